@@ -1,0 +1,39 @@
+.POSIX:
+.PHONY: help demo test lint bench install dist
+
+PYTHON = python3
+PREFIX = /usr/local
+
+help:
+	@echo 'make demo      link t/example into a scratch home, show its status, and undo it'
+	@echo 'make test      run the tests; those that need a missing program are skipped by name'
+	@echo 'make lint      run ruff, mypy and shellcheck, which must be on PATH'
+	@echo 'make bench     time plink.py beside Stow, rcm and Dotbot'
+	@echo 'make install   copy plink.py into $$(DESTDIR)$$(PREFIX)/bin'
+	@echo 'make dist      pack a tarball from which make install works'
+
+demo:
+	@PYTHON='$(PYTHON)' sh t/demo.sh
+
+test:
+	$(PYTHON) -B t/run.py $(TESTS)
+
+lint:
+	ruff check --no-cache --config .ci/ruff.toml .
+	ruff format --check --no-cache --config .ci/ruff.toml .
+	mypy --config-file .ci/mypy.ini plink.py
+	$(PYTHON) -B -c 'import plink; print(plink.LINKER)' | shellcheck --shell=sh -
+	shellcheck t/demo.sh .ci/run
+
+bench:
+	$(PYTHON) -B t/bench.py
+
+install:
+	mkdir -p "$(DESTDIR)$(PREFIX)/bin"
+	cp plink.py "$(DESTDIR)$(PREFIX)/bin/plink.py"
+	chmod 755 "$(DESTDIR)$(PREFIX)/bin/plink.py"
+
+dist:
+	name=plink-$$($(PYTHON) plink.py --version | cut -d ' ' -f 2) && stage=$$(mktemp -d) && \
+	mkdir "$$stage/$$name" && cp -pR plink.py Makefile README.md LICENSE t .ci "$$stage/$$name" && \
+	tar -C "$$stage" -czf "$$name.tar.gz" "$$name" && rm -rf "$$stage" && echo "$$name.tar.gz"

@@ -1,0 +1,368 @@
+"""The linker, under each make, sh and set of utilities, and by each way to it."""
+
+import os
+import shutil
+
+from helper import UTILITIES, Case, Tree, needs
+
+ODD = ["a b", "it's", 'q"q', "$x", "$(MAKE)", "*", "[a]", "-n", "a#b", "b\\c", "`id`", "a;b", "\udce9", "%s"]
+
+
+def spell(name):
+    return '"' + name.replace("$", "$$").replace("#", "\\#").replace("*", "\\*") + '"'
+
+
+class Linking:
+    """What holds however the linker is reached."""
+
+    def test_a_link_and_its_parents_are_made(self):
+        self.checkout.add("dots/rc")
+        done = self.install("LINKS = dots/\n.config/app/rc <= rc")
+        self.assertEqual(done.stdout, f"{self.home / '.config/app/rc'} -> {self.checkout / 'dots/rc'}\n")
+        self.assert_links(".config/app/rc", "dots/rc")
+
+    def test_a_second_run_says_and_does_nothing(self):
+        self.checkout.add("fir/x", "rc")
+        self.install(".fir <= fir\n.rc <= rc")
+        before = self.home.snapshot()
+        done = self.install(".fir <= fir\n.rc <= rc")
+        self.assertEqual((done.stdout, done.stderr), ("", ""))
+        self.assertEqual(self.home.snapshot(), before)
+        self.assertFalse(self.checkout.has("fir/fir"))
+
+    def test_a_file_in_the_way_is_kept_whatever_its_age(self):
+        self.checkout.write("ashrc", "mine", age=3600)
+        self.home.write(".newer", "new")
+        self.home.write(".older", "old", age=7200)
+        done = self.install(".newer <= ashrc\n.older <= ashrc")
+        for name, content in (".newer", "new"), (".older", "old"):
+            self.assert_links(name, "ashrc")
+            self.assertEqual(self.home.read(name + ".plink-bak"), content)
+            self.assertIn(self.home / name + ".plink-bak", done.stdout)
+
+    def test_directories_links_and_hard_links_in_the_way_are_kept(self):
+        self.checkout.add("config/mine", "rc")
+        self.home.add(".config/theirs")
+        self.home.link(".dangling", "nowhere")
+        self.home.link(".elsewhere", ".config")
+        os.link(self.checkout / "rc", self.home / ".hard")
+        self.install(".config <= config\n.dangling <= rc\n.elsewhere <= rc\n.hard <= rc")
+        self.assertEqual(self.home.read(".config.plink-bak/theirs"), ".config/theirs")
+        self.assertEqual(os.readlink(self.home / ".dangling.plink-bak"), "nowhere")
+        self.assertEqual(os.readlink(self.home / ".elsewhere.plink-bak"), ".config")
+        self.assert_links(".hard", "rc")
+
+    def test_every_version_is_kept(self):
+        self.checkout.add("rc")
+        self.home.write(".rc", "0")
+        for version in "123":
+            self.install(".rc <= rc")
+            self.home.overwrite(".rc", version)
+        self.assertEqual([self.home.read(name) for name in self.home.backups()], ["0", "1", "2"])
+
+    def test_a_link_that_is_right_stays_however_it_is_spelt(self):
+        self.checkout.add("rc")
+        self.home.link(".rc", "../checkout/./rc")
+        self.assertEqual(self.install(".rc <= rc").stdout, "")
+        self.assertEqual(os.listdir(self.home.root), [".rc"])
+
+    def test_a_source_reached_through_a_linked_parent_is_untouched(self):
+        self.checkout.add("kiwi/opts", "kiwi/sub/x", "extra")
+        self.install(".kiwi <= kiwi")
+        before = Tree(self.checkout / "kiwi").snapshot()
+        self.assertEqual(self.install(".kiwi/opts <= kiwi/opts\n.kiwi/sub <= kiwi/sub").stdout, "")
+        self.assertIn("inside the checkout", self.install(".kiwi/extra <= extra", status="fails").stderr)
+        self.assertEqual(Tree(self.checkout / "kiwi").snapshot(), before)
+
+    def test_a_refusal_leaves_its_destination_and_stops_no_other_link(self):
+        self.move_in("home", "home/src/dots")
+        self.checkout.add("rc")
+        self.checkout.link("back", self.home / ".real")
+        self.checkout.link("deep", self.home / ".dir/x")
+        self.home.add(".figrc", ".file", ".holder/source", ".real", ".dir/x")
+        self.home.link(".dead", "nowhere")
+        causes = {
+            ".figrc <= fgirc": "fgirc is missing",
+            ".file/x <= rc": ".file is not a directory",
+            ".dead/x <= rc": ".dead is not a directory",
+            "src <= rc": "holds",
+            "~ <= rc": "home",
+            f"{self.scratch.root} <= rc": "holds",
+            ".holder <= ~/.holder/source": "holds",
+            ".real <= back": "holds",
+            ".dir <= deep": "no working link",
+            "src/dots/new <= rc": "inside the checkout",
+            "$(XDG_CONFIG_HOME)/app <= rc": "$(XDG_CONFIG_HOME) is empty",
+            "CONF = $(XDG_CONFIG_HOME)/app\n$(CONF)/rc <= rc": "$(XDG_CONFIG_HOME) is empty",
+            ".x <= $(UNSET)/bin": "$(UNSET) is empty",
+            ".x <= $(UNSET)": "source is empty",
+        }
+        ours = [self.checkout.root, self.home / ".local"]
+        before = self.home.snapshot(ours)
+        for line, cause in causes.items():
+            with self.subTest(line):
+                self.assertIn(cause, self.install(line + "\n.good <= rc", status="fails").stderr)
+                self.assert_links(".good", "rc")
+                os.unlink(self.home / ".good")
+                self.assertEqual(self.home.snapshot(ours), before)
+
+    def test_an_empty_macro_does_not_move_the_sources_to_the_root(self):
+        self.assertIn("is empty", self.install("LINKS = $(UNSET)/\nbin <= bin", status="fails").stderr)
+        self.assertEqual(self.home.links(), [])
+
+    def test_a_parent_that_leads_to_another_disk_is_followed(self):
+        self.move_in("home", "home/dots")
+        self.checkout.add("bayrc")
+        self.home.link(".config", Tree(self.scratch / "disk/config").root)
+        self.install(".config/bay/rc <= bayrc")
+        self.assertEqual(os.readlink(self.home / ".config"), self.scratch / "disk/config")
+        self.assertEqual(os.readlink(self.home / ".config/bay/rc"), self.checkout / "bayrc")
+
+    def test_within_the_home_links_are_relative(self):
+        self.move_in("home", "home/src/dots")
+        self.checkout.add("rc")
+        self.install(".rc <= rc\n.config/a/rc <= rc\nsrc/rc <= rc")
+        texts = [os.readlink(self.home / name) for name in (".rc", ".config/a/rc", "src/rc")]
+        self.assertEqual(texts, ["src/dots/rc", "../../src/dots/rc", "dots/rc"])
+
+    def test_the_home_may_be_the_checkout(self):
+        self.move_in("home", "home")
+        self.checkout.add("rc")
+        self.install(".rc <= rc")
+        self.assertEqual(os.readlink(self.home / ".rc"), "rc")
+
+    def test_a_renamed_checkout_repairs_its_links_with_no_backups(self):
+        self.checkout.add("rc", "dir/x")
+        self.install(".rc <= rc\n.dir <= dir")
+        self.rename_checkout("renamed")
+        self.install(".rc <= rc\n.dir <= dir")
+        self.assert_links(".dir", "dir")
+        self.assertEqual(self.home.backups(), [])
+
+    def test_a_link_of_ours_is_replaced_unless_the_user_changed_it(self):
+        self.checkout.add("one/x", "two/x")
+        self.install(".a <= one\n.b <= one")
+        os.unlink(self.home / ".b")
+        self.home.link(".b", "mine")
+        self.install(".a <= two\n.b <= two")
+        self.assert_links(".a", "two")
+        self.assertEqual(self.home.backups(), [".b.plink-bak"])
+        self.assertEqual(os.listdir(self.checkout / "one"), ["x"])
+
+    def test_private_directories(self):
+        os.umask(0o002)
+        self.checkout.add("conf")
+        self.install(".ssh/config <= conf\n.gnupg/a/conf <= conf\n.other/conf <= conf")
+        self.assertEqual([self.home.mode(name) for name in (".ssh", ".gnupg", ".other")], [0o700, 0o700, 0o775])
+
+    def test_odd_names_are_text(self):
+        self.move_in("it's a $home [1]", "it's a $home [1]/-my \"dots\" *")
+        self.checkout.add(*ODD)
+        self.home.add(*ODD[::2])
+        lines = [f"{spell(place + name)} <= {spell(name)}" for name in ODD for place in ("", "d/", "d/x")]
+        self.install("\n".join([*lines, "Library/Some App/Keys (Work).map <= a b"]))
+        for name in ODD:
+            for place in "", "d/", "d/x":
+                self.assert_links(place + name, name)
+        self.assertEqual(len(self.home.links()), len(lines) + 1)
+
+    def test_macros_have_their_last_value(self):
+        self.checkout.add("it's/one", "it's/two")
+        os.environ["XDG_CONFIG_HOME"] = self.home / "o'brien $x"
+        self.install("A = one\n.$(A) <= $(A)\n$(XDG_CONFIG_HOME)/app <= one\nA = two\nLINKS = it's/")
+        self.assertEqual(self.home.links(), [".two", "o'brien $x/app"])
+        self.assert_links(".two", "it's/two")
+
+    def test_links_may_lack_its_slash_or_precede_a_comment(self):
+        self.checkout.add("dots/rc")
+        for name, line in (".a", "LINKS = dots"), (".b", "LINKS = dots/   # here"):
+            self.install(f"{line}\n{name} <= rc")
+            self.assert_links(name, "dots/rc")
+
+    def test_the_later_line_wins(self):
+        self.checkout.add("one", "two")
+        text = ".a <= one\n.a <= two\nB = .b\n$(B) <= one\n.b <= two"
+        self.install(text)
+        self.assert_links(".a", "two")
+        self.assert_links(".b", "two")
+        self.assertEqual(self.install(text).stdout, "")
+
+    def test_a_link_in_a_conditional_follows_make(self):
+        self.checkout.add("base", "work", "play")
+        start, other, end = (".if defined(WORK)", ".else", ".endif") if "bmake" in self.MAKE else ("ifdef WORK", "else", "endif")
+        text = f".rc <= base\n{start}\n.rc <= work\n{other}\n.games <= play\n{end}"
+        os.environ["WORK"] = "1"
+        self.install(text)
+        self.assertEqual(self.home.links(), [".rc"])
+        self.assert_links(".rc", "work")
+        del os.environ["WORK"]
+        self.install(text)
+        self.assert_links(".rc", "base")
+        self.assert_links(".games", "play")
+
+    def test_sources_and_prerequisites_are_built_first(self):
+        self.checkout.add("rc")
+        text = "OUT = made\n.made <= made\n$(OUT) ! echo built > $@\n~/.mail/rc [ ~/.mail ]\n"
+        self.install(text + "~/.mail ! mkdir -m 750 $@\n.mail/rc <= rc")
+        self.assertEqual(self.home.read(".made"), "built\n")
+        self.assertEqual(self.home.mode(".mail"), 0o750)
+
+    def test_the_files_own_recipe_runs_after_the_links(self):
+        self.checkout.add("rc")
+        self.assertIn("saw rc", self.install('.rc <= rc\nsymlink ! @echo saw `cat "$$HOME/.rc"`').stdout)
+
+    def test_no_links(self):
+        self.assertEqual(self.install("X = 1").stdout, "")
+
+    def test_a_link_over_the_records_directory(self):
+        self.checkout.add("local/bin/x", "a", "b")
+        self.install(".a <= a")
+        self.install(".local <= local\n.a <= a")
+        self.install(".local <= local\n.a <= b")
+        self.assertEqual(os.listdir(self.checkout / "local"), ["bin"])
+        self.assertEqual(self.home.backups(), [".local.plink-bak"])
+
+    def test_the_record(self):
+        self.checkout.add("rc")
+        self.home.add(".a/rc")
+        os.environ["XDG_STATE_HOME"] = Tree(self.scratch / "state").root
+        self.install(".a/rc <= rc\n.b/rc <= rc")
+        rows = [line.split("\t") for line in self.scratch.read("state/plink/record").splitlines()]
+        source = self.checkout / "rc"
+        self.assertEqual(rows[0], ["plink-record", "1", "."])
+        self.assertEqual(
+            [row[:3] for row in rows[2:]],
+            [["backup", ".a/rc", ".plink-bak"], ["link", ".a/rc", source], ["dir", ".b", ""], ["link", ".b/rc", source]],
+        )
+        self.assertEqual(os.listdir(self.scratch / "state/plink"), ["record"])
+
+
+class ThroughMake(Linking):
+    """What holds under any make."""
+
+    def test_one_link_as_a_goal_or_a_prerequisite(self):
+        self.checkout.add("a", "b", "c")
+        self.home.write(".a", "newer than its source")
+        self.compile('D = .c\n.a <= a\n.b <= b\n$(D)/x <= c\nshow: $(HOME)/.c/x ! @cat "$$HOME/.c/x"')
+        self.make(self.home / ".a")
+        self.assertEqual(self.home.links(), [".a"])
+        self.assertTrue(self.make("show").stdout.endswith("\nc"))
+        self.assertEqual(self.home.links(), [".a", ".c/x"])
+
+    def test_links_from_makes_command_line(self):
+        self.checkout.add("work/rc")
+        self.install("LINKS = dots/\n.rc <= rc", "LINKS=work/")
+        self.assert_links(".rc", "work/rc")
+
+    def test_dry_and_parallel_runs(self):
+        self.checkout.add(*"abcdef")
+        self.home.add(".a", ".b")
+        before = self.home.snapshot()
+        goals = " ".join(f"$(HOME)/.{name}" for name in "abcdef")
+        self.compile(f"all: symlink {goals}\n.g <= g\ng ! touch g\n" + "".join(f".{n} <= {n}\n" for n in "abcdef"))
+        self.make("-n")
+        self.assertEqual(self.home.snapshot(), before)
+        self.make("-j8")
+        self.assertEqual(len(self.home.links()), 7)
+        self.assertEqual(self.home.backups(), [".a.plink-bak", ".b.plink-bak"])
+
+    def test_an_empty_home(self):
+        self.checkout.add("rc")
+        for home in "", None:
+            self.assertIn("HOME is empty", self.install(".rc <= rc", env={"HOME": home}, status="fails").stderr)
+
+    def test_an_obj_directory_and_cdpath(self):
+        self.checkout.add("obj/x", "dots/rc")
+        self.install("LINKS = dots/\n.rc <= rc", env={"CDPATH": self.scratch.root})
+        self.assert_links(".rc", "dots/rc")
+
+    def test_more_links_than_a_recipe_line_holds(self):
+        names = [f"d{n // 100}/{'long-name-' * 6}{n}" for n in range(1500)]
+        self.checkout.add(*names)
+        done = self.install("d0/x <= missing\n" + "\n".join(f"{n} <= {n}" for n in names), status="fails")
+        self.assertEqual(self.home.links(), sorted(names))
+        self.assertEqual(done.stdout.count(" -> "), len(names))
+
+
+class Gnu(ThroughMake, Case):
+    def test_values_from_make_stay_text(self):
+        self.checkout.add("it's `touch x` \"a\"/rc")
+        self.install("DIR = $(PART)\nLINKS = $(DIR)/\n.rc <= rc", "PART=it's `touch x` \"a\"")
+        self.assert_links(".rc", "it's `touch x` \"a\"/rc")
+
+    def test_strict_shell_flags_and_one_shell(self):
+        self.checkout.add("rc")
+        text = ".POSIX:\n.ONESHELL:\n.SHELLFLAGS = -euc\n.rc <= rc\n.made <= made\nmade ! touch made"
+        self.install(text, "-n")
+        self.assertEqual(self.home.snapshot(), {})
+        self.make("-B", "symlink")
+        self.assertEqual(self.home.links(), [".made", ".rc"])
+
+    def test_a_source_from_a_pattern_rule(self):
+        self.checkout.add("a.tpl")
+        self.install("%.conf: %.tpl ! cp $< $@\n.a <= a.conf\n.b <= b.conf", status="fails")
+        self.assertEqual(self.home.links(), [".a"])
+
+    def test_a_target_named_like_a_source_does_not_loop(self):
+        self.checkout.add("vim/rc")
+        self.install(".vim <= vim\nvim [ symlink ] ! @true")
+        self.assert_links(".vim", "vim")
+
+    def test_links_that_are_right_need_no_utility_and_no_python(self):
+        self.checkout.add("a", "d/b")
+        self.install(".a <= a\n.d/* <= d/*")
+        self.assertEqual(self.make("symlink", env={"PATH": self.path_with()}).stderr, "")
+
+
+@needs("bmake")
+class Bsd(ThroughMake, Case):
+    MAKE = ("bmake",)
+
+
+@needs("bash")
+class Bash(ThroughMake, Case):
+    MAKE = ("make", "SHELL=bash")
+
+
+@needs("busybox")
+class BusyBox(ThroughMake, Case):
+    def make(self, *argv, env=None, **options):
+        tools = Tree(self.scratch / "busybox")
+        for name in () if tools.has("sh") else self.command("busybox", "--list").stdout.split():
+            tools.link(name, shutil.which("busybox"))
+        return super().make("SHELL=" + tools / "sh", *argv, env={"PATH": tools.root, **(env or {})}, **options)
+
+
+class PlainUser(Linking, Case):
+    """Not root, and with nothing on PATH but the few utilities."""
+
+    def make(self, *argv, **options):
+        path = self.path_with(*UTILITIES)
+        return super().make(*argv, env={"PATH": path}, **self.as_plain_user(), **options)
+
+    def test_a_parent_that_is_not_writable(self):
+        self.checkout.add("rc")
+        self.home.add("locked/rc")
+        os.chmod(self.home / "locked", 0o555)
+        done = self.install("locked/rc <= rc\nlocked/sub/rc <= rc\n.rc <= rc", status="fails")
+        self.assertEqual(done.stderr.count("locked is not writable"), 2)
+        self.assertEqual(self.home.links(), [".rc"])
+
+
+class Piped(ThroughMake, Case):
+    def compile(self, text):
+        self.declare(text)
+        self.piped = self.plink("dotfiles.plink", "-o", "-").stdout
+
+    def make(self, *argv, **options):
+        return super().make("-f", "-", *argv, input=self.piped, **options)
+
+
+@needs("bmake")
+class PipedBsd(Piped):
+    MAKE = ("bmake",)
+
+
+class LinkOption(Linking, Case):
+    def install(self, text, status=0):
+        return self.compile(text, "--link", status=status)
