@@ -476,7 +476,7 @@ def is_within(path: str, directory: str) -> bool:
 
 END = sys.maxsize  # the moment after the last statement
 CALL = Regex(r"([^\s$:=,]+)\s+")
-COMMA = Regex(r"[$,(){}\[\]]")
+COMMA = Regex(r"[$,({]")
 SUBSTITUTION = Regex(r"([^:]*):([^=]*)=(.*)")
 REFERENCE = Regex(r"\$(?:\([^()]*\)|\{[^{}]*\}|.)")
 ASSIGNED = Regex(r"(?<!\S)([^\s=]+?)[ \t]*[:+?!]*=|\b(?:define|undefine)[ \t]+(\S+)")
@@ -2224,7 +2224,7 @@ class Pattern:
         self.deep = name.group(2) == "**"
         start, self.tail = (unshield(macros.evaluate(part, "pattern")) for part in self.source)
         self.links = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern")))
-        for text, value in (line.source, start), ("$(LINKS)", self.links):
+        for text, value in (self.source[0], start), ("$(LINKS)", self.links):
             check_rooted(macros, text, value, lambda lead: macros.evaluate(lead, "pattern"))
         start = os.path.join(self.links, os.path.expanduser(start) if start[:2] == "~/" else start)
         cut = start.rfind("/") + 1
@@ -2910,9 +2910,9 @@ plink_table() {
   IFS=$nl
   for row in $PLINK_TABLE; do
     case $row in
-    plink_value*"$tab.") row=${row#*"$tab"} row=${row%"$tab."}
+    "plink_value$tab"*"$tab.") row=${row#*"$tab"} row=${row%"$tab."}
       plink_value "${row%%"$tab"*}" "${row#*"$tab"}" ;;
-    plink_value*) plink_stop "the value of a macro in a link holds a newline" ;;
+    "plink_value$tab"*) plink_stop "the value of a macro in a link holds a newline" ;;
     plink_*) eval "$row" ;;
     esac
   done
@@ -3014,7 +3014,9 @@ note_directories() {
 # A subshell, to go through the rows again: is the record below one of the links?
 is_covered() (
   seen=$nl
-  plink_link() { case $state/ in "$HOME/${1%/}"/* | "${1%/}"/*) exit 0 ;; esac; }
+  plink_link() {
+    case $state/ in "$HOME/${1%/}"/* | "${1%/}"/*) [ -z "$1" ] || within "$HOME" "$1" || exit 0 ;; esac
+  }
   plink_rows 2>/dev/null
   exit 1
 )
@@ -3188,6 +3190,7 @@ plink_main() {
 SIGNATURE = "# symlink: ensure symlinks created"
 MAX_LINE = 100_000  # Linux takes 131,071 bytes in one argument, and so in one recipe line
 PLAIN = Regex(r"(?!\.[A-Z_]+$)[^\0-*:-?\[-\]`{-}\x7f]+$")  # what make carries and sh leaves be
+IN_ENVIRONMENT = Regex(r"(?!PLINK_)[A-Z][A-Z0-9_]*$")
 LEADING_POSIX = Regex(r"\.POSIX\s*:\s*(?:#.*)?$")
 ANY_HASH = "\"$$(printf '\\043')\""
 
@@ -3293,25 +3296,25 @@ class Table:
             found[link] = size // (MAX_LINE - len(LINKER)) + 1
         return found
 
-    def inline_values(self) -> Iterator[str]:
-        """The values for a Makefile that cannot be read twice, quoted as well as can be known."""
+    def values(self, inline: bool) -> Iterator[str]:
+        """A row for each macro. In a recipe that sh runs, quotes are the best that can be done."""
         macros = self.macros
         for reference, index in self.references.items():
-            name, known = reference[2:-1], macros.peek(reference)
+            name = reference[2:-1]
             is_set = macros.foreign or name in macros.history or name in macros.overrides
-            value = f"'{reference}'"
-            if known and "'" in known:
-                value = sh_word(unshield(known))
-            elif name == "CURDIR" and not is_set:
-                value = '"$$checkout"'
-            elif name.isidentifier() and not (is_set or MAKES_OWN.match(name) or "PLINK_" in name):
-                value = f'"$${name}"'  # make puts its command line into the environment too
-            yield f"plink_value {index} {value}"
+            if not is_set and IN_ENVIRONMENT.match(name) and not MAKES_OWN.match(name):
+                # make puts its command line into the environment too.
+                yield f'plink_value {index} "$${"checkout" if name == "CURDIR" else name}"'
+            elif inline:
+                known = unshield(macros.peek(reference) or "")
+                yield f"plink_value {index} " + (sh_word(known) if "'" in known else f"'{reference}'")
+            else:
+                yield value_row(index, reference)
 
 
-def value_lines(references: Iterable[str]) -> list[str]:
-    """Recipe lines for make -n to print: the one way to get any value out of any make as text."""
-    return [f"\tplink_value\t{index}\t{text}\t." for index, text in enumerate(references, 1)]
+def value_row(index: int, reference: str) -> str:
+    """A line for make -n to print: the one way to get any value out of any make as text."""
+    return f"plink_value\t{index}\t{reference}\t."
 
 
 class Targets:
@@ -3536,7 +3539,7 @@ class Writer:
         if self.needs:
             make = f"MAKELEVEL= $(MAKE) -f {sh_word(self.plinkfile.makefile)}"
             ready.append(f"$(PLINK_CD); {make} PLINK_AGAIN=1 PLINK_BUSY=1 plink-sources")
-        rows = [*self.table.start, *self.table.rows.values()] if self.links else []
+        rows = [*self.table.values(inline=False), *self.table.start, *self.table.rows.values()] if self.links else []
         return [
             "PLINK_AGAIN =",
             "PLINK_BUSY =",
@@ -3552,7 +3555,6 @@ class Writer:
             f"\t*'{shape}'*) {main if self.links else ':'} ;; \\",
             '\t*) test -z "$(PLINK_AGAIN)" && $(PLINK_MAKE) plink-links ;; esac',
             "plink-table:",
-            *value_lines(self.table.references if self.links else ()),
             *["\t" + row for row in (*rows, shape)],
         ]
 
@@ -3561,7 +3563,7 @@ class Writer:
         batches: list[list[str]] = [[] for _ in range(max(self.batch.values(), default=1))]
         for link, row in self.table.rows.items():
             batches[self.batch[link] - 1].append(row)
-        start = "; \\\n  ".join([*self.table.inline_values(), *self.table.start])
+        start = "; \\\n  ".join([*self.table.values(inline=True), *self.table.start])
         lines = [f"PLINK_START = {start}"] * bool(self.links)
         for index, rows in enumerate(batches if self.links else (), 1):
             body = "; \\\n  ".join(["$(PLINK_START)", *rows])
@@ -3970,7 +3972,8 @@ def ask_make(plinkfile: Plinkfile, references: list[str]) -> list[str]:
     """The values that make gives the references at the end of the file."""
     import tempfile
 
-    text = "\n".join([Writer(plinkfile, False).text() + "plink-table:", *value_lines(references), ""])
+    rows = ("\t" + value_row(index, text) for index, text in enumerate(references))
+    text = "\n".join([Writer(plinkfile, False).text() + "plink-table:", *rows, ""])
     with tempfile.TemporaryFile() as output:
         status = run_make(plinkfile, text, ["-n", "plink-table"], output)
         output.seek(0)
@@ -4859,8 +4862,8 @@ class Adoption:
         lines = (line for line in home.plinkfile.link_lines if line.kind == "pattern" and not line.branch)
         self.patterns = [Pattern(home.plinkfile, line) for line in lines][::-1]
 
-    def add(self, given: str) -> None:
-        home, path = self.home, os.path.abspath(os.path.expanduser(given))
+    def add(self, path: str) -> None:
+        home, given = self.home, self.home.short(path)
         if not is_within(path, home.path) and is_within(physical(path), home.real):
             path = home.path + physical(path)[len(home.real) :]
         if not os.path.exists(path):
@@ -4992,8 +4995,10 @@ def append_lines(path: str, lines: list[str]) -> None:
 def adopt(home: Home, paths: list[str], dry_run: bool) -> dict[str, str]:
     """Copy the files into the checkout and add their lines. Returns the links to be made."""
     adoption = Adoption(home)
-    for path in sorted(paths, key=len):
-        adoption.add(path)
+    given = [os.path.abspath(os.path.expanduser(path)) for path in paths]
+    for path in given:
+        if not set(parents(path)).intersection(given):
+            adoption.add(path)
     for path in adoption.linked:
         emit(sys.stderr, f"{path} is already linked\n")
     for path, source in adoption.links.items():

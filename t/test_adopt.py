@@ -1,0 +1,76 @@
+"""--adopt."""
+
+import os
+
+from helper import Case
+
+
+class Adopt(Case):
+    def adopt(self, *names, status=0):
+        return self.plink("--adopt", *(self.home / name for name in names), status=status)
+
+    def test_starting_out(self):
+        self.home.write(".bashrc", "mine", mode=0o600)
+        self.home.add(".config/nvim/lua/a.lua", ".config/outside")
+        self.home.link(".config/nvim/out", "../outside")
+        os.mkfifo(self.home / ".config/nvim/fifo")
+        start = self.home.snapshot()
+        said = self.plink("-n", "--adopt", self.home / ".bashrc", "~/.config/nvim").stdout
+        self.assertEqual((self.home.snapshot(), os.listdir()), (start, []))
+        self.assertEqual(self.adopt(".bashrc", ".config/nvim").stdout, said)
+        self.assertEqual(self.checkout.read("dotfiles.plink"), ".bashrc <= bashrc\n.config/nvim <= config/nvim\n")
+        self.assertEqual((self.checkout.read("bashrc"), self.checkout.mode("bashrc")), ("mine", 0o600))
+        self.assertEqual(self.home.read(".config/nvim/out"), ".config/outside")
+        self.assertEqual(self.make().stdout, "")
+        self.plink("--unlink")
+        self.assertEqual(self.home.snapshot(), start)
+
+    def test_already_linked(self):
+        self.checkout.add("d/x")
+        self.install(".d <= d")
+        before = self.scratch.snapshot()
+        self.assertEqual(self.adopt(".d", ".d/x").stderr.count("already linked"), 2)
+        self.assertEqual(self.scratch.snapshot(), before)
+
+    def test_a_link_that_a_program_replaced(self):
+        self.checkout.write("dots/rc", "old")
+        self.install("LINKS = dots/\n.rc <= rc")
+        self.home.overwrite(".rc", "new")
+        self.assertEqual(self.states(), {".rc": "blocked"})
+        self.adopt(".rc")
+        self.assert_links(".rc", "dots/rc")
+        self.assertEqual((self.home.read(".rc"), self.checkout.read("dots/rc.plink-bak")), ("new", "old"))
+        self.assertEqual(self.checkout.read("dotfiles.plink"), "LINKS = dots/\n.rc <= rc\n")
+
+    def test_a_pattern_that_covers_it_needs_no_line(self):
+        self.home.add(".vimrc", ".config/app/a", ".config/app/b/c")
+        self.checkout.add("home/x", "conf/y")
+        self.declare(".* <= home/*\n.config/** <= conf/**")
+        self.adopt(".vimrc", ".config/app")
+        self.assertEqual(self.home.links(), [".config/app/a", ".config/app/b/c", ".vimrc"])
+        self.assert_links(".vimrc", "home/vimrc")
+        self.assertEqual(self.checkout.read("dotfiles.plink").count("<="), 2)
+
+    def test_odd_names(self):
+        names = [".a b", ".a#$x", "x=y:z", ".*", "it's \"q\"", "include", "!if", "$[shell touch x]", ".caf\udce9"]
+        self.home.add(*names)
+        self.adopt(*names)
+        self.assertEqual(self.states(), dict.fromkeys(sorted(names), "ok"))
+
+    def test_the_file_keeps_its_encoding_and_line_ends(self):
+        self.home.add(".rc")
+        self.checkout.write("dotfiles.plink", "X = 1\r\nY = 2".encode("utf-16"))
+        self.adopt(".rc")
+        self.assertEqual(os.fsencode(self.checkout.read("dotfiles.plink")).decode("utf-16"), "X = 1\r\nY = 2\r\n.rc <= rc\r\n")
+
+    def test_a_refusal_changes_nothing(self):
+        self.move_in("home", "home/src/dots")
+        self.home.add(".fine", ".taken", ".Makefile", ".dir/x")
+        self.scratch.add("outside")
+        self.checkout.add("taken", "dir/x")
+        self.declare(".dir <= dir")
+        before = self.scratch.snapshot()
+        for name in ".none", ".taken", ".Makefile", "src", "", "src/dots/taken", "../outside", ".dir/x":
+            with self.subTest(name):
+                self.assertIn("cannot adopt", self.adopt(".fine", name, status=1).stderr)
+                self.assertEqual(self.scratch.snapshot(), before)

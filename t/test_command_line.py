@@ -1,0 +1,177 @@
+"""The ways in, the options, and what may be written where."""
+
+import io
+import os
+import pathlib
+import sys
+
+from helper import PLINK, UTILITIES, Case, body, plink
+
+
+class WaysIn(Case):
+    def setUp(self):
+        super().setUp()
+        self.checkout.add("rc")
+        self.declare(".rc <= rc\nall [ symlink ]")
+
+    def test_standard_input_goes_to_standard_output(self):
+        for argv in (), ("-",):
+            self.assertEqual(body(self.run_plink(*argv, input="a [ b ]\n").stdout), "a: Makefile b\n")
+        self.assertFalse(self.checkout.has("Makefile"))
+
+    def test_a_pipe_into_make(self):
+        self.sh(f"cat dotfiles.plink | python3 '{PLINK}' | make -f -")
+        self.assert_links(".rc", "rc")
+        self.assertFalse(self.checkout.has("Makefile"))
+
+    def test_redirection_gives_the_same_makefile(self):
+        self.sh(f"python3 '{PLINK}' < dotfiles.plink > Makefile")
+        self.plink("--check")
+
+    def test_the_script_from_a_pipe_needs_no_copy_of_itself(self):
+        self.sh(f"cat '{PLINK}' | python3 -")
+        os.utime("Makefile", (1, 1))  # as after a clone, in which the input may be the newer
+        self.assertEqual(self.make(env={"PATH": self.path_with(*UTILITIES)}).stderr, "")
+        self.assert_links(".rc", "rc")
+
+    def test_an_empty_pipe_is_nothing_piped_in(self):
+        self.run_plink(input="")
+        self.assertTrue(self.checkout.has("Makefile"))
+
+    def test_which_file_is_taken(self):
+        os.rename("dotfiles.plink", "only.plink")
+        self.plink()
+        self.assertIn("Makefile: only.plink", self.checkout.read("Makefile"))
+        self.checkout.write("second.plink", "")
+        self.assertIn("only.plink, second.plink", self.plink(status=2).stderr)
+        self.assertIn("no *.plink", self.plink("-C", self.home.root, status=2).stderr)
+        self.assertIn("cannot read none.plink", self.plink("none.plink", status=1).stderr)
+
+    def test_naming_the_output(self):
+        self.run_plink(env={"PLINK_OUTPUT": "env.mk"})
+        self.run_plink("-o", "my flag.mk", env={"PLINK_OUTPUT": "lost.mk"})
+        self.assertEqual(sorted(os.listdir()), ["dotfiles.plink", "env.mk", "my flag.mk", "rc"])
+        self.make("-f", "my flag.mk")
+        self.assert_links(".rc", "rc")
+
+    def test_another_directory(self):
+        os.chdir(self.home.root)
+        self.plink("-C", self.checkout.root, "--make", "-s", "all")
+        self.assert_links(".rc", "rc")
+        self.assertEqual(os.getcwd(), self.home.root)
+
+    def test_the_status_of_make_is_passed_on(self):
+        self.assertIn("No rule", self.plink("--make", "nothing", status=2).stderr)
+
+    def test_a_closed_pipe_or_stream(self):
+        self.declare("X = 1\n" * 50000)
+        self.assertEqual(self.sh(f"python3 '{PLINK}' -o - | head -n 1").stderr, "")
+        self.sh(f"python3 '{PLINK}' <&- >&- 2>&-")
+        self.assertTrue(self.checkout.has("Makefile"))
+
+
+class Output(Case):
+    def test_a_hand_written_makefile_is_kept(self):
+        self.checkout.write("Makefile", "mine:\n")
+        self.assertIn("--force", self.compile("a: b", status=1).stderr)
+        self.assertEqual(self.checkout.read("Makefile"), "mine:\n")
+        self.plink("--force")
+        self.assertEqual(self.checkout.read("Makefile.plink-bak"), "mine:\n")
+
+    def test_an_empty_or_a_perl_plinks_makefile_is_replaced(self):
+        for old in "", "x:\n# symlink: ensure symlinks created\nsymlink: $(SYMLINKS)\n":
+            self.checkout.write("Makefile", old, mode=0o640)
+            self.compile("a: b")
+            self.assertEqual((body(self.checkout.read("Makefile")), self.checkout.mode("Makefile")), ("a: b\n", 0o640))
+
+    def test_the_input_is_never_the_output(self):
+        text = "# symlink: ensure symlinks created"
+        self.checkout.link("alias", "dotfiles.plink")
+        for name in "dotfiles.plink", "alias":
+            self.assertIn("is the input", self.compile(text, "-o", name, "--force", status=1).stderr)
+        self.sh(f"python3 '{PLINK}' < dotfiles.plink >> dotfiles.plink", status=1)
+        self.assertEqual(self.checkout.read("dotfiles.plink"), text + "\n")
+
+    def test_a_file_that_hides_the_output(self):
+        self.checkout.add("GNUmakefile")
+        self.assertIn("make reads GNUmakefile", self.compile("a: b").stderr)
+
+    def test_check_and_dry_run_write_nothing(self):
+        self.compile("a: b", "--check", status=1)
+        self.plink("-n")
+        self.assertFalse(self.checkout.has("Makefile"))
+        self.plink()
+        self.plink("--check")
+        self.compile("a: c", "--check", status=1)
+
+    def test_a_setting_beats_the_file_everywhere(self):
+        value = "it's #1 $5 \\"
+        self.compile("X = file\nNOW := $(X)\nX += more\n$(info $(NOW)|$(X))\na: ; @:", f"X={value}")
+        self.assertEqual(self.make().stdout, f"{value}|{value}\n")
+
+
+class Usage(Case):
+    def test_help_fits_a_screen(self):
+        lines = self.plink("--help").stdout.splitlines()
+        self.assertLessEqual(len(lines), 24)
+        self.assertLessEqual(max(map(len, lines)), 80)
+        for syntax in "[ a b ]", " ! ", " !! ", " <= ":
+            self.assertIn(syntax, "\n".join(lines))
+        self.assertEqual(self.command(PLINK, "--version").stdout, f"plink.py {plink.__version__}\n")
+
+    def test_wrong_usage(self):
+        self.declare("a: b")
+        for argv in ["-o"], ["a", "b"], ["--json"], ["--link", "--unlink"], ["--adopt"], ["X=a\nb"], ["--link=1"]:
+            with self.subTest(argv):
+                self.assertEqual(self.plink(*argv, status=2).stdout, "")
+        self.assertIn("did you mean --status", self.plink("--staus", status=2).stderr)
+
+
+class Library(Case):
+    def test_paths_and_open_files(self):
+        self.declare("a [ é ]")
+        plink.plink(pathlib.Path("dotfiles.plink"), "Makefile")
+        self.plink("--check")
+        for source, sink in (io.StringIO("a [ é ]"), io.BytesIO()), (io.BytesIO("a [ é ]".encode()), io.StringIO()):
+            plink.plink(source, sink)
+            self.assertEqual(body(os.fsdecode(sink.getvalue())), "a: Makefile é\n")
+        with open("dotfiles.plink", encoding="utf-8") as source, open("Makefile", "w") as sink:
+            plink.plink(source, sink)
+        self.plink("--check")
+
+    def test_errors_are_raised_with_their_place(self):
+        with self.assertRaises(plink.PlinkError) as caught:
+            plink.Plinkfile().parse_string("\na [", "mine", 10)
+        error = caught.exception
+        self.assertEqual((error.path, error.line, error.message), ("mine", 11, "this [ is never closed"))
+        self.assertRaises(plink.PlinkError, plink.plink, "missing.plink", "Makefile")
+
+    def test_importing_does_no_work(self):
+        slow = "{'subprocess', 'shutil', 'tempfile', 'pathlib', 'json', 'difflib', 'typing'}"
+        code = f"import sys, plink; plink.transform('a <= b'); print({slow} & set(sys.modules))"
+        done = self.command(sys.executable, "-S", "-c", code, env={"PYTHONPATH": os.path.dirname(PLINK)})
+        self.assertEqual((done.stdout, done.stderr, os.listdir()), ("set()\n", "", []))
+
+    def test_the_public_names(self):
+        self.assertEqual(sorted(plink.__all__), ["PlinkError", "Plinkfile", "main", "plink", "transform"])
+        self.assertTrue(all(getattr(plink, name).__doc__ for name in plink.__all__))
+
+    def test_instances_share_nothing(self):
+        one, other = plink.Plinkfile(), plink.Plinkfile()
+        one.parse_string("X = 1\n.a <= a\n{\nimport os\nos.chdir('/')\n@function\ndef f(): return 1\n}\n")
+        self.assertEqual((other.links, other.render()), ([], plink.transform("")))
+        self.assertRaises(plink.PlinkError, other.parse_string, "$[f]")
+        self.assertEqual(os.getcwd(), self.checkout.root)
+
+    def test_a_plinkfile_built_in_memory_runs_its_own_callables(self):
+        self.checkout.add("rc")
+        plinkfile, calls = plink.Plinkfile(), []
+        plinkfile.var("WHO", "you")
+        plinkfile.link(".rc", "rc")
+        plinkfile.rule("%.txt", recipe="@echo $* $(WHO) > $@")
+        plinkfile.rule("all", ["hi.txt"], lambda *arguments: calls.append(arguments))
+        self.assertEqual(plinkfile.make("all", "bye.txt"), 0)
+        self.assertEqual(calls, [("all", ["hi.txt"], ["all"])])
+        self.assertEqual(self.checkout.read("bye.txt"), "bye you\n")
+        os.environ["MAKE"] = "false"
+        self.assertRaises(plink.PlinkError, plinkfile.make)
