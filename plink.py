@@ -575,12 +575,13 @@ def substitute(pattern: str, replacement: str, text: str) -> str:
     head, wild, tail = pattern.partition("%")
     if not wild:
         return " ".join(replacement if word == pattern else word for word in words(text))
-    return join_words(
+    replaced = (
         replacement.replace("%", word[len(head) : len(word) - len(tail)], 1)
         if word.startswith(head) and word[len(head) :].endswith(tail)
         else word
         for word in words(text)
     )
+    return joined(replaced, " ") if replacement else join_words(replaced)
 
 
 def joined(parts: Iterable[str], separator: str = "") -> str:
@@ -886,7 +887,7 @@ class Macros:
 
     def outside(self, name: str, has_default: bool) -> tuple[str, list[Assignment]]:
         """A macro that the file does not set."""
-        origin, value = "environment", os.environ.get(name)
+        origin, value = "environment", os.environ.get(unshield(name))
         if name.isdigit():
             value = None
         elif AUTOMATIC.match(name):
@@ -3118,10 +3119,10 @@ enqueue() {
     missing=$missing$tab${link%/*} absent=""
   fi
   note link "$link" "$text"
-  if [ "$base" != "${source##*/}" ]; then queue=$queue$nl$link$tab$text queued=$((queued + 4))
-  else
-    [ "$group_dir" = "${link%/*}/" ] && [ "$grouped" -lt 100 ] || close_group
-    group=$group$tab$text group_dir=${link%/*}/ grouped=$((grouped + 1))
+  [ "$group_dir" = "${link%/*}/" ] && [ "$grouped" -lt 100 ] || close_group
+  if [ "$base" = "${source##*/}" ]
+  then group=$group$tab$text group_dir=${link%/*}/ grouped=$((grouped + 1))
+  else queue=$queue$nl$link$tab$text queued=$((queued + 4))
   fi
   [ "$queued" -lt 400 ] || flush
 }
@@ -3231,6 +3232,12 @@ def wrapped(names: Iterable[str]) -> str:
     return " \\\n  ".join(dict.fromkeys(names))
 
 
+def batch_order(name: str, source: str, is_outside: bool) -> tuple[bool, str, bool]:
+    """Parents first, and together what one ln can make. An outside source may be a link of ours."""
+    directory, _, base = name.rpartition("/")
+    return is_outside, directory, base == source.rpartition("/")[2]
+
+
 class Table:
     """The links as calls of the linker. Each macro in them is a variable of sh's."""
 
@@ -3242,9 +3249,8 @@ class Table:
         self.start = [f"plink_start {home} {self.variable('$(LINKS)')}"]
         self.start += (f"{test} || plink_quit" for test in self.guards('"$${only:-anything}"', "$(LINKS)"))
         rivals = self.rivals(links)
-        # Parents first, a directory's links together, and sources from outside the checkout last.
         settled = [link for link in links if link not in rivals]
-        settled.sort(key=lambda link: (link.source[0] in "/$", link.key.rpartition("/")[0]))
+        settled.sort(key=lambda link: batch_order(link.key, link.source, link.source[0] in "/$"))
         self.rows = {link: self.row(link, False) for link in settled}
         self.rows.update((link, self.row(link, True)) for link in reversed(links) if link in rivals)
 
@@ -3539,7 +3545,11 @@ class Writer:
         if self.needs:
             make = f"MAKELEVEL= $(MAKE) -f {sh_word(self.plinkfile.makefile)}"
             ready.append(f"$(PLINK_CD); {make} PLINK_AGAIN=1 PLINK_BUSY=1 plink-sources")
-        rows = [*self.table.values(inline=False), *self.table.start, *self.table.rows.values()] if self.links else []
+        rows = (
+            [*self.table.values(inline=False), *self.table.start, *self.table.rows.values()]
+            if self.links
+            else []
+        )
         return [
             "PLINK_AGAIN =",
             "PLINK_BUSY =",
@@ -4566,7 +4576,9 @@ class Disk:
         """Where that which would be at the path is now; for nothing, a path to nothing."""
         for each in (path, *parents(path)) if self.moved else ():
             if each in self.moved:
-                return (self.moved[each] or each + ".plink-gone") + path[len(each) :]
+                directory, name = os.path.split(each)
+                place = self.moved[each] or os.path.join(self.now(directory), name + ".plink-gone")
+                return place + path[len(each) :]
         return path
 
     def move(self, source: str, path: str) -> None:
@@ -4598,6 +4610,7 @@ class Undo:
                 history[key] = history.pop(key, [])  # which moves it to the end
                 history[key].append(entry)
         self.linked = {path for path, is_directory in history if not is_directory}
+        self.texts = {(entry.path, entry.detail) for entry in record.entries if entry.kind == "link"}
         if not stale_only:
             self.plan_unrecorded()
         for (path, is_directory), entries in reversed(list(history.items())):
@@ -4620,7 +4633,8 @@ class Undo:
         made = [entry for entry in entries if entry.kind == "link" and entry.detail == text]
         if (made or entries)[-1].owner not in self.owners:
             return
-        if any(each in self.linked and os.path.islink(self.disk.now(each)) for each in parents(path)):
+        above = (each for each in parents(path) if each in self.linked)
+        if any((each, link_text(self.disk.now(each))) in self.texts for each in above):
             return  # it lies in the backup of a directory that is a link now
         self.settled.add(path)
         backups = [path + entry.detail for entry in entries if entry.kind == "backup"]
@@ -4714,19 +4728,26 @@ def carry_out(steps: list[tuple[str, str, str]], dry_run: bool) -> set[str]:
     return failed
 
 
+def sweep(home: Home, record: Record, remaining: list[Entry], disk: Disk) -> list[tuple[str, str, str]]:
+    """When the record has served, the directories that were made for it go too."""
+    steps = []
+    disk.moved[record.path] = None
+    for path in sorted({*record.places, *(entry.path for entry in remaining)}, reverse=True):
+        if disk.is_empty(path) and home.may_change(disk.now(path)):
+            steps.append(("rmdir", path, ""))
+            disk.moved[path] = None
+    return steps
+
+
 def undo(home: Home, stale_only: bool, dry_run: bool) -> tuple[int, Disk]:
     """--unlink or --prune. Returns the status, and the disk as a dry run would leave it."""
-    plan = Undo(home, Record(home.path), stale_only)
-    if dry_run or (
-        not plan.steps
-        and len(plan.remaining(set())) == len(plan.record.entries)
-        and (
-            stale_only
-            or any(e.kind != "dir" for e in plan.record.entries)
-            or not os.path.exists(plan.record.path)
-        )
-    ):
-        carry_out(plan.steps, dry_run=True)
+    record = Record(home.path)
+    plan = Undo(home, record, stale_only)
+    remaining = plan.remaining(set())
+    is_done = os.path.exists(record.path) and all(entry.kind == "dir" for entry in remaining)
+    is_idle = not is_done and remaining == record.entries and all(step[0] == "leave" for step in plan.steps)
+    if dry_run or is_idle:
+        carry_out(plan.steps + (sweep(home, record, remaining, plan.disk) if is_done else []), dry_run=True)
         return 0, plan.disk
     with Lock(home.path, home.plinkfile.path or "-"):
         record = Record(home.path)
@@ -4734,14 +4755,12 @@ def undo(home: Home, stale_only: bool, dry_run: bool) -> tuple[int, Disk]:
         failed = carry_out(plan.steps, dry_run=False)
         remaining = plan.remaining(failed)
         is_done = all(entry.kind == "dir" for entry in remaining)
-        if not is_done:
-            record.save(remaining)
-        elif os.path.exists(record.path):
+        if is_done:
             os.unlink(record.path)
+        else:
+            record.save(remaining)
     if is_done:
-        for path in sorted({*record.places, *(entry.path for entry in remaining)}, reverse=True):
-            if Disk().is_empty(path) and home.may_change(path):
-                carry_out([("rmdir", path, "")], dry_run=False)
+        carry_out(sweep(home, record, remaining, Disk()), dry_run=False)
     return int(any(verb != "rmdir" and path in failed for verb, path, _ in plan.steps)), Disk()
 
 
@@ -4750,7 +4769,7 @@ def run_linker(home: Home, links: dict[str, str], dry: Disk | None, promised: It
     for path in links.keys() & home.faults.keys():
         emit(sys.stderr, f"plink: cannot link {home.lines[path].name}: {home.faults[path]}\n")
     paths = [path for path in links if path not in home.faults]
-    paths.sort(key=lambda path: (not is_within(links[path], home.checkout), os.path.dirname(path)))
+    paths.sort(key=lambda path: batch_order(path, links[path], not is_within(links[path], home.checkout)))
     places = {path: dry.now(path) if dry else path for path in paths}
     rows = [f"plink_link {sh_quote(places[path])} {sh_quote(links[path])}" for path in paths]
     settings = "dry=1 promised=" + sh_quote("\n".join(["", *promised, ""])) if dry else ""
@@ -4892,6 +4911,8 @@ class Adoption:
                 if not NEVER.match(name) and os.path.exists(f"{path}/{name}"):
                     self.add(f"{path}/{name}")
             return
+        if below:
+            raise PlinkError(f"cannot adopt {path}: the link {below[0]} would be inside it")
         source = home.links.get(path) or self.by_pattern(path, deep=False if is_real else None)
         if source and physical(source) in map(physical, home.plinkfile.rendered):
             raise PlinkError(f"cannot adopt {path}: its source is rendered", hint=f"edit {near(source)}.in")

@@ -151,12 +151,16 @@ class Case(unittest.TestCase):
         told = f"{done.args}\n{done.stdout}\n{done.stderr}"
         self.assertNotIn("Traceback", done.stderr, told)
         if status is not None:
-            self.assertEqual("fails" if status == "fails" and done.returncode else done.returncode, status, told)
+            self.assertEqual(
+                "fails" if status == "fails" and done.returncode else done.returncode, status, told
+            )
         return done
 
     def command(self, *argv, status=0, input=None, env=None, **options):
         options.update({"stdin": subprocess.DEVNULL} if input is None else {"input": os.fsencode(input)})
-        environment = {name: value for name, value in {**os.environ, **(env or {})}.items() if value is not None}
+        environment = {
+            name: value for name, value in {**os.environ, **(env or {})}.items() if value is not None
+        }
         done = subprocess.run(argv, capture_output=True, env=environment, timeout=300, **options)
         done.stdout, done.stderr = os.fsdecode(done.stdout), os.fsdecode(done.stderr)
         return self.check(done, status)

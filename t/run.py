@@ -12,7 +12,9 @@ def main(arguments):
     here = os.path.dirname(os.path.abspath(__file__))
     names = [name for name in arguments if name != "--strict"]
     loader = unittest.TestLoader()
-    result = unittest.TextTestRunner().run(loader.loadTestsFromNames(names) if names else loader.discover(here))
+    result = unittest.TextTestRunner().run(
+        loader.loadTestsFromNames(names) if names else loader.discover(here)
+    )
     for test, reason in result.skipped:
         print(f"skipped {test.id()}: {reason}")
     failed = len({getattr(test, "test_case", test).id() for test, _ in result.failures + result.errors})

@@ -18,7 +18,9 @@ class Adopt(Case):
         said = self.plink("-n", "--adopt", self.home / ".bashrc", "~/.config/nvim").stdout
         self.assertEqual((self.home.snapshot(), os.listdir()), (start, []))
         self.assertEqual(self.adopt(".bashrc", ".config/nvim").stdout, said)
-        self.assertEqual(self.checkout.read("dotfiles.plink"), ".bashrc <= bashrc\n.config/nvim <= config/nvim\n")
+        self.assertEqual(
+            self.checkout.read("dotfiles.plink"), ".bashrc <= bashrc\n.config/nvim <= config/nvim\n"
+        )
         self.assertEqual((self.checkout.read("bashrc"), self.checkout.mode("bashrc")), ("mine", 0o600))
         self.assertEqual(self.home.read(".config/nvim/out"), ".config/outside")
         self.assertEqual(self.make().stdout, "")
@@ -52,7 +54,17 @@ class Adopt(Case):
         self.assertEqual(self.checkout.read("dotfiles.plink").count("<="), 2)
 
     def test_odd_names(self):
-        names = [".a b", ".a#$x", "x=y:z", ".*", "it's \"q\"", "include", "!if", "$[shell touch x]", ".caf\udce9"]
+        names = [
+            ".a b",
+            ".a#$x",
+            "x=y:z",
+            ".*",
+            'it\'s "q"',
+            "include",
+            "!if",
+            "$[shell touch x]",
+            ".caf\udce9",
+        ]
         self.home.add(*names)
         self.adopt(*names)
         self.assertEqual(self.states(), dict.fromkeys(sorted(names), "ok"))
@@ -61,7 +73,10 @@ class Adopt(Case):
         self.home.add(".rc")
         self.checkout.write("dotfiles.plink", "X = 1\r\nY = 2".encode("utf-16"))
         self.adopt(".rc")
-        self.assertEqual(os.fsencode(self.checkout.read("dotfiles.plink")).decode("utf-16"), "X = 1\r\nY = 2\r\n.rc <= rc\r\n")
+        self.assertEqual(
+            os.fsencode(self.checkout.read("dotfiles.plink")).decode("utf-16"),
+            "X = 1\r\nY = 2\r\n.rc <= rc\r\n",
+        )
 
     def test_a_refusal_changes_nothing(self):
         self.move_in("home", "home/src/dots")

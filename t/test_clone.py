@@ -26,7 +26,10 @@ class Origin(Case):
 
 class Clone(Origin):
     def test_with_python_and_git_but_no_make(self):
-        line, path = f"cat '{PLINK}' | python3 - --clone {self.url}", self.path_with("sh", "python3", "git", *GIT_USES, *UTILITIES)
+        line, path = (
+            f"cat '{PLINK}' | python3 - --clone {self.url}",
+            self.path_with("sh", "python3", "git", *GIT_USES, *UTILITIES),
+        )
         self.sh(line, env={"PATH": path})
         self.assertEqual(self.home.read(".vim/plugin/plugin.vim"), "plugin.vim")
         self.assertEqual(os.readlink(self.home / ".rc"), ".dotfiles/rc")

@@ -82,7 +82,9 @@ class Output(Case):
         for old in "", "x:\n# symlink: ensure symlinks created\nsymlink: $(SYMLINKS)\n":
             self.checkout.write("Makefile", old, mode=0o640)
             self.compile("a: b")
-            self.assertEqual((body(self.checkout.read("Makefile")), self.checkout.mode("Makefile")), ("a: b\n", 0o640))
+            self.assertEqual(
+                (body(self.checkout.read("Makefile")), self.checkout.mode("Makefile")), ("a: b\n", 0o640)
+            )
 
     def test_the_input_is_never_the_output(self):
         text = "# symlink: ensure symlinks created"
@@ -121,7 +123,15 @@ class Usage(Case):
 
     def test_wrong_usage(self):
         self.declare("a: b")
-        for argv in ["-o"], ["a", "b"], ["--json"], ["--link", "--unlink"], ["--adopt"], ["X=a\nb"], ["--link=1"]:
+        for argv in (
+            ["-o"],
+            ["a", "b"],
+            ["--json"],
+            ["--link", "--unlink"],
+            ["--adopt"],
+            ["X=a\nb"],
+            ["--link=1"],
+        ):
             with self.subTest(argv):
                 self.assertEqual(self.plink(*argv, status=2).stdout, "")
         self.assertIn("did you mean --status", self.plink("--staus", status=2).stderr)
@@ -132,7 +142,10 @@ class Library(Case):
         self.declare("a [ é ]")
         plink.plink(pathlib.Path("dotfiles.plink"), "Makefile")
         self.plink("--check")
-        for source, sink in (io.StringIO("a [ é ]"), io.BytesIO()), (io.BytesIO("a [ é ]".encode()), io.StringIO()):
+        for source, sink in (
+            (io.StringIO("a [ é ]"), io.BytesIO()),
+            (io.BytesIO("a [ é ]".encode()), io.StringIO()),
+        ):
             plink.plink(source, sink)
             self.assertEqual(body(os.fsdecode(sink.getvalue())), "a: Makefile é\n")
         with open("dotfiles.plink", encoding="utf-8") as source, open("Makefile", "w") as sink:

@@ -40,7 +40,9 @@ class Macros(Case):
     def test_a_result_is_read_as_plink(self):
         macro = "define copy\n$2 [ $1 ] !!\ncp $1 $$@\n!!\n\nendef\n"
         made = self.transform(macro + "$[foreach n,a b,$[copy $n.in,$n]]\n$[strip t] !!\nx\n!!")
-        self.assertEqual(made[len(macro) :], "a: Makefile a.in\n\tcp a.in $@\nb: Makefile b.in\n\tcp b.in $@\nt:\n\tx\n")
+        self.assertEqual(
+            made[len(macro) :], "a: Makefile a.in\n\tcp a.in $@\nb: Makefile b.in\n\tcp b.in $@\nt:\n\tx\n"
+        )
 
     def test_doubled_brackets(self):
         self.assertEqual(self.value("$[[subst ],[,\na]\nb]]"), " a[ b")
@@ -48,9 +50,15 @@ class Macros(Case):
 
     def test_the_machine(self):
         system = platform.uname()
-        self.assertEqual(self.value("$[os] $[arch] $[host]"), f"{system.system} {system.machine} {system.node.split('.')[0]}")
+        self.assertEqual(
+            self.value("$[os] $[arch] $[host]"),
+            f"{system.system} {system.machine} {system.node.split('.')[0]}",
+        )
         self.assertEqual(self.value("$[user]") + "\n", self.command("id", "-un").stdout)
-        self.assertEqual(self.value("$[distro]"), self.sh("! [ -f /etc/os-release ] || . /etc/os-release; printf %s $ID").stdout)
+        self.assertEqual(
+            self.value("$[distro]"),
+            self.sh("! [ -f /etc/os-release ] || . /etc/os-release; printf %s $ID").stdout,
+        )
         self.assertIn("\nX = Darwin\n", self.compile("X = $[os]", "os=Darwin", "-o", "-").stdout)
 
     def test_errors(self):
@@ -109,7 +117,9 @@ class Functions(Case):
         )
 
     def test_xargs_gives_recipe_lines(self):
-        self.assertEqual(self.transform("a ! $[xargs rm,one two three,;,12]"), "a:\n\trm one two ;\n\trm three ;\n")
+        self.assertEqual(
+            self.transform("a ! $[xargs rm,one two three,;,12]"), "a:\n\trm one two ;\n\trm three ;\n"
+        )
 
     def test_messages(self):
         self.assertEqual(self.value("$[info one]$[print two]$[warning three]"), "two")
@@ -141,7 +151,9 @@ class Functions(Case):
         self.assert_error("X = $[find_upwards no-such-file]", 1, "no-such-file")
 
     def test_mktemp(self):
-        first, again, other = self.value("$[mktemp t.XXXX] $[shell touch $[mktemp /]]$[mktemp /] $[mktemp]").split()
+        first, again, other = self.value(
+            "$[mktemp t.XXXX] $[shell touch $[mktemp /]]$[mktemp /] $[mktemp]"
+        ).split()
         self.assertRegex(f"{first} {other}", r"^t\.\w{4} tmp\.\w{10}$")
         self.assertEqual((again, os.listdir()), (first, []))
 
@@ -163,7 +175,9 @@ class Functions(Case):
 
     def test_phony_and_temporary(self):
         self.checkout.add("check", "in")
-        self.compile("$[phony check] ! @echo checked\nout: $[temporary mid] ! cp mid out\nmid: in ! cp in mid")
+        self.compile(
+            "$[phony check] ! @echo checked\nout: $[temporary mid] ! cp mid out\nmid: in ! cp in mid"
+        )
         self.assertEqual(self.make().stdout, "checked\n")
         self.make("out")
         os.unlink("mid")
@@ -197,7 +211,12 @@ class Functions(Case):
         self.assert_error("all: $[wildcard p/*]", 1, "cannot carry")
         self.assert_error("all:\n\trm $[wildcard p/y*]", 2, "cannot carry", "y#z")
         for quote in "", "'", '"':
-            self.assertEqual(self.value(f"$[words $[foreach f,$[wildcard p/*],$[shell test -f {quote}$f{quote} && echo y]]]"), "5")
+            self.assertEqual(
+                self.value(
+                    f"$[words $[foreach f,$[wildcard p/*],$[shell test -f {quote}$f{quote} && echo y]]]"
+                ),
+                "5",
+            )
         self.install("define one\n$(notdir $f) <= $f\n\nendef\n$[foreach f,$[wildcard p/*],$(one)]")
         self.assertEqual(self.home.links(), sorted(names))
         self.assertFalse(self.checkout.has("pwned"))
@@ -205,10 +224,19 @@ class Functions(Case):
 
 class Choices(Case):
     def test_tests(self):
-        tests = {"a == a": 1, "$[X] != a b": 0, '$(X) == "a b" # why': 1, "0": 0, "$(NONE)": 0, "$[subst =,,==x]": 1}
+        tests = {
+            "a == a": 1,
+            "$[X] != a b": 0,
+            '$(X) == "a b" # why': 1,
+            "0": 0,
+            "$(NONE)": 0,
+            "$[subst =,,==x]": 1,
+        }
         for test, result in tests.items():
             with self.subTest(test):
-                self.assertEqual(self.value("$[R]", f"X = a b\n!if {test}\nR = 1\n!else\nR = 0\n!endif"), str(result))
+                self.assertEqual(
+                    self.value("$[R]", f"X = a b\n!if {test}\nR = 1\n!else\nR = 0\n!endif"), str(result)
+                )
 
     def test_a_branch_not_taken_is_not_evaluated(self):
         skipped = "$[error no]\n!if $[error no]\n!else\n!endif\n{\n'''\n!endif\n'''\n}\nt !!\n!else\n!!\n"

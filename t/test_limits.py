@@ -16,7 +16,9 @@ def cap_memory():
 
 
 def doubling(form, start="x"):
-    return f"A0 = {start}\n" + "".join(f"A{n + 1} {form.format(f'A{n}')}\n" for n in range(40)) + "X = $[A40]\n"
+    return (
+        f"A0 = {start}\n" + "".join(f"A{n + 1} {form.format(f'A{n}')}\n" for n in range(40)) + "X = $[A40]\n"
+    )
 
 
 class Limits(Case):
@@ -69,7 +71,11 @@ class Fuzz(Case):
     def mutate(self, chance, text, tokens):
         for _ in range(chance.randint(1, 4)):
             at = chance.randrange(len(text) + 1)
-            text = text[:at] + "".join(chance.choices(tokens, k=chance.randrange(4))) + text[at + chance.randrange(6) :]
+            text = (
+                text[:at]
+                + "".join(chance.choices(tokens, k=chance.randrange(4)))
+                + text[at + chance.randrange(6) :]
+            )
         return text
 
     def attempt(self, text):
@@ -83,7 +89,16 @@ class Fuzz(Case):
     def test_the_line_classifier(self):
         chance, cases = random.Random(3), Tree(os.path.join(HERE, "cases"))
         lines = (cases.read("make.mk") + cases.read("forms.plink") + ".a/* <= b/*\n$(A)/b <= ~/c").split("\n")
-        tokens = [*"![]<=:;#$(){}\\\"'*~/.%\t\n\r \u00a0\udce9", "<=", "!!", "$(A)", "!if ", "else", "define ", "A"]
+        tokens = [
+            *"![]<=:;#$(){}\\\"'*~/.%\t\n\r \u00a0\udce9",
+            "<=",
+            "!!",
+            "$(A)",
+            "!if ",
+            "else",
+            "define ",
+            "A",
+        ]
         for _ in range(ROUNDS * 120):
             self.attempt(self.mutate(chance, "\n".join(chance.choices(lines, k=3)), tokens))
 
@@ -95,12 +110,19 @@ class Fuzz(Case):
         self.checkout.add("a.in", "a b/c.c")
         for _ in range(ROUNDS * 120):
             inner = f"$({chance.choice(names).replace('_', '-')} 1,a.in,$(A))"
-            arguments = ",".join(chance.choices(["", "1", "A", "%.c", "*/*", "a.in", inner], k=chance.randrange(5)))
+            arguments = ",".join(
+                chance.choices(["", "1", "A", "%.c", "*/*", "a.in", inner], k=chance.randrange(5))
+            )
             call = f"$[{chance.choice(names)} {arguments}]"
-            self.attempt("A = a $1\n%.o: %.c ! cc\n" + chance.choice([call, self.mutate(chance, call, tokens)]))
+            self.attempt(
+                "A = a $1\n%.o: %.c ! cc\n" + chance.choice([call, self.mutate(chance, call, tokens)])
+            )
 
     def test_the_record_reader(self):
-        chance, tokens = random.Random(5), [*"\t\n\0./\udce9", "link", "backup", "dir", ".mine", "..", "\t.\n"]
+        chance, tokens = (
+            random.Random(5),
+            [*"\t\n\0./\udce9", "link", "backup", "dir", ".mine", "..", "\t.\n"],
+        )
         self.checkout.add("rc")
         for seed in range(ROUNDS):
             self.move_in(f"{seed}/home", "checkout")

@@ -153,10 +153,12 @@ class Linking:
         os.umask(0o002)
         self.checkout.add("conf")
         self.install(".ssh/config <= conf\n.gnupg/a/conf <= conf\n.other/conf <= conf")
-        self.assertEqual([self.home.mode(name) for name in (".ssh", ".gnupg", ".other")], [0o700, 0o700, 0o775])
+        self.assertEqual(
+            [self.home.mode(name) for name in (".ssh", ".gnupg", ".other")], [0o700, 0o700, 0o775]
+        )
 
     def test_odd_names_are_text(self):
-        self.move_in("it's a $home [1]", "it's a $home [1]/-my \"dots\" *")
+        self.move_in("it's a $home [1]", 'it\'s a $home [1]/-my "dots" *')
         self.checkout.add(*ODD)
         self.home.add(*ODD[::2])
         lines = [f"{spell(place + name)} <= {spell(name)}" for name in ODD for place in ("", "d/", "d/x")]
@@ -189,7 +191,11 @@ class Linking:
 
     def test_a_link_in_a_conditional_follows_make(self):
         self.checkout.add("base", "work", "play")
-        start, other, end = (".if defined(WORK)", ".else", ".endif") if "bmake" in self.MAKE else ("ifdef WORK", "else", "endif")
+        start, other, end = (
+            (".if defined(WORK)", ".else", ".endif")
+            if "bmake" in self.MAKE
+            else ("ifdef WORK", "else", "endif")
+        )
         text = f".rc <= base\n{start}\n.rc <= work\n{other}\n.games <= play\n{end}"
         os.environ["WORK"] = "1"
         self.install(text)
@@ -232,7 +238,12 @@ class Linking:
         self.assertEqual(rows[0], ["plink-record", "1", "."])
         self.assertEqual(
             [row[:3] for row in rows[2:]],
-            [["backup", ".a/rc", ".plink-bak"], ["link", ".a/rc", source], ["dir", ".b", ""], ["link", ".b/rc", source]],
+            [
+                ["backup", ".a/rc", ".plink-bak"],
+                ["link", ".a/rc", source],
+                ["dir", ".b", ""],
+                ["link", ".b/rc", source],
+            ],
         )
         self.assertEqual(os.listdir(self.scratch / "state/plink"), ["record"])
 
@@ -259,7 +270,9 @@ class ThroughMake(Linking):
         self.home.add(".a", ".b")
         before = self.home.snapshot()
         goals = " ".join(f"$(HOME)/.{name}" for name in "abcdef")
-        self.compile(f"all: symlink {goals}\n.g <= g\ng ! touch g\n" + "".join(f".{n} <= {n}\n" for n in "abcdef"))
+        self.compile(
+            f"all: symlink {goals}\n.g <= g\ng ! touch g\n" + "".join(f".{n} <= {n}\n" for n in "abcdef")
+        )
         self.make("-n")
         self.assertEqual(self.home.snapshot(), before)
         self.make("-j8")
@@ -269,7 +282,9 @@ class ThroughMake(Linking):
     def test_an_empty_home(self):
         self.checkout.add("rc")
         for home in "", None:
-            self.assertIn("HOME is empty", self.install(".rc <= rc", env={"HOME": home}, status="fails").stderr)
+            self.assertIn(
+                "HOME is empty", self.install(".rc <= rc", env={"HOME": home}, status="fails").stderr
+            )
 
     def test_an_obj_directory_and_cdpath(self):
         self.checkout.add("obj/x", "dots/rc")
@@ -286,9 +301,9 @@ class ThroughMake(Linking):
 
 class Gnu(ThroughMake, Case):
     def test_values_from_make_stay_text(self):
-        self.checkout.add("it's `touch x` \"a\"/rc")
-        self.install("DIR = $(PART)\nLINKS = $(DIR)/\n.rc <= rc", "PART=it's `touch x` \"a\"")
-        self.assert_links(".rc", "it's `touch x` \"a\"/rc")
+        self.checkout.add('it\'s `touch x` "a"/rc')
+        self.install("DIR = $(PART)\nLINKS = $(DIR)/\n.rc <= rc", 'PART=it\'s `touch x` "a"')
+        self.assert_links(".rc", 'it\'s `touch x` "a"/rc')
 
     def test_strict_shell_flags_and_one_shell(self):
         self.checkout.add("rc")
@@ -330,7 +345,9 @@ class BusyBox(ThroughMake, Case):
         tools = Tree(self.scratch / "busybox")
         for name in () if tools.has("sh") else self.command("busybox", "--list").stdout.split():
             tools.link(name, shutil.which("busybox"))
-        return super().make("SHELL=" + tools / "sh", *argv, env={"PATH": tools.root, **(env or {})}, **options)
+        return super().make(
+            "SHELL=" + tools / "sh", *argv, env={"PATH": tools.root, **(env or {})}, **options
+        )
 
 
 class PlainUser(Linking, Case):

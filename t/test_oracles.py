@@ -8,7 +8,7 @@ from helper import Case, needs
 
 CALLS = int(os.environ.get("PLINK_TEST_ROUNDS", "25")) * 16
 PRELUDE = "A = x.c dir/y.o z\nB := b $(A)\nEMPTY =\npair = $1-$2\n"
-WORDS = ["a", "b.c", "dir/c.o", "ab", "x.c", "d/e/f.tar.gz", "z", "0"]
+WORDS = ["a", "b.c", "dir/c.o", "ab", "x.c", "d/e/f.tar.gz", "z"]
 # Each letter is an argument: t text, w a word, p a pattern, n an index, v a macro, b a loop's body.
 SHARED = {
     **dict.fromkeys(["basename", "dir", "notdir", "suffix", "firstword", "sort", "strip", "words"], "t"),
@@ -21,15 +21,21 @@ SHARED = {
 # Where makepp 2.0 contradicts its manual, plink.py follows the manual:
 # call: (what the manual says, what makepp gives)
 DEPARTURES = {
-    "filter ?.c,a.c ab.c": ("a.c", ""),  # ? is named as a wildcard
+    "filter ?.c,a.c ab.c": ("a.c", "a.c ab.c"),  # ? is named as a wildcard
     "notdir a/ b/c": (" c", "a/ c"),  # all that follows the last slash
+    "firstword 0 a": ("0", ""),  # 0 is a word
     "wordlist 1 9,a b": ("a", "a "),  # an index past the end selects nothing
 }
 
 
 class Calls:
     def __init__(self, seed, functions, indices, spaces):
-        self.chance, self.functions, self.indices, self.spaces = random.Random(seed), functions, indices, spaces
+        self.chance, self.functions, self.indices, self.spaces = (
+            random.Random(seed),
+            functions,
+            indices,
+            spaces,
+        )
 
     def argument(self, kind, depth):
         pick = self.chance.choice
@@ -78,15 +84,23 @@ class Oracles(Case):
         more = {"lastword": "t", "realpath": "w", "patsubst a,": "wt", "subst ,": "wt"}
         source = Calls(1, {**SHARED, **more}, ["1", "2", "5"], [",", ",", ", ", " , "])
         calls = [source.call(3) for _ in range(CALLS)]
-        calls += [f"$({f} {name})" for f in ("origin", "flavor", "words") for name in ("A", "B", "NONE", "PATH")]
+        calls += [
+            f"$({f} {name})" for f in ("origin", "flavor", "words") for name in ("A", "B", "NONE", "PATH")
+        ]
         calls += ["$(shell printf 'a\\n\\nb\\n\\n')", "$(call subst,a,b,aa)", "$(if $(EMPTY) ,(a,b),(c,d))"]
-        self.scratch.write("oracle.mk", PRELUDE + "".join(f"$(info ={call}=)\n" for call in calls) + "all:;@:\n")
-        self.compare(self.make("-f", self.scratch / "oracle.mk").stdout, [f"$[if 1,{call}]" for call in calls])
+        self.scratch.write(
+            "oracle.mk", PRELUDE + "".join(f"$(info ={call}=)\n" for call in calls) + "all:;@:\n"
+        )
+        self.compare(
+            self.make("-f", self.scratch / "oracle.mk").stdout, [f"$[if 1,{call}]" for call in calls]
+        )
 
     def makepp(self, calls):
         lines = "".join(f"X := $(print ={call}=)\n" for call in calls)
         self.scratch.write("oracle.mk", f"makepp_simple_concatenation = 1\n{PRELUDE}{lines}$(phony all):\n")
-        return self.command("makepp", "--no-log", "-f", self.scratch / "oracle.mk", status=None).stdout
+        return self.command(
+            "makepp", "--no-log", "--no-builtin-rules", "-f", self.scratch / "oracle.mk", status=None
+        ).stdout
 
     @needs("makepp")
     def test_makepp(self):
@@ -96,7 +110,9 @@ class Oracles(Case):
         calls = [source.call(3) for _ in range(CALLS)]
         # The manual leaves open how the words of a result are spaced.
         theirs = self.makepp("$(strip " + call.replace("\1", "$(").replace("\2", ")") + ")" for call in calls)
-        self.compare(theirs, ["$[strip " + call.replace("\1", "$[").replace("\2", "]") + "]" for call in calls])
+        self.compare(
+            theirs, ["$[strip " + call.replace("\1", "$[").replace("\2", "]") + "]" for call in calls]
+        )
 
     @needs("makepp")
     def test_where_makepp_leaves_its_manual(self):

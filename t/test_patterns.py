@@ -11,7 +11,9 @@ class Patterns(Case):
         return sorted(self.states())
 
     def test_the_layout_is_the_same_for_any_number_of_files(self):
-        self.assertIn("dotfiles.plink:1: warning: this pattern matches nothing", self.compile("bin/* <= tools/*").stderr)
+        self.assertIn(
+            "dotfiles.plink:1: warning: this pattern matches nothing", self.compile("bin/* <= tools/*").stderr
+        )
         for count, name in enumerate(["one", "two"], 1):
             self.checkout.add("tools/" + name)
             self.install("bin/* <= tools/*")
@@ -44,7 +46,16 @@ class Patterns(Case):
         self.assertEqual([n for n in self.states() if n[1] == "d"], [".d/b", ".d/rc", ".d/a/x"])
 
     def test_found_names_are_never_syntax(self):
-        names = ["$(shell touch pwned)", "$[shell touch pwned]", "a;touch pwned", "a <= b", "x#y", "'", "*", "$(MAKE)"]
+        names = [
+            "$(shell touch pwned)",
+            "$[shell touch pwned]",
+            "a;touch pwned",
+            "a <= b",
+            "x#y",
+            "'",
+            "*",
+            "$(MAKE)",
+        ]
         self.checkout.add(*("p/" + name for name in names), "p/new\nline")
         self.assertIn("newline", self.compile("** <= p/**\n%.x: %.y ! true").stderr)
         self.make("-n", "symlink")

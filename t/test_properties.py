@@ -39,14 +39,19 @@ class RandomHome(Case):
             elif kind == 2:
                 os.makedirs(self.home / name, 0o750)
             else:
-                self.home.link(name, ["nowhere", Tree(self.disk / self.content()).root, self.checkout / "dir/."][kind - 3])
+                self.home.link(
+                    name,
+                    ["nowhere", Tree(self.disk / self.content()).root, self.checkout / "dir/."][kind - 3],
+                )
         except OSError:
             pass  # a parent is a file or a dangling link
 
     def edit(self):
         names = sorted({self.name() for _ in range(5)})
         names = [name for name in names if not any(name.startswith(other + "/") for other in names)]
-        self.declare("\n".join(f"{name.replace('$', '$$')} <= {self.chance.choice(SOURCES)}" for name in names))
+        self.declare(
+            "\n".join(f"{name.replace('$', '$$')} <= {self.chance.choice(SOURCES)}" for name in names)
+        )
 
     def outside(self):
         return self.world.snapshot([self.checkout.root])
@@ -60,7 +65,9 @@ class RandomHome(Case):
         dry = self.plink("-n", *argv, status=None)
         self.assertEqual(self.world.snapshot(), before, argv)
         real = self.plink(*argv, status=None)
-        self.assertEqual((dry.stdout, dry.returncode), (real.stdout, real.returncode), (argv, dry.stderr, real.stderr))
+        self.assertEqual(
+            (dry.stdout, dry.returncode), (real.stdout, real.returncode), (argv, dry.stderr, real.stderr)
+        )
 
     def test_linking_loses_nothing_and_then_rests(self):
         for seed in range(ROUNDS):

@@ -26,14 +26,18 @@ class Blocks(Case):
         self.assert_links(".a $(X) *", "$(X) *#")
 
     def test_what_a_block_prints_goes_to_standard_error(self):
-        done = self.run_plink(input=block("print('one')\nos.system('echo two')\nsh('echo', 'a b')") + "a: b\n")
+        done = self.run_plink(
+            input=block("print('one')\nos.system('echo two')\nsh('echo', 'a b')") + "a: b\n"
+        )
         self.assertEqual((body(done.stdout), done.stderr), ("a: b\n", "one\ntwo\necho 'a b'\na b\n"))
         self.assertTrue(done.stdout.startswith("SHELL"))
 
     def test_sh(self):
         self.checkout.write("in", "text")
         code = "sh('tr', 'a-z', 'A-Z', stdin='in', stdout='out', quiet=True)\n"
-        done = self.compile(block(code + "print(sh('exit 3', check=False).returncode)\nsh('exit 4')"), status=1)
+        done = self.compile(
+            block(code + "print(sh('exit 3', check=False).returncode)\nsh('exit 4')"), status=1
+        )
         self.assertEqual(self.checkout.read("out"), "TEXT")
         self.assertRegex(done.stderr, "^exit 3\n3\nexit 4\ndotfiles.plink:4: `exit 4` failed with status 4")
 
@@ -82,7 +86,7 @@ def repeat(target, prereqs, matches):
     Path(target).write_text(Path(prereqs[0]).read_text() * int(matches[2]))
 mark = "$"
 """
-        self.compile(block(code) + 'all [ tea-3.txt ] !! python\nprint(mark, target, prereqs)\n!!')
+        self.compile(block(code) + "all [ tea-3.txt ] !! python\nprint(mark, target, prereqs)\n!!")
         self.assertEqual(self.make("-n").returncode, 0)
         self.assertFalse(self.checkout.has("tea-3.txt"))
         self.assertIn("$ all ['tea-3.txt']\n", self.make("-j2").stdout)
@@ -100,7 +104,9 @@ rule("%.link", recipe="touch $@")"""
         self.compile(block(code) + block("later = ['late']") + ".x <= x.link")
         self.assertNotRegex(body(self.checkout.read("Makefile")), r"%|\$<")
         self.make("all", "symlink")
-        self.assertEqual([self.checkout.read(n) for n in ("a.3", "named.3", "kept.3")], ["a.1a\n", "named\n", "kept.3"])
+        self.assertEqual(
+            [self.checkout.read(n) for n in ("a.3", "named.3", "kept.3")], ["a.1a\n", "named\n", "kept.3"]
+        )
         self.assert_links(".x", "x.link")
 
     def test_replace_extend_and_phony(self):
@@ -115,11 +121,15 @@ rule("plain", recipe="@echo more", extend=True)"""
 
     def test_an_argument_vector_is_never_split(self):
         arguments = ["a b", "it's", "$HOME", "$(touch x)", "#", "*", "", "two\nlines"]
-        self.compile("X = y z\n" + block(f"rule('all', recipe=[['printf', '<%s>', '$@', '$(X)', *{arguments!r}]])"))
+        self.compile(
+            "X = y z\n" + block(f"rule('all', recipe=[['printf', '<%s>', '$@', '$(X)', *{arguments!r}]])")
+        )
         self.assertEqual(self.make("-s").stdout, "".join(f"<{each}>" for each in ["all", "y z", *arguments]))
 
     def test_a_failed_recipe_leaves_nothing_that_looks_current(self):
-        self.compile("all: bad good\nbad !! python\nopen(target, 'w').write('half')\n1 / 0\n!!\ngood ! touch $@")
+        self.compile(
+            "all: bad good\nbad !! python\nopen(target, 'w').write('half')\n1 / 0\n!!\ngood ! touch $@"
+        )
         done = self.make(status="fails")
         self.assertIn("dotfiles.plink:4: ZeroDivisionError", done.stderr)
         self.assertEqual((self.checkout.has("bad"), self.checkout.has("good")), (False, False))
@@ -151,7 +161,10 @@ rule("plain", recipe="@echo more", extend=True)"""
         self.checkout.write("greet.h", "int greet(void);\n")
         code = """var("CC", determine("CC", "gcc", "clang", default="cc"))
 rule(re.compile(r"(\\w+)\\.o"), ["$1.c", "greet.h"], "$(CC) -c $1.c")"""
-        self.compile(block(code) + "OBJECTS = $[infer_objects main.o,*.o]\nhello [ $(OBJECTS) ] ! $(CC) -o $@ $(OBJECTS)")
+        self.compile(
+            block(code)
+            + "OBJECTS = $[infer_objects main.o,*.o]\nhello [ $(OBJECTS) ] ! $(CC) -o $@ $(OBJECTS)"
+        )
         self.make()
         self.assertEqual(self.command("./hello").stdout, "hi\n")
         self.checkout.age()

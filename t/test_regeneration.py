@@ -74,7 +74,9 @@ class Regeneration:
     def test_includes_templates_and_wildcards(self):
         self.checkout.write("t.in", "@X@")
         self.checkout.add("more/one")
-        self.start("X = 1\n-include local.plink\n.t <= $[template t.in]\n.last <= $[lastword $[wildcard more/*]]")
+        self.start(
+            "X = 1\n-include local.plink\n.t <= $[template t.in]\n.last <= $[lastword $[wildcard more/*]]"
+        )
         self.assertEqual(self.python_starts(), 0)
         changes = [("local.plink", "X = 2", "2"), ("local.plink", "X = 3", "3"), ("t.in", "<@X@>", "<3>")]
         for name, text, result in changes:

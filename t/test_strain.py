@@ -137,7 +137,9 @@ class Strain(Case):
         shutil.copy(PLINK, "plink.py")
         os.chmod(self.home / "d0", 0o555)
         options = {**self.as_plain_user(), "status": 1}
-        self.assertIn("not writable", self.command(python, "plink.py", "--adopt", "~/d0/new", **options).stderr)
+        self.assertIn(
+            "not writable", self.command(python, "plink.py", "--adopt", "~/d0/new", **options).stderr
+        )
         self.assertIn("cannot unlink", self.command(python, "plink.py", "--unlink", **options).stderr)
         os.chmod(self.home / "d0", 0o755)
         self.plink("--unlink")

@@ -30,7 +30,24 @@ class MakeIsCopied(Case):
 
     def test_random_make_lines_survive(self):
         chance = random.Random(1)
-        noise = ["!", "!!", "[", "]", "[ a ]", "<=", "=>", "{", "}", "a", "$$", "$$[1]", ":", "é", "'", "\\\n"]
+        noise = [
+            "!",
+            "!!",
+            "[",
+            "]",
+            "[ a ]",
+            "<=",
+            "=>",
+            "{",
+            "}",
+            "a",
+            "$$",
+            "$$[1]",
+            ":",
+            "é",
+            "'",
+            "\\\n",
+        ]
         forms = ["X = %s x", "X += %s x", "X != %s x", "# %s x", "t:\n\t: %s x", "t: ; %s x", "t: X = %s x"]
         forms += ["define D\n%s x\nendef", "$(info %s x)", "t: $(subst a,b,%s x)", "ifeq (%s,)\nendif"]
         for _ in range(500):

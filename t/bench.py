@@ -1,0 +1,182 @@
+"""Time plink.py beside GNU Stow, rcm and Dotbot, in scratch homes.
+
+The commands of a row run in turn, several times, and the median counts. After every run the
+links are checked. Stow and rcm must be on PATH; Dotbot, if it is not, goes into a scratch
+virtual environment. Peak memory is that of a run's largest process, as GNU time reports it.
+"""
+
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+from helper import PLINK, Tree
+
+RUNS = int(os.environ.get("RUNS", "9"))
+PYTHON = os.path.realpath(sys.executable)
+
+
+class Job:
+    """A command, with what to do before each run and what to check after it."""
+
+    def __init__(self, command, directory, home=None, links=None, fresh=False):
+        self.command, self.directory, self.links, self.fresh = command, directory, links or {}, fresh
+        self.home = home or Tree(directory + "-home")
+        self.environment = {"HOME": self.home.root, "PATH": os.environ["PATH"], "LC_ALL": "C.UTF-8"}
+
+    def run(self, *before):
+        if self.fresh:
+            shutil.rmtree(self.home.root)
+            os.mkdir(self.home.root)
+        options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+        start = time.perf_counter()
+        done = subprocess.run([*before, *self.command], cwd=self.directory, env=self.environment, **options)
+        seconds = time.perf_counter() - start
+        wrong = [name for name, source in self.links.items() if os.path.realpath(self.home / name) != source]
+        if done.returncode or wrong:
+            sys.exit(f"{self.command} failed, with {len(wrong)} links wrong: {done.stderr.decode()}")
+        return seconds, done.stderr
+
+    def megabytes(self):
+        return int(self.run(shutil.which("time"), "-f", "%M")[1].split()[-1]) / 1024
+
+
+def race(jobs, runs=RUNS):
+    """Each job's median milliseconds and peak megabytes."""
+    times = {name: [] for name in jobs}
+    for _ in range(runs + 1):
+        for name, job in jobs.items():
+            times[name].append(job.run()[0] * 1000)
+    return {name: (statistics.median(times[name][1:]), jobs[name].megabytes()) for name in jobs}
+
+
+def report(title, results, target=None, against=None):
+    ours = results["plink"][0]
+    ratio = ours / min(results[name][0] for name in against or results if name != "plink")
+    figures = ", ".join(f"{name} {ms:.0f} ms {mb:.0f} MB" for name, (ms, mb) in results.items())
+    verdict = "" if target is None else f" (target {target}: {'met' if ratio <= target else 'MISSED'})"
+    print(f"{title}: ratio {ratio:.2f}{verdict}\n    {figures}", flush=True)
+
+
+def names(count):
+    """33 is a usual home: most files at the top. Larger homes have 20 files to a directory."""
+    if count == 33:
+        return [f"rc{n}" for n in range(21)] + [f"config/app{n // 2}/file{n}" for n in range(12)]
+    return [f"config/app{n // 20}/file{n}" for n in range(count)]
+
+
+def plink_checkout(root, files, ending=""):
+    checkout = Tree(root)
+    checkout.add(*("dots/" + name + ending for name in files))
+    checkout.write("dotfiles.plink", "LINKS = dots/\n" + "".join(f".{n} <= {n}{ending}\n" for n in files))
+    subprocess.run([PYTHON, PLINK, "dotfiles.plink"], cwd=root, check=True)
+    return {"." + name: checkout / f"dots/{name}{ending}" for name in files}
+
+
+def linkers(scratch, files, dotbot, fresh, ending=""):
+    """The same links, as each tool wants them laid out. Each makes real directories."""
+    root = tempfile.mkdtemp(dir=scratch)
+    ours = plink_checkout(root + "/plink", files, ending)
+    stow, rcm, bot = (Tree(f"{root}/{name}") for name in ("stow", "rcm", "dotbot"))
+    stow.add(*("all/." + name for name in files))
+    rcm.add(*files)
+    bot.add(*files)
+    settings = "- defaults:\n    link: {create: true}\n- link:\n"
+    bot.write("conf.yaml", settings + "".join(f"    ~/.{name}: {name}\n" for name in files))
+    commands = {
+        "stow": (["stow", "--no-folding", "-t", stow.root + "-home", "all"], stow, "all/."),
+        "rcm": (["rcup", "-d", rcm.root], rcm, ""),
+        "dotbot": ([dotbot, "-q", "-c", "conf.yaml"], bot, ""),
+    }
+    jobs = {"plink": Job(["make", "symlink"], root + "/plink", links=ours, fresh=fresh)}
+    for name, (command, tree, prefix) in commands.items():
+        links = {"." + each: tree / (prefix + each) for each in files}
+        jobs[name] = Job(command, tree.root, links=links, fresh=fresh)
+    return jobs
+
+
+def compiling(scratch, text):
+    checkout = Tree(tempfile.mkdtemp(dir=scratch))
+    checkout.write("dotfiles.plink", text)
+    return Job([PYTHON, PLINK], checkout.root)
+
+
+def sample(lines):
+    """A makefile in which a fifth of the lines are Plink's."""
+    forms = [".file{0} <= file{0}", "group{0} [ a{0} b{0} ]", "say{0} ! echo {0}"]
+    plain = "# part {0}\nFLAGS{0} = -O2 $(MORE)\nout{0}.o: in{0}.c\n\t$(CC) -c in{0}.c\n"
+    return "".join((plain + forms[n % 3] + "\n").format(n) for n in range(lines // 5))
+
+
+def beside_the_peers(scratch, dotbot):
+    for count in 33, 1000:
+        runs = RUNS if count == 33 else max(RUNS // 3, 1)  # rcm is slow
+        jobs = linkers(scratch, names(count), dotbot, fresh=False)
+        report(f"nothing to do, {count} links", race(jobs, runs), 0.33)
+        report(f"empty home, {count} links", race(linkers(scratch, names(count), dotbot, True), runs), 2.0)
+    status = Job([PYTHON, PLINK, "--status"], jobs["plink"].directory, jobs["plink"].home)
+    report("--status, 1000 links", race({"plink": status, "dotbot": jobs["dotbot"]}), 1.0)
+    worst = linkers(scratch, names(1000), dotbot, True, ending=".conf")
+    del worst["rcm"]
+    report("empty home, 1000 links that each need their own ln", race(worst, runs))
+
+
+def beside_python(scratch):
+    for lines, target in (150, 3.0), (50000, 10.0):
+        jobs = {
+            "plink": compiling(scratch, sample(lines)),
+            "python": Job([PYTHON, "-c", "pass"], scratch + "/p"),
+        }
+        os.makedirs(scratch + "/p", exist_ok=True)
+        report(f"compiling {lines} lines", race(jobs), target)
+
+
+def linking(scratch, count, fresh):
+    root = tempfile.mkdtemp(dir=scratch)
+    return Job(["make", "symlink"], root, links=plink_checkout(root, names(count)), fresh=fresh)
+
+
+def reading_a_record(scratch, count):
+    job = linking(scratch, 33, False)
+    job.run()
+    record = ".local/state/plink/record"
+    old = "".join(f"link\t.old/{n}\tgone\t{job.directory}/dotfiles.plink\t.\n" for n in range(count))
+    job.home.write(record, job.home.read(record) + old)
+    return Job([PYTHON, PLINK, "--status"], job.directory, job.home)
+
+
+def growth(scratch):
+    kinds = {
+        "links, nothing to do": (lambda n: linking(scratch, n, False), 1000),
+        "links, empty home": (lambda n: linking(scratch, n, True), 1000),
+        "lines": (lambda n: compiling(scratch, sample(n)), 20000),
+        "line length": (lambda n: compiling(scratch, "all [ " + "$(A) b " * n + "]\n"), 100000),
+        "record": (lambda n: reading_a_record(scratch, n), 10000),
+    }
+    for name, (job, size) in kinds.items():
+        results = race({"plink": job(size * 10), "a tenth": job(size)}, max(RUNS // 3, 1))
+        report(f"ten times the {name} ({size * 10})", results, 12.0)
+
+
+def main():
+    missing = [name for name in ("make", "stow", "rcup", "time") if not shutil.which(name)]
+    if missing:
+        sys.exit("the benchmark needs: " + ", ".join(missing))
+    with tempfile.TemporaryDirectory() as scratch:
+        scratch, dotbot = os.path.realpath(scratch), shutil.which("dotbot")
+        if not dotbot:
+            subprocess.run([PYTHON, "-m", "venv", scratch + "/venv"], check=True)
+            subprocess.run([scratch + "/venv/bin/pip", "-q", "install", "dotbot"], check=True)
+            dotbot = scratch + "/venv/bin/dotbot"
+        print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+        beside_the_peers(scratch, dotbot)
+        beside_python(scratch)
+        growth(scratch)
+
+
+if __name__ == "__main__":
+    main()
