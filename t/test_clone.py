@@ -2,7 +2,7 @@
 
 import os
 
-from helper import PLINK, UTILITIES, Case, Tree, needs
+from helper import PLINK, UTILITIES, Case, Tree
 
 GIT_USES = ["basename", "sed", "uname", "git-upload-pack"]
 

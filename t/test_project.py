@@ -1,0 +1,78 @@
+"""The project's own Makefile, and what the first release wrote."""
+
+import glob
+import os
+import shutil
+import sys
+
+from helper import HERE, PROJECT, UTILITIES, Case, Tree
+
+
+class Targets(Case):
+    def setUp(self):
+        super().setUp()
+        self.clone = Tree(self.scratch / "clone")
+        os.rmdir(self.clone.root)
+        shutil.copytree(PROJECT, self.clone.root, ignore=shutil.ignore_patterns(".git", ".venv", "*.tar.gz"))
+
+    def test_the_demo_leaves_the_home_and_the_clone_alone(self):
+        before = self.clone.snapshot()
+        said = self.make("-C", self.clone.root, "demo").stdout
+        self.assertRegex(said, r"(?s)blocked +~/.bashrc.*kept .*\n7 ok\n.*restored .*# from the distribution")
+        self.assertEqual((self.clone.snapshot(), self.home.snapshot()), (before, {}))
+
+    def test_a_copy_installed_from_the_tarball_regenerates(self):
+        self.make("-C", self.clone.root, "dist", f"PYTHON={sys.executable}")
+        self.command("tar", "-xzf", *glob.glob(self.clone / "*.tar.gz"), "-C", self.scratch.root)
+        self.make("-C", *glob.glob(self.scratch / "plink-*"), "install", "DESTDIR=../a b", "PREFIX=/opt")
+        os.environ["PATH"] += ":" + self.scratch / "a b/opt/bin"
+        self.checkout.add("a")
+        self.declare("X = 1")
+        self.command("plink.py")
+        self.declare(".a <= a")
+        self.make("symlink")
+        os.rename(self.scratch / "a b/opt/bin/plink.py", self.scratch / "bin/plink.py")  # still on PATH
+        self.declare(".b <= a")
+        self.make("symlink")
+        self.assertEqual(self.home.links(), [".a", ".b"])
+
+
+class FirstRelease(Case):
+    """cases/release-1 is what version 1.0.0 wrote. Never regenerate it: every release must take it."""
+
+    def setUp(self):
+        super().setUp()
+        self.move_in("home", "home/dots")
+        self.old = Tree(os.path.join(HERE, "cases/release-1"))
+        self.checkout.add("d/rc", "d/app/conf")
+        self.checkout.write("d/id.in", "@WHO@")
+        self.checkout.write("d/id", "one")
+        for name in "dotfiles.plink", "Makefile":
+            self.checkout.write(name, self.old.read(name))
+
+    def test_its_makefile_links_alone(self):
+        os.utime("Makefile", (1, 1))
+        self.make("symlink", env={"PATH": self.path_with(*UTILITIES)})
+        self.assertEqual(self.states("WHO=one"), dict.fromkeys([".rc", ".config/app/conf", ".id"], "ok"))
+
+    def test_its_makefile_regenerates_with_this_plink(self):
+        shutil.copy(os.path.join(PROJECT, "plink.py"), "plink.py")
+        self.declare(self.old.read("dotfiles.plink") + ".new <= rc")
+        os.utime("Makefile", (1, 1))
+        self.make("symlink")
+        self.assertEqual((self.home.read(".new"), self.home.read(".id")), ("d/rc", "one"))
+
+    def test_its_record_opens_whole(self):
+        self.home.write(".local/state/plink/record", self.old.read("record"))
+        self.home.write(".rc.plink-bak", "first")
+        for name, text in (
+            (".rc", "d/rc"),
+            (".gone", "d/rc"),
+            (".id", "d/id"),
+            (".config/app/conf", "d/app/conf"),
+        ):
+            self.home.link(name, "../" * name.count("/") + "dots/" + text)
+        self.assertEqual(self.states("WHO=one")[".gone"], "stale")
+        self.assertEqual(self.plink("WHO=two").stderr, "")  # the old result is known, so it needs no backup
+        self.plink("--unlink", "WHO=two")
+        self.assertEqual(self.home.snapshot([self.checkout.root]), {".rc": ("file", "first", 0o644)})

@@ -1,0 +1,128 @@
+"""The README's examples, run as a reader would run them."""
+
+import json
+import os
+import re
+import shutil
+
+from helper import PLINK, PROJECT, Case, Tree, needs, plink
+
+README = Tree(PROJECT).read("README.md")
+
+
+def example(fragment):
+    """The first code block that holds the fragment."""
+    return next(code for code in re.findall(r"(?ms)^```\w+\n(.*?)^```", README) if fragment in code)
+
+
+class Examples(Case):
+    def setUp(self):
+        super().setUp()
+        shutil.copy(PLINK, "plink.py")
+
+    def program(self, name, line):
+        self.scratch.write("bin/" + name, f"#!/bin/sh\n{line}\n", mode=0o755)
+
+    def test_the_first_screen(self):
+        self.checkout.add("dots/bashrc", "dots/nvim/init.lua")
+        self.declare(example("LINKS = dots/"))
+        self.assertEqual(self.sh(example("&& make symlink")).stderr, "")
+        self.assertEqual(self.home.links(), [".bashrc", ".config/nvim"])
+
+    def test_patterns(self):
+        self.checkout.add("home/bashrc", "config/a/b", "config/a/c.log", "vim/.vimrc")
+        self.install(example("PLINK_IGNORE") + example("vim/**"))
+        self.assertEqual(self.home.links(), [".bashrc", ".config/a/b", ".vimrc"])
+
+    def test_from_starting_out_to_leaving(self):
+        self.home.add(".bashrc", ".config/nvim/init.lua")
+        start = self.home.snapshot()
+        self.sh(example("--adopt ~/.bashrc ~"))
+        self.home.overwrite(".bashrc", "replaced")
+        for line, status in zip(example("--diff").splitlines(), [1, 1, 0, 0, 0]):
+            self.sh(line, status=status)
+        self.assertEqual(self.checkout.read("bashrc"), "replaced")
+        self.sh(example("--unlink"))
+        self.assertEqual({k: v for k, v in self.home.snapshot().items() if k != ".bashrc.plink-bak.1"}, start)
+
+    def publish(self):
+        self.checkout.add("rc")
+        self.declare(".rc <= rc")
+        self.sh("git init -q && git add rc dotfiles.plink && git commit -qm Start")
+        os.environ.update(PLINK="file://" + PLINK, REPO=self.checkout.root)
+
+    @needs("curl")
+    def test_a_new_machine(self):
+        self.publish()
+        self.sh(example("curl"))
+        self.assertEqual(self.home.read(".rc"), "rc")
+
+    def test_what_ssh_would_run(self):
+        self.publish()
+        self.sh(example("ssh host")[len("ssh host ") :])
+        self.assertEqual(self.home.read(".rc"), "rc")
+
+    @needs("ansible-playbook")
+    def test_ansible_reports_changes_truthfully(self):
+        self.publish()
+        homes = [Tree(self.scratch / name) for name in ("one", "two", "three")]
+        play = {"hosts": "all", "gather_facts": False, "environment": {"HOME": "{{ home }}"}}
+        self.checkout.write("play.yml", json.dumps([{**play, "tasks": [{"import_tasks": "task.yml"}]}]))
+        self.checkout.write("task.yml", example("ansible"))
+        settings = "ansible_connection=local ansible_python_interpreter={{ansible_playbook_python}}"
+        self.checkout.write("hosts", "".join(f"h{n} home={h.root} {settings}\n" for n, h in enumerate(homes)))
+        for changed in "111", "010":
+            done = self.command(
+                "ansible-playbook", "-i", "hosts", "-e", f"repo={self.checkout.root}", "play.yml"
+            )
+            self.assertEqual("".join(re.findall(r"changed=(\d)", done.stdout)), changed)
+            self.assertEqual([home.read(".rc") for home in homes], ["rc"] * 3)
+            homes[1].overwrite(".rc", "replaced")
+
+    def test_one_system_or_one_host(self):
+        self.checkout.add("code.json")
+        self.checkout.write("hosts/box.plink", ".box <= code.json")
+        self.program("code", "")
+        self.declare(example("!elif"))
+        self.assertEqual(
+            list(self.states("os=Linux", "host=box")), [".config/Code/User/settings.json", ".box"]
+        )
+        self.assertEqual(
+            list(self.states("os=Darwin")), ["Library/Application Support/Code/User/settings.json"]
+        )
+
+    def test_an_identity_and_a_secret(self):
+        self.program("pass", "echo token for $2")
+        self.checkout.write("gitconfig.in", "email = @EMAIL@")
+        self.checkout.write("netrc.in", "@TOKEN@")
+        self.compile(example("profile = ") + example("pass show"), "profile=work")
+        self.make("symlink")
+        self.assertEqual(self.home.read(".gitconfig"), "email = me@work.example")
+        self.assertEqual(self.home.read(".netrc"), "token for github")
+
+    def test_a_stamp(self):
+        self.program("brew", "echo >>runs")
+        self.checkout.add("Brewfile")
+        self.compile(example("Brewfile"))
+        self.make()
+        self.make()
+        self.assertEqual(self.checkout.read("runs"), "\n")
+        self.checkout.age()
+        os.utime("Brewfile")
+        self.make()
+        self.assertEqual(self.checkout.read("runs"), "\n\n")
+
+    def test_python(self):
+        self.checkout.add("themes/dark.toml", "themes/light.toml")
+        self.checkout.write("tea.in", "t")
+        self.compile(example("!! python"))
+        said = self.make("-s", "all", "show", "symlink", env={"PAGER": "cat"}).stdout
+        self.assertTrue(said.startswith("made ['tea-3.txt']\nTEA\nttt"), said)
+        self.assertEqual(self.home.links(), [".themes/dark.toml", ".themes/light.toml"])
+
+    def test_the_table_has_every_function(self):
+        table = README[README.index("| function |") : README.index("## Python")]
+        cells = [row.split(" | ")[0] for row in table.splitlines()]
+        self.assertEqual(
+            {name for cell in cells for name in re.findall(r"`(\w+)[ `]", cell)}, set(plink.BUILTINS)
+        )
