@@ -302,11 +302,13 @@ def words(text: str) -> list[str]:
 
 def closing(text: str, start: int) -> int:
     """The index after the bracket that closes the one at start, or 0."""
-    depth = 0
-    for match in BRACKETS[text[start]].finditer(text, start):
-        depth += 1 if match.group() == text[start] else -1
+    opener, depth = text[start], 1
+    match = BRACKETS[opener].search(text, start + 1)
+    while match:
+        depth += 1 if match.group() == opener else -1
         if not depth:
             return int(match.end())
+        match = BRACKETS[opener].search(text, match.end())
     return 0
 
 
@@ -660,6 +662,10 @@ class Macros:
         self.clock += 1
         self.history.setdefault(name, []).append(Assignment(operator, text, self.clock, branch))
 
+    def sets(self, name: str) -> bool:
+        """Whether the file or the command line has an assignment to the macro."""
+        return name in self.history or name in self.overrides
+
     def cede(self, kind: str, text: str, branch: Branch | None) -> None:
         """Note a statement with which make may set macros unseen."""
         self.clock += 1
@@ -911,7 +917,7 @@ class Macros:
 
     def check_foreign(self, name: str, since: int) -> None:
         """Refuse to guess a macro that an include or an eval of make's may have set."""
-        for statement in reversed(self.foreign):
+        for statement in reversed(self.foreign) if self.view != "peek" else ():
             if statement.at < since:
                 return
             if statement.at < self.at and self.may_set(statement, name):
@@ -921,10 +927,13 @@ class Macros:
 
     def may_set(self, statement: Assignment, name: str) -> bool:
         if statement.operator != "include":
-            texts = (a.text for each in self.history.values() for a in each if a.operator == "=")
-            return may_assign("\n".join([statement.text, *texts]), name)
-        if self.view == "peek":
-            return False
+            texts = [statement.text]
+            seen: set[str] = set()
+            for text in texts:  # which grows: it is the eval, and every macro that it may name
+                named = set(re.findall(r"[\w.-]+", text)) - seen
+                seen |= named
+                texts += (a.text for n in named for a in self.history.get(n, ()) if a.operator != "python")
+            return may_assign("\n".join(texts), name)
         for path in map(unshield, words(self.evaluate(statement.text, self.view, statement.at))):
             self.watch(path)
             text = os.fsdecode(read_bytes(path)) if os.path.isfile(path) else ""
@@ -1014,25 +1023,25 @@ def guarded(function: Callable[..., Any], *arguments: object) -> Any:
         os.chdir(directory)
 
 
-def traced(function: Callable[..., Any], *arguments: object) -> Any:
+def traced(function: Callable[..., Any], *arguments: object, heading: str = "") -> Any:
     """Run the user's Python, and turn what it raises into an error at its own lines."""
     try:
         return function(*arguments)
     except (Exception, SystemExit) as error:
         import traceback
 
-        ours, frames, where = traced.__code__.co_filename, [], NOWHERE
+        if heading and isinstance(error, SystemExit) and not error.code:
+            return None
+        frames, where = [], NOWHERE
         for frame, number in traceback.walk_tb(error.__traceback__):
             path, sources = frame.f_code.co_filename, frame.f_globals.get("__plink__", {})
-            if path in sources:
-                where = (path, number, sources[path].get(number, ""))
-                frames.append(f'  File "{path}", line {number}, in {frame.f_code.co_name}')
-                frames.append("    " + where[2].strip())
-            elif path != ours:
-                frames.append(f'  File "{path}", line {number}, in {frame.f_code.co_name}')
+            where = (path, number, sources[path].get(number, "")) if path in sources else where
+            if frame.f_globals is not globals():
+                shown = f"\n    {where[2].strip()}" * (path in sources)
+                frames.append(f'  File "{path}", line {number}, in {frame.f_code.co_name}{shown}')
         if isinstance(error, PlinkError):
             raise error.at(where) from None
-        trace = "\n".join(["called from:", *frames[-20:]]) if len(frames) > 2 else ""
+        trace = "\n".join([heading or "called from:", *frames[-10:]]) if heading or frames[1:] else ""
         raise PlinkError(f"{type(error).__name__}: {error}".rstrip(": "), where, trace) from error
 
 
@@ -1739,8 +1748,9 @@ def unknown_line(masked: str) -> str:
 class Parser:
     """Reads statements: copies what is make's into the body, and notes rules, macros and links."""
 
-    def __init__(self, macros: Macros, makefile: str, quiet: bool) -> None:
-        self.macros, self.makefile, self.quiet = macros, makefile, quiet
+    def __init__(self, macros: Macros, makefile: str) -> None:
+        self.macros, self.makefile, self.quiet = macros, makefile, False
+        self.carried_makefile = literal(makefile).replace(" ", "\\ ")
         self.body: list[str] = []
         self.rules: list[Rule] = []
         self.link_lines: list[Link] = []
@@ -2064,10 +2074,6 @@ class Parser:
         text = f"{targets}{colon} {prereqs}" if prereqs else targets + colon
         return self.add_rule(text + (rest and " " + rest), targets, colon, prereqs)
 
-    @property
-    def carried_makefile(self) -> str:
-        return literal(self.makefile).replace(" ", "\\ ")
-
     def on_brackets(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
         if not bracket_span(masked[:start]):
             return self.on_other(source, line, masked, start, end)
@@ -2130,9 +2136,9 @@ class Parser:
     def rules_named(self, target: object) -> list[Rule]:
         return [rule for rule in self.rules if rule.targets.strip() == target]
 
-    def names_in(self, text: str, at: int, view: str = "make") -> list[str]:
+    def names_in(self, text: str, at: int) -> list[str]:
         """The targets or prerequisites that text comes to."""
-        names = paths_in(self.macros.evaluate(unfold(text).replace("\\ ", shield(" ")), view, at))
+        names = paths_in(self.macros.evaluate(unfold(text).replace("\\ ", shield(" ")), "pattern", at))
         return [name[2:] if name.startswith("./") else name for name in names if name != "|"]
 
 
@@ -2602,12 +2608,12 @@ class Resolver:
 class Scripted(Parser):
     """Adds Python to the parser: blocks, and the names that they see."""
 
-    def __init__(self, macros: Macros, makefile: str, quiet: bool) -> None:
-        super().__init__(macros, makefile, quiet)
+    def __init__(self, macros: Macros, makefile: str) -> None:
+        super().__init__(macros, makefile)
         self.scripts: dict[Any, Script] = {}
         self.recipes: dict[str, Callable[[str, list[str], list[str]], object]] = {}
         self.python_recipes: dict[int, tuple[str, str, Rule]] = {}  # by their place in the body
-        self.deferred: dict[int, tuple[str, int]] = {}  # likewise
+        self.deferred: dict[int, tuple[str, Assignment]] = {}  # likewise
         self.sources: dict[str, dict[int, str]] = {}
         self.namespace: dict[str, Any] = {}
 
@@ -2697,7 +2703,7 @@ class Scripted(Parser):
             return
         if callable(value):
             self.macros.assign(name, "python", Deferred(value), self.branch)
-            self.deferred[len(self.body)] = (name, len(self.macros.history[name]) - 1)
+            self.deferred[len(self.body)] = (name, self.macros.history[name][-1])
             self.body.append("")
         else:
             self.body.append(macro_line(name, make_value(as_text(value))))
@@ -2862,8 +2868,10 @@ def makemap(macros: Macros, items: str, code: str) -> str:
 # ---- linker ----------------------------------------------------------------------------------
 
 # The caller defines plink_rows, which calls plink_link for each link, and then calls plink_main.
-# Only -h and -ef look at a link that is right, and both are built into sh.
+# Only -h and -ef look at a link that is right, and both are built into every sh that we run on.
+# shellcheck cannot know that, nor that rows use $hash, and it takes A && B || C and "~" for slips.
 LINKER = (
+    "# shellcheck disable=SC2015,SC2034,SC2088,SC2094,SC2317,SC3013\n"
     'tab="\t" nl="\n"'
     + r"""
 # The Makefile may have chosen another shell, or stricter flags.
@@ -3168,7 +3176,8 @@ plink_start() {
   *) plink_stop "HOME is empty, unset or not an absolute path" ;;
   esac
   physical "$HOME" || plink_stop "HOME is not a directory: $HOME"
-  real_home=$real owner=$checkout/$plinkfile
+  real_home=$real
+  case $plinkfile in /*) owner=$plinkfile ;; *) owner=$checkout/$plinkfile ;; esac
   owner=${owner#"$real_home"/}
   case $owner in *"$tab"* | *"$nl"*) plink_stop "the path of the checkout holds a tab or a newline" ;; esac
 }
@@ -3186,14 +3195,10 @@ plink_main() {
 )
 
 
-# ---- writer ----------------------------------------------------------------------------------
+# ---- quoting ---------------------------------------------------------------------------------
 
-SIGNATURE = "# symlink: ensure symlinks created"
 MAX_LINE = 100_000  # Linux takes 131,071 bytes in one argument, and so in one recipe line
 PLAIN = Regex(r"(?!\.[A-Z_]+$)[^\0-*:-?\[-\]`{-}\x7f]+$")  # what make carries and sh leaves be
-IN_ENVIRONMENT = Regex(r"(?!PLINK_)[A-Z][A-Z0-9_]*$")
-LEADING_POSIX = Regex(r"\.POSIX\s*:\s*(?:#.*)?$")
-ANY_HASH = "\"$$(printf '\\043')\""
 
 
 def is_carried(text: str) -> bool:
@@ -3205,31 +3210,81 @@ def sh_quote(text: str) -> str:
     return "'" + text.replace("'", "'\\''") + "'"
 
 
-def sh_word(text: str, hash_sign: str = ANY_HASH) -> str:
+def sh_word(text: str, hash_sign: str = "\"$$(printf '\\043')\"") -> str:
     """Text as one word of a recipe. POSIX make has no escape for #, and runs any line that
     holds $(MAKE), even under -n."""
     if PLAIN.match(text) and text[0] != "~":
         return text
-    quoted = sh_quote(text).replace("$", "$$").replace("#", f"'{hash_sign}'")
+    if text.endswith("\n"):
+        raise PlinkError("text that ends in a newline cannot go into a recipe")
+    if "\n" in text:
+        return '"$$(printf %b ' + sh_word(text.replace("\\", "\\\\").replace("\n", "\\n")) + ')"'
+    quoted = literal(sh_quote(text)).replace("#", f"'{hash_sign}'")
     return quoted.replace("$(MAKE", "$''(MAKE").replace("${MAKE", "$''{MAKE")
+
+
+def as_operand(path: str) -> str:
+    """A path that no command takes for an option or a setting."""
+    return "./" + path if path != "-" and (path[0] == "-" or "=" in path.partition("/")[0]) else path
+
+
+def sh_paths(paths: Iterable[str]) -> str:
+    return wrapped(sh_word(as_operand(path)) for path in paths)
 
 
 def sh_eval(program: str) -> str:
     """A recipe that runs a program of many lines. printf puts back what make cannot carry."""
+    lines = (line.lstrip(" ") for line in program.split("\n"))
+    program = "\n".join(line for line in lines if line and line[0] != "#")
     for char, escape in ("\\", r"\\"), ("'", r"\0047"), ("#", r"\0043"), ("\t", r"\t"):
         program = program.replace(char, escape)
-    lines = literal(program).replace("$(MAKE", r"$(\0115AKE").replace("${MAKE", r"${\0115AKE")
-    return "eval \"$$(printf '%b\\n' '" + lines.replace("\n", "' \\\n  '") + "')\""
-
-
-def linker_code() -> str:
-    """The linker without its comments and indentation."""
-    lines = (line.lstrip(" ") for line in LINKER.split("\n"))
-    return "\n".join(line for line in lines if line and line[0] != "#")
+    return "eval \"$$(printf '%b\\n' '" + literal(program).replace("\n", "' \\\n  '") + "')\""
 
 
 def wrapped(names: Iterable[str]) -> str:
     return " \\\n  ".join(dict.fromkeys(names))
+
+
+def stencil(text: str, **values: str) -> str:
+    """Makefile text from a stencil, in which @name@ is a value and > starts a recipe line."""
+    parts = re.split(r"@(\w+)@", text.strip("\n").replace("\n> ", "\n\t"))
+    parts[1::2] = (values[name] for name in parts[1::2])
+    return "".join(parts)
+
+
+# ---- link rules ------------------------------------------------------------------------------
+
+IN_ENVIRONMENT = Regex(r"(?!PLINK_)[A-Z][A-Z0-9_]*$")
+
+# A second make, under -n, prints the table. So values stay text, no line limit holds, and a make
+# that has just remade the Makefile, and still runs its old rules, gets the new links. If the table
+# has another shape than these rules expect, the new rules take over.
+LINK_BY_TABLE = r"""
+PLINK_AGAIN =
+PLINK_BUSY =
+PLINK_MAKE = MAKELEVEL= $(MAKE) -f @file@ PLINK_AGAIN=1
+PLINK_ASK = $(PLINK_CD); \
+  PLINK_TABLE=$$($(PLINK_MAKE) -n .MAKE.MODE=compat plink-table 2>&1) || \
+  { printf '%s\n' "$$PLINK_TABLE" >&2; exit 1; }
+PLINK_MAIN = @main@
+PLINK_LINK = $(PLINK_ASK); $(PLINK_MAIN)
+plink-links: @before@
+> @test -z "$(PLINK_BUSY)" || exit 0; @refresh@; $(PLINK_ASK); \
+> case $$PLINK_TABLE in *'@shape@'*) $(PLINK_MAIN) ;; \
+> *) test -z "$(PLINK_AGAIN)" && $(PLINK_MAKE) plink-links ;; esac
+plink-table:
+> @rows@
+"""
+# The sources are built by the new rules too. PLINK_BUSY stops a source that needs symlink.
+BUILD_FIRST = r"""
+plink-ready: @makefile@
+> @test -z "$(PLINK_BUSY)" || exit 0; @refresh@; $(PLINK_CD); \
+> MAKELEVEL= $(MAKE) -f @file@ PLINK_AGAIN=1 PLINK_BUSY=1 plink-sources
+"""
+LINK_INLINE = r"""
+PLINK_LINK_@batch@ = $(PLINK_CD); $(PLINK_LINKER); plink_rows() { $(PLINK_START); \
+  @rows@; }; plink_main @owner@
+"""
 
 
 def batch_order(name: str, source: str, is_outside: bool) -> tuple[bool, str, bool]:
@@ -3238,33 +3293,36 @@ def batch_order(name: str, source: str, is_outside: bool) -> tuple[bool, str, bo
     return is_outside, directory, base == source.rpartition("/")[2]
 
 
+def value_row(index: int, reference: str) -> str:
+    """A line for make -n to print: the one way to get any value out of any make as text."""
+    return f"plink_value\t{index}\t{reference}\t."
+
+
+def rivals(links: list[Link]) -> set[Link]:
+    """The links that may turn out to share a name when make runs."""
+    unsure = {link for link in links if link.branch or "$" in link.name}
+    named: dict[str, list[Link]] = {}
+    for link in links if unsure else ():
+        base = link.key.rpartition("/")[2]
+        named.setdefault("$" if "$(" in base or "${" in base else base, []).append(link)
+    groups = (group for group in named.values() if len(group) > 1 and unsure.intersection(group))
+    return {link for group in groups for link in group}
+
+
 class Table:
     """The links as calls of the linker. Each macro in them is a variable of sh's."""
 
     def __init__(self, macros: Macros, links: list[Link]) -> None:
         self.macros = macros
         self.references: dict[str, int] = {}
-        sets_home = "HOME" in macros.history or "HOME" in macros.overrides
-        home = self.variable("$(HOME)") if sets_home else '"$$HOME"'
+        home = self.variable("$(HOME)") if macros.sets("HOME") else '"$$HOME"'
         self.start = [f"plink_start {home} {self.variable('$(LINKS)')}"]
         self.start += (f"{test} || plink_quit" for test in self.guards('"$${only:-anything}"', "$(LINKS)"))
-        rivals = self.rivals(links)
-        settled = [link for link in links if link not in rivals]
+        unsure = rivals(links)
+        settled = [link for link in links if link not in unsure]
         settled.sort(key=lambda link: batch_order(link.key, link.source, link.source[0] in "/$"))
         self.rows = {link: self.row(link, False) for link in settled}
-        self.rows.update((link, self.row(link, True)) for link in reversed(links) if link in rivals)
-
-    def rivals(self, links: list[Link]) -> set[Link]:
-        """The links that may turn out to share a name when make runs."""
-        unsure = {link for link in links if link.branch or "$" in link.name}
-        if not unsure:
-            return unsure
-        named: dict[str, list[Link]] = {}
-        for link in links:
-            base = link.key.rpartition("/")[2]
-            named.setdefault("$" if "$(" in base or "${" in base else base, []).append(link)
-        groups = (group for group in named.values() if len(group) > 1 and unsure.intersection(group))
-        return {link for group in groups for link in group}
+        self.rows.update((link, self.row(link, True)) for link in reversed(links) if link in unsure)
 
     def variable(self, reference: str) -> str:
         return f'"$$v{self.references.setdefault(reference, len(self.references) + 1)}"'
@@ -3272,12 +3330,10 @@ class Table:
     def word(self, text: str) -> str:
         if "$" not in text:
             return sh_word(text, '"$$hash"')
-        return "".join(
-            ('"$$HOME"' if part in ("$(HOME)", "${HOME}") else self.variable(part))
-            if index % 2
-            else part and sh_word(part, '"$$hash"')
-            for index, part in enumerate(pieces(text))
-        )
+        parts = pieces(text)
+        parts[::2] = (part and sh_word(part, '"$$hash"') for part in parts[::2])
+        parts[1::2] = ('"$$HOME"' if part[2:-1] == "HOME" else self.variable(part) for part in parts[1::2])
+        return "".join(parts)
 
     def guards(self, name: str, text: str) -> list[str]:
         return [
@@ -3294,21 +3350,14 @@ class Table:
         tests += [f"plink_unseen {name}"] * is_rival
         return " && ".join([*tests, *self.guards(name, link.name), *self.guards(name, link.source), call])
 
-    def batches(self) -> dict[Link, int]:
-        """For each link, which recipe line has room for its row."""
-        found, size = {}, 0
-        for link, row in self.rows.items():
-            size += len(row) * (1 if row.isascii() else 4) + 3
-            found[link] = size // (MAX_LINE - len(LINKER)) + 1
-        return found
-
-    def values(self, inline: bool) -> Iterator[str]:
-        """A row for each macro. In a recipe that sh runs, quotes are the best that can be done."""
+    def opening(self, inline: bool) -> Iterator[str]:
+        """The rows before the links. In a recipe that sh runs, quotes are the best that can be done."""
         macros = self.macros
         for reference, index in self.references.items():
             name = reference[2:-1]
-            is_set = macros.foreign or name in macros.history or name in macros.overrides
-            if not is_set and IN_ENVIRONMENT.match(name) and not MAKES_OWN.match(name):
+            if IN_ENVIRONMENT.match(name) and not (
+                macros.foreign or macros.sets(name) or MAKES_OWN.match(name)
+            ):
                 # make puts its command line into the environment too.
                 yield f'plink_value {index} "$${"checkout" if name == "CURDIR" else name}"'
             elif inline:
@@ -3316,11 +3365,7 @@ class Table:
                 yield f"plink_value {index} " + (sh_word(known) if "'" in known else f"'{reference}'")
             else:
                 yield value_row(index, reference)
-
-
-def value_row(index: int, reference: str) -> str:
-    """A line for make -n to print: the one way to get any value out of any make as text."""
-    return f"plink_value\t{index}\t{reference}\t."
+        yield from self.start
 
 
 class Targets:
@@ -3329,10 +3374,12 @@ class Targets:
     def __init__(self, plinkfile: Plinkfile, instances: list[Instance]) -> None:
         self.macros = plinkfile.macros
         self.rules: dict[str, list[Rule]] = {}
-        self.endings = (
-            {""} if any(s.operator != "eval" or "eval" in s.text for s in self.macros.foreign) else set()
-        )
-        self.phony = {*plinkfile.phony, *(i.target for i in instances if is_phony(i))}
+        # Of a target with a % or an unknown macro only the end is known; of unseen rules, nothing.
+        self.endings = {
+            "" for each in self.macros.foreign if each.operator == "include" or "eval" in each.text
+        }
+        self.phony = dict.fromkeys([*plinkfile.phony, *(i.target for i in instances if is_phony(i))])
+        self.new_phony = list(self.phony)
         for rule in plinkfile.rules:
             self.add(rule)
         for instance in instances:
@@ -3340,8 +3387,8 @@ class Targets:
             rule.recipe = bool(instance.script.steps)
             self.add(rule)
         self.by_base: dict[str, list[str]] = {}
-        for name in self.rules.keys() - self.phony:
-            self.by_base.setdefault(name.rpartition("/")[2], []).append(name)
+        for name in self.rules.keys() - self.phony.keys():
+            self.by_base.setdefault(name.rpartition("/")[2], []).append("/" + name)
 
     def add(self, rule: Rule) -> None:
         text: str | None = rule.targets
@@ -3353,12 +3400,15 @@ class Targets:
             if "%" in name:
                 self.endings.add(name.rpartition("%")[2])
             elif name == ".PHONY":
-                self.phony.update(words(self.macros.peek(unfold(rule.prereqs), rule.at) or ""))
+                self.phony.update(dict.fromkeys(words(self.macros.peek(unfold(rule.prereqs), rule.at) or "")))
             elif name == ".SUFFIXES" and rule.prereqs.strip():
                 self.endings.add("")
             else:
                 name = "/HOME" + name[1:] if name[:2] == "~/" else name[2:] if name[:2] == "./" else name
                 self.rules.setdefault(name, []).append(rule)
+
+    def colon(self, name: str) -> str:
+        return self.rules[name][0].colon if name in self.rules else ":"
 
     def has_recipe(self, name: str) -> bool:
         return any(rule.recipe or rule.colon == "::" for rule in self.rules.get(name, ()))
@@ -3367,323 +3417,145 @@ class Targets:
         """Whether a rule may make the source, under this or another LINKS."""
         if source is None:
             return bool(self.rules or self.endings)
-        names = self.by_base.get(source.rpartition("/")[2], ())
-        return source.endswith(tuple(self.endings)) or any(
-            f"/{n}".endswith("/" + source.lstrip("/")) for n in names
-        )
+        names, tail = self.by_base.get(source.rpartition("/")[2], ()), "/" + source.lstrip("/")
+        return source.endswith(tuple(self.endings)) or any(name.endswith(tail) for name in names)
 
 
-class Writer:
-    """Puts a Makefile together. One that is not `named` may come from a pipe: it cannot read
-    itself again, and does not regenerate."""
+class LinkRules:
+    """The rules that make one link or all of them, and what must be built first."""
 
-    def __init__(self, plinkfile: Plinkfile, named: bool, goals: Sequence[str] = ()) -> None:
-        self.plinkfile, self.macros, self.named = plinkfile, plinkfile.macros, named
-        self.makefile, self.links = plinkfile.carried_makefile, plinkfile.links
-        sources = ("$(LINKS)" * (link.source[0] not in "/$") + link.source for link in self.links)
-        wanted = [*goals, *sources] if plinkfile.scripts else []
-        self.instances = plinkfile.instances(wanted)
-        self.targets = Targets(plinkfile, self.instances)
-        self.table = Table(self.macros, self.links)
-        self.prefix = self.macros.peek("$(LINKS)")
-        self.needs: list[str] = []  # the prerequisites of linking, a line each
+    def __init__(self, plinkfile: Plinkfile, targets: Targets, named: bool) -> None:
+        self.plinkfile, self.macros, self.targets, self.named = plinkfile, plinkfile.macros, targets, named
+        self.table, self.owner = Table(self.macros, plinkfile.links), sh_word(plinkfile.path or "-")
+        self.prefix, self.known_prefix = "$(LINKS)", self.macros.peek("$(LINKS)")
+        if self.known_prefix and not self.known_prefix.endswith("/"):
+            # This adds the slash, and drops the blanks before a comment.
+            self.prefix, self.known_prefix = "$(LINKS:/=)/", self.known_prefix.rstrip(" /") + "/"
+        self.needs: list[str] = []  # the prerequisites of linking
         self.maybe: list[str] = []  # the sources among them that may have no rule
-        self.batch = {} if named else self.table.batches()
-        self.link_rules = self.single_links()
+        self.batch: dict[Link, int] = {}  # for rows in recipes, the line that has room for each
+        size = 0
+        for link, row in () if named else self.table.rows.items():
+            size += len(encode(row)) + 3
+            self.batch[link] = size // (MAX_LINE - len(LINKER)) + 1
+        self.singles: dict[str, tuple[list[str], Link]] = {}
+        for link in plinkfile.links:
+            self.add(link)
 
-    def text(self) -> str:
-        plinkfile, body = self.plinkfile, self.body()
-        lead = next((n for n, line in enumerate(body) if line.strip()[:1] not in "#"), 0)
-        lead = lead + 1 if body and LEADING_POSIX.match(body[lead]) else 0
-        origin = (plinkfile.path or "its Plink source").replace(": ", " ")
-        header = ["SHELL = /bin/sh", ".SUFFIXES:"]
-        header += f"# Generated by plink.py from {origin}. Edit that file, not this one.", ""
-        overrides = [macro_line(*item) for item in self.macros.overrides.items()]
-        footer = [""] + [".RECIPEPREFIX ="] * (plinkfile.prefix != "\t")
-        footer += [*overrides, *self.footer(), ""]
-        return "\n".join([*body[:lead], *header, *overrides, *body[lead:], *footer])
-
-    def body(self) -> list[str]:
-        plinkfile, body = self.plinkfile, list(self.plinkfile.body)
-        for index, (key, prefix, rule) in plinkfile.python_recipes.items():
-            body[index] = prefix + self.python_call(key, unfold(rule.prereqs), [])
-        for instance in self.instances:
-            if not instance.script.regex:
-                body[instance.script.index] = self.explicit_rule(instance, instance.script.prefix)
-        waiting, text = dict(plinkfile.deferred), ""
-        if waiting:
-            rules = (self.explicit_rule(i, "\t") for i in self.instances if i.script.regex)
-            text = "\n".join([*(line for line in body if line[:1] != "#"), *rules, *self.table.references])
-        for index, (name, serial) in waiting.items():
-            if re.search(r"[({]%s[):}]|\b(?:ifn?def|export|call) +%s\b" % ((re.escape(name),) * 2), text):
-                value = self.macros.part(name, self.macros.history[name][serial], True)
-                body[index] = macro_line(name, literal(unshield(value)))
-        for branch in plinkfile.branch.chain() if plinkfile.branch and plinkfile.reading else ():
-            body.append(".endif" if branch.test[:1] == "." else "endif")  # the file so far
-        return body
-
-    def python_call(self, key: str, prereqs: str, captures: list[str]) -> str:
-        prereqs = " ".join(name for name in listed(prereqs) if name not in (self.makefile, "|"))
-        return " ".join([f"@$(PLINK_RECIPE) {key} '$@' '{prereqs}'", *map(sh_word, captures)])
-
-    def explicit_rule(self, instance: Instance, prefix: str) -> str:
-        script, prereqs = instance.script, instance.prereqs
-        for name in (instance.target, *prereqs):
-            if name != "|" and not is_carried(name.lstrip(".") or name):
-                raise PlinkError(f"make cannot carry the name {name!r}", script.where)
-        own = [name for name in prereqs if name != self.makefile]
-        automatic = {"<": "".join(own[:1]), "^": " ".join(own)}
-        lines = [" ".join([instance.target + ":", *prereqs])]
-        for step in script.steps:
-            if isinstance(step, RecipeKey):
-                command = self.python_call(step, " ".join(prereqs), instance.matches[1:])
-            elif isinstance(step, str):
-                command = fill(step, instance.matches, automatic)
-            else:
-                command = self.vector(step, instance, {**automatic, "@": instance.target})
-            lines.append(prefix + command.strip("\n").replace("\n", "\n" + prefix))
-        return "\n".join(lines)
-
-    def vector(self, arguments: list[object], instance: Instance, automatic: dict[str, str]) -> str:
-        """Each argument is one word. Captures, $@, $<, $^ and the file's macros are filled in."""
-        found = []
-        for text in map(as_text, arguments):
-            for part in words(automatic["^"]) if text == "$^" else [fill(text, instance.matches, automatic)]:
-                split = re.split(r"(\$\(\w+\))", part)
-                known = {*self.macros.history, *self.macros.overrides, "MAKE", "HOME"}
-                quoted = (
-                    f"'{piece}'" if piece[:2] == "$(" and piece[2:-1] in known else self.argument(piece)
-                    for piece in split
-                    if piece
-                )
-                found.append("".join(quoted) or "''")
-        return ("''" if found and found[0][0] in "@+-" else "") + " ".join(found)
-
-    @staticmethod
-    def argument(text: str) -> str:
-        if "\n" not in text:
-            return sh_word(text)
-        if text.endswith("\n"):
-            raise PlinkError("an argument that ends in a newline cannot go into a recipe")
-        escaped = text.replace("\\", "\\\\").replace("\n", "\\n")
-        return f'"$$(printf %b {sh_word(escaped)})"'
-
-    def footer(self) -> list[str]:
-        plinkfile = self.plinkfile
-        colon = "::" if any(r.colon == "::" for r in self.targets.rules.get("symlink", ())) else ":"
-        ours = ["symlink", "plink-links", "plink-ready", "plink-sources", "plink-table", "plink-force"]
-        phony = [*ours, *plinkfile.phony, *(i.target for i in self.instances if is_phony(i))]
-        lines = [f"symlink{colon}", ".PHONY: " + " ".join(dict.fromkeys(phony)), "plink-force:"]
-        lines += [".SECONDARY: " + " ".join(plinkfile.secondary)] * bool(plinkfile.secondary)
-        lines += (self.explicit_rule(i, "\t") for i in self.instances if i.script.regex)
-        lines += "", *self.link_rules, "", SIGNATURE, f"symlink{colon} plink-links"
-        lines += (f"plink-sources: {need}" for need in dict.fromkeys(self.needs))
-        lines += [f"plink-force {wrapped(self.maybe)}:"] * bool(self.maybe)
-        lines += "plink-sources:", "\t@:"
-        # BSD make moves into ./obj if there is one; to any other make this reference is empty.
-        lines += ['PLINK_CD = set -- $(.CURDIR:Q) .; cd "$$1"']
-        lines += self.link_by_table() if self.named else self.link_inline()
-        lines += ["PLINK_LINKER = " + sh_eval(linker_code())] * bool(self.links)
-        return [*lines, "", *self.regeneration()]
-
-    def single_links(self) -> list[str]:
-        """A rule for each name that make can carry. Notes what linking needs first."""
-        rules: dict[str, list[str]] = {}
-        for link in self.links:
-            first = self.prerequisites(link)
-            target, known = self.spelling(link.name, "$(HOME)/", "/HOME/")
-            own = self.targets.rules.get(known or "", ())
-            for rule in own:
-                given = rule.targets.strip() if rule.branch or "%" in rule.prereqs else rule.prereqs
-                self.needs.append(given.strip())
-                first += [] if rule.branch or "|" in given else listed(unfold(given))
-            if target and not (own and self.targets.has_recipe(known or "")):
-                rule_lines = rules.setdefault(link.key, [target + ":", ""])
-                rule_lines[0] = " ".join([rule_lines[0], *first]) if first else rule_lines[0]
-                rule_lines[1] = self.link_one(link)
-        return [f"{head} plink-force\n\t@{command}" for head, command in rules.values()]
-
-    def link_one(self, link: Link) -> str:
-        """The name is a word for the linker to evaluate, once it has the values."""
-        name = f"'{self.table.word(link.name)}'" if "$" in link.name or link.name[0] == "~" else link.name
-        return f"$(PLINK_LINK{'' if self.named else f'_{self.batch[link]}'}) {name}"
+    def add(self, link: Link) -> None:
+        target, known = self.spelling(link.name, "$(HOME)/", "/HOME/")
+        first = self.source_as_prerequisite(link)
+        for rule in self.targets.rules.get(known or "", ()):
+            if rule.branch or "%" in rule.prereqs or "|" in rule.prereqs:
+                self.needs.append(rule.targets.strip())
+            else:  # BSD make does not know that ~/x is $(HOME)/x
+                self.needs += listed(unfold(rule.prereqs))
+                first += listed(unfold(rule.prereqs))
+        if target and not self.targets.has_recipe(known or ""):
+            head = self.singles[link.key][0] if link.key in self.singles else [target + ":"]
+            self.singles[link.key] = head + first, link
 
     def spelling(self, text: str, prefix: str, known_prefix: str | None) -> tuple[str, str | None]:
         """A side as make names it, or nothing if it cannot; and what the file says that is."""
-        known = unshield(self.macros.peek(text) or "") or None if "$" in text else text
-        absolute = known[0] in "/~" and text[0] != "~" if known else bool(leads(self.macros, text))
-        if known and known[:2] == "~/" and absolute:
+        known = (unshield(self.macros.peek(text) or "") or None) if "$" in text else text
+        if known and known[:2] == "~/" and text[0] == "$":
             known = "/HOME" + known[1:]
-        elif not absolute:
+        if known[0] == "/" if known else leads(self.macros, text):
+            prefix = ""
+        else:
             known = known_prefix + known if known and known_prefix is not None else None
-        can_carry = PLAIN.match(known) if known else is_carried(text)
-        return (text if absolute else prefix + text) if can_carry else "", known
+        return prefix + text if (PLAIN.match(known) if known else is_carried(text)) else "", known
 
-    def prerequisites(self, link: Link) -> list[str]:
-        """The link's source, as a prerequisite of the link."""
-        prefix, known_prefix = "$(LINKS)", self.prefix
-        if known_prefix and known_prefix != links_prefix(known_prefix) and known_prefix[0] != "~":
-            known_prefix = links_prefix(known_prefix)
-            prefix = "$(LINKS:/=)/"  # which also drops the blanks before a comment
-        source, known = self.spelling(link.source, prefix, known_prefix)
-        if not source or known in self.targets.phony or known in ("symlink", self.makefile):
+    def source_as_prerequisite(self, link: Link) -> list[str]:
+        source, known = self.spelling(link.source, self.prefix, self.known_prefix)
+        if not source or known in self.targets.phony or known in ("symlink", self.plinkfile.makefile):
             return []
         if link.branch:
-            prefix = prefix if source.startswith(prefix) else ""
+            prefix = self.prefix if source.startswith(self.prefix) else ""
             source = f"{prefix}$({link.branch.marker}:1={source[len(prefix) :]})"
-        if self.targets.may_make(link.source if "$" not in link.source else known):
+        if self.targets.may_make(known if "$" in link.source else link.source):
             self.needs.append(source)
             self.maybe += [source] * (known not in self.targets.rules)
         return [source]
 
-    def link_by_table(self) -> list[str]:
-        """make -n prints the table. So values stay text, no line limit holds, and a make that
-        has just remade the Makefile, and still runs its old rules, gets the new links."""
-        shape = f"plink_end {__version__} {'build' if self.needs else 'link' if self.links else 'none'}"
-        main = f"$(PLINK_LINKER); plink_rows() {{ plink_table; }}; plink_main {self.owner()}"
-        ready = [self.refresh()] if self.refresh() else []
+    def one_each(self) -> Iterator[str]:
+        for head, link in self.singles.values():
+            # The linker evaluates the name, once it has the values.
+            name = f"'{self.table.word(link.name)}'" if "$" in link.name or link.name[0] == "~" else link.name
+            macro = "PLINK_LINK" if self.named else f"PLINK_LINK_{self.batch[link]}"
+            yield f"{' '.join(head)} plink-force\n\t@$({macro}) {name}"
+
+    def all_at_once(self, refresh: str) -> Iterator[str]:
+        yield f"plink-sources: {wrapped(self.needs)}\n\t@:"
+        if self.maybe:  # a source that is missing is the linker's to refuse
+            yield f"plink-force {wrapped(self.maybe)}:"
+        yield from self.by_table(refresh) if self.named else self.inline()
+        if self.table.rows:
+            yield "PLINK_LINKER = " + sh_eval(LINKER)
+
+    def by_table(self, refresh: str) -> Iterator[str]:
+        table, before, file = self.table, self.plinkfile.carried_makefile, sh_word(self.plinkfile.makefile)
         if self.needs:
-            make = f"MAKELEVEL= $(MAKE) -f {sh_word(self.plinkfile.makefile)}"
-            ready.append(f"$(PLINK_CD); {make} PLINK_AGAIN=1 PLINK_BUSY=1 plink-sources")
-        rows = (
-            [*self.table.values(inline=False), *self.table.start, *self.table.rows.values()]
-            if self.links
-            else []
+            yield stencil(BUILD_FIRST, makefile=before, file=file, refresh=refresh)
+            before, refresh = "plink-ready", ":"
+        shape = f"plink_end {__version__} {'build' if self.needs else 'link' if table.rows else 'none'}"
+        main, rows = ":", shape
+        if table.rows:
+            main = f"$(PLINK_LINKER); plink_rows() {{ plink_table; }}; plink_main {self.owner}"
+            rows = "\n\t".join([*table.opening(inline=False), *table.rows.values(), shape])
+        yield stencil(
+            LINK_BY_TABLE, file=file, before=before, refresh=refresh, main=main, shape=shape, rows=rows
         )
-        return [
-            "PLINK_AGAIN =",
-            "PLINK_BUSY =",
-            f"PLINK_MAKE = MAKELEVEL= $(MAKE) -f {sh_word(self.plinkfile.makefile)} PLINK_AGAIN=1",
-            "PLINK_ASK = $(PLINK_CD); \\",
-            "  PLINK_TABLE=$$($(PLINK_MAKE) -n .MAKE.MODE=compat plink-table 2>&1) || \\",
-            "  { printf '%s\\n' \"$$PLINK_TABLE\" >&2; exit 1; }",
-            f"PLINK_LINK = $(PLINK_ASK); {main}",
-            f"plink-ready: {self.makefile}",
-            *['\t@test -z "$(PLINK_BUSY)" || exit 0; ' + "; ".join(ready)] * bool(ready),
-            "plink-links: plink-ready",
-            '\t@test -z "$(PLINK_BUSY)" || exit 0; $(PLINK_ASK); case $$PLINK_TABLE in \\',
-            f"\t*'{shape}'*) {main if self.links else ':'} ;; \\",
-            '\t*) test -z "$(PLINK_AGAIN)" && $(PLINK_MAKE) plink-links ;; esac',
-            "plink-table:",
-            *["\t" + row for row in (*rows, shape)],
-        ]
 
-    def link_inline(self) -> list[str]:
-        """The rows stand in the recipes, in batches that fit a line."""
-        batches: list[list[str]] = [[] for _ in range(max(self.batch.values(), default=1))]
+    def inline(self) -> Iterator[str]:
+        """A Makefile from a pipe cannot be read twice, so the rows stand in its recipes."""
+        batches: dict[int, list[str]] = {}
         for link, row in self.table.rows.items():
-            batches[self.batch[link] - 1].append(row)
-        start = "; \\\n  ".join([*self.table.values(inline=True), *self.table.start])
-        lines = [f"PLINK_START = {start}"] * bool(self.links)
-        for index, rows in enumerate(batches if self.links else (), 1):
-            body = "; \\\n  ".join(["$(PLINK_START)", *rows])
-            lines.append(f"PLINK_LINK_{index} = $(PLINK_CD); $(PLINK_LINKER); plink_rows() {{ {body}; }}; \\")
-            lines.append(f"  plink_main {self.owner()}")
-        calls = [f"@$(PLINK_LINK_{index})" for index in range(1, len(batches) + 1)]
-        if len(batches) > 1:  # a refusal must stop no other batch, and still fail the run
+            batches.setdefault(self.batch[link], []).append(row)
+        if batches:
+            yield "PLINK_START = " + "; \\\n  ".join(self.table.opening(inline=True))
+        for batch, rows in batches.items():
+            yield stencil(LINK_INLINE, batch=str(batch), rows="; \\\n  ".join(rows), owner=self.owner)
+        calls = [f"@$(PLINK_LINK_{batch})" for batch in batches] or ["@:"]
+        if len(calls) > 1:  # a refusal must stop no other batch, and still fail the run
             calls = ["-" + call for call in calls] + calls
-        before = "plink-sources"
-        for index, call in enumerate(calls if self.links else ["@:"], 1):
-            target = "plink-links" if index == len(calls) else f"plink-links-{index}"
-            lines += f"{target}: {before}", "\t" + call
-            before = target
-        return lines
-
-    def owner(self) -> str:
-        return sh_word(self.plinkfile.path or "-")
-
-    @property
-    def regenerates(self) -> bool:
-        return self.named and bool(self.plinkfile.path)
-
-    def watched(self) -> list[str]:
-        return [path for path in self.macros.watched if not same_file(path, self.plinkfile.makefile)]
-
-    def is_always_stale(self) -> bool:
-        return self.macros.volatile or sum(map(len, self.macros.watched)) > MAX_LINE // 4
-
-    def refresh(self) -> str:
-        """BSD make compares whole seconds, so before linking sh has another look."""
-        if not self.regenerates or self.is_always_stale() or self.targets.has_recipe(self.makefile):
-            return ""
-        return 'if test -z "$(MAKE_RESTARTS)$(PLINK_AGAIN)" && { $(PLINK_STALE); }; then $(PLINK_REMAKE); fi'
-
-    def regeneration(self) -> list[str]:
-        plinkfile, lines = self.plinkfile, []
-        if self.regenerates or plinkfile.recipes:
-            lines += self.running_plink()
-        if not self.regenerates:
-            return lines + [f"{self.makefile}:"] * (self.makefile not in self.targets.rules)
-        watched, rules = self.watched(), self.targets.rules
-        carried_paths = [
-            path
-            for path in watched
-            if PLAIN.match(path) and path[0] != "~" and path not in self.targets.phony
-            if not any(self.makefile in words(rule.prereqs) for rule in rules.get(path, ()))
-        ]
-        is_own, always = self.targets.has_recipe(self.makefile), self.is_always_stale()
-        forced = ["plink-force"] * (not is_own and (always or carried_paths != watched))
-        if is_own and rules[self.makefile][0].colon == "::":
-            return lines
-        lines.append(f"{self.makefile}: {wrapped(carried_paths + forced)}")
-        if not is_own:
-            remake = (
-                "if $(PLINK_STALE); then $(PLINK_REMAKE); fi" if forced and not always else "$(PLINK_REMAKE)"
-            )
-            # GNU make starts again after remaking a makefile: once is enough.
-            lines.append(f'\t@test -n "$(MAKE_RESTARTS)$(PLINK_AGAIN)" || {{ {remake}; }}')
-            lines += self.remake() + ([] if always else self.stale_test(watched))
-        # An input that is gone is a reason to regenerate, not one to stop.
-        return [*lines, f"{wrapped(['plink-force', *(p for p in carried_paths if p not in rules)])}:"]
-
-    def running_plink(self) -> list[str]:
-        plinkfile, script = self.plinkfile, sh_word(as_operand(script_path()))
-        settings = [f"{name}={value}" for name, value in self.macros.overrides.items()]
-        arguments = [as_operand(plinkfile.path or "-"), *settings, "-o", plinkfile.makefile]
-        call = " ".join(map(sh_word, arguments)) + ' "$$@"'
-        lines = [
-            "PLINK_PY = $(PLINK_CD); plink_py() { \\",
-            f"  if test -f {script} && command -v python3 >/dev/null; then python3 {script} {call}; \\",
-            f"  elif command -v plink.py >/dev/null; then plink.py {call}; \\",
-            "  else return 127; fi; }",
-        ]
-        if not plinkfile.path:
-            lines = ["PLINK_PY = plink_py() { return 127; }"]
-        message = "plink: this recipe is Python: it needs python3, plink.py and the Plink file"
-        return lines + [
-            'PLINK_RECIPE = $(PLINK_PY); plink_recipe() { plink_py --recipe "$$@" || \\',
-            f"  {{ test $$? != 127 || echo '{message}' >&2; exit 1; }}; }}; plink_recipe",
-        ] * bool(plinkfile.recipes)
-
-    def remake(self) -> list[str]:
-        """Without plink.py, go on if the inputs hold what they held."""
-        plinkfile = self.plinkfile
-        names = f"{plinkfile.makefile} cannot be regenerated without python3 and plink.py"
-        changed = f"plink: {plinkfile.path} has changed, and {names}; get them, and run python3 plink.py"
-        may_differ = self.macros.volatile or any(path.endswith("/.") for path in self.macros.watched)
-        kept = f"plink: note: {names}; it rests on the machine and files that it was made from"
-        say = "printf '%s\\n' {} >&2".format
-        inputs = wrapped(sh_word(as_operand(path)) for path in plinkfile.inputs)
-        return [
-            "PLINK_REMAKE = $(PLINK_PY); plink_py || { test $$? = 127 || exit 1; \\",
-            f'  case $$(for f in {inputs}; do echo; cat "$$f"; echo; done | \\',
-            r"    LC_ALL=C tr -d '\000\273\277\357\376\377' | LC_ALL=C tr -s '\r\n' '\n\n' | \ "[:-1],
-            "    { md5sum || md5; } 2>/dev/null) in \\",
-            f"  *{fingerprint(plinkfile.inputs.values())}*) {say(sh_word(kept)) if may_differ else ':'} ;; \\",
-            f"  *) {say(sh_word(changed))}; exit 1 ;; esac; }}",
-        ]
-
-    def stale_test(self, watched: list[str]) -> list[str]:
-        newer = f'test "$$f" -nt {sh_word(as_operand(self.plinkfile.makefile))} || test ! -e "$$f"'
-        return [
-            f"PLINK_STALE = $(PLINK_CD); s=; for f in {wrapped(sh_word(as_operand(p)) for p in watched)}; \\",
-            f'  do if {newer}; then s=1; fi; done; test -n "$$s"',
-        ]
+        chain = ["plink-sources", *(f"plink-links-{n}" for n in range(1, len(calls))), "plink-links"]
+        yield from (f"{target}: {before}\n\t{call}" for before, target, call in zip(chain, chain[1:], calls))
 
 
-def as_operand(path: str) -> str:
-    """A path that no command takes for an option or a setting."""
-    return "./" + path if path != "-" and (path[0] == "-" or "=" in path.partition("/")[0]) else path
+# ---- regeneration ----------------------------------------------------------------------------
+
+SETTING_MARK = "#plink-setting\t"
+RUN_PLINK = r"""
+PLINK_PY = $(PLINK_CD); plink_py() { \
+  if test -f @script@ && command -v python3 >/dev/null; then python3 @script@ @arguments@ "$$@"; \
+  elif command -v plink.py >/dev/null; then plink.py @arguments@ "$$@"; \
+  else return 127; fi; }
+"""
+RUN_RECIPE = r"""
+PLINK_RECIPE = $(PLINK_PY); plink_recipe() { plink_py --recipe "$$@" || { test $$? != 127 || \
+  echo 'plink: this recipe is Python: it needs python3, plink.py and the Plink file' >&2; \
+  exit 1; }; }; plink_recipe
+"""
+# GNU make starts again after remaking a makefile, and once is enough. Without plink.py, make goes
+# on if the inputs hold what they held. An input that is gone is a reason to regenerate, not to stop.
+REGENERATE = r"""
+@makefile@: @prereqs@
+> @test -n "$(MAKE_RESTARTS)$(PLINK_AGAIN)" || { @command@; }
+PLINK_REMAKE = $(PLINK_PY); plink_py || { test $$? = 127 || exit 1; \
+  case $$(for f in @inputs@; do echo; cat "$$f"; echo; done | \
+    LC_ALL=C tr -d '\000\273\277\357\376\377' | LC_ALL=C tr -s '\r\n' '\n\n' | \
+    { md5sum || md5; } 2>/dev/null) in \
+  *@fingerprint@*) @note@ ;; \
+  *) printf '%s\n' @changed@ >&2; exit 1 ;; esac; }
+plink-force @may_vanish@:
+"""
+# For names that make cannot carry, and before linking, since BSD make compares whole seconds.
+REFRESH = r"""
+PLINK_REFRESH = $(PLINK_CD); s=; for f in @watched@; \
+  do if test "$$f" -nt @file@ || test ! -e "$$f"; then s=1; fi; done; \
+  test -z "$$s" || test -n "$(MAKE_RESTARTS)$(PLINK_AGAIN)" || { $(PLINK_REMAKE); }
+"""
 
 
 def fingerprint(inputs: Iterable[bytes]) -> str:
@@ -3694,6 +3566,172 @@ def fingerprint(inputs: Iterable[bytes]) -> str:
         from hashlib import md5
     data = b"\n".join(inputs).translate(None, b"\0\273\277\357\376\377")
     return str(md5(b"\n".join([b"", *filter(None, data.splitlines()), b""])).hexdigest())
+
+
+def remembered(makefile: str, path: str) -> dict[str, str]:
+    """The settings with which a Makefile regenerates from that Plink file."""
+    start = f"{SETTING_MARK}{path}\t"
+    settings = (line[len(start) : -2] for line in makefile.split("\n") if line.startswith(start))
+    return dict(setting.partition("=")[::2] for setting in settings)
+
+
+class Regeneration:
+    """The rules by which the Makefile runs plink.py."""
+
+    def __init__(self, plinkfile: Plinkfile, targets: Targets, named: bool) -> None:
+        self.plinkfile, self.targets, self.makefile = plinkfile, targets, plinkfile.carried_makefile
+        self.watched = [path for path in plinkfile.macros.watched if not same_file(path, plinkfile.makefile)]
+        self.is_ours = named and bool(plinkfile.path) and not targets.has_recipe(self.makefile)
+        self.always = plinkfile.macros.volatile or sum(map(len, self.watched)) > MAX_LINE // 4
+        self.refresh = "$(PLINK_REFRESH)" if self.is_ours and not self.always else ":"
+
+    def lines(self) -> Iterator[str]:
+        plinkfile = self.plinkfile
+        settings = [f"{name}={value}" for name, value in plinkfile.macros.overrides.items()]
+        if plinkfile.path and (self.is_ours or plinkfile.recipes):
+            yield from (f"{SETTING_MARK}{plinkfile.path}\t{setting}\t." for setting in settings)
+            arguments = " ".join(
+                map(sh_word, [as_operand(plinkfile.path), *settings, "-o", plinkfile.makefile])
+            )
+            yield stencil(RUN_PLINK, script=sh_paths([script_path()]), arguments=arguments)
+        elif plinkfile.recipes:
+            yield "PLINK_PY = plink_py() { return 127; }"
+        if plinkfile.recipes:
+            yield stencil(RUN_RECIPE)
+        if self.is_ours:
+            yield self.rule()
+        elif self.targets.colon(self.makefile) == ":":
+            is_own = self.targets.has_recipe(self.makefile)
+            yield f"{self.makefile}: {wrapped(filter(self.can_depend_on, self.watched)) * is_own}".rstrip()
+        if self.refresh != ":":
+            yield stencil(REFRESH, watched=sh_paths(self.watched), file=sh_paths([plinkfile.makefile]))
+
+    def can_depend_on(self, path: str) -> bool:
+        is_circular = any(self.makefile in words(rule.prereqs) for rule in self.targets.rules.get(path, ()))
+        return bool(PLAIN.match(path)) and path[0] != "~" and not (is_circular or path in self.targets.phony)
+
+    def rule(self) -> str:
+        plinkfile, prereqs = self.plinkfile, list(filter(self.can_depend_on, self.watched))
+        is_partial = not self.always and prereqs != self.watched
+        stuck = f"{plinkfile.makefile} cannot be regenerated without python3 and plink.py"
+        note = sh_word(f"plink: note: {stuck}; it rests on the machine and files that it was made from")
+        may_differ = self.always or any(path.endswith("/.") for path in self.watched)
+        return stencil(
+            REGENERATE,
+            makefile=self.makefile,
+            prereqs=wrapped(prereqs + ["plink-force"] * (self.always or is_partial)),
+            command=self.refresh if is_partial else "$(PLINK_REMAKE)",
+            inputs=sh_paths(plinkfile.inputs),
+            fingerprint=fingerprint(plinkfile.inputs.values()),
+            note=f"printf '%s\\n' {note} >&2" if may_differ else ":",
+            changed=sh_word(
+                f"plink: {plinkfile.path} has changed, and {stuck}; get them, and run python3 plink.py"
+            ),
+            may_vanish=wrapped(path for path in prereqs if path not in self.targets.rules),
+        )
+
+
+# ---- writer ----------------------------------------------------------------------------------
+
+SIGNATURE = "# symlink: ensure symlinks created"
+HEADER = """
+SHELL = /bin/sh
+.SUFFIXES:
+# Generated by plink.py from @origin@. Edit that file, not this one.
+"""
+# BSD make moves into ./obj if there is one; to any other make the reference is empty.
+FOOTER = """
+symlink@colon@
+.PHONY: symlink plink-links plink-ready plink-sources plink-table plink-force@phony@
+plink-force:
+PLINK_CD = set -- $(.CURDIR:Q) .; cd "$$1"
+"""
+LEADING_POSIX = Regex(r"\.POSIX\s*:\s*(?:#.*)?$")
+
+
+class Writer:
+    """Puts a Makefile together. One that is not `named` may come from a pipe: it cannot read
+    itself again, and does not regenerate."""
+
+    def __init__(self, plinkfile: Plinkfile, named: bool, goals: Sequence[str] = ()) -> None:
+        self.plinkfile, self.macros, links = plinkfile, plinkfile.macros, plinkfile.links
+        sources = ("$(LINKS)" * (link.source[0] not in "/$") + link.source for link in links)
+        self.instances = plinkfile.instances([*goals, *sources]) if plinkfile.scripts else []
+        self.targets = Targets(plinkfile, self.instances)
+        self.links = LinkRules(plinkfile, self.targets, named)
+        self.patterns = [self.explicit_rule(each, "\t") for each in self.instances if each.script.regex]
+        self.body = self.filled_body()
+        self.regeneration = Regeneration(plinkfile, self.targets, named)
+
+    def text(self) -> str:
+        body = self.body
+        lead = next((n for n, line in enumerate(body) if line.strip()[:1] not in "#"), 0)
+        lead = lead + 1 if body and LEADING_POSIX.match(body[lead]) else 0
+        header = stencil(HEADER, origin=(self.plinkfile.path or "its Plink source").replace(": ", " "))
+        settings = [macro_line(*item) for item in self.macros.overrides.items()]
+        return "\n".join([*body[:lead], header, "", *settings, *body[lead:], "", *self.footer(settings), ""])
+
+    def footer(self, settings: list[str]) -> Iterator[str]:
+        plinkfile, colon = self.plinkfile, self.targets.colon("symlink")
+        if plinkfile.prefix != "\t":
+            yield ".RECIPEPREFIX ="
+        yield from settings
+        yield stencil(FOOTER, colon=colon, phony="".join(" " + name for name in self.targets.new_phony))
+        if plinkfile.secondary:
+            yield ".SECONDARY: " + wrapped(plinkfile.secondary)
+        yield from [*self.patterns, "", *self.links.one_each(), "", SIGNATURE, f"symlink{colon} plink-links"]
+        yield from [*self.links.all_at_once(self.regeneration.refresh), "", *self.regeneration.lines()]
+
+    def filled_body(self) -> list[str]:
+        """The body, with Python's rules, recipes and deferred values in their places."""
+        plinkfile, body = self.plinkfile, list(self.plinkfile.body)
+        for index, (key, prefix, rule) in plinkfile.python_recipes.items():
+            stem = ["'$*'"] * ("%" in rule.targets)
+            prereqs = listed(unfold(rule.prereqs).replace("%", "$*" if stem else "%"))
+            body[index] = prefix + self.python_call(key, prereqs, stem)
+        for instance in self.instances:
+            if not instance.script.regex:
+                body[instance.script.index] = self.explicit_rule(instance, instance.script.prefix)
+        code = (line for line in body if line[:1] != "#")
+        text = "\n".join([*code, *self.patterns, *self.links.table.references]) if plinkfile.deferred else ""
+        for index, (name, assignment) in plinkfile.deferred.items():
+            escaped = re.escape(name)
+            if re.search(rf"[({{]{escaped}[):}}]|\b(?:ifn?def|export|call) +{escaped}\b", text):
+                body[index] = macro_line(name, literal(unshield(self.macros.part(name, assignment, True))))
+        for branch in plinkfile.branch.chain() if plinkfile.branch and plinkfile.reading else ():
+            body.append(".endif" if branch.test[:1] == "." else "endif")  # this is the file so far
+        return body
+
+    def python_call(self, key: str, prereqs: list[str], captures: Iterable[str]) -> str:
+        names = " ".join(name for name in prereqs if name not in (self.plinkfile.carried_makefile, "|"))
+        return " ".join([f"@$(PLINK_RECIPE) {key} '$@' '{names}'", *captures])
+
+    def explicit_rule(self, instance: Instance, prefix: str) -> str:
+        script, prereqs = instance.script, instance.prereqs
+        for name in (instance.target, *prereqs):
+            if name != "|" and not is_carried(name.lstrip(".") or name):
+                raise PlinkError(f"make cannot carry the name {name!r}", script.where)
+        own = [name for name in prereqs if name != self.plinkfile.carried_makefile]
+        automatic = {"<": "".join(own[:1]), "^": " ".join(own)}
+        lines = [" ".join([instance.target + ":", *prereqs])]
+        for step in script.steps:
+            if isinstance(step, RecipeKey):
+                command = self.python_call(step, prereqs, map(sh_word, instance.matches[1:]))
+            elif isinstance(step, str):
+                command = fill(step, instance.matches, automatic)
+            else:
+                texts = flatten([own if each == "$^" else as_text(each) for each in step])
+                values = {**automatic, "@": instance.target}
+                command = " ".join(self.argument(fill(text, instance.matches, values)) for text in texts)
+                command = "''" * command.startswith(("@", "+", "-")) + command
+            lines.append(prefix + command.strip("\n").replace("\n", "\n" + prefix))
+        return "\n".join(lines)
+
+    def argument(self, text: str) -> str:
+        """One word of an argument vector: all is text but the file's own macros."""
+        parts = filter(None, re.split(r"(\$\(\w+\))", text))
+        is_macro = self.macros.sets
+        return "".join(f"'{p}'" if p[:2] == "$(" and is_macro(p[2:-1]) else sh_word(p) for p in parts) or "''"
 
 
 # ---- files -----------------------------------------------------------------------------------
@@ -3750,11 +3788,11 @@ def set_aside(path: str) -> str:
     return f"kept {path} as {backup}"
 
 
-def home_directory() -> str:
-    home = os.environ.get("HOME", "")
+def home_directory(home: str | None = None) -> str:
+    home = os.environ.get("HOME", "") if home is None else home
     if not home.startswith("/"):
         raise PlinkError("HOME is empty, unset or not an absolute path")
-    return home.rstrip("/") or "/"
+    return os.path.normpath("/" + home.lstrip("/"))
 
 
 class Entry:
@@ -3831,13 +3869,18 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def is_written(path: str, data: bytes, mode: int) -> bool:
-    return content_of(path) == data and os.lstat(path).st_mode == stat.S_IFREG | mode
+def unwritten(rendered: dict[str, tuple[bytes, int]]) -> dict[str, tuple[bytes, int]]:
+    """The templates' results that are not on the disk as they should be."""
+    return {
+        path: (data, mode)
+        for path, (data, mode) in rendered.items()
+        if content_of(path) != data or os.lstat(path).st_mode != stat.S_IFREG | mode
+    }
 
 
 def write_rendered(rendered: dict[str, tuple[bytes, int]], plinkfile: str) -> None:
     """Write the templates' results. What is there and is not an earlier result is kept."""
-    changed = {path: result for path, result in rendered.items() if not is_written(path, *result)}
+    changed = unwritten(rendered)
     if not changed:
         return
     known: set[str] = set()
@@ -3967,7 +4010,8 @@ def run_recipe(plinkfile: Plinkfile, key: str, target: str, prereqs: str, *captu
 
     before, directory, finished = state(), os.getcwd(), False
     try:
-        traced(plinkfile.recipes[key], target, names, [target, *captures])
+        heading = "Traceback (most recent call last):"
+        traced(plinkfile.recipes[key], target, names, [target, *captures], heading=heading)
         finished = True
     finally:
         os.chdir(directory)
@@ -4005,7 +4049,7 @@ class Known:
     def catch_up(self, plinkfile: Plinkfile) -> Known:
         rules, self.count = plinkfile.rules[self.count :], len(plinkfile.rules)
         for rule in rules:
-            if plinkfile.macros.takes(rule.branch):
+            if plinkfile.macros.takes(rule.branch, "pattern"):
                 for target in plinkfile.names_in(rule.targets, rule.at):
                     self.add(plinkfile, rule, target)
         return self
@@ -4175,8 +4219,7 @@ def infer_linker(macros: Macros, objects: str) -> str:
     """The compiler for the objects' sources: Fortran's, else C++'s, else C's."""
     sources = [source_of(macros, path) or "" for path in paths_in(objects)]
     name = next((n for n, ends in LANGUAGES.items() if any(s.endswith(ends) for s in sources)), "CC")
-    is_set = name in macros.history or name in macros.overrides
-    return macros.expand(f"$({name})") if is_set else f"$({name})"
+    return macros.expand(f"$({name})") if macros.sets(name) else f"$({name})"
 
 
 def generated(macros: Macros, names: str, keep: Callable[[Entry], bool]) -> str:
@@ -4251,6 +4294,9 @@ def fill_keys(plinkfile: Plinkfile, path: str, text: str, start: str, end: str) 
 # ---- library ---------------------------------------------------------------------------------
 
 
+NOT_IN_A_NAME = set("#:;=%*?[|\\\t\n")
+
+
 class Plinkfile(Scripted):
     """A Plink file in memory: parse text into it, add to it, then render it or run make.
 
@@ -4261,9 +4307,11 @@ class Plinkfile(Scripted):
     def __init__(
         self, makefile: str = "Makefile", macros: dict[str, str] | None = None, dry_run: bool = False
     ) -> None:
-        super().__init__(Macros(self), makefile, quiet=False)
+        if NOT_IN_A_NAME.intersection(makefile):
+            raise PlinkError(f"make cannot carry the output's name, {makefile!r}")
+        super().__init__(Macros(self), makefile)
         self.macros.overrides = {name: make_value(value) for name, value in (macros or {}).items()}
-        self.dry_run, self.is_rehearsal = dry_run, False
+        self.dry_run, self.renders, self.is_rehearsal = dry_run, not dry_run, False
         self.path = ""  # the file that the Makefile is regenerated from
         self.texts: list[tuple[bytes | str, str, int]] = []
         self.rendered: dict[str, tuple[bytes, int]] = {}
@@ -4299,8 +4347,8 @@ class Plinkfile(Scripted):
         return self.resolved[1]
 
     def render(self) -> str:
-        """The Makefile's text, for use under any name or in a pipe."""
-        return Writer(self, named=False).text()
+        """The Makefile's text. After `parse` it regenerates; otherwise it suits any name, or a pipe."""
+        return Writer(self, named=bool(self.path)).text()
 
     def make(self, *goals: str) -> int:
         """Run make on the file as it stands. Returns 0, or raises PlinkError if make fails."""
@@ -4315,14 +4363,17 @@ class Plinkfile(Scripted):
         """Write the templates' results and the Makefile, which regenerates itself."""
         writer = Writer(self, True, goals)
         text = writer.text()
-        if any(same_file(self.makefile, path) for path in self.inputs):
-            raise PlinkError(f"{self.makefile} is the input, so it cannot be the output")
+        self.check_output()
         if force or is_replaceable(self.makefile):
             self.write_templates()
-        write_makefile(self.makefile, text, not writer.is_always_stale(), force)
+        write_makefile(self.makefile, text, not writer.regeneration.always, force)
+
+    def check_output(self) -> None:
+        if any(same_file(self.makefile, path) for path in self.inputs):
+            raise PlinkError(f"{self.makefile} is the input, so it cannot be the output")
 
     def write_templates(self) -> None:
-        if not self.dry_run:
+        if self.renders:
             write_rendered(self.rendered, self.path or "-")
 
     def build(self, targets: list[str]) -> None:
@@ -4390,10 +4441,10 @@ def read_into(plinkfile: Plinkfile, infile: Any) -> None:
     plinkfile.parse_string(data, name or "<stdin>")
 
 
-def write_stream(plinkfile: Plinkfile, stream: IO[Any], named: bool, goals: Sequence[str] = ()) -> None:
-    text = Writer(plinkfile, named, goals).text()
-    if named and any(same_file(plinkfile.makefile, path) for path in plinkfile.inputs):
-        raise PlinkError(f"{plinkfile.makefile} is the input, so it cannot be the output")
+def write_stream(plinkfile: Plinkfile, stream: IO[Any], named: bool) -> None:
+    text = Writer(plinkfile, named).text()
+    if named:
+        plinkfile.check_output()
     plinkfile.write_templates()
     emit(stream, text)
 
@@ -4446,8 +4497,7 @@ class Home:
     def __init__(self, plinkfile: Plinkfile) -> None:
         self.plinkfile, self.checkout, macros = plinkfile, os.getcwd(), plinkfile.macros
         self.values = self.evaluate(plinkfile.links)
-        sets_home = "HOME" in macros.history or "HOME" in macros.overrides
-        self.path = self.values["$(HOME)"].rstrip("/") if sets_home else home_directory()
+        self.path = home_directory(self.values["$(HOME)"] if macros.sets("HOME") else None)
         self.real = os.path.realpath(self.path)
         self.prefix = os.path.join(self.checkout, links_prefix(self.values["$(LINKS)"]))
         self.links: dict[str, str] = {}
@@ -4603,6 +4653,7 @@ class Undo:
         self.steps: list[tuple[str, str, str]] = []
         self.settled: set[str] = set()  # the paths whose entries have served
         self.emptied: set[str] = set()
+        self.spellings: set[str] = set()  # the declared links, with their parents followed
         history: dict[tuple[str, bool], list[Entry]] = {}
         for entry in record.entries:
             if entry.kind in ("link", "backup", "dir"):
@@ -4624,8 +4675,9 @@ class Undo:
     def is_declared(self, path: str) -> bool:
         if path in self.home.links:
             return True
-        twins = (each for each in self.home.links if each.endswith(path[path.rfind("/") :]))
-        return os.path.islink(path) and any(physical(each) == physical(path) for each in twins)
+        if not self.spellings and os.path.islink(path):
+            self.spellings = set(map(physical, self.home.links))
+        return os.path.islink(path) and physical(path) in self.spellings
 
     def plan_link(self, path: str, entries: list[Entry]) -> None:
         place = self.disk.now(path)
@@ -4799,7 +4851,8 @@ def link_home(home: Home, dry: Disk | None) -> int:
     writer = Writer(plinkfile, named=False)
     if "symlink" in writer.targets.rules:
         return plinkfile.make("symlink")
-    if writer.needs and (len(writer.maybe) < len(writer.needs) or is_program(make_program()[0])):
+    needs, maybe = writer.links.needs, writer.links.maybe
+    if needs and (len(maybe) < len(needs) or is_program(make_program()[0])):
         plinkfile.make("plink-sources")
     return run_linker(home, home.links, None)
 
@@ -5089,7 +5142,8 @@ Plink is make, and:   targets [ a b ]         targets: Makefile a b
   -n, --dry-run      say what would change, and change nothing
   --help, --version
 """
-JOBS = ("--link", "--status", "--diff", "--unlink", "--prune", "--adopt", "--check", "--make", "--recipe")
+HOME_JOBS = {"--link", "--status", "--diff", "--unlink", "--prune", "--adopt"}
+JOBS = (*HOME_JOBS, "--check", "--make", "--recipe")
 FLAGS = (*JOBS, "--json", "--force", "--dry-run", "--help", "--version")
 SHORT = {"-n": "--dry-run", "-h": "--help", "--output": "-o", "--directory": "-C"}
 SETTING = Regex(r"([A-Za-z_][\w.-]*)=(.*)")
@@ -5177,7 +5231,12 @@ def choose_input(options: Options) -> Any:
         if options.files[0] == "-" and stdin is None:
             raise PlinkError("standard input is closed")
         return stdin if options.files[0] == "-" else options.files[0]
-    if options.jobs <= {"--check"} and "--clone" not in options.values and os.path.isfile(SCRIPT) and stdin:
+    if (
+        not options.jobs & {*HOME_JOBS, "--recipe"}
+        and "--clone" not in options.values
+        and os.path.isfile(SCRIPT)
+        and stdin
+    ):
         try:
             mode = os.fstat(stdin.fileno()).st_mode
         except (OSError, ValueError):
@@ -5193,105 +5252,112 @@ class Command:
     """One run of the program, in the checkout."""
 
     def __init__(self, options: Options) -> None:
-        self.options, self.input = options, choose_input(options)
-        piped = not is_path(self.input) and not options.jobs
-        output = options.values.get("-o") or os.environ.get("PLINK_OUTPUT") or ("-" if piped else "Makefile")
-        self.to_stream = output in ("-", "/dev/stdout")
-        self.to_device = (
-            not self.to_stream
-            and os.path.exists(output)
-            and not (os.path.isfile(output) or os.path.isdir(output))
+        self.options, self.jobs, self.input = options, options.jobs, choose_input(options)
+        default = "Makefile" if is_path(self.input) or self.jobs else "-"
+        self.output = options.values.get("-o") or os.environ.get("PLINK_OUTPUT") or default
+        self.output = "-" if self.output == "/dev/stdout" else self.output
+        is_device = os.path.exists(self.output) and not (
+            os.path.isfile(self.output) or os.path.isdir(self.output)
         )
-        self.output = name_behind(sys.stdout) if self.to_stream else near(output)
-        self.goals = os.environ.get("PLINK_GOALS", "").split()
-        if "--make" in options.jobs:
-            self.goals = [goal for goal in options.rest if goal[:1] != "-" and "=" not in goal]
-        if (self.to_stream or self.to_device) and options.jobs & {"--make", "--check"}:
+        self.is_stream = self.output == "-" or is_device
+        if self.is_stream and self.jobs & {"--make", "--check"}:
             raise UsageError("--make and --check need a file as the output")
+        self.name = (
+            name_behind(sys.stdout) if self.output == "-" else None if is_device else near(self.output)
+        )
+        self.goals = os.environ.get("PLINK_GOALS", "").split()
+        if "--make" in self.jobs:
+            self.goals = [goal for goal in options.rest if goal[:1] != "-" and "=" not in goal]
 
-    def load(self, dry_run: bool) -> Plinkfile:
-        name = self.output if self.output and not self.to_device else "Makefile"
-        plinkfile = Plinkfile(name, self.options.macros, dry_run)
-        plinkfile.quiet = "--recipe" in self.options.jobs
-        if "--adopt" in self.options.jobs and not os.path.lexists(self.input):
+    def load(self) -> Plinkfile:
+        options, jobs, name, settings = self.options, self.jobs, self.name or "Makefile", self.options.macros
+        if jobs & HOME_JOBS and is_path(self.input):  # these see what make symlink would
+            settings = {**remembered(os.fsdecode(content_of(name) or b""), near(self.input)), **settings}
+        writes = not jobs or bool(jobs & {"--link", "--make", "--adopt"})
+        # A look at another machine's Makefile leaves this one's rendered files alone.
+        is_preview = self.output == "-" and (sys.stdout.isatty() or any(name in settings for name in FACTS))
+        plinkfile = Plinkfile(name, settings, dry_run=options.dry_run or not writes)
+        plinkfile.quiet, plinkfile.renders = "--recipe" in jobs, not (plinkfile.dry_run or is_preview)
+        if "--adopt" in jobs and not os.path.lexists(self.input):
             plinkfile.path = near(self.input)
         else:
             read_into(plinkfile, self.input)
         return plinkfile
 
     def run(self) -> int:
-        options, jobs = self.options, self.options.jobs
-        writes = not options.dry_run and (not jobs or bool(jobs & {"--link", "--make", "--adopt"}))
-        plinkfile = self.load(dry_run=not writes)
+        options, jobs, plinkfile = self.options, self.jobs, self.load()
+        if "--status" in jobs:
+            return show_status(Home(plinkfile), "--json" in options.flags, self.spelling())
+        if "--diff" in jobs:
+            return show_diff(Home(plinkfile))
+        if "--unlink" in jobs:
+            return undo(Home(plinkfile), False, options.dry_run)[0]
+        if jobs & HOME_JOBS:
+            return self.tend(plinkfile)
+        if "--make" in jobs:
+            return self.make(plinkfile)
         if "--recipe" in jobs:
             run_recipe(plinkfile, *options.rest)
-        elif "--check" in jobs or (not jobs and options.dry_run):
-            return self.check(plinkfile) if jobs else 0 * self.check(plinkfile)
-        elif "--status" in jobs:
-            return show_status(Home(plinkfile), "--json" in options.flags, self.spelling())
-        elif "--diff" in jobs:
-            return show_diff(Home(plinkfile))
-        elif "--unlink" in jobs:
-            return undo(Home(plinkfile), False, options.dry_run)[0]
-        elif "--make" in jobs:
-            return self.make(plinkfile)
-        elif jobs:
-            return self.tend(plinkfile)
+        elif plinkfile.dry_run:
+            return int(self.differs(plinkfile) and "--check" in jobs)
         else:
             self.write(plinkfile)
         return 0
 
     def write(self, plinkfile: Plinkfile) -> None:
-        if self.to_stream:
-            write_stream(plinkfile, sys.stdout, bool(self.output))
-        elif self.to_device:
-            with open(str(self.output), "wb") as device:
-                write_stream(plinkfile, device, False)
-        else:
+        if not self.is_stream:
             plinkfile.write("--force" in self.options.flags, self.goals)
+        elif self.output == "-":
+            write_stream(plinkfile, sys.stdout, bool(self.name))
+        else:
+            with open(self.output, "wb") as device:
+                write_stream(plinkfile, device, False)
 
-    def check(self, plinkfile: Plinkfile) -> int:
-        stale = [path for path, result in plinkfile.rendered.items() if not is_written(path, *result)]
+    def differs(self, plinkfile: Plinkfile) -> bool:
+        stale = list(unwritten(plinkfile.rendered))
         if content_of(plinkfile.makefile) != encode(Writer(plinkfile, True).text()):
             stale.append(plinkfile.makefile)
         for path in stale:
             emit(sys.stderr, f"plink.py: {path} differs from what would be written\n")
-        return int(bool(stale))
+        return bool(stale)
 
     def make(self, plinkfile: Plinkfile) -> int:
-        if self.options.dry_run:
-            text = Writer(plinkfile, False, self.goals).text()
-            return run_make(plinkfile, text, ["-n", *self.options.rest])
+        arguments = self.options.rest
+        if plinkfile.dry_run:
+            return run_make(plinkfile, Writer(plinkfile, False, self.goals).text(), ["-n", *arguments])
         self.write(plinkfile)
-        command = [*make_program(), "-f", plinkfile.makefile, *self.options.rest]
+        if plinkfile.makefile != "Makefile" or {"GNUmakefile", "makefile"}.intersection(os.listdir()):
+            arguments = ["-f", plinkfile.makefile, *arguments]
         # The Makefile may regenerate, and must keep the goals that only a pattern knows.
-        status = run(command, env={**os.environ, "PLINK_GOALS": " ".join(self.goals)}).returncode
+        environment = {**os.environ, "PLINK_GOALS": " ".join(self.goals)}
+        status = run([*make_program(), *arguments], env=environment).returncode
         return status if status >= 0 else 128 - status
 
     def tend(self, plinkfile: Plinkfile) -> int:
         """--prune, --adopt and --link, in that order."""
-        options, jobs, home = self.options, self.options.jobs, Home(plinkfile)
-        status, disk = undo(home, True, options.dry_run) if "--prune" in jobs else (0, Disk())
-        dry = disk if options.dry_run else None
-        adopted = adopt(home, options.rest, options.dry_run) if "--adopt" in jobs else {}
+        jobs, dry_run, home = self.jobs, self.options.dry_run, Home(plinkfile)
+        status, disk = undo(home, True, dry_run) if "--prune" in jobs else (0, Disk())
+        dry = disk if dry_run else None
+        adopted = adopt(home, self.options.rest, dry_run) if "--adopt" in jobs else {}
         if adopted and not dry:
-            warned, plinkfile = plinkfile.warned, self.load(dry_run=False)
-            plinkfile.warned |= warned
+            plinkfile = self.load()
             home = Home(plinkfile)
-        if not dry and (adopted or "--link" in jobs):
-            if (
-                "--force" in options.flags
-                or self.to_stream
-                or self.to_device
-                or is_replaceable(plinkfile.makefile)
-            ):
-                self.write(plinkfile)
-            else:
-                plinkfile.write_templates()
+        if adopted or "--link" in jobs:
+            self.write_for_linking(plinkfile)
         if adopted:
             status |= run_linker(home, adopted, dry, adopted.values())
             home.links = {path: source for path, source in home.links.items() if path not in adopted}
         return status | (link_home(home, dry) if "--link" in jobs else 0)
+
+    def write_for_linking(self, plinkfile: Plinkfile) -> None:
+        """A hand-written makefile is no obstacle to linking."""
+        rendered = unwritten(plinkfile.rendered)
+        may_write = "--force" in self.options.flags or self.is_stream or is_replaceable(plinkfile.makefile)
+        if may_write and not plinkfile.dry_run:
+            self.write(plinkfile)
+        plinkfile.write_templates()
+        for path in rendered:
+            say(f"rendered {os.path.abspath(path)}")
 
     def spelling(self) -> str:
         """This command, less its options, as the user would type it again."""
@@ -5343,4 +5409,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    import gc
+
+    gc.set_threshold(100_000)  # a large input makes many objects and few cycles
+    status = main()
+    try:
+        emit(sys.stdout, "")
+    except OSError:  # else Python would try the closed pipe once more, and complain
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    sys.exit(status)

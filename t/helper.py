@@ -149,7 +149,7 @@ class Case(unittest.TestCase):
     def check(self, done, status):
         """The status is a number, or "fails" for any but 0, or None for any."""
         told = f"{done.args}\n{done.stdout}\n{done.stderr}"
-        self.assertNotIn("Traceback", done.stderr, told)
+        self.assertNotRegex(done.stderr, r'File "(.*plink.py|<stdin>)"', told)
         if status is not None:
             self.assertEqual(
                 "fails" if status == "fails" and done.returncode else done.returncode, status, told

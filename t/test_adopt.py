@@ -31,7 +31,8 @@ class Adopt(Case):
         self.checkout.add("d/x")
         self.install(".d <= d")
         before = self.scratch.snapshot()
-        self.assertEqual(self.adopt(".d", ".d/x").stderr.count("already linked"), 2)
+        for name in ".d", ".d/x":
+            self.assertIn("already linked", self.adopt(name).stderr)
         self.assertEqual(self.scratch.snapshot(), before)
 
     def test_a_link_that_a_program_replaced(self):

@@ -72,6 +72,15 @@ class AskingMake(Case):
         self.plink("--link")
         self.assert_links(".cc", "work/rc")
 
+    def test_the_settings_that_the_makefile_remembers_count(self):
+        self.checkout.add("rc")
+        self.compile("profile = home\n.$[profile] <= rc", "profile=work")
+        self.plink("--prune", "--link")
+        self.assertEqual(self.states(), {".work": "ok"})
+        self.assertEqual(self.states("profile=play"), {".play": "missing", ".work": "stale"})
+        self.plink()
+        self.assertEqual(self.states(), {".home": "missing", ".work": "stale"})
+
     def test_link_needs_no_make_and_leaves_a_hand_written_makefile(self):
         self.checkout.add("rc", "Makefile")
         self.declare("all [ symlink ] ! echo\nifeq ($(notdir a/b),b)\n.rc <= rc\nendif")

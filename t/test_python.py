@@ -132,6 +132,7 @@ rule("plain", recipe="@echo more", extend=True)"""
         )
         done = self.make(status="fails")
         self.assertIn("dotfiles.plink:4: ZeroDivisionError", done.stderr)
+        self.assertIn('last):\n  File "dotfiles.plink", line 4, in <module>\n    1 / 0\n', done.stderr)
         self.assertEqual((self.checkout.has("bad"), self.checkout.has("good")), (False, False))
         self.assertEqual(self.checkout.read("bad.plink-bak"), "half")
         self.make("-k", status=None)
@@ -174,7 +175,10 @@ rule(re.compile(r"(\\w+)\\.o"), ["$1.c", "greet.h"], "$(CC) -c $1.c")"""
 
 
 class Gnu(Rules, Case):
-    pass
+    def test_a_python_recipe_for_a_pattern_of_makes(self):
+        self.checkout.add("a.in")
+        self.compile("%.out: %.in !! python\nprint(target, prereqs, matches[1])\nraise SystemExit\n!!")
+        self.assertEqual(self.make("a.out").stdout, "a.out ['a.in'] a\n")
 
 
 @needs("bmake")

@@ -51,6 +51,7 @@ class Templates(Case):
         before = self.scratch.snapshot()
         self.assertEqual(self.states(), {".rc": "missing"})
         self.plink("--check", status=1)
+        self.plink("os=Darwin", "-o", "-")
         said = self.plink("--link", "-n").stdout
         self.assertEqual(self.scratch.snapshot(), before)
         self.assertEqual(self.plink("--link").stdout, said)

@@ -11,6 +11,7 @@ WHO = one
 symlink:
 .PHONY: symlink plink-links plink-ready plink-sources plink-table plink-force
 plink-force:
+PLINK_CD = set -- $(.CURDIR:Q) .; cd "$$1"
 
 $(HOME)/.config/app/conf: $(LINKS)app/conf plink-force
 	@$(PLINK_LINK) .config/app/conf
@@ -21,21 +22,19 @@ $(HOME)/.id: $(LINKS)id plink-force
 
 # symlink: ensure symlinks created
 symlink: plink-links
-plink-sources:
+plink-sources: 
 	@:
-PLINK_CD = set -- $(.CURDIR:Q) .; cd "$$1"
 PLINK_AGAIN =
 PLINK_BUSY =
 PLINK_MAKE = MAKELEVEL= $(MAKE) -f Makefile PLINK_AGAIN=1
 PLINK_ASK = $(PLINK_CD); \
   PLINK_TABLE=$$($(PLINK_MAKE) -n .MAKE.MODE=compat plink-table 2>&1) || \
   { printf '%s\n' "$$PLINK_TABLE" >&2; exit 1; }
-PLINK_LINK = $(PLINK_ASK); $(PLINK_LINKER); plink_rows() { plink_table; }; plink_main dotfiles.plink
-plink-ready: Makefile
-	@test -z "$(PLINK_BUSY)" || exit 0; if test -z "$(MAKE_RESTARTS)$(PLINK_AGAIN)" && { $(PLINK_STALE); }; then $(PLINK_REMAKE); fi
-plink-links: plink-ready
-	@test -z "$(PLINK_BUSY)" || exit 0; $(PLINK_ASK); case $$PLINK_TABLE in \
-	*'plink_end 1.0.0 link'*) $(PLINK_LINKER); plink_rows() { plink_table; }; plink_main dotfiles.plink ;; \
+PLINK_MAIN = $(PLINK_LINKER); plink_rows() { plink_table; }; plink_main dotfiles.plink
+PLINK_LINK = $(PLINK_ASK); $(PLINK_MAIN)
+plink-links: Makefile
+	@test -z "$(PLINK_BUSY)" || exit 0; $(PLINK_REFRESH); $(PLINK_ASK); \
+	case $$PLINK_TABLE in *'plink_end 1.0.0 link'*) $(PLINK_MAIN) ;; \
 	*) test -z "$(PLINK_AGAIN)" && $(PLINK_MAKE) plink-links ;; esac
 plink-table:
 	plink_value	1	$(LINKS)	.
@@ -298,7 +297,8 @@ PLINK_LINKER = eval "$$(printf '%b\n' 'tab="\t" nl="' \
   '*) plink_stop "HOME is empty, unset or not an absolute path" ;;' \
   'esac' \
   'physical "$$HOME" || plink_stop "HOME is not a directory: $$HOME"' \
-  'real_home=$$real owner=$$checkout/$$plinkfile' \
+  'real_home=$$real' \
+  'case $$plinkfile in /*) owner=$$plinkfile ;; *) owner=$$checkout/$$plinkfile ;; esac' \
   'owner=$${owner\0043"$$real_home"/}' \
   'case $$owner in *"$$tab"* | *"$$nl"*) plink_stop "the path of the checkout holds a tab or a newline" ;; esac' \
   '}' \
@@ -311,6 +311,7 @@ PLINK_LINKER = eval "$$(printf '%b\n' 'tab="\t" nl="' \
   'exit "$$failed"' \
   '}')"
 
+#plink-setting	dotfiles.plink	WHO=one	.
 PLINK_PY = $(PLINK_CD); plink_py() { \
   if test -f plink.py && command -v python3 >/dev/null; then python3 plink.py dotfiles.plink 'WHO=one' -o Makefile "$$@"; \
   elif command -v plink.py >/dev/null; then plink.py dotfiles.plink 'WHO=one' -o Makefile "$$@"; \
@@ -327,13 +328,13 @@ PLINK_REMAKE = $(PLINK_PY); plink_py || { test $$? = 127 || exit 1; \
     { md5sum || md5; } 2>/dev/null) in \
   *67d6de671524084a564e97066e76b5bf*) printf '%s\n' 'plink: note: Makefile cannot be regenerated without python3 and plink.py; it rests on the machine and files that it was made from' >&2 ;; \
   *) printf '%s\n' 'plink: dotfiles.plink has changed, and Makefile cannot be regenerated without python3 and plink.py; get them, and run python3 plink.py' >&2; exit 1 ;; esac; }
-PLINK_STALE = $(PLINK_CD); s=; for f in dotfiles.plink \
-  d/id.in \
-  d/id \
-  d/app/.; \
-  do if test "$$f" -nt Makefile || test ! -e "$$f"; then s=1; fi; done; test -n "$$s"
-plink-force \
-  dotfiles.plink \
+plink-force dotfiles.plink \
   d/id.in \
   d/id \
   d/app/.:
+PLINK_REFRESH = $(PLINK_CD); s=; for f in dotfiles.plink \
+  d/id.in \
+  d/id \
+  d/app/.; \
+  do if test "$$f" -nt Makefile || test ! -e "$$f"; then s=1; fi; done; \
+  test -z "$$s" || test -n "$(MAKE_RESTARTS)$(PLINK_AGAIN)" || { $(PLINK_REMAKE); }
