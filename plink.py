@@ -95,7 +95,7 @@ def report(message: str, where: Where, hint: str = "") -> str:
     place = f"{path}:{number}" if number else path or "plink.py"
     line = line.strip().partition("\n")[0]
     rows = [f"{place}: {clip(message, 2000)}", line and "    " + clip(line, 160), hint]
-    return unshield("\n".join(filter(None, rows)))
+    return unshield("\n".join(filter(None, rows))).replace("\033", "^[")
 
 
 def clip(text: str, size: int) -> str:
@@ -421,7 +421,8 @@ def bracket_span(head: str) -> tuple[int, int] | None:
         return None
     end = closing(head, start)
     if not end:
-        raise PlinkError("this [ is never closed", hint="end the prerequisites with ]")
+        hint = "remove the terminal's colour codes" if "\033[" in head else "end the prerequisites with ]"
+        raise PlinkError("this [ is never closed", hint=hint)
     is_glob = not match and (head[start - 1] in ".*" or head[end : end + 1].strip())
     return None if is_glob else (start, end)
 
@@ -1737,6 +1738,12 @@ def carried(text: str) -> str:
     return text
 
 
+def starts_recipe(text: str) -> bool:
+    """Whether what follows this start of a line is a command."""
+    kind, masked, _, _ = classify(text)
+    return kind == "bang" or (kind in ("rule", "brackets") and ";" in masked)
+
+
 def unknown_line(masked: str) -> str:
     """Why a line with no operator is surely a slip, or nothing."""
     match = WRONG_ARROW.search(masked)
@@ -1845,28 +1852,28 @@ class Parser:
     def substitute(self, source: Source, line: str, recipe: bool) -> str:
         """The line with each $[...] replaced, up to its comment."""
         parts: list[str] = []
-        position = copied = 0
-        while True:
-            match = LATE_TOKEN.search(line, position)
-            if not match:
-                break
-            start, position = match.span()
+        copied, match = 0, LATE_TOKEN.search(line)
+        while match:
+            start, end = match.span()
             if match.group() == "#" and not recipe:
-                before = "".join(parts) + line[copied:position]
-                kind, masked, _, _ = classify(before)
-                is_quoted = "<=" in line and masked.count('"') % 2
-                if len(masked) < len(before) and not (kind == "bang" or ";" in masked or is_quoted):
+                before = "".join(parts) + line[copied:start]
+                is_quoted = "<=" in line and before.count('"') % 2
+                if mask(before + "#") == mask(before) and not (is_quoted or starts_recipe(before)):
                     break
                 recipe = True
             elif match.group() == "$[":
                 line = self.whole_call(source, line, start)
-                position = reference_end(line, start)
+                end = reference_end(line, start)
                 parts.append(line[copied:start])
-                value = self.macros.evaluate(line[start:position])
-                if "\n" in value and (line[0] == self.prefix or classify(parts[0])[0] == "bang"):
+                is_alone = not (copied or line[:start].strip() or line[end:].partition("#")[0].strip())
+                value = self.macros.evaluate(line[start:end])
+                if "\n" in value and (line[0] == self.prefix or starts_recipe(parts[0])):
                     value = value.replace("\n", "\n" + self.prefix)
+                elif "#" in value and not (recipe or is_alone or starts_recipe(parts[0])):
+                    value = re.sub(r"(?<!\\)#", r"\\#", value)  # within a line, it starts no comment
                 parts.append(value)
-                copied = position
+                copied = end
+            match = LATE_TOKEN.search(line, end)
         return joined([*parts, line[copied:]])
 
     def whole_call(self, source: Source, line: str, start: int) -> str:
@@ -1965,7 +1972,7 @@ class Parser:
     def on_define(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
         head = DEFINE_HEAD.match(trim(unfold(line[end : len(masked)])))
         lines = [self.recipe_line(source, *row) if "$[" in row[1] else row[1] for row in source.definition()]
-        self.body += line, *lines
+        self.body += [line, *lines]
         if head:
             text = "\n".join(map(unfold, lines[:-1]))
             self.assign(head.group(1), head.group(2) or "=", text, line[:start])
@@ -3042,6 +3049,7 @@ begin() {
   physical "$state"
   # shellcheck disable=SC2174 # only the last directory is to be private
   [ -z "$rest" ] || mkdir -p -m 700 "$state" || plink_stop "cannot make $state"
+  unnoted=$found/
   lock
   [ -f "$record" ] || [ ! -f "$usual/record" ] || mv "$usual/record" "$record"
   version=""
@@ -3051,9 +3059,16 @@ begin() {
   esac
   # The last line may be torn: start on a new one.
   if [ -s "$record" ]; then printf "\n"; else printf "plink-record\t1\t.\n"; fi >>"$record" ||
-    plink_stop "cannot write $record"
+    { [ -s "$record" ] || rm -f "$record"; plink_stop "cannot write $record"; }
   exec 8>>"$record"
   note_directories "$found" "$rest"
+  unnoted=""
+}
+
+# A run that could not even begin its record takes back the directories that it made for it.
+release() {
+  rm -f "$flag"
+  while [ "${unnoted:-$state/}" != "$state/" ] && rmdir "$state" 2>/dev/null; do state=${state%/*}; done
 }
 
 # kill -0 takes a zombie or a reused number for a live run; Linux can tell them apart.
@@ -3064,12 +3079,12 @@ is_raised() { [ -s "$1" ] && { [ ! -d /proc/self/fd ] || [ "/proc/${1##*.}/fd/9"
 # killed run's flag counts for nothing, so no lock ever has to be broken.
 lock() {
   flag=$state/lock.$$ waits=0
-  trap "rm -f \"\$flag\"" EXIT
+  trap release EXIT
   trap "exit 1" HUP INT TERM
   while :; do
     { [ -d "$state" ] || mkdir -p "$state"; } && true >>"$flag" || plink_stop "cannot write in $state"
     exec 9>>"$flag"
-    echo up >&9 || plink_stop "cannot write in $state"
+    echo up >&9 2>/dev/null || plink_stop "cannot write in $state; is the disk full?"
     busy=""
     set +f
     for other in "$state"/lock.*; do
@@ -3479,6 +3494,8 @@ class LinkRules:
         return [source]
 
     def one_each(self) -> Iterator[str]:
+        if set(":;(").intersection(os.environ.get("HOME", "")):
+            return  # make could not read a rule for any name in this home
         for head, link in self.singles.values():
             # The linker evaluates the name, once it has the values.
             name = f"'{self.table.word(link.name)}'" if "$" in link.name or link.name[0] == "~" else link.name
@@ -4324,7 +4341,7 @@ class Plinkfile(Scripted):
     def parse(self, path: str | os.PathLike[str]) -> None:
         """Read a Plink file."""
         name = near(os.fspath(path))
-        self.path = self.path or name
+        self.path = self.path or (name if os.path.isfile(name) and not name.startswith("/dev/") else "")
         self.parse_string(self.read_input(name), name)
 
     def parse_string(self, text: str | bytes, name: str = "<string>", line: int = 1) -> None:

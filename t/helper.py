@@ -251,6 +251,7 @@ class Case(unittest.TestCase):
 
 
 # What the Makefile may use besides make and sh.
-UTILITIES = "cat grep ln md5sum mkdir mv readlink rm sleep tr".replace(
-    "md5sum", "md5sum" if shutil.which("md5sum") else "md5"
-).split()
+UTILITIES = [
+    *"cat grep ln mkdir mv readlink rm rmdir sleep tr".split(),
+    "md5sum" if shutil.which("md5sum") else "md5",
+]

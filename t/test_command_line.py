@@ -38,6 +38,11 @@ class WaysIn(Case):
         self.run_plink(input="")
         self.assertTrue(self.checkout.has("Makefile"))
 
+    def test_a_device_as_the_input_is_not_regenerated_from(self):
+        self.run_plink("/dev/stdin", input=".rc <= rc\n")
+        self.make()
+        self.assertNotIn("/dev/stdin", self.checkout.read("Makefile"))
+
     def test_which_file_is_taken(self):
         os.rename("dotfiles.plink", "only.plink")
         self.plink()

@@ -44,6 +44,13 @@ class Macros(Case):
             made[len(macro) :], "a: Makefile a.in\n\tcp a.in $@\nb: Makefile b.in\n\tcp b.in $@\nt:\n\tx\n"
         )
 
+    def test_a_hash_in_a_result_starts_no_comment(self):
+        start = "C = \\#fff\n"
+        self.assertEqual(
+            self.transform(start + "X = $[C] # $[no]\na ! echo '$[C]'"),
+            start + "X = \\#fff # $[no]\na:\n\techo '#fff'\n",
+        )
+
     def test_doubled_brackets(self):
         self.assertEqual(self.value("$[[subst ],[,\na]\nb]]"), " a[ b")
         self.assertEqual(self.value("$[shell echo ']'] $[[python [1, [2]][1][0]]]"), "] 2")

@@ -279,6 +279,12 @@ class ThroughMake(Linking):
         self.assertEqual(len(self.home.links()), 7)
         self.assertEqual(self.home.backups(), [".a.plink-bak", ".b.plink-bak"])
 
+    def test_a_home_that_no_rule_can_name(self):
+        self.move_in("a:b;c (d", "checkout")
+        self.checkout.add("rc")
+        self.install(".rc <= rc")
+        self.assert_links(".rc", "rc")
+
     def test_an_empty_home(self):
         self.checkout.add("rc")
         for home in "", None:

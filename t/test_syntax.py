@@ -180,6 +180,7 @@ class Messages(Case):
             "a !! perl\n!!": "`python`",
             "$(A <= b\n$(B)x <= $(C": None,
             "define X": "endef",
+            "\033[32m# pasted\033[0m": "colour codes",
             "a\0": "binary",
         }
         for text, cause in errors.items():
