@@ -8,23 +8,31 @@
 
 The sections, in order. Each has one job and builds on those above it.
 
-    errors        a place and a cause -> PlinkError, or a warning
-    reading       bytes -> numbered lines
-    syntax        a line -> a statement
-    macros        $[...] and $(...) -> text, as late as possible
-    functions     the builtins that need only text, files or commands
-    parser        statements -> body text, rules and link lines
-    links         link lines and patterns -> one checked list of links
-    python        blocks, and the rules that they make
-    linker        the sh program that makes every link
-    writer        all of that -> Makefile text; the quoting of make and sh
-    files         writing aside and renaming; the record of what was made
-    build         running make, and the builtins that need rules or the record
-    library       Plinkfile, transform and plink
-    home          status, diff, link, unlink, prune, adopt and clone
-    command line  arguments -> one call, and an exit status
+    errors           a place and a cause -> PlinkError, or a warning
+    reading          bytes -> numbered lines
+    syntax           a line -> a statement
+    callbacks        the user's Python -> text, or an error at its own lines
+    macros           $[...] and $(...) -> text, as late as possible
+    functions        the builtins that need only text, files or commands
+    parser           statements -> body text, rules and link lines
+    links            link lines and patterns -> one checked list of links
+    python           blocks, and the rules that they make
+    linker           the sh program that makes every link
+    quoting          names and values -> text that make and sh leave as it is
+    link rules       links -> the rules that run the linker
+    regeneration     what was read -> the rules that run plink.py again
+    writer           all of that -> the Makefile's text
+    files            writing aside and renaming; the record of what was made
+    build            running make, and the builtins that need rules or the record
+    library          Plinkfile, transform and plink
+    home             the links as make would see them; --link
+    undo             the record and the disk -> the steps of --unlink and --prune
+    status and diff  the home -> a report
+    adopt            files in the home -> sources and their lines
+    clone            a URL -> a checkout
+    command line     arguments -> one call, and an exit status
 
-Only the linker, files and home change anything outside the checkout. Only --clone uses the
+To see what can change your files, read linker, files, undo and adopt. Only --clone uses the
 network, through git. Slow modules are imported where they are used.
 """
 
@@ -41,6 +49,7 @@ if TYPE_CHECKING:
     from typing import IO, Any, Callable, Iterable, Iterator, Match, Sequence, Tuple, TypeVar, Union
 
     Where = Tuple[str, int, str]  # file, line number, line
+    Step = Tuple[str, str, str]  # what to do, to which path, and from where or why
     Rows = Iterator[Tuple[int, str]]
     File = Union[str, "os.PathLike[str]", IO[Any]]
     Value = TypeVar("Value")
@@ -115,6 +124,10 @@ def emit(stream: IO[Any] | None, text: str) -> None:
     except TypeError:
         stream.write(text)
     binary.flush()
+
+
+def is_terminal() -> bool:
+    return bool(sys.stdout and sys.stdout.isatty())
 
 
 def warn(message: str, where: Where = NOWHERE, hint: str = "") -> None:
@@ -475,6 +488,58 @@ def is_within(path: str, directory: str) -> bool:
     return (path + "/").startswith(directory.rstrip("/") + "/")
 
 
+# ---- callbacks ---------------------------------------------------------------------------------
+
+
+def as_text(value: Any) -> str:
+    """What Python gave, as words."""
+    if isinstance(value, (list, tuple, range, map, filter)) or hasattr(value, "__next__"):
+        return " ".join(map(as_text, value))
+    if isinstance(value, bytes):
+        return os.fsdecode(value)
+    return "" if value is None or value is False else "1" if value is True else str(value)
+
+
+def guarded(function: Callable[..., Any], *arguments: object) -> Any:
+    """Run the user's Python: what it prints goes to standard error, and it stays where it was."""
+    stdout, directory = sys.stdout, os.getcwd()
+    emit(stdout, "")
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    try:
+        return traced(function, *arguments)
+    finally:
+        emit(stdout, "")
+        emit(sys.stderr, "")
+        sys.stdout = stdout
+        os.dup2(saved, 1)
+        os.close(saved)
+        os.chdir(directory)
+
+
+def traced(function: Callable[..., Any], *arguments: object, heading: str = "") -> Any:
+    """Run the user's Python, and turn what it raises into an error at its own lines."""
+    try:
+        return function(*arguments)
+    except (Exception, SystemExit) as error:
+        import traceback
+
+        if heading and isinstance(error, SystemExit) and not error.code:
+            return None
+        frames, where = [], NOWHERE
+        for frame, number in traceback.walk_tb(error.__traceback__):
+            path, sources = frame.f_code.co_filename, frame.f_globals.get("__plink__", {})
+            where = (path, number, sources[path].get(number, "")) if path in sources else where
+            if frame.f_globals is not globals():
+                shown = f"\n    {where[2].strip()}" * (path in sources)
+                frames.append(f'  File "{path}", line {number}, in {frame.f_code.co_name}{shown}')
+        if isinstance(error, PlinkError):
+            raise error.at(where) from None
+        trace = "\n".join([heading or "called from:", *frames[-10:]]) if heading or frames[1:] else ""
+        raise PlinkError(f"{type(error).__name__}: {error}".rstrip(": "), where, trace) from error
+
+
 # ---- macros ----------------------------------------------------------------------------------
 
 END = sys.maxsize  # the moment after the last statement
@@ -703,7 +768,7 @@ class Macros:
         """What the file alone says that text is, if it says."""
         try:
             return self.evaluate(text, "peek", at)
-        except PlinkError:
+        except (PlinkError, RecursionError):
             return None
 
     def scoped(self, text: str, names: dict[str, str], at: int) -> str:
@@ -998,54 +1063,6 @@ def make_value(text: str) -> str:
     return re.sub(r"\$(?:\$|(?![({]))", "$$", text) if "$" in text else text
 
 
-def as_text(value: object) -> str:
-    """What Python gave, as words."""
-    if isinstance(value, (list, tuple, range, map, filter)) or hasattr(value, "__next__"):
-        return " ".join(map(as_text, value))  # type: ignore[call-overload]
-    if isinstance(value, bytes):
-        return os.fsdecode(value)
-    return "" if value is None or value is False else "1" if value is True else str(value)
-
-
-def guarded(function: Callable[..., Any], *arguments: object) -> Any:
-    """Run the user's Python: what it prints goes to standard error, and it stays where it was."""
-    stdout, directory = sys.stdout, os.getcwd()
-    emit(stdout, "")
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    sys.stdout = sys.stderr
-    try:
-        return traced(function, *arguments)
-    finally:
-        emit(stdout, "")
-        sys.stdout = stdout
-        os.dup2(saved, 1)
-        os.close(saved)
-        os.chdir(directory)
-
-
-def traced(function: Callable[..., Any], *arguments: object, heading: str = "") -> Any:
-    """Run the user's Python, and turn what it raises into an error at its own lines."""
-    try:
-        return function(*arguments)
-    except (Exception, SystemExit) as error:
-        import traceback
-
-        if heading and isinstance(error, SystemExit) and not error.code:
-            return None
-        frames, where = [], NOWHERE
-        for frame, number in traceback.walk_tb(error.__traceback__):
-            path, sources = frame.f_code.co_filename, frame.f_globals.get("__plink__", {})
-            where = (path, number, sources[path].get(number, "")) if path in sources else where
-            if frame.f_globals is not globals():
-                shown = f"\n    {where[2].strip()}" * (path in sources)
-                frames.append(f'  File "{path}", line {number}, in {frame.f_code.co_name}{shown}')
-        if isinstance(error, PlinkError):
-            raise error.at(where) from None
-        trace = "\n".join([heading or "called from:", *frames[-10:]]) if heading or frames[1:] else ""
-        raise PlinkError(f"{type(error).__name__}: {error}".rstrip(": "), where, trace) from error
-
-
 # ---- functions -------------------------------------------------------------------------------
 
 GLOB_TOKEN = Regex(r"\*\*/|\*\*?|\?|%|\[[!^]?\]?[^\]]*\]|\\?.")
@@ -1202,20 +1219,21 @@ def gnu_call(macros: Macros, name: str, *arguments: str) -> str:
 
 
 @builtin("", "filter")
-def filter_(patterns: str, text: str, keep: bool = True) -> str:
+def filter_(patterns: str, text: str) -> str:
     """The words that match a % pattern or a glob."""
+    return sift(patterns, text, keep=True)
+
+
+def sift(patterns: str, text: str, keep: bool) -> str:
     wild = [pattern for pattern in words(patterns) if is_glob(pattern) or "%" in pattern]
     names, matches = set(paths_in(patterns)), glob_matcher(wild, paths=False)
     return " ".join(w for w in words(text) if keep == bool(unshield(w) in names or matches(unshield(w))))
 
 
-BUILTINS["filter"].most = 2
-
-
 @builtin()
 def filter_out(patterns: str, text: str) -> str:
     """The words that match no % pattern or glob."""
-    return filter_(patterns, text, keep=False)
+    return sift(patterns, text, keep=False)
 
 
 def only_percent(patterns: str) -> str:
@@ -1348,17 +1366,20 @@ def count_words(text: str) -> str:
     return str(len(words(text)))
 
 
+def from_root(macros: Macros, names: str) -> Iterator[str]:
+    return (name if name[0] == "/" else f"{macros.value('CURDIR')}/{name}" for name in words(names))
+
+
 @builtin("impure", "abspath", "absolute_filename")
 def abspath(macros: Macros, names: str) -> str:
     """The names from the root, without . or .. in them."""
-    paths = (path if path[0] == "/" else f"{macros.value('CURDIR')}/{path}" for path in words(names))
-    return join_words(os.path.normpath("/" + path.lstrip("/")) for path in paths)
+    return join_words(os.path.normpath("/" + path.lstrip("/")) for path in from_root(macros, names))
 
 
 @builtin("impure", "realpath", "absolute_filename_nolink")
 def realpath(macros: Macros, names: str) -> str:
     """The names from the root, with links followed."""
-    return found_names(map(os.path.realpath, paths_in(abspath(macros, ".") and names)))
+    return found_names(os.path.realpath(unshield(path)) for path in from_root(macros, names))
 
 
 @builtin("impure gnu", "realpath")
@@ -1446,7 +1467,9 @@ def gnu_wildcard(macros: Macros, patterns: str) -> str:
 @builtin("impure")
 def filter_out_dirs(macros: Macros, names: str) -> str:
     """The names that are not directories."""
-    return " ".join(n for n in words(names) if not exists(macros, unshield(n), os.path.isdir))
+    return " ".join(
+        n for n in words(names) if n[-1] != "/" and not exists(macros, unshield(n), os.path.isdir)
+    )
 
 
 @builtin("impure")
@@ -1631,7 +1654,6 @@ LATE_TOKEN = Regex(r"\$\$|\$\[|\\#|#")
 TEST_TOKEN = Regex(r"\$|==|!=|#")
 DEFINE_WORD = Regex(r" *(?:(?:override|export|private)\s+)*(define|endef)(?![^\s#])")
 DEFINE_HEAD = Regex(r"(\S*?)\s*((?::{1,3}|[+?!])?=)?$")
-STRAY_LINK = Regex(r"\s*[.~][^\s=]+ <= \S+$")
 PYTHON_TOKEN = Regex(r"""#.*|\\.?|\"\"\"|'''|[][(){}"']""")
 
 PYTHON_STRING = Regex(r"""\\.?|\"\"\"|'''|["']""")
@@ -1744,14 +1766,6 @@ def starts_recipe(text: str) -> bool:
     return kind == "bang" or (kind in ("rule", "brackets") and ";" in masked)
 
 
-def unknown_line(masked: str) -> str:
-    """Why a line with no operator is surely a slip, or nothing."""
-    match = WRONG_ARROW.search(masked)
-    if match:
-        return f"a link is written with <=, not {match.group(1)}"
-    return "" if "$" in masked else "this line is neither make nor Plink; a recipe starts with a tab"
-
-
 class Parser:
     """Reads statements: copies what is make's into the body, and notes rules, macros and links."""
 
@@ -1764,7 +1778,7 @@ class Parser:
         self.inputs: dict[str, bytes] = {}  # the files whose text was read
         self.reading: list[str] = []
         self.warned: set[tuple[str, Where]] = set()
-        self.where, self.prefix = NOWHERE, "\t"
+        self.where, self.prefix, self.expanded = NOWHERE, "\t", 0
         self.branch: Branch | None = None
         self.open_rule: Rule | None = None
 
@@ -1814,11 +1828,11 @@ class Parser:
             first, live = line[:1], not choices or choices[-1].live
             if not first or first == "#":
                 if live:
-                    append(line)
+                    append(carried(line) if source.spliced else line)
             elif first == self.prefix and self.open_rule:
                 if live:
                     self.open_rule.recipe = True
-                    plain = "$[" not in line and "<=" not in line and not source.spliced
+                    plain = "$[" not in line and not source.spliced
                     append(line if plain else self.recipe_line(source, number, line))
             else:
                 self.where = (source.path, number, line)
@@ -1826,7 +1840,7 @@ class Parser:
 
     def statement(self, source: Source, line: str, live: bool) -> None:
         if line[0] == "{" and trim(line) == "{":
-            return self.on_python(source, live)
+            return self.macros.plinkfile.on_python(source, live)
         kind, masked, start, end = classify(line)
         if kind == "choice":
             return self.on_choice(source, masked[start:end], line[end:])
@@ -1872,9 +1886,10 @@ class Parser:
                 elif "#" in value and not (recipe or is_alone or starts_recipe(parts[0])):
                     value = re.sub(r"(?<!\\)#", r"\\#", value)  # within a line, it starts no comment
                 parts.append(value)
-                copied = end
+                copied, self.expanded = end, self.expanded + len(value)
+                check_size(self.expanded)
             match = LATE_TOKEN.search(line, end)
-        return joined([*parts, line[copied:]])
+        return "".join(parts) + line[copied:]
 
     def whole_call(self, source: Source, line: str, start: int) -> str:
         """The line, with the further lines that a $[[ at start spans."""
@@ -1888,18 +1903,13 @@ class Parser:
         return "\n".join(lines)
 
     def recipe_line(self, source: Source, number: int, line: str) -> str:
+        """A line of a recipe or a define, in which only a whole line is a comment."""
         outer, self.where = self.where, (source.path, number, line)
-        if STRAY_LINK.match(line):
-            self.warn("a tab makes this a recipe line of the rule above, not a link")
-        line = carried(self.text_line(source, line))
+        if "$[" in line and not source.spliced and not line.lstrip().startswith("#"):
+            line = self.substitute(source, line, recipe=True)
+        carried(line)
         self.where = outer
         return line
-
-    def text_line(self, source: Source, line: str) -> str:
-        """A line of a recipe or a define, in which only a whole line is a comment."""
-        if "$[" not in line or source.spliced or line.lstrip().startswith("#"):
-            return line
-        return self.substitute(source, line, recipe=True)
 
     def on_choice(self, source: Source, keyword: str, text: str) -> None:
         choices = source.choices
@@ -1944,8 +1954,11 @@ class Parser:
         self.open_rule = None
 
     def on_other(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        if unknown_line(masked) and masked.strip() != ";":
-            self.warn(unknown_line(masked))
+        arrow = WRONG_ARROW.search(masked)
+        if arrow:
+            self.warn(f"a link is written with <=, not {arrow.group(1)}")
+        elif "$" not in masked and masked.strip() != ";":  # a macro may expand to anything
+            self.warn("this line is neither make nor Plink; a recipe starts with a tab")
         if "eval" in line or "$(call " in line:
             self.macros.cede("eval", line, self.branch)
         self.body.append(line)
@@ -1971,7 +1984,7 @@ class Parser:
 
     def on_define(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
         head = DEFINE_HEAD.match(trim(unfold(line[end : len(masked)])))
-        lines = [self.recipe_line(source, *row) if "$[" in row[1] else row[1] for row in source.definition()]
+        lines = [self.recipe_line(source, *row) for row in source.definition()]
         self.body += [line, *lines]
         if head:
             text = "\n".join(map(unfold, lines[:-1]))
@@ -2027,18 +2040,18 @@ class Parser:
         self.open_rule = None
         keyword = masked[start:end]
         names = [line[slice(*match.span())] for match in WORD.finditer(masked, end)]
-        ours = [name for name in names if (self.macros.peek(name) or name).endswith(".plink")]
+        ours = [name for name in names if (self.macros.peek(name) or name.rstrip(")}")).endswith(".plink")]
         theirs = " ".join(name for name in names if name not in ours)
         if theirs or not ours:
             self.body.append(carried(f"{keyword} {theirs}" if ours else line))
             self.macros.cede("include", theirs, self.branch)
         for name in words(self.macros.evaluate(" ".join(ours).replace("\\ ", shield(" ")))):
             for path in glob(self.macros, name) if is_glob(name) else [unshield(name)]:
-                self.include(os.path.expanduser(path), optional=keyword != "include")
+                self.include(path, optional=keyword != "include")
 
     def include(self, path: str, optional: bool = False) -> None:
         """Read another Plink file here, building it first if a rule so far makes it."""
-        path, plinkfile = tidy(os.fspath(path)), self.macros.plinkfile
+        path, plinkfile = re.sub(r"^(\./)+", "", os.path.expanduser(path)), self.macros.plinkfile
         # make cannot keep a file current for the Makefile if it needs the Makefile first.
         circular = any(self.makefile in words(rule.prereqs) for rule in self.rules_named(path))
         if (circular or not os.path.exists(path)) and plinkfile.builds(path):
@@ -2102,12 +2115,9 @@ class Parser:
         rule = self.open_head(line, masked, start, line[len(masked) :])
         rule.recipe = True
         if language:
-            self.on_python_recipe(rule, [text for _, text in source.block()])
+            self.macros.plinkfile.on_python_recipe(rule, [text for _, text in source.block()])
         else:
-            for number, text in source.block():
-                plain = "$[" not in text and text.isascii()
-                text = self.prefix + text
-                self.body.append(text if plain else self.recipe_line(source, number, text))
+            self.body += [self.recipe_line(source, n, self.prefix + text) for n, text in source.block()]
             self.body += [""] * is_continued(self.body[-1])
         self.open_rule = None
 
@@ -2133,12 +2143,6 @@ class Parser:
                 raise PlinkError("a link cannot stand in a .for loop", where, "use $[foreach]")
             self.branch.marker = f"PLINK_IF_{self.branch.at}"
             self.body.append(f"{self.branch.marker} = 1")
-
-    def on_python(self, source: Source, live: bool) -> None:
-        raise NotImplementedError
-
-    def on_python_recipe(self, rule: Rule, lines: list[str]) -> None:
-        raise NotImplementedError
 
     def rules_named(self, target: object) -> list[Rule]:
         return [rule for rule in self.rules if rule.targets.strip() == target]
@@ -2214,6 +2218,14 @@ def script_path() -> str:
 SCRIPT = os.path.abspath(globals().get("__file__") or "<stdin>")
 
 
+def near(path: str) -> str:
+    """A name in the working directory as a relative one, however it was given."""
+    for full in os.path.abspath(path), physical(path):
+        if is_within(full, os.getcwd()) and ".." not in path:
+            return os.path.relpath(full)
+    return path
+
+
 def physical(path: str) -> str:
     """The path with every link followed but the last."""
     directory, name = os.path.split(path)
@@ -2239,7 +2251,9 @@ class Pattern:
         start, self.tail = (unshield(macros.evaluate(part, "pattern")) for part in self.source)
         self.links = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern")))
         for text, value in (self.source[0], start), ("$(LINKS)", self.links):
-            check_rooted(macros, text, value, lambda lead: macros.evaluate(lead, "pattern"))
+            fault = rooted_by_mistake(macros, text, value, lambda lead: macros.evaluate(lead, "pattern"))
+            if fault:
+                raise PlinkError(fault)
         start = os.path.join(self.links, os.path.expanduser(start) if start[:2] == "~/" else start)
         cut = start.rfind("/") + 1
         self.directory, self.stem = start[:cut], start[cut:]
@@ -2288,8 +2302,9 @@ class Pattern:
             middle = path[len(self.stem) : len(path) - len(self.tail)]
             if middle and path == self.stem + middle + self.tail:
                 if "\t" in middle or "\n" in middle:
-                    self.plinkfile.warn(f"{path!r} holds a tab or a newline: not linked", self.line.where)
-                    continue
+                    self.plinkfile.warn(
+                        f"{path!r} holds a tab or a newline, and will be refused", self.line.where
+                    )
                 link = Link(*self.sides(literal(middle)), self.line.where, self.line.branch)
                 link.kind = "match"
                 yield link
@@ -2316,10 +2331,12 @@ def leads(macros: Macros, text: str, depth: int = 0) -> list[tuple[str, str]]:
     return list(dict.fromkeys(found))
 
 
-def check_rooted(macros: Macros, text: str, value: str, expand: Callable[[str], str]) -> None:
-    for lead, rest in leads(macros, text):
+def rooted_by_mistake(macros: Macros, text: str, value: str, expand: Callable[[str], str]) -> str:
+    """Why the value of text must be refused, if an empty macro made it absolute."""
+    for lead, rest in leads(macros, text) if value[:1] == "/" else ():
         if value.startswith(rest) and not expand(lead):
-            raise PlinkError(f"{value} is absolute only because {lead} is empty")
+            return f"{value} is absolute only because {lead} is empty"
+    return ""
 
 
 def key_of(macros: Macros, name: str) -> str:
@@ -2507,9 +2524,9 @@ def sh(
     return done
 
 
-def flatten(value: object) -> list[Any]:
+def flatten(value: Any) -> list[Any]:
     if isinstance(value, (list, tuple, map, filter)) or hasattr(value, "__next__"):
-        return [leaf for item in value for leaf in flatten(item)]  # type: ignore[attr-defined]
+        return [leaf for item in value for leaf in flatten(item)]
     if isinstance(value, (set, frozenset)):
         return sorted(value, key=str)
     return [] if value is None else [value]
@@ -2529,6 +2546,7 @@ class Script:
         self.target, self.where, self.index, self.prefix = target, where, index, prefix
         self.prereqs: list[Any] = []
         self.steps: list[Any] = []
+        self.computed: dict[tuple[int, str], list[Any]] = {}
         self.phony: bool | None = None
         self.regex: Any = None if isinstance(target, str) else target
         if isinstance(target, str) and "%" in target:
@@ -2538,17 +2556,18 @@ class Script:
         match = self.regex.fullmatch(name)
         return [name, *match.groups("")] if match else None
 
-    def instance(self, matches: list[str]) -> Instance:
-        prereqs = []
-        for item in self.prereqs:
-            if isinstance(item, Deferred):
-                prereqs += listed(str(item))
-            elif callable(item):
-                prereqs += map(as_text, listed(guarded(item, matches[0], matches)))
-            else:
-                text = as_text(item)
-                prereqs.append(fill(text.replace("%", "$1", 1) if self.regex else text, matches))
-        return Instance(self, matches, prereqs)
+    def instance(self, matches: list[str], is_late: bool = True) -> Instance:
+        """The rule for one target. Callables wait until the whole file is read, and run once."""
+        names: list[str] = []
+        for index, item in enumerate(self.prereqs):
+            key = index, matches[0]
+            if callable(item) and is_late and key not in self.computed:
+                arguments = () if isinstance(item, Deferred) else (matches[0], matches)
+                self.computed[key] = listed(guarded(item, *arguments))
+            names += map(as_text, self.computed.get(key, ()) if callable(item) else [item])
+        return Instance(
+            self, matches, [fill(n.replace("%", "$1", 1) if self.regex else n, matches) for n in names]
+        )
 
 
 class Instance:
@@ -2568,8 +2587,8 @@ def fill(text: str, matches: list[str], more: dict[str, str] | None = None) -> s
 class Resolver:
     """Finds the pattern, or the chain of patterns, that makes a name."""
 
-    def __init__(self, patterns: list[Script], made: set[str]) -> None:
-        self.patterns, self.made = patterns[::-1], made
+    def __init__(self, patterns: list[Script], made: set[str], is_late: bool) -> None:
+        self.patterns, self.made, self.is_late = patterns[::-1], made, is_late
         self.found: dict[str, Instance | None] = {}
         self.chain: list[str] = []
 
@@ -2581,7 +2600,7 @@ class Resolver:
                     start = clip(" <- ".join(self.chain[:4]), 200)
                     message = f"this chain of patterns never ends: {start} <- ... (limit {MAX_DEPTH})"
                     raise PlinkError(message, script.where)
-                yield script.instance(matches)
+                yield script.instance(matches, self.is_late)
 
     def resolve(self, name: str) -> Instance | None:
         """The latest pattern whose prerequisites are there or can be made."""
@@ -2805,7 +2824,7 @@ class Scripted(Parser):
                 raise error.at(rule.where) from None
             made.update(prereqs if targets == [".PHONY"] else targets if rule.recipe else ())
             needed += (name for name in targets + prereqs if not NOT_A_FILE.search(name))
-        return Resolver(patterns, made | {self.makefile, "symlink"}), named, needed
+        return Resolver(patterns, made | {self.makefile, "symlink"}, is_late=True), named, needed
 
     def instances(self, goals: Iterable[str]) -> list[Instance]:
         """Every rule from Python that the file or the goals need."""
@@ -3225,16 +3244,17 @@ def sh_quote(text: str) -> str:
     return "'" + text.replace("'", "'\\''") + "'"
 
 
-def sh_word(text: str, hash_sign: str = "\"$$(printf '\\043')\"") -> str:
-    """Text as one word of a recipe. POSIX make has no escape for #, and runs any line that
-    holds $(MAKE), even under -n."""
+def sh_word(text: str, in_linker: bool = False) -> str:
+    """Text as one word of a recipe. POSIX make has no escape for # or a newline, and runs any
+    line that holds $(MAKE), even under -n. The linker has variables for the two characters."""
     if PLAIN.match(text) and text[0] != "~":
         return text
-    if text.endswith("\n"):
-        raise PlinkError("text that ends in a newline cannot go into a recipe")
-    if "\n" in text:
+    if "\n" in text and not in_linker:
+        if text.endswith("\n"):
+            raise PlinkError("text that ends in a newline cannot go into a recipe")
         return '"$$(printf %b ' + sh_word(text.replace("\\", "\\\\").replace("\n", "\\n")) + ')"'
-    quoted = literal(sh_quote(text)).replace("#", f"'{hash_sign}'")
+    hash_sign = "$$hash" if in_linker else r"$$(printf '\043')"
+    quoted = literal(sh_quote(text)).replace("#", f"'\"{hash_sign}\"'").replace("\n", "'\"$$nl\"'")
     return quoted.replace("$(MAKE", "$''(MAKE").replace("${MAKE", "$''{MAKE")
 
 
@@ -3344,9 +3364,9 @@ class Table:
 
     def word(self, text: str) -> str:
         if "$" not in text:
-            return sh_word(text, '"$$hash"')
+            return sh_word(text, in_linker=True)
         parts = pieces(text)
-        parts[::2] = (part and sh_word(part, '"$$hash"') for part in parts[::2])
+        parts[::2] = (part and sh_word(part, in_linker=True) for part in parts[::2])
         parts[1::2] = ('"$$HOME"' if part[2:-1] == "HOME" else self.variable(part) for part in parts[1::2])
         return "".join(parts)
 
@@ -3861,17 +3881,22 @@ class Record:
         write_aside(self.path, encode(RECORD_HEAD + lines))
 
 
+def linker_program(home: str, plinkfile: str, rows: list[str]) -> bytes:
+    """The linker, to be run without make."""
+    start, main = f'plink_start {sh_quote(home)} ""', f"plink_main {sh_quote(plinkfile or '-')}"
+    return encode("\n".join([LINKER, "plink_rows() {", start, *rows, "}", main, ""]))
+
+
 class Lock:
     """The linker, started only to find the record and hold it against other runs."""
 
     def __init__(self, home: str, plinkfile: str) -> None:
-        hold = f'plink_start {sh_quote(home)} ""; [ -n "$begun" ] || {{ begin; echo; read -r _; }}'
-        self.program = f"{LINKER}plink_rows() {{ {hold}; }}; plink_main {sh_quote(plinkfile)}"
+        self.program = linker_program(home, plinkfile, ['[ -n "$begun" ] || { begin; echo; read -r _; }'])
 
     def __enter__(self) -> None:
         from subprocess import PIPE, Popen
 
-        self.process = Popen([b"/bin/sh", b"-c", encode(self.program)], stdin=PIPE, stdout=PIPE)
+        self.process = Popen([b"/bin/sh", b"-c", self.program], stdin=PIPE, stdout=PIPE)
         if not (self.process.stdout and self.process.stdout.readline()):
             self.process.communicate()
             raise PlinkError("cannot open the record")
@@ -4091,7 +4116,8 @@ def rules_so_far(plinkfile: Plinkfile) -> tuple[Resolver, set[str]]:
     named = [Instance(script, [script.target], []) for script in scripts if not script.regex]
     phony = {*known.phony, *plinkfile.phony, *(each.target for each in named if is_phony(each))}
     names = {name for name in (*known.prereqs, *(i.target for i in named)) if not NOT_A_FILE.search(name)}
-    return Resolver(known.patterns + [script for script in scripts if script.regex], names - phony), phony
+    patterns = known.patterns + [script for script in scripts if script.regex]
+    return Resolver(patterns, names - phony, is_late=not plinkfile.reading), phony
 
 
 def buildable(macros: Macros, pattern: str) -> list[str]:
@@ -4279,18 +4305,25 @@ def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
         raise PlinkError("template takes FILE.in, or FILE.in and the marks that start and end a key")
     prefix = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern", macros.at)))
     path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unshield(name))))
-    data = plinkfile.read_input(path)
+    if plinkfile.fills:
+        result = filled(plinkfile, path, start, end.strip() or start)
+        plinkfile.rendered[path[:-3]] = (result, stat.S_IMODE(os.stat(path).st_mode))
+        macros.watched[near(path[:-3])] = None
+    elif os.path.exists(path):
+        plinkfile.rendered[path[:-3]] = (b"", 0)
+    return name[:-3]
+
+
+def filled(plinkfile: Plinkfile, path: str, start: str, end: str) -> bytes:
+    """A template's result, in the template's own encoding."""
+    data = plinkfile.read_input(near(path))
     check_size(len(data))
     mark, codec = byte_order_mark(data)
-    wide = codec != "utf-8"
-    text = data[len(mark) :].decode(codec, "replace") if wide else os.fsdecode(data)
-    filled = macros.seen_by(
-        "template", lambda: joined(fill_keys(plinkfile, path, text, start, end.strip() or start))
+    text = os.fsdecode(data) if codec == "utf-8" else data[len(mark) :].decode(codec, "replace")
+    result = plinkfile.macros.seen_by(
+        "template", lambda: joined(fill_keys(plinkfile, path, text, start, end))
     )
-    result = mark + filled.encode(codec, "replace") if wide else encode(filled)
-    plinkfile.rendered[path[:-3]] = (result, stat.S_IMODE(os.stat(path).st_mode))
-    macros.watched[os.path.relpath(path[:-3]) if is_within(path, os.getcwd()) else path[:-3]] = None
-    return name[:-3]
+    return encode(result) if codec == "utf-8" else mark + result.encode(codec, "replace")
 
 
 def fill_keys(plinkfile: Plinkfile, path: str, text: str, start: str, end: str) -> Iterator[str]:
@@ -4328,7 +4361,8 @@ class Plinkfile(Scripted):
             raise PlinkError(f"make cannot carry the output's name, {makefile!r}")
         super().__init__(Macros(self), makefile)
         self.macros.overrides = {name: make_value(value) for name, value in (macros or {}).items()}
-        self.dry_run, self.renders, self.is_rehearsal = dry_run, not dry_run, False
+        self.dry_run, self.is_rehearsal = dry_run, False
+        self.fills, self.renders = True, not dry_run  # whether templates are filled in, and written
         self.path = ""  # the file that the Makefile is regenerated from
         self.texts: list[tuple[bytes | str, str, int]] = []
         self.rendered: dict[str, tuple[bytes, int]] = {}
@@ -4410,18 +4444,10 @@ class Plinkfile(Scripted):
     def rehearsal(self) -> Plinkfile:
         """The same text read to its end, quietly and with nothing written."""
         whole = Plinkfile(self.makefile, self.macros.overrides, dry_run=True)
-        whole.path, whole.quiet, whole.is_rehearsal = self.path, True, True
+        whole.path, whole.quiet, whole.is_rehearsal, whole.fills = self.path, True, True, False
         for text in self.texts:
             whole.parse_string(*text)
         return whole
-
-
-def near(path: str) -> str:
-    """A name in the working directory as a relative one, however it was given."""
-    for full in os.path.abspath(path), physical(path):
-        if is_within(full, os.getcwd()) and ".." not in path:
-            return os.path.relpath(full)
-    return path
 
 
 def name_behind(stream: IO[Any]) -> str | None:
@@ -4500,9 +4526,6 @@ def failure(error: OSError) -> PlinkError:
 
 # ---- home ------------------------------------------------------------------------------------
 
-COLOURS = {"ok": 32, "missing": 33, "blocked": 31, "no-source": 31, "stale": 35}
-VERBS = {"unlink": "removed {}", "restore": "restored {} from {}", "leave": "left {}: {}"}
-
 
 def say(text: str) -> None:
     emit(sys.stdout, text + "\n")
@@ -4519,7 +4542,6 @@ class Home:
         self.prefix = os.path.join(self.checkout, links_prefix(self.values["$(LINKS)"]))
         self.links: dict[str, str] = {}
         self.faults: dict[str, str] = {}  # links that are refused for how they are written
-        self.lines: dict[str, Link] = {}
         for link in plinkfile.links:
             if not link.branch or self.values[f"$({link.branch.marker})"]:
                 self.add(link)
@@ -4556,18 +4578,10 @@ class Home:
         name, source = self.expand(link.name), self.expand(link.source)
         path = os.path.normpath(name if name[:1] == "/" else f"{self.path}/{name}")
         self.links[path] = os.path.join(self.prefix, source).rstrip("/")
-        self.lines[path] = link
-        try:
-            if not source:
-                raise PlinkError("its source is empty")
-            for text, value in (
-                (link.name, name),
-                (link.source, source),
-                ("$(LINKS)", self.values["$(LINKS)"]),
-            ):
-                check_rooted(self.plinkfile.macros, text, value, self.expand)
-        except PlinkError as error:
-            self.faults[path] = error.message
+        for text, value in (link.name, name), (link.source, source), ("$(LINKS)", self.values["$(LINKS)"]):
+            fault = rooted_by_mistake(self.plinkfile.macros, text, value, self.expand)
+            if fault or not source:
+                self.faults[path] = fault or "its source is empty"
 
     def short(self, path: str) -> str:
         return "~" + path[len(self.path) :] if is_within(path, self.path) else path
@@ -4618,15 +4632,6 @@ class Home:
                     owners.add(owner)
         return owners
 
-    def stale(self) -> dict[str, str]:
-        """The links that this file made and makes no longer, with their sources."""
-        undo = Undo(self, Record(self.path), stale_only=True)
-        return {
-            path: aim(path, link_text(path) or "")
-            for verb, path, _ in undo.steps
-            if verb == "unlink" and os.path.islink(path)
-        }
-
 
 def aim(path: str, text: str) -> str:
     """Where a link with this text would lead, without following it."""
@@ -4661,13 +4666,56 @@ class Disk:
         return all(self.moved.get(f"{path}/{name}", "") is None for name in os.listdir(place))
 
 
+def run_linker(home: Home, links: dict[str, str], dry: Disk | None, promised: Iterable[str] = ()) -> int:
+    """Run the Makefile's sh program on the links. With a disk, it only says what it would do."""
+    for path in links.keys() & home.faults.keys():
+        emit(sys.stderr, f"plink: cannot link {path}: {home.faults[path]}\n")
+    paths = [path for path in links if path not in home.faults]
+    paths.sort(key=lambda path: batch_order(path, links[path], not is_within(links[path], home.checkout)))
+    places = {path: dry.now(path) if dry else path for path in paths}
+    rows = [f"plink_link {sh_quote(places[path])} {sh_quote(links[path])}" for path in paths]
+    settings = "dry=1 promised=" + sh_quote("\n".join(["", *promised, ""])) if dry else ""
+    emit(sys.stdout, "")
+    program = linker_program(home.path, home.plinkfile.path, [settings, *rows])
+    done = run(["/bin/sh"], input=program, capture_output=bool(dry))
+    if dry:
+        text = os.fsdecode(done.stdout)
+        for path, place in places.items():  # say where things would be by then
+            if place != path:
+                text = text.replace(f"kept {place} as {place}", f"kept {path} as {path}")
+                text = text.replace(f"{place} -> ", f"{path} -> ")
+        emit(sys.stdout, text)
+        emit(sys.stderr, os.fsdecode(done.stderr))
+    return int(bool(done.returncode or len(paths) < len(links)))
+
+
+def link_home(home: Home, dry: Disk | None) -> int:
+    """--link: make comes in only for the file's own rules."""
+    plinkfile = home.plinkfile
+    if dry:
+        absent = (source for source in home.links.values() if not os.path.exists(source))
+        return run_linker(home, home.links, dry, filter(home.is_promised, absent))
+    writer = Writer(plinkfile, named=False)
+    if "symlink" in writer.targets.rules:
+        return plinkfile.make("symlink")
+    needs, maybe = writer.links.needs, writer.links.maybe
+    if needs and (len(maybe) < len(needs) or is_program(make_program()[0])):
+        plinkfile.make("plink-sources")
+    return run_linker(home, home.links, None)
+
+
+# ---- undo --------------------------------------------------------------------------------------
+
+VERBS = {"unlink": "removed {}\n", "restore": "restored {} from {}\n", "leave": "left {}: {}\n", "rmdir": ""}
+
+
 class Undo:
     """The steps that take a file's links back, latest first. Planning them changes nothing."""
 
     def __init__(self, home: Home, record: Record, stale_only: bool) -> None:
         self.home, self.record, self.stale_only, self.disk = home, record, stale_only, Disk()
         self.owners = home.owners(record)
-        self.steps: list[tuple[str, str, str]] = []
+        self.steps: list[Step] = []
         self.settled: set[str] = set()  # the paths whose entries have served
         self.emptied: set[str] = set()
         self.spellings: set[str] = set()  # the declared links, with their parents followed
@@ -4706,16 +4754,14 @@ class Undo:
         if any((each, link_text(self.disk.now(each))) in self.texts for each in above):
             return  # it lies in the backup of a directory that is a link now
         self.settled.add(path)
-        backups = [path + entry.detail for entry in entries if entry.kind == "backup"]
-        is_ours = made or (self.record.is_torn and self.reaches_source(path))
         if not self.home.may_change(place):
             return
-        if os.path.lexists(place) and not is_ours:
-            first = backups[0] if entries[0].kind == "backup" else None
-            if not first or os.path.lexists(self.disk.now(first)):  # else it is back already
-                self.steps.append(("leave", path, "it has changed since it was linked"))
-        else:
+        backups = [path + entry.detail for entry in entries if entry.kind == "backup"]
+        may_be_unnoted = self.record.is_torn or entries[-1].kind == "backup"
+        if made or not os.path.lexists(place) or (may_be_unnoted and self.reaches_source(path)):
             self.take_back(path, backups[0] if entries[0].kind == "backup" else "")
+        else:
+            self.steps.append(("leave", path, "it has changed since it was linked"))
         for backup in dict.fromkeys(backups):
             if os.path.lexists(self.disk.now(backup)):
                 self.steps.append(("leave", backup, f"it was once at {path}"))
@@ -4761,9 +4807,11 @@ class Undo:
     def remaining(self, failed: set[str]) -> list[Entry]:
         """The entries that the record still needs."""
 
+        held = {each for path in failed for each in parents(path)}
+
         def is_needed(entry: Entry) -> bool:
             if entry.kind == "dir":
-                return self.disk.moved.get(entry.path, "") is not None or entry.path in failed
+                return self.disk.moved.get(entry.path, "") is not None or entry.path in held
             if entry.kind == "file":
                 return self.stale_only or entry.owner not in self.owners
             return entry.path not in self.settled or entry.path in failed
@@ -4771,33 +4819,38 @@ class Undo:
         return list(filter(is_needed, self.record.entries))
 
 
-def carry_out(steps: list[tuple[str, str, str]], dry_run: bool) -> set[str]:
+def take_step(verb: str, path: str, other: str) -> None:
+    """The disk is checked once more: a step removes only a link, and restores over nothing."""
+    if verb == "rmdir":
+        os.rmdir(path)
+    elif verb == "unlink" and os.path.islink(path):
+        os.unlink(path)
+    elif verb == "restore" and not os.path.lexists(path):
+        os.rename(other, path)
+    elif verb != "leave":
+        raise OSError(0, "something else is there now")
+
+
+def carry_out(steps: list[Step], dry_run: bool) -> set[str]:
     """Take the steps, or only print them. Returns the paths at which one failed."""
     failed: set[str] = set()
     for verb, path, other in steps:
-        try:
-            if dry_run or verb == "leave":
-                pass
-            elif failed.intersection((path, *parents(path))):
-                failed.add(path)
-                continue
-            elif verb == "restore":
-                if os.path.lexists(path):
-                    raise FileExistsError(0, "something else is there")
-                os.rename(other, path)
-            else:
-                (os.rmdir if verb == "rmdir" else os.unlink)(path)
-        except OSError as error:
+        if failed.intersection((path, *parents(path))):
             failed.add(path)
-            if verb != "rmdir":
+            continue
+        try:
+            if not dry_run:
+                take_step(verb, path, other)
+        except OSError as error:
+            if verb != "rmdir":  # a directory that is in use may stay
+                failed.add(path)
                 emit(sys.stderr, f"plink.py: cannot {verb} {path}: {error.strerror}\n")
         else:
-            if verb in VERBS:
-                say(VERBS[verb].format(path, other))
+            emit(sys.stdout, VERBS[verb].format(path, other))
     return failed
 
 
-def sweep(home: Home, record: Record, remaining: list[Entry], disk: Disk) -> list[tuple[str, str, str]]:
+def sweep(home: Home, record: Record, remaining: list[Entry], disk: Disk) -> list[Step]:
     """When the record has served, the directories that were made for it go too."""
     steps = []
     disk.moved[record.path] = None
@@ -4818,7 +4871,7 @@ def undo(home: Home, stale_only: bool, dry_run: bool) -> tuple[int, Disk]:
     if dry_run or is_idle:
         carry_out(plan.steps + (sweep(home, record, remaining, plan.disk) if is_done else []), dry_run=True)
         return 0, plan.disk
-    with Lock(home.path, home.plinkfile.path or "-"):
+    with Lock(home.path, home.plinkfile.path):
         record = Record(home.path)
         plan = Undo(home, record, stale_only)
         failed = carry_out(plan.steps, dry_run=False)
@@ -4830,53 +4883,19 @@ def undo(home: Home, stale_only: bool, dry_run: bool) -> tuple[int, Disk]:
             record.save(remaining)
     if is_done:
         carry_out(sweep(home, record, remaining, Disk()), dry_run=False)
-    return int(any(verb != "rmdir" and path in failed for verb, path, _ in plan.steps)), Disk()
+    return int(bool(failed)), Disk()
 
 
-def run_linker(home: Home, links: dict[str, str], dry: Disk | None, promised: Iterable[str] = ()) -> int:
-    """Run the Makefile's sh program on the links. With a disk, it only says what it would do."""
-    for path in links.keys() & home.faults.keys():
-        emit(sys.stderr, f"plink: cannot link {home.lines[path].name}: {home.faults[path]}\n")
-    paths = [path for path in links if path not in home.faults]
-    paths.sort(key=lambda path: batch_order(path, links[path], not is_within(links[path], home.checkout)))
-    places = {path: dry.now(path) if dry else path for path in paths}
-    rows = [f"plink_link {sh_quote(places[path])} {sh_quote(links[path])}" for path in paths]
-    settings = "dry=1 promised=" + sh_quote("\n".join(["", *promised, ""])) if dry else ""
-    start, main = (
-        f'plink_start {sh_quote(home.path)} ""',
-        f"plink_main {sh_quote(home.plinkfile.path or '-')}",
-    )
-    program = "\n".join([LINKER, settings, "plink_rows() {", start, *rows, "}", main, ""])
-    emit(sys.stdout, "")
-    done = run(["/bin/sh"], input=encode(program), stdout=-1 if dry else None)
-    if dry:
-        text = os.fsdecode(done.stdout)
-        for path, place in places.items():  # say where things would be by then
-            if place != path:
-                text = text.replace(f"kept {place} as {place}", f"kept {path} as {path}")
-                text = text.replace(f"{place} -> ", f"{path} -> ")
-        emit(sys.stdout, text)
-    return int(bool(done.returncode or len(paths) < len(links)))
+# ---- status and diff ---------------------------------------------------------------------------
 
-
-def link_home(home: Home, dry: Disk | None) -> int:
-    """--link: make comes in only for the file's own rules."""
-    plinkfile = home.plinkfile
-    if dry:
-        absent = (source for source in home.links.values() if not os.path.exists(source))
-        return run_linker(home, home.links, dry, filter(home.is_promised, absent))
-    writer = Writer(plinkfile, named=False)
-    if "symlink" in writer.targets.rules:
-        return plinkfile.make("symlink")
-    needs, maybe = writer.links.needs, writer.links.maybe
-    if needs and (len(maybe) < len(needs) or is_program(make_program()[0])):
-        plinkfile.make("plink-sources")
-    return run_linker(home, home.links, None)
+COLOURS = {"ok": 32, "missing": 33, "blocked": 31, "no-source": 31, "stale": 35}
 
 
 def show_status(home: Home, as_json: bool, command: str) -> int:
     rows = [(home.state(path), path, source) for path, source in home.links.items()]
-    rows += (("stale", path, source) for path, source in home.stale().items())
+    for verb, path, _ in Undo(home, Record(home.path), stale_only=True).steps:
+        if verb == "unlink" and os.path.islink(path):
+            rows.append(("stale", path, aim(path, os.readlink(path))))
     states = [state for state, _, _ in rows]
     if as_json:
         import json
@@ -4884,7 +4903,7 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
         items = [{"link": p, "source": os.path.normpath(s), "state": state} for state, p, s in rows]
         say("[" + ",\n ".join(map(json.dumps, items)) + "]")
         return int(states.count("ok") < len(states))
-    colour = sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+    colour = is_terminal() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
     names = [home.short(path) for _, path, _ in rows]
     width, lines = min(max(map(columns, names), default=0), 48), []
     for (state, path, source), name in zip(rows, names):
@@ -4932,12 +4951,17 @@ def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> It
     old, new = (content_of(each) if os.path.lexists(each) else b"" for each in (source, path))
     if old is None or new is None:
         yield f"{source} and {path} are not the same kind of file\n" * (not same_file(source, path))
+    elif not old + new and os.path.lexists(source) != os.path.lexists(path):
+        yield f"only one of {source} and {path} is there, and it is empty\n"
     elif old != new and (b"\0" in old + new or physical(source) in secrets):
         yield f"{source} and {path} differ; binary files and templates' results are not shown\n"
     else:
         before, after = (re.findall(".*\n|.+", os.fsdecode(data)) for data in (old, new))
         for line in difflib.unified_diff(before, after, source, path):
             yield line if line.endswith("\n") else line + "\n\\ No newline at end of file\n"
+
+
+# ---- adopt -------------------------------------------------------------------------------------
 
 
 class Adoption:
@@ -5101,6 +5125,9 @@ def adopt(home: Home, paths: list[str], dry_run: bool) -> dict[str, str]:
     return adoption.links
 
 
+# ---- clone -------------------------------------------------------------------------------------
+
+
 def same_repository(one: str, other: str) -> bool:
     def plain(url: str) -> str:
         url = re.sub(r"^file://|(/?\.git)?/*$", "", url)
@@ -5115,7 +5142,9 @@ def clone(url: str, directory: str, dry_run: bool) -> bool:
 
     url, directory = os.path.abspath(url) if os.path.exists(url) else url, os.path.realpath(directory)
     if os.path.lexists(directory) and not Disk().is_empty(directory):
-        asked = run(["git", "config", "-f", directory + "/.git/config", "remote.origin.url"], stdout=-1)
+        asked = run(
+            ["git", "config", "-f", directory + "/.git/config", "remote.origin.url"], capture_output=True
+        )
         if not same_repository(os.fsdecode(asked.stdout).strip("\n"), url):
             hint = "choose another directory with -C DIR"
             raise PlinkError(f"{directory} is there, and is not a clone of {url}", hint=hint)
@@ -5126,7 +5155,7 @@ def clone(url: str, directory: str, dry_run: bool) -> bool:
         nearest = next(filter(os.path.isdir, (*parents(directory), "/")))
         with tempfile.TemporaryDirectory(prefix=".clone.plink-tmp", dir=nearest) as aside:
             command = ["git", *local, "clone", "-q", "--recurse-submodules", "--", url, aside + "/clone"]
-            if run(command, stdin=-3, stdout=2).returncode:
+            if run(command, input=b"", stdout=2).returncode:
                 raise PlinkError(f"cannot clone {url}")
             os.makedirs(os.path.dirname(directory), exist_ok=True)
             os.rename(aside + "/clone", directory)
@@ -5241,28 +5270,27 @@ def default_file(may_start: bool = False) -> str:
     raise UsageError(f"name a Plink file: there is no dotfiles.plink here, and {found}")
 
 
+def is_piped_in(stdin: Any) -> bool:
+    """A file or a pipe with something in it. An empty pipe counts only with no Plink file to take."""
+    try:
+        mode = os.fstat(stdin.fileno()).st_mode
+    except (OSError, ValueError, AttributeError):
+        return hasattr(stdin, "getvalue")
+    if stat.S_ISREG(mode) or stat.S_ISCHR(mode):
+        return stat.S_ISREG(mode)
+    return bool(stdin.peek(1)) or not any(name.endswith(".plink") for name in os.listdir())
+
+
 def choose_input(options: Options) -> Any:
     """A path, or standard input if it is named or something is piped in."""
-    stdin: Any = getattr(sys.stdin, "buffer", sys.stdin)
+    stdin = getattr(sys.stdin, "buffer", sys.stdin)
+    if options.files == ["-"] and stdin is None:
+        raise PlinkError("standard input is closed")
     if options.files:
-        if options.files[0] == "-" and stdin is None:
-            raise PlinkError("standard input is closed")
-        return stdin if options.files[0] == "-" else options.files[0]
-    if (
-        not options.jobs & {*HOME_JOBS, "--recipe"}
-        and "--clone" not in options.values
-        and os.path.isfile(SCRIPT)
-        and stdin
-    ):
-        try:
-            mode = os.fstat(stdin.fileno()).st_mode
-        except (OSError, ValueError):
-            return stdin
-        if stat.S_ISREG(mode) or (not stat.S_ISCHR(mode) and stdin.peek(1)):
-            return stdin
-        if stat.S_ISFIFO(mode) and not any(name.endswith(".plink") for name in os.listdir(".")):
-            return stdin
-    return default_file("--adopt" in options.jobs)
+        return stdin if options.files == ["-"] else options.files[0]
+    # Fed from curl, the script itself is what was piped in.
+    may_read = os.path.isfile(SCRIPT) and not options.jobs & HOME_JOBS and "--clone" not in options.values
+    return stdin if may_read and is_piped_in(stdin) else default_file("--adopt" in options.jobs)
 
 
 class Command:
@@ -5292,9 +5320,10 @@ class Command:
             settings = {**remembered(os.fsdecode(content_of(name) or b""), near(self.input)), **settings}
         writes = not jobs or bool(jobs & {"--link", "--make", "--adopt"})
         # A look at another machine's Makefile leaves this one's rendered files alone.
-        is_preview = self.output == "-" and (sys.stdout.isatty() or any(name in settings for name in FACTS))
+        is_preview = self.output == "-" and (is_terminal() or any(name in settings for name in FACTS))
         plinkfile = Plinkfile(name, settings, dry_run=options.dry_run or not writes)
         plinkfile.quiet, plinkfile.renders = "--recipe" in jobs, not (plinkfile.dry_run or is_preview)
+        plinkfile.fills = writes or "--check" in jobs  # the others need no secret, and no source
         if "--adopt" in jobs and not os.path.lexists(self.input):
             plinkfile.path = near(self.input)
         else:
@@ -5415,8 +5444,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (PlinkError, OSError) as error:
         emit(sys.stderr, f"{failure(error) if isinstance(error, OSError) else error}\n")
         return 1
-    except MemoryError:
-        emit(sys.stderr, "plink.py: out of memory\n")
+    except (MemoryError, RecursionError, UnicodeError) as error:
+        emit(sys.stderr, f"plink.py: the input is too large, too deep or not text ({type(error).__name__})\n")
         return 1
     except KeyboardInterrupt:
         return 130

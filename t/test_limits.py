@@ -33,6 +33,7 @@ class Limits(Case):
                 doubling("= $(subst x,xx,$({0}))"),
                 doubling("= $(addprefix $({0}),a b)"),
                 "X = $[shell yes]",
+                doubling("= $({0})$({0})").replace("X = $[A40]", "X = $[A25]\n" * 40),
             ],
             "steps": [doubling("= $(call {0})$(call {0})", start="")],
             "limit of 100": [

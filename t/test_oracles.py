@@ -108,6 +108,9 @@ class Oracles(Case):
         functions = {**SHARED, **more, "filter *.c [ab] ": "pt", "wordlist 1 -1,a ": "t"}
         source = MakeppCalls(2, functions, ["1", "2", "-1"], [","])
         calls = [source.call(3) for _ in range(CALLS)]
+        calls = [
+            call for call in calls if not re.search("notdir.*\1dir |firstword.*\1words", call)
+        ]  # see above
         # The manual leaves open how the words of a result are spaced.
         theirs = self.makepp("$(strip " + call.replace("\1", "$(").replace("\2", ")") + ")" for call in calls)
         self.compare(

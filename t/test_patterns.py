@@ -59,7 +59,7 @@ class Patterns(Case):
         self.checkout.add(*("p/" + name for name in names), "p/new\nline")
         self.assertIn("newline", self.compile("** <= p/**\n%.x: %.y ! true").stderr)
         self.make("-n", "symlink")
-        self.make("symlink")
+        self.assertIn("holds a tab or a newline", self.make("symlink", status="fails").stderr)
         self.assertEqual(self.home.links(), sorted(names))
         self.assertFalse(self.checkout.has("pwned"))
 

@@ -2,7 +2,7 @@
 
 import os
 
-from helper import PLINK, UTILITIES, Case, body, needs
+from helper import PLINK, UTILITIES, Case, body, needs, plink
 
 
 def block(code):
@@ -27,7 +27,7 @@ class Blocks(Case):
 
     def test_what_a_block_prints_goes_to_standard_error(self):
         done = self.run_plink(
-            input=block("print('one')\nos.system('echo two')\nsh('echo', 'a b')") + "a: b\n"
+            input=block("print('one', flush=True)\nos.system('echo two')\nsh('echo', 'a b')") + "a: b\n"
         )
         self.assertEqual((body(done.stdout), done.stderr), ("a: b\n", "one\ntwo\necho 'a b'\na b\n"))
         self.assertTrue(done.stdout.startswith("SHELL"))
@@ -52,6 +52,12 @@ var('B', determine('B', 'no-such-program', 'sh', default='x'))
 var('C', determine('C', 'no-such-program', default='x'))"""
         self.compile(block(code) + "all ! @echo $(USED) $[USED] $[python counted()] $(A) $(B) $(C)")
         self.assertEqual(self.make().stdout, "1 1 1 set sh x\n")
+
+    def test_a_late_prerequisite_waits_for_the_end_and_is_computed_once(self):
+        self.checkout.add("a.c")
+        first = block("rule('%.o', ['%.c', lambda target, _: names.pop()], 'cc')")
+        made = plink.transform(first + "all: $[wildcard *.o]\n" + block("names = ['a.h']") + "a.h: ; true")
+        self.assertIn("\na.o: a.c a.h\n", made)
 
     def test_errors_are_at_the_files_own_lines(self):
         errors = {

@@ -164,8 +164,8 @@ class Messages(Case):
             with self.subTest(line):
                 self.transform(f".a <= b\n{line}\n")
                 self.assertRegex(self.warnings, "^in.plink:2: warning: .*" + re.escape(cause))
-        self.transform("\u00e9 <= a\ne\u0301 <= b\nt:\n\t.c <= c\n")
-        self.assertRegex(self.warnings, r"(?s):4: warning: a tab.*:2: warning: .*Unicode")
+        self.transform("\u00e9 <= a\ne\u0301 <= b\n")
+        self.assertRegex(self.warnings, ":2: warning: .*Unicode")
 
     def test_errors(self):
         errors = {

@@ -1,6 +1,7 @@
 """$[template]."""
 
 import os
+import shutil
 
 from helper import Case
 
@@ -57,6 +58,14 @@ class Templates(Case):
         self.assertEqual(self.plink("--link").stdout, said)
         self.plink("--unlink")
         self.assertEqual(self.home.snapshot(), {})
+
+    def test_leaving_needs_no_secret_and_no_template(self):
+        self.checkout.write("d/rc.in", "@TOKEN@")
+        self.compile("TOKEN = $(shell echo >>asked)\n.rc <= $[template d/rc.in]", "--link")
+        self.plink("--status")
+        shutil.rmtree("d")
+        self.plink("--unlink")
+        self.assertEqual((self.home.snapshot(), self.checkout.read("asked")), ({}, "\n"))
 
     def test_a_failed_compile_renders_nothing(self):
         self.checkout.add("rc.in")

@@ -182,6 +182,7 @@ PLINK_LINKER = eval "$$(printf '%b\n' 'tab="\t" nl="' \
   '[ -z "$$dry" ] || { [ -f "$$record" ] || record=$$usual/record; return 0; }' \
   'physical "$$state"' \
   '[ -z "$$rest" ] || mkdir -p -m 700 "$$state" || plink_stop "cannot make $$state"' \
+  'unnoted=$$found/' \
   'lock' \
   '[ -f "$$record" ] || [ ! -f "$$usual/record" ] || mv "$$usual/record" "$$record"' \
   'version=""' \
@@ -190,20 +191,25 @@ PLINK_LINKER = eval "$$(printf '%b\n' 'tab="\t" nl="' \
   'plink_stop "$$record is from a later plink.py; regenerate the Makefile with that one" ;;' \
   'esac' \
   'if [ -s "$$record" ]; then printf "\\n"; else printf "plink-record\\t1\\t.\\n"; fi >>"$$record" ||' \
-  'plink_stop "cannot write $$record"' \
+  '{ [ -s "$$record" ] || rm -f "$$record"; plink_stop "cannot write $$record"; }' \
   'exec 8>>"$$record"' \
   'note_directories "$$found" "$$rest"' \
+  'unnoted=""' \
+  '}' \
+  'release() {' \
+  'rm -f "$$flag"' \
+  'while [ "$${unnoted:-$$state/}" != "$$state/" ] && rmdir "$$state" 2>/dev/null; do state=$${state%/*}; done' \
   '}' \
   'is_alive() { if [ -d /proc/self/fd ]; then [ -e "/proc/$$1/root" ]; else kill -0 "$$1" 2>/dev/null; fi; }' \
   'is_raised() { [ -s "$$1" ] && { [ ! -d /proc/self/fd ] || [ "/proc/$${1\0043\0043*.}/fd/9" -ef "$$1" ]; }; }' \
   'lock() {' \
   'flag=$$state/lock.$$$$ waits=0' \
-  'trap "rm -f \\"\\$$flag\\"" EXIT' \
+  'trap release EXIT' \
   'trap "exit 1" HUP INT TERM' \
   'while :; do' \
   '{ [ -d "$$state" ] || mkdir -p "$$state"; } && true >>"$$flag" || plink_stop "cannot write in $$state"' \
   'exec 9>>"$$flag"' \
-  'echo up >&9 || plink_stop "cannot write in $$state"' \
+  'echo up >&9 2>/dev/null || plink_stop "cannot write in $$state; is the disk full?"' \
   'busy=""' \
   'set +f' \
   'for other in "$$state"/lock.*; do' \
