@@ -474,7 +474,8 @@ def tidy(path: str) -> str:
 def link_name(path: str) -> str:
     """The one spelling of a link's name: relative to HOME where it can be."""
     path = tidy(path)
-    return "." if path == "$(HOME)" else path[8:] if path.startswith("$(HOME)/") else path
+    path = "." if path == "$(HOME)" else path[8:] if path.startswith("$(HOME)/") else path
+    return os.path.normpath(path) if ".." in path and "$" not in path else path
 
 
 def parents(path: str) -> Iterator[str]:
@@ -1000,10 +1001,11 @@ class Macros:
                 seen |= named
                 texts += (a.text for n in named for a in self.history.get(n, ()) if a.operator != "python")
             return may_assign("\n".join(texts), name)
-        for path in map(unshield, words(self.evaluate(statement.text, self.view, statement.at))):
+        names = words(self.evaluate(statement.text, self.view, statement.at))
+        for path in (path for name in names for path in named_or_found(self, name)):
             self.watch(path)
             text = os.fsdecode(read_bytes(path)) if os.path.isfile(path) else ""
-            hidden = any(char in path for char in "*?[<~") or (not text and self.plinkfile.builds(path))
+            hidden = path[0] == "<" or (not text and self.plinkfile.builds(path))
             if hidden or INCLUDES.search(text) or may_assign(text, name):
                 return self.taken(statement.branch)
         return False
@@ -1128,6 +1130,10 @@ def glob(macros: Macros, pattern: str, deep: bool = True) -> list[str]:
         else:
             found = [path + unshield(part) + slash for path in found]
     return [path for path in found if exists(macros, path, os.path.lexists)]
+
+
+def named_or_found(macros: Macros, name: str) -> list[str]:
+    return glob(macros, name) if is_glob(name) else [os.path.expanduser(unshield(name))]
 
 
 def exists(macros: Macros, path: str, test: Callable[[str], bool] = os.path.exists) -> bool:
@@ -2046,7 +2052,7 @@ class Parser:
             self.body.append(carried(f"{keyword} {theirs}" if ours else line))
             self.macros.cede("include", theirs, self.branch)
         for name in words(self.macros.evaluate(" ".join(ours).replace("\\ ", shield(" ")))):
-            for path in glob(self.macros, name) if is_glob(name) else [unshield(name)]:
+            for path in named_or_found(self.macros, name):
                 self.include(path, optional=keyword != "include")
 
     def include(self, path: str, optional: bool = False) -> None:
@@ -2996,6 +3002,7 @@ is_vital() {
     within "$vital" "$parent/$base" && return
   done
   for vital in "$HOME" "$started_in" "$source"; do within "$vital" "$link" && return; done
+  [ "$link" -ef "$checkout/" ] && vital=$checkout && return
   [ ! -h "$link" ] && [ -h "$source" ] && [ "$link" -ef "$source" ] && vital=$source
 }
 
@@ -3729,6 +3736,8 @@ class Writer:
         for instance in self.instances:
             if not instance.script.regex:
                 body[instance.script.index] = self.explicit_rule(instance, instance.script.prefix)
+        for rule in self.targets.rules["symlink"] if self.targets.colon("symlink") == "::" else ():
+            body[rule.index] = "symlink:: plink-links\n" + body[rule.index]  # such rules run in order
         code = (line for line in body if line[:1] != "#")
         text = "\n".join([*code, *self.patterns, *self.links.table.references]) if plinkfile.deferred else ""
         for index, (name, assignment) in plinkfile.deferred.items():
@@ -4148,10 +4157,6 @@ def targets_from_sources(macros: Macros, script: Script, wanted: str, made: set[
 
 def each_match(names: str, find: Callable[[str], Iterable[str]]) -> str:
     return found_names(path for name in words(names) for path in sorted(set(find(name))))
-
-
-def named_or_found(macros: Macros, name: str) -> list[str]:
-    return glob(macros, name) if is_glob(name) else [os.path.expanduser(unshield(name))]
 
 
 @builtin("impure")
@@ -5010,7 +5015,10 @@ class Adoption:
         source = home.links.get(path) or self.by_pattern(path, deep=False if is_real else None)
         if source and physical(source) in map(physical, home.plinkfile.rendered):
             raise PlinkError(f"cannot adopt {path}: its source is rendered", hint=f"edit {near(source)}.in")
-        self.links[path] = source or self.new_line(path)
+        self.links[path] = source = source or self.new_line(path)
+        nearest = next(filter(os.path.lexists, (*parents(source), "/")))
+        if not os.path.isdir(nearest):
+            raise PlinkError(f"cannot adopt {path}: {near(nearest)} is not a directory")
 
     def by_pattern(self, path: str, deep: bool | None) -> str | None:
         """The source from which a pattern would link the path."""

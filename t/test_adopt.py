@@ -81,12 +81,22 @@ class Adopt(Case):
 
     def test_a_refusal_changes_nothing(self):
         self.move_in("home", "home/src/dots")
-        self.home.add(".fine", ".taken", ".Makefile", ".dir/x")
+        self.home.add(".fine", "taken/x", ".taken", ".Makefile", ".dir/x")
         self.scratch.add("outside")
         self.checkout.add("taken", "dir/x")
         self.declare(".dir <= dir")
         before = self.scratch.snapshot()
-        for name in ".none", ".taken", ".Makefile", "src", "", "src/dots/taken", "../outside", ".dir/x":
+        for name in (
+            ".none",
+            "taken/x",
+            ".taken",
+            ".Makefile",
+            "src",
+            "",
+            "src/dots/taken",
+            "../outside",
+            ".dir/x",
+        ):
             with self.subTest(name):
                 self.assertIn("cannot adopt", self.adopt(".fine", name, status=1).stderr)
                 self.assertEqual(self.scratch.snapshot(), before)

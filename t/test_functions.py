@@ -93,7 +93,7 @@ class Macros(Case):
         for line, cause in errors.items():
             with self.subTest(line):
                 self.assert_error(start + line, 7, cause)
-        self.assertEqual(self.value("$[KEPT]", "KEPT = 1\ninclude other.mk"), "1")
+        self.assertEqual(self.value("$[KEPT]", "KEPT = 1\ninclude *.mk"), "1")
 
 
 class Functions(Case):

@@ -81,11 +81,13 @@ class Linking:
         self.checkout.link("deep", self.home / ".dir/x")
         self.home.add(".figrc", ".file", ".holder/source", ".real", ".dir/x")
         self.home.link(".dead", "nowhere")
+        self.home.link("shortcut", "src/dots")
         causes = {
             ".figrc <= fgirc": "fgirc is missing",
             ".file/x <= rc": ".file is not a directory",
             ".dead/x <= rc": ".dead is not a directory",
             "src <= rc": "holds",
+            "shortcut <= rc": "holds",
             "~ <= rc": "home",
             f"{self.scratch.root} <= rc": "holds",
             ".holder <= ~/.holder/source": "holds",
@@ -215,7 +217,9 @@ class Linking:
 
     def test_the_files_own_recipe_runs_after_the_links(self):
         self.checkout.add("rc")
-        self.assertIn("saw rc", self.install('.rc <= rc\nsymlink ! @echo saw `cat "$$HOME/.rc"`').stdout)
+        for name, colon in (".a", ":"), (".b", "::"):
+            done = self.install(f'{name} <= rc\nsymlink{colon} ! @echo saw `cat "$$HOME/{name}"`')
+            self.assertIn("saw rc", done.stdout)
 
     def test_no_links(self):
         self.assertEqual(self.install("X = 1").stdout, "")

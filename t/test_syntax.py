@@ -81,6 +81,7 @@ class Forms(Case):
             "'a=b:c;d' <= \"e # f\" # why": ("a=b:c;d", "e # f"),
             r"a\ b/ <= c\#d/": ("a b", "c#d"),
             r"a\*$$ <= b\*": ("a*$$", "b*"),
+            "a/../.a <= ../b": (".a", "../b"),
             "~/.a <= ./b": (".a", "b"),
             "${HOME}/.a <= ~/b": (".a", "$(HOME)/b"),
             "/etc/a <= $(DIR)/b": ("/etc/a", "$(DIR)/b"),

@@ -122,6 +122,7 @@ PLINK_LINKER = eval "$$(printf '%b\n' 'tab="\t" nl="' \
   'within "$$vital" "$$parent/$$base" && return' \
   'done' \
   'for vital in "$$HOME" "$$started_in" "$$source"; do within "$$vital" "$$link" && return; done' \
+  '[ "$$link" -ef "$$checkout/" ] && vital=$$checkout && return' \
   '[ ! -h "$$link" ] && [ -h "$$source" ] && [ "$$link" -ef "$$source" ] && vital=$$source' \
   '}' \
   'mend() {' \
