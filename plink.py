@@ -715,6 +715,7 @@ class Macros:
         self.history: dict[str, list[Assignment]] = {}
         self.overrides: dict[str, str] = {}
         self.foreign: list[Assignment] = []  # includes and evals, whose text only make reads
+        self.harmless: set[tuple[int, str]] = set()  # those of them found not to set a name
         self.functions: dict[str, Callable[..., object]] = {}
         self.clock = 0
         self.watched: dict[str, None] = {}  # the files and directories that were read
@@ -987,7 +988,10 @@ class Macros:
         for statement in reversed(self.foreign) if self.view != "peek" else ():
             if statement.at < since:
                 return
-            if statement.at < self.at and self.may_set(statement, name):
+            if statement.at < self.at and (statement.at, name) not in self.harmless:
+                if not self.may_set(statement, name):
+                    self.harmless.add((statement.at, name))
+                    continue
                 hint = "an included file whose name ends in .plink is read while compiling"
                 cause = f"{statement.operator} {clip(statement.text, 60)}"
                 raise Unknown(f"only make knows $({name}): `{cause}` may set it", hint=hint)
@@ -1780,11 +1784,12 @@ class Parser:
         self.carried_makefile = literal(makefile).replace(" ", "\\ ")
         self.body: list[str] = []
         self.rules: list[Rule] = []
+        self.index: dict[object, list[Rule]] = {}
         self.link_lines: list[Link] = []
         self.inputs: dict[str, bytes] = {}  # the files whose text was read
         self.reading: list[str] = []
         self.warned: set[tuple[str, Where]] = set()
-        self.where, self.prefix, self.expanded = NOWHERE, "\t", 0
+        self.where, self.prefix, self.expanded, self.indexed = NOWHERE, "\t", 0, 0
         self.branch: Branch | None = None
         self.open_rule: Rule | None = None
 
@@ -2151,7 +2156,11 @@ class Parser:
             self.body.append(f"{self.branch.marker} = 1")
 
     def rules_named(self, target: object) -> list[Rule]:
-        return [rule for rule in self.rules if rule.targets.strip() == target]
+        """The rules for just this target. Only a file that asks pays for the index."""
+        for rule in self.rules[self.indexed :]:
+            self.index.setdefault(rule.targets.strip(), []).append(rule)
+        self.indexed = len(self.rules)
+        return [rule for rule in self.index.get(target, ()) if rule.targets]
 
     def names_in(self, text: str, at: int) -> list[str]:
         """The targets or prerequisites that text comes to."""
@@ -2644,6 +2653,7 @@ class Scripted(Parser):
         super().__init__(macros, makefile)
         self.scripts: dict[Any, Script] = {}
         self.recipes: dict[str, Callable[[str, list[str], list[str]], object]] = {}
+        self.namesakes: dict[str, int] = {}
         self.python_recipes: dict[int, tuple[str, str, Rule]] = {}  # by their place in the body
         self.deferred: dict[int, tuple[str, Assignment]] = {}  # likewise
         self.sources: dict[str, dict[int, str]] = {}
@@ -2703,11 +2713,11 @@ class Scripted(Parser):
         """The name by which the Makefile calls a recipe. Edits elsewhere leave it as it is."""
         import zlib
 
-        serial = zlib.crc32(encode(label))
-        while f"{serial:08x}" in self.recipes:
-            serial += 1
-        self.recipes[f"{serial:08x}"] = recipe
-        return f"{serial:08x}"
+        stem = f"{zlib.crc32(encode(label)):08x}"
+        self.namesakes[stem] = self.namesakes.get(stem, 0) + 1
+        key = f"{stem}.{self.namesakes[stem]}"
+        self.recipes[key] = recipe
+        return key
 
     def caller(self) -> Where:
         """The line of Python that called into this module."""
@@ -3428,9 +3438,8 @@ class Targets:
             rule = Rule(plinkfile, instance.target, ":", " ".join(instance.prereqs))
             rule.recipe = bool(instance.script.steps)
             self.add(rule)
-        self.by_base: dict[str, list[str]] = {}
-        for name in self.rules.keys() - self.phony.keys():
-            self.by_base.setdefault(name.rpartition("/")[2], []).append("/" + name)
+        files = self.rules.keys() - self.phony.keys()
+        self.tails = files | {n[len(above) + 1 :] for n in files if "/" in n for above in parents(n)}
 
     def add(self, rule: Rule) -> None:
         text: str | None = rule.targets
@@ -3459,8 +3468,8 @@ class Targets:
         """Whether a rule may make the source, under this or another LINKS."""
         if source is None:
             return bool(self.rules or self.endings)
-        names, tail = self.by_base.get(source.rpartition("/")[2], ()), "/" + source.lstrip("/")
-        return source.endswith(tuple(self.endings)) or any(name.endswith(tail) for name in names)
+        ends = (source[start:] for start in range(len(source) + 1))
+        return source in self.tails or bool(self.endings and self.endings.intersection(ends))
 
 
 class LinkRules:
@@ -3690,6 +3699,7 @@ symlink@colon@
 plink-force:
 PLINK_CD = set -- $(.CURDIR:Q) .; cd "$$1"
 """
+MACRO_USE = Regex(r"(?:[$({](?!call )|\b(?:ifn?def|export|call) +)([\w.-]+)")
 LEADING_POSIX = Regex(r"\.POSIX\s*:\s*(?:#.*)?$")
 
 
@@ -3740,9 +3750,9 @@ class Writer:
             body[rule.index] = "symlink:: plink-links\n" + body[rule.index]  # such rules run in order
         code = (line for line in body if line[:1] != "#")
         text = "\n".join([*code, *self.patterns, *self.links.table.references]) if plinkfile.deferred else ""
+        used = set(MACRO_USE.findall(text)) if text else set()
         for index, (name, assignment) in plinkfile.deferred.items():
-            escaped = re.escape(name)
-            if re.search(rf"[({{]{escaped}[):}}]|\b(?:ifn?def|export|call) +{escaped}\b", text):
+            if name in used:
                 body[index] = macro_line(name, literal(unshield(self.macros.part(name, assignment, True))))
         for branch in plinkfile.branch.chain() if plinkfile.branch and plinkfile.reading else ():
             body.append(".endif" if branch.test[:1] == "." else "endif")  # this is the file so far
@@ -4572,6 +4582,7 @@ class Home:
         except PlinkError as error:
             raise error.at(wanted.get(reference, NOWHERE)) from None
         macros.volatile, macros.watched = volatile, watched  # the Makefile rests on none of this
+        macros.harmless.clear()
         return {k: os.path.expanduser(v) if is_within(v, "~") else v for k, v in values.items()}
 
     def expand(self, text: str) -> str:
