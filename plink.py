@@ -3036,11 +3036,11 @@ mend() {
   fi
   [ "$place" = "${link%/*}$tab${source%/*}" ] || survey
   text=$way${source##*/}
-  if there "$link" && is_vital; then refuse "it is, or holds, $vital"
+  if there "$link"; then action=replace; else action=enqueue; fi
+  if [ "$action" = replace ] && is_vital; then refuse "it is, or holds, $vital"
   elif [ -n "$fault" ]; then refuse "$fault"
   elif [ -z "$begun" ]; then begin; place=""; [ -h "$link" ] && [ "$link" -ef "$source" ] || mend
-  elif there "$link"; then replace
-  else enqueue
+  else "$action"
   fi
 }
 
@@ -3306,6 +3306,7 @@ def stencil(text: str, **values: str) -> str:
 
 # ---- link rules ------------------------------------------------------------------------------
 
+MAX_ROWS = 60_000  # GNU make counts the lines of a recipe in 16 bits
 IN_ENVIRONMENT = Regex(r"(?!PLINK_)[A-Z][A-Z0-9_]*$")
 
 # A second make, under -n, prints the table. So values stay text, no line limit holds, and a make
@@ -3324,8 +3325,6 @@ plink-links: @before@
 > @test -z "$(PLINK_BUSY)" || exit 0; @refresh@; $(PLINK_ASK); \
 > case $$PLINK_TABLE in *'@shape@'*) $(PLINK_MAIN) ;; \
 > *) test -z "$(PLINK_AGAIN)" && $(PLINK_MAKE) plink-links ;; esac
-plink-table:
-> @rows@
 """
 # The sources are built by the new rules too. PLINK_BUSY stops a source that needs symlink.
 BUILD_FIRST = r"""
@@ -3337,6 +3336,12 @@ LINK_INLINE = r"""
 PLINK_LINK_@batch@ = $(PLINK_CD); $(PLINK_LINKER); plink_rows() { $(PLINK_START); \
   @rows@; }; plink_main @owner@
 """
+
+
+def in_turn(goal: str, first: str, recipes: list[str]) -> Iterator[str]:
+    """Rules that run the recipes one after another, the last under the goal's name."""
+    chain = [first, *(f"{goal}-{n}" for n in range(1, len(recipes))), goal]
+    return (f"{target}: {before}\n\t{recipe}" for before, target, recipe in zip(chain, chain[1:], recipes))
 
 
 def batch_order(name: str, source: str, is_outside: bool) -> tuple[bool, str, bool]:
@@ -3552,13 +3557,13 @@ class LinkRules:
             yield stencil(BUILD_FIRST, makefile=before, file=file, refresh=refresh)
             before, refresh = "plink-ready", ":"
         shape = f"plink_end {__version__} {'build' if self.needs else 'link' if table.rows else 'none'}"
-        main, rows = ":", shape
+        main, rows = ":", [shape]
         if table.rows:
             main = f"$(PLINK_LINKER); plink_rows() {{ plink_table; }}; plink_main {self.owner}"
-            rows = "\n\t".join([*table.opening(inline=False), *table.rows.values(), shape])
-        yield stencil(
-            LINK_BY_TABLE, file=file, before=before, refresh=refresh, main=main, shape=shape, rows=rows
-        )
+            rows = [*table.opening(inline=False), *table.rows.values(), shape]
+        yield stencil(LINK_BY_TABLE, file=file, before=before, refresh=refresh, main=main, shape=shape)
+        parts = ["\n\t".join(rows[start : start + MAX_ROWS]) for start in range(0, len(rows), MAX_ROWS)]
+        yield from in_turn("plink-table", "plink-force", parts)
 
     def inline(self) -> Iterator[str]:
         """A Makefile from a pipe cannot be read twice, so the rows stand in its recipes."""
@@ -3572,8 +3577,7 @@ class LinkRules:
         calls = [f"@$(PLINK_LINK_{batch})" for batch in batches] or ["@:"]
         if len(calls) > 1:  # a refusal must stop no other batch, and still fail the run
             calls = ["-" + call for call in calls] + calls
-        chain = ["plink-sources", *(f"plink-links-{n}" for n in range(1, len(calls))), "plink-links"]
-        yield from (f"{target}: {before}\n\t{call}" for before, target, call in zip(chain, chain[1:], calls))
+        yield from in_turn("plink-links", "plink-sources", calls)
 
 
 # ---- regeneration ----------------------------------------------------------------------------
@@ -5340,9 +5344,10 @@ class Command:
         writes = not jobs or bool(jobs & {"--link", "--make", "--adopt"})
         # A look at another machine's Makefile leaves this one's rendered files alone.
         is_preview = self.output == "-" and (is_terminal() or any(name in settings for name in FACTS))
-        plinkfile = Plinkfile(name, settings, dry_run=options.dry_run or not writes)
-        plinkfile.quiet, plinkfile.renders = "--recipe" in jobs, not (plinkfile.dry_run or is_preview)
-        plinkfile.fills = writes or "--check" in jobs  # the others need no secret, and no source
+        plinkfile = Plinkfile(name, settings, options.dry_run or bool(jobs & {"--check", "--recipe"}))
+        plinkfile.quiet = "--recipe" in jobs
+        plinkfile.fills = writes or "--check" in jobs  # the others need no secret, and no template
+        plinkfile.renders = writes and not (options.dry_run or is_preview)
         if "--adopt" in jobs and not os.path.lexists(self.input):
             plinkfile.path = near(self.input)
         else:

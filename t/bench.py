@@ -45,13 +45,15 @@ class Job:
         return int(self.run(shutil.which("time"), "-f", "%M")[1].split()[-1]) / 1024
 
 
-def race(jobs, runs=RUNS):
-    """Each job's median milliseconds and peak megabytes."""
+def race(jobs):
+    """Each job's median milliseconds and peak megabytes. A job stops repeating after ten seconds."""
+    megabytes = {name: job.megabytes() for name, job in jobs.items()}  # which is the warm-up too
     times = {name: [] for name in jobs}
-    for _ in range(runs + 1):
+    for _ in range(RUNS):
         for name, job in jobs.items():
-            times[name].append(job.run()[0] * 1000)
-    return {name: (statistics.median(times[name][1:]), jobs[name].megabytes()) for name in jobs}
+            if sum(times[name]) < 10:
+                times[name].append(job.run()[0])
+    return {name: (statistics.median(times[name]) * 1000, megabytes[name]) for name in jobs}
 
 
 def report(title, results, target=None, against=None):
@@ -114,15 +116,14 @@ def sample(lines):
 
 def beside_the_peers(scratch, dotbot):
     for count in 33, 1000:
-        runs = RUNS if count == 33 else max(RUNS // 3, 1)  # rcm is slow
         jobs = linkers(scratch, names(count), dotbot, fresh=False)
-        report(f"nothing to do, {count} links", race(jobs, runs), 0.33)
-        report(f"empty home, {count} links", race(linkers(scratch, names(count), dotbot, True), runs), 2.0)
+        report(f"nothing to do, {count} links", race(jobs), 0.33)
+        report(f"empty home, {count} links", race(linkers(scratch, names(count), dotbot, True)), 2.0)
     status = Job([PYTHON, PLINK, "--status"], jobs["plink"].directory, jobs["plink"].home)
     report("--status, 1000 links", race({"plink": status, "dotbot": jobs["dotbot"]}), 1.0)
     worst = linkers(scratch, names(1000), dotbot, True, ending=".conf")
     del worst["rcm"]
-    report("empty home, 1000 links that each need their own ln", race(worst, runs))
+    report("empty home, 1000 links that each need their own ln", race(worst))
 
 
 def beside_python(scratch):
@@ -158,7 +159,7 @@ def growth(scratch):
         "record": (lambda n: reading_a_record(scratch, n), 10000),
     }
     for name, (job, size) in kinds.items():
-        results = race({"plink": job(size * 10), "a tenth": job(size)}, max(RUNS // 3, 1))
+        results = race({"plink": job(size * 10), "a tenth": job(size)})
         report(f"ten times the {name} ({size * 10})", results, 12.0)
 
 

@@ -81,6 +81,13 @@ class AskingMake(Case):
         self.plink()
         self.assertEqual(self.states(), {".home": "missing", ".work": "stale"})
 
+    def test_an_included_file_is_built_but_not_by_a_dry_run(self):
+        self.checkout.add("rc")
+        self.declare("more.plink ! echo '.rc <= rc' > $@\ninclude more.plink")
+        self.assertIn("must be built first", self.plink("--link", "-n", status=1).stderr)
+        self.assertFalse(self.checkout.has("more.plink"))
+        self.assertEqual(self.states(), {".rc": "missing"})
+
     def test_link_needs_no_make_and_leaves_a_hand_written_makefile(self):
         self.checkout.add("rc", "Makefile")
         self.declare("all [ symlink ] ! echo\nifeq ($(notdir a/b),b)\n.rc <= rc\nendif")

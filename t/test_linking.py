@@ -315,6 +315,12 @@ class Gnu(ThroughMake, Case):
         self.install("DIR = $(PART)\nLINKS = $(DIR)/\n.rc <= rc", 'PART=it\'s `touch x` "a"')
         self.assert_links(".rc", 'it\'s `touch x` "a"/rc')
 
+    def test_more_links_than_one_recipe_has_lines(self):
+        self.checkout.add("rc")
+        self.compile("\n".join(f".{n} <= rc" for n in range(66000)))
+        self.make(self.home / ".0", self.home / ".65999")
+        self.assertEqual(self.home.links(), [".0", ".65999"])
+
     def test_strict_shell_flags_and_one_shell(self):
         self.checkout.add("rc")
         text = ".POSIX:\n.ONESHELL:\n.SHELLFLAGS = -euc\n.rc <= rc\n.made <= made\nmade ! touch made"

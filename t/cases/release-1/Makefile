@@ -36,7 +36,7 @@ plink-links: Makefile
 	@test -z "$(PLINK_BUSY)" || exit 0; $(PLINK_REFRESH); $(PLINK_ASK); \
 	case $$PLINK_TABLE in *'plink_end 1.0.0 link'*) $(PLINK_MAIN) ;; \
 	*) test -z "$(PLINK_AGAIN)" && $(PLINK_MAKE) plink-links ;; esac
-plink-table:
+plink-table: plink-force
 	plink_value	1	$(LINKS)	.
 	plink_start "$$HOME" "$$v1"
 	plink_link .rc rc
@@ -142,11 +142,11 @@ PLINK_LINKER = eval "$$(printf '%b\n' 'tab="\t" nl="' \
   'fi' \
   '[ "$$place" = "$${link%/*}$$tab$${source%/*}" ] || survey' \
   'text=$$way$${source\0043\0043*/}' \
-  'if there "$$link" && is_vital; then refuse "it is, or holds, $$vital"' \
+  'if there "$$link"; then action=replace; else action=enqueue; fi' \
+  'if [ "$$action" = replace ] && is_vital; then refuse "it is, or holds, $$vital"' \
   'elif [ -n "$$fault" ]; then refuse "$$fault"' \
   'elif [ -z "$$begun" ]; then begin; place=""; [ -h "$$link" ] && [ "$$link" -ef "$$source" ] || mend' \
-  'elif there "$$link"; then replace' \
-  'else enqueue' \
+  'else "$$action"' \
   'fi' \
   '}' \
   'note() {' \
