@@ -30,6 +30,13 @@ sys.exit(plink.main(sys.argv[4:]))
 
 
 class Strain(Case):
+    def setUp(self):
+        super().setUp()
+        # A suite that was started in the background would hand an ignored Ctrl-C down.
+        self.addCleanup(
+            signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler)
+        )
+
     def begin(self, name, names=NAMES):
         self.move_in(f"{name}/home", f"{name}/checkout")
         self.checkout.add(*names)

@@ -198,6 +198,7 @@ PLINK_LINKER = eval "$$(printf '%b\n' 'tab="\t" nl="' \
   'unnoted=""' \
   '}' \
   'release() {' \
+  'wait' \
   'rm -f "$$flag"' \
   'while [ "$${unnoted:-$$state/}" != "$$state/" ] && rmdir "$$state" 2>/dev/null; do state=$${state%/*}; done' \
   '}' \
@@ -277,19 +278,27 @@ PLINK_LINKER = eval "$$(printf '%b\n' 'tab="\t" nl="' \
   'IFS=$$tab' \
   '[ -z "$$missing" ] || [ -n "$$dry" ] || mkdir -p $$missing' \
   'IFS=$$nl' \
-  'for job in $$queue; do IFS=$$tab; make_links $$job; done' \
+  '[ -n "$$dry" ] || for job in $$queue; do IFS=$$tab; start_links $$job; done' \
+  'wait' \
+  'IFS=$$nl' \
+  'for job in $$queue; do IFS=$$tab; report_links $$job; done' \
   'queue="" queued=0 missing="" noted="" place=""' \
   '}' \
-  'make_links() {' \
-  'into=$$1 status=0' \
+  'start_links() {' \
+  'into=$$1' \
   'shift' \
-  'case $$dry$$into in' \
-  '/*/) ln -s -- "$$@" "$$into" || status=1 ;;' \
-  '/*) ! there "$$into" && ln -sn -- "$$1" "$$into" || status=1 ;;' \
+  'case $$into in' \
+  '*/) ln -s -- "$$@" "$$into" & ;;' \
+  '*) there "$$into" || { ln -sn -- "$$1" "$$into" & } ;;' \
   'esac' \
+  '}' \
+  'report_links() {' \
+  'into=$$1' \
+  'shift' \
   'for target do' \
   'case $$into in */) made=$$into$${target\0043\0043*/} ;; *) made=$$into ;; esac' \
-  'if [ "$$status" = 0 ] || [ "$$(readlink "$$made")" = "$$target" ]' \
+  'case $$target in /*) aim=$$target ;; *) aim=$${into%/*}/$$target ;; esac' \
+  'if [ -n "$$dry" ] || { [ -h "$$made" ] && [ "$$made" -ef "$$aim" ]; }' \
   'then printf "%s -> %s\\n" "$$made" "$$target"' \
   'else printf "plink: cannot link %s: ln failed, or another link is in the way\\n" "$$made" >&2; failed=1' \
   'fi' \
