@@ -485,6 +485,11 @@ def parents(path: str) -> Iterator[str]:
         yield path
 
 
+def nearest(path: str, test: Callable[[str], bool] = os.path.lexists) -> str:
+    """The path if it passes the test, else the first directory above it that does."""
+    return next(filter(test, (path, *parents(path))), "/" if path[:1] == "/" else ".")
+
+
 def is_within(path: str, directory: str) -> bool:
     return (path + "/").startswith(directory.rstrip("/") + "/")
 
@@ -494,7 +499,7 @@ def is_within(path: str, directory: str) -> bool:
 
 def as_text(value: Any) -> str:
     """What Python gave, as words."""
-    if isinstance(value, (list, tuple, range, map, filter)) or hasattr(value, "__next__"):
+    if isinstance(value, (list, tuple, range)) or hasattr(value, "__next__"):
         return " ".join(map(as_text, value))
     if isinstance(value, bytes):
         return os.fsdecode(value)
@@ -743,7 +748,7 @@ class Macros:
         """Depend on the path, or on the nearest directory in which it could appear."""
         if self.view == "peek":
             raise Unknown("this reads the disk")
-        path = next(filter(os.path.exists, (path, *parents(path))), "/" if path[:1] == "/" else ".")
+        path = nearest(path, os.path.exists)
         path = os.path.normpath(path) if ".." not in path else path
         if is_within(path, os.getcwd()):
             path = os.path.relpath(path)
@@ -1770,6 +1775,11 @@ def carried(text: str) -> str:
     return text
 
 
+def check_link_count(count: int, where: Where) -> None:
+    if count > MAX_LINKS:
+        raise PlinkError(f"there are more links than the limit of {MAX_LINKS:,}", where)
+
+
 def starts_recipe(text: str) -> bool:
     """Whether what follows this start of a line is a command."""
     kind, masked, _, _ = classify(text)
@@ -2142,8 +2152,7 @@ class Parser:
     def add_link(self, name: str, source: str, where: Where) -> None:
         if not name or not source:
             raise PlinkError(f"this link has no {'source' if name else 'name'}", where)
-        if len(self.link_lines) >= MAX_LINKS:
-            raise PlinkError(f"there are more links than the limit of {MAX_LINKS:,}", where)
+        check_link_count(len(self.link_lines) + 1, where)
         link = Link(link_name(name), tidy(source), where, self.branch)
         if ("*" in name or "*" in source) and "*" in blot(name) + blot(source):
             link.kind = "pattern"
@@ -2378,8 +2387,7 @@ def all_links(plinkfile: Plinkfile) -> list[Link]:
                 count = len(links)
                 for link in Pattern(plinkfile, line).matches():
                     links.append(link)
-                    if len(links) > MAX_LINKS:
-                        raise PlinkError(f"there are more links than the limit of {MAX_LINKS:,}")
+                    check_link_count(len(links), line.where)
                 if len(links) == count:
                     plinkfile.warn("this pattern matches nothing", line.where)
             else:
@@ -2540,7 +2548,7 @@ def sh(
 
 
 def flatten(value: Any) -> list[Any]:
-    if isinstance(value, (list, tuple, map, filter)) or hasattr(value, "__next__"):
+    if isinstance(value, (list, tuple)) or hasattr(value, "__next__"):
         return [leaf for item in value for leaf in flatten(item)]
     if isinstance(value, (set, frozenset)):
         return sorted(value, key=str)
@@ -4631,8 +4639,8 @@ class Home:
                 return "ok"
         elif not os.path.exists(source) and (os.path.lexists(path) or not self.is_promised(source)):
             return "no-source"
-        nearest = next(filter(os.path.lexists, (path, *parents(path), "/")))
-        return "missing" if nearest != path and os.path.isdir(nearest) else "blocked"
+        found = nearest(path)
+        return "missing" if found != path and os.path.isdir(found) else "blocked"
 
     def is_promised(self, source: str) -> bool:
         """Whether a source is written by a template or built by a rule."""
@@ -5042,9 +5050,9 @@ class Adoption:
         if source and physical(source) in map(physical, home.plinkfile.rendered):
             raise PlinkError(f"cannot adopt {path}: its source is rendered", hint=f"edit {near(source)}.in")
         self.links[path] = source = source or self.new_line(path)
-        nearest = next(filter(os.path.lexists, (*parents(source), "/")))
-        if not os.path.isdir(nearest):
-            raise PlinkError(f"cannot adopt {path}: {near(nearest)} is not a directory")
+        above = nearest(os.path.dirname(source))
+        if not os.path.isdir(above):
+            raise PlinkError(f"cannot adopt {path}: {near(above)} is not a directory")
 
     def by_pattern(self, path: str, deep: bool | None) -> str | None:
         """The source from which a pattern would link the path."""
@@ -5186,8 +5194,8 @@ def clone(url: str, directory: str, dry_run: bool) -> bool:
     if not dry_run:
         # git lets a submodule be a local path only if asked, and a local repository is the user's.
         local = ["-c", "protocol.file.allow=always"] * url.startswith(("/", "file://"))
-        nearest = next(filter(os.path.isdir, (*parents(directory), "/")))
-        with tempfile.TemporaryDirectory(prefix=".clone.plink-tmp", dir=nearest) as aside:
+        above = nearest(os.path.dirname(directory), os.path.isdir)
+        with tempfile.TemporaryDirectory(prefix=".clone.plink-tmp", dir=above) as aside:
             command = ["git", *local, "clone", "-q", "--recurse-submodules", "--", url, aside + "/clone"]
             if run(command, input=b"", stdout=2).returncode:
                 raise PlinkError(f"cannot clone {url}")
@@ -5436,7 +5444,8 @@ class Command:
         may_write = "--force" in self.options.flags or self.is_stream or is_replaceable(plinkfile.makefile)
         if may_write and not plinkfile.dry_run:
             self.write(plinkfile)
-        plinkfile.write_templates()
+        else:
+            plinkfile.write_templates()
         for path in rendered:
             say(f"rendered {os.path.abspath(path)}")
 
