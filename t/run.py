@@ -1,4 +1,4 @@
-"""Run the tests, or those named, and end with one line of totals.
+"""Run the tests, or those named, on every core, and end with one line of totals.
 
 With --strict, a skipped test is a failure.
 """
@@ -6,21 +6,45 @@ With --strict, a skipped test is a failure.
 import os
 import sys
 import unittest
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+# The workers are forked, so they know a test by its place in this list.
+TESTS = []
+
+
+def flattened(suite):
+    for item in suite:
+        if isinstance(item, unittest.TestSuite):
+            yield from flattened(item)
+        else:
+            yield item
+
+
+def run_test(index):
+    """The outcome of one test, and the text that explains it."""
+    test, result = TESTS[index], unittest.TestResult()
+    test.run(result)
+    faults = result.failures + result.errors
+    if faults:
+        return "failed", "".join(f"FAILED {part}\n{trace}\n" for part, trace in faults)
+    if result.skipped:
+        return "skipped", f"skipped {test.id()}: {result.skipped[0][1]}\n"
+    return "passed", ""
 
 
 def main(arguments):
     here = os.path.dirname(os.path.abspath(__file__))
     names = [name for name in arguments if name != "--strict"]
     loader = unittest.TestLoader()
-    result = unittest.TextTestRunner().run(
-        loader.loadTestsFromNames(names) if names else loader.discover(here)
-    )
-    for test, reason in result.skipped:
-        print(f"skipped {test.id()}: {reason}")
-    failed = len({getattr(test, "test_case", test).id() for test, _ in result.failures + result.errors})
-    skipped = len(result.skipped)
-    print(f"{result.testsRun - failed - skipped} passed, {failed} failed, {skipped} skipped")
-    return int(bool(failed or not result.testsRun or (skipped and "--strict" in arguments)))
+    TESTS.extend(flattened(loader.loadTestsFromNames(names) if names else loader.discover(here)))
+    counts = {"passed": 0, "failed": 0, "skipped": 0}
+    with ProcessPoolExecutor(mp_context=get_context("fork")) as pool:
+        for outcome, text in pool.map(run_test, range(len(TESTS))):
+            counts[outcome] += 1
+            print(text, end="", flush=True)
+    print(", ".join(f"{count} {outcome}" for outcome, count in counts.items()))
+    return int(bool(counts["failed"] or not TESTS or (counts["skipped"] and "--strict" in arguments)))
 
 
 if __name__ == "__main__":
