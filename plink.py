@@ -42,11 +42,24 @@ import os
 import re
 import stat
 import sys
+from collections import namedtuple
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from subprocess import CompletedProcess
-    from typing import IO, Any, Callable, Iterable, Iterator, Match, Sequence, Tuple, TypeVar, Union
+    from typing import (
+        IO,
+        Any,
+        Callable,
+        Iterable,
+        Iterator,
+        Match,
+        NamedTuple,
+        Sequence,
+        Tuple,
+        TypeVar,
+        Union,
+    )
 
     Where = Tuple[str, int, str]  # file, line number, line
     Step = Tuple[str, str, str]  # what to do, to which path, and from where or why
@@ -54,6 +67,18 @@ if TYPE_CHECKING:
     File = Union[str, "os.PathLike[str]", IO[Any]]
     Value = TypeVar("Value")
     Function = TypeVar("Function", bound=Callable[..., Any])
+else:
+
+    class NamedTupleMeta(type):
+        """Stands in for typing's NamedTuple, since importing typing would slow every start."""
+
+        def __new__(cls, name: str, bases: tuple[type, ...], members: dict[str, Any]) -> type:
+            fields = list(members["__annotations__"])
+            defaults = [members.pop(field) for field in fields if field in members]
+            return type(name, (namedtuple(name, fields, defaults=defaults),), members)
+
+    NamedTuple = type.__new__(NamedTupleMeta, "NamedTuple", (), {})
+
 
 __all__ = ["PlinkError", "Plinkfile", "main", "plink", "transform"]
 __version__ = "1.0.0"
@@ -1663,10 +1688,120 @@ def error(text: str) -> str:
     raise PlinkError(text)
 
 
+# ---- conditions --------------------------------------------------------------------------------
+
+# Quotes count only around a whole operand, so that an apostrophe in a word is text.
+TEST_TOKEN = Regex(rf"\$|&&|\|\||==|!=|#|(?<![^\s=&|])(?:{QUOTED})(?=\s*(?:$|[=!]=|&&|\|\||#))")
+
+
+class Comparison(NamedTuple):
+    """A == B, A != B, or with no operator a text that is true unless it is blank or 0."""
+
+    left: str
+    operator: str = ""
+    right: str = ""
+
+
+def split_test(text: str) -> list[str]:
+    """A test up to its comment, as operand, operator, operand, ..."""
+    parts: list[str] = []
+    start = 0
+    match = TEST_TOKEN.search(text)
+    while match and match.group() != "#":
+        position = match.end()
+        if match.group() == "$":
+            position = reference_end(text, match.start())
+        elif match.group()[0] not in "\"'":
+            parts += text[start : match.start()], match.group()
+            start = position
+        match = TEST_TOKEN.search(text, position)
+    return [*parts, text[start : match.start() if match else None]]
+
+
+def parse_test(text: str) -> list[list[Comparison]]:
+    """The alternatives that || parts, each with the comparisons that && parts."""
+    first, *rest = split_test(text)
+    alternatives = [[Comparison(first)]]
+    for operator, operand in zip(rest[::2], rest[1::2]):
+        comparisons = alternatives[-1]
+        last = comparisons[-1]
+        if operator == "||":
+            alternatives.append([Comparison(operand)])
+        elif operator == "&&":
+            comparisons.append(Comparison(operand))
+        elif last.operator:
+            comparisons[-1] = last._replace(right=last.right + operator + operand)
+        else:
+            comparisons[-1] = Comparison(last.left, operator, operand)
+    if not all(trim(each.left) or each.operator for group in alternatives for each in group):
+        raise PlinkError("&& and || need a test on each side", hint="put a value that holds them in quotes")
+    return alternatives
+
+
+def is_met(test: str, expand: Callable[[str], str], warn: Callable[[str], None]) -> bool:
+    """The outcome of a test. Operands are expanded from the left, and only as far as needed."""
+
+    def value(operand: str) -> str:
+        return unshield(trim(expand(link_side(operand))))
+
+    def holds(comparison: Comparison) -> bool:
+        if comparison.operator:
+            is_equal = value(comparison.left) == value(comparison.right)
+            return is_equal == (comparison.operator == "==")
+        if " = " in "".join(pieces(comparison.left)[::2]):
+            warn("this test is always true; compare with ==")
+        return is_true(value(comparison.left))
+
+    return any(all(map(holds, comparisons)) for comparisons in parse_test(test))
+
+
+class Choice:
+    """An !if that is not yet closed."""
+
+    def __init__(self, where: Where, is_decided: bool) -> None:
+        self.where = where
+        self.is_decided = is_decided  # no later branch can be taken
+        self.is_taken = False
+        self.has_else = False
+
+
+class Choices:
+    """The open !if lines of one Plink file or template."""
+
+    def __init__(self) -> None:
+        self.open: list[Choice] = []
+        self.is_taken = True  # whether the lines at this point count
+
+    def follow(self, keyword: str, test: str, where: Where, decide: Callable[[str], bool]) -> None:
+        """Go past an !if, !elif, !else or !endif."""
+        if keyword == "!if":
+            if len(self.open) >= MAX_DEPTH:
+                raise PlinkError(f"!if is nested deeper than the limit of {MAX_DEPTH}")
+            self.open.append(Choice(where, is_decided=not self.is_taken))
+        elif not self.open:
+            raise PlinkError(f"this {keyword} has no !if")
+        choice = self.open[-1]
+        takes_test = keyword in ("!if", "!elif")
+        if takes_test != bool(mask(test).strip()):
+            raise PlinkError(f"{keyword} {'needs a' if takes_test else 'takes no'} test")
+        if keyword == "!endif":
+            self.open.pop()
+        elif choice.has_else:
+            raise PlinkError(f"this {keyword} comes after !else")
+        else:
+            choice.is_taken = not choice.is_decided and (not takes_test or decide(test))
+            choice.is_decided |= choice.is_taken
+            choice.has_else = not takes_test
+        self.is_taken = not self.open or self.open[-1].is_taken
+
+    def require_closed(self, ending: str) -> None:
+        if self.open:
+            raise PlinkError("this !if is never closed", self.open[-1].where, f"end it with {ending}")
+
+
 # ---- parser ----------------------------------------------------------------------------------
 
 LATE_TOKEN = Regex(r"\$\$|\$\[|\\#|#")
-TEST_TOKEN = Regex(r"\$|==|!=|#")
 DEFINE_WORD = Regex(r" *(?:(?:override|export|private)\s+)*(define|endef)(?![^\s#])")
 DEFINE_HEAD = Regex(r"(\S*?)\s*((?::{1,3}|[+?!])?=)?$")
 PYTHON_TOKEN = Regex(r"""#.*|\\.?|\"\"\"|'''|[][(){}"']""")
@@ -1699,20 +1834,13 @@ class Link:
         return f"Link({self.name!r}, {self.source!r})"
 
 
-class Choice:
-    """An open !if."""
-
-    def __init__(self, where: Where, done: bool) -> None:
-        self.where, self.done, self.live, self.had_else = where, done, False, False
-
-
 class Source:
     """The rows of one text, into which the lines that $[...] yields are spliced."""
 
     def __init__(self, text: str, path: str, first: int) -> None:
         self.path, self.spliced = path, False
         self.waiting: list[str] = []
-        self.choices: list[Choice] = []
+        self.choices = Choices()
         self.rows = self.generate(split_lines(text), first)
 
     def generate(self, lines: list[str], first: int) -> Rows:
@@ -1838,15 +1966,14 @@ class Parser:
         finally:
             self.reading.pop()
             self.where = outer
-        if source.choices:
-            raise PlinkError("this !if is never closed", source.choices[-1].where, "end it with !endif")
+        source.choices.require_closed("!endif")
 
     def read_rows(self, source: Source) -> None:
         append, choices = self.body.append, source.choices
         for number, line in source.rows:
             if line[-1:] == "\\":
                 line = logical_line(line, source.rows)
-            first, live = line[:1], not choices or choices[-1].live
+            first, live = line[:1], choices.is_taken
             if not first or first == "#":
                 if live:
                     append(carried(line) if source.spliced else line)
@@ -1933,39 +2060,11 @@ class Parser:
         return line
 
     def on_choice(self, source: Source, keyword: str, text: str) -> None:
-        choices = source.choices
-        if keyword == "!if":
-            if len(choices) >= MAX_DEPTH:
-                raise PlinkError(f"!if is nested deeper than the limit of {MAX_DEPTH}")
-            choices.append(Choice(self.where, done=bool(choices) and not choices[-1].live))
-        elif not choices:
-            raise PlinkError(f"this {keyword} has no !if")
-        choice, has_test = choices[-1], keyword in ("!if", "!elif")
-        if has_test != bool(mask(text).strip()):
-            raise PlinkError(f"{keyword} {'needs a' if has_test else 'takes no'} test")
-        if keyword == "!endif":
-            choices.pop()
-        elif choice.had_else:
-            raise PlinkError(f"this {keyword} comes after !else")
-        else:
-            choice.live = not choice.done and (not has_test or self.is_met(source, text))
-            choice.done, choice.had_else = choice.done or choice.live, not has_test
+        def decide(test: str) -> bool:
+            test = unfold(self.whole_call(source, test, test.find("$[[")))
+            return is_met(test, self.macros.evaluate, self.warn)
 
-    def is_met(self, source: Source, text: str) -> bool:
-        text = unfold(self.whole_call(source, text, text.find("$[[")))
-        operator, match = None, TEST_TOKEN.search(text)
-        while match and match.group() != "#":
-            operator = operator or (match if match.group() != "$" else None)
-            position = reference_end(text, match.start()) if match.group() == "$" else match.end()
-            match = TEST_TOKEN.search(text, position)
-        text = text[: match.start()] if match else text
-        if not operator:
-            if " = " in "".join(pieces(text)[::2]):
-                self.warn("this test is always true; compare with ==")
-            return is_true(self.macros.evaluate(trim(text)))
-        sides = text[: operator.start()], text[operator.end() :]
-        left, right = (unshield(trim(self.macros.evaluate(link_side(side)))) for side in sides)
-        return left == right if operator.group() == "==" else left != right
+        source.choices.follow(keyword, text, self.where, decide)
 
     def on_comment(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
         self.body.append(line)

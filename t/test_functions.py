@@ -87,6 +87,7 @@ class Macros(Case):
             "!if 1": "never closed",
             "!endif": "has no !if",
             "!if": "needs a test",
+            "!if a &&": "a test on each side",
             "include none.plink": "cannot read none.plink",
         }
         start = "LOOP = $(LOOP)\nSEEN = 0\ninclude other.mk\n.if 1\nBSD = 1\n.endif\n"
@@ -238,6 +239,15 @@ class Choices(Case):
             "0": 0,
             "$(NONE)": 0,
             "$[subst =,,==x]": 1,
+            "$(X) == c || $(X) == a b": 1,
+            "$(X) != c && $(X) != a b": 0,
+            "1 || 1 && 0": 1,
+            "0 && 1 || 0": 0,
+            "1||$[error lazy]": 1,
+            "0 && $[error lazy]": 0,
+            "$[strip 0 || 1] == '0 || 1'": 1,
+            '"a && b # c" == a': 0,
+            "\"$(NONE)\" || it's == it's && 0": 0,
         }
         for test, result in tests.items():
             with self.subTest(test):
