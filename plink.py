@@ -169,12 +169,18 @@ def encode(text: str) -> bytes:
 # A name that was found on the disk is never syntax. While it travels through macros, each
 # character that could be is shielded: moved to a range of code points that no input decodes to.
 SHIELD = {c: 0xD800 + c for c in (*range(33), *b"!\"#$%&'()*:;<=>?[\\]`{|}\x7f\xa0")}
-UNSHIELD = {0xD800 + c: c for c in range(256)}
+# A setting is protected in the same way, but its spaces part words, and make may have it.
+PROTECT = {c: 0xD900 + c for c in SHIELD if c > 32}
+UNSHIELD = {base + c: c for base in (0xD800, 0xD900) for c in range(256)}
 
 
 def shield(name: str) -> str:
     name = name.translate(SHIELD)
     return "\ud87e" + name[1:] if name.startswith("~") else name
+
+
+def protect(value: str) -> str:
+    return value.translate(PROTECT)
 
 
 def unshield(text: str) -> str:
@@ -295,6 +301,8 @@ class Regex:
 
 WORD = Regex(r"\S+")
 SHIELDED = Regex("[\ud800-\ud8ff]")
+PROTECTED = Regex("[\ud900-\ud9ff]+")
+MARKED = Regex("[\ud800-\ud9ff]")  # shielded or protected
 QUOTED = r""""[^"]*"|'[^']*'"""
 QUOTED_NAME = Regex(rf"\s*(?:{QUOTED})\s*<=")
 QUOTED_SOURCE = Regex(rf"({QUOTED})\s*(?:#|$)")
@@ -571,6 +579,61 @@ def traced(function: Callable[..., Any], *arguments: object, heading: str = "") 
         raise PlinkError(f"{type(error).__name__}: {error}".rstrip(": "), where, trace) from error
 
 
+# ---- inputs ------------------------------------------------------------------------------------
+
+# What these give may be a secret, and nothing short of running them again can tell
+# whether it has changed.
+CODE_KINDS = ("command", "python")
+
+
+class Input(NamedTuple):
+    """Something outside the Plink file's own text that a compile used.
+
+    kind      name              value
+    fact      os, host, ...     what the machine said
+    variable  its name          its value in the environment, or None
+    program   its name          the path at which it was found, or None
+    setting   its name          None
+    command   what ran          None
+    python    empty             None
+    """
+
+    kind: str
+    name: str = ""
+    value: str | None = None
+
+    @property
+    def is_secret(self) -> bool:
+        """Whether what it gave could be a secret."""
+        if self.kind == "variable":
+            return self.value is not None and self.name != "HOME"
+        return self.kind in CODE_KINDS
+
+
+class SecretNeeded(PlinkError):
+    """An expansion would have used a secret, in a run that only looks."""
+
+
+class Inputs:
+    """The record of what a compile used, in order, and as often as it was used."""
+
+    def __init__(self) -> None:
+        self.log: list[Input] = []
+        self.refuses_secrets = False
+
+    def add(self, *used: Input) -> None:
+        """Note inputs. A command is noted before it runs, so that it can be refused."""
+        if self.refuses_secrets and any(each.is_secret for each in used):
+            raise SecretNeeded("this needs a secret")
+        self.log += used
+
+    def mark(self) -> int:
+        return len(self.log)
+
+    def since(self, mark: int) -> list[Input]:
+        return list(dict.fromkeys(self.log[mark:]))
+
+
 # ---- macros ----------------------------------------------------------------------------------
 
 END = sys.maxsize  # the moment after the last statement
@@ -588,7 +651,7 @@ MAKES_OWN = Regex(
 )
 FACTS = ("os", "arch", "host", "user", "distro")
 PLACES = ("HOME", "PWD", "CURDIR")
-SETTINGS = ("LINKS", "PLINK_IGNORE")
+SETTINGS = ("LINKS", "PLINK_IGNORE", "PLINK_PRIVATE")
 
 
 class Branch:
@@ -606,11 +669,12 @@ class Branch:
 
 
 class Assignment:
-    __slots__ = ("at", "branch", "operator", "text", "value")
+    __slots__ = ("at", "branch", "inputs", "operator", "text", "value")
 
     def __init__(self, operator: str, text: Any, at: int = 0, branch: Branch | None = None) -> None:
         self.operator, self.text, self.at, self.branch = operator, text, at, branch
         self.value: str | None = text if operator == "text" else None
+        self.inputs: Sequence[Input] = ()  # what went into its text, and then its value
 
 
 class Builtin:
@@ -749,7 +813,8 @@ class Macros:
         self.functions: dict[str, Callable[..., object]] = {}
         self.clock = 0
         self.watched: dict[str, None] = {}  # the files and directories that were read
-        self.volatile = False  # the result rests on more than those
+        self.used = Inputs()  # and all else
+        self.settings: dict[str, str] = {}
         self.view, self.at = "compile", END
         self.locals: dict[str, str] = {}
         self.memo: dict[tuple[str, int], str] = {}
@@ -884,6 +949,7 @@ class Macros:
         for spelling in name, name.replace("-", "_"), name.replace("_", "-"):
             if spelling in self.functions:
                 self.effects += 1
+                self.used.add(Input("python"))
                 return as_text(guarded(self.functions[spelling], *map(unshield, arguments)))
             if self.definition(spelling)[0] != "undefined":
                 return self.call_macro(spelling, arguments)
@@ -922,11 +988,14 @@ class Macros:
 
     def part(self, name: str, assignment: Assignment, simple: bool) -> str:
         """The value of one assignment: taken now, or once and as things stood on its line."""
+        if assignment.inputs and self.view != "peek":
+            self.used.add(*assignment.inputs)
         if assignment.value is not None and (self.view != "peek" or assignment.operator == "text"):
             return assignment.value
         if assignment in self.active:
             raise PlinkError(f"the macro {name} refers to itself", hint="use := or +=")
         self.active.append(assignment)
+        mark = self.used.mark()
         try:
             if not simple and assignment.operator in ("=", "?=", "+="):
                 return self.expand(assignment.text)
@@ -935,12 +1004,14 @@ class Macros:
             self.active.pop()
         if self.view != "peek":
             assignment.value = value
+            assignment.inputs = [*assignment.inputs, *self.used.since(mark)]
         return value
 
     def settle(self, name: str, assignment: Assignment) -> str:
         if assignment.operator == "python":
             if self.view == "peek":
                 raise Unknown("this value is deferred")
+            self.used.add(Input("python"))
             return self.expand(make_value(as_text(guarded(assignment.text))))
         if f"({name})" in assignment.text and self.view != "peek":
             # X := $(X) more, many times over: take the earlier ones first, and nothing nests.
@@ -973,6 +1044,11 @@ class Macros:
     def definition(self, name: str) -> tuple[str, list[Assignment]]:
         """Where the macro comes from, and the assignments that add up to it."""
         if name in self.overrides:
+            if self.view != "peek":
+                self.used.add(Input("setting", name))
+            is_text = literal(self.settings.get(name, "\0")) == self.overrides[name]
+            if is_text:
+                return "command line", [Assignment("text", protect(self.settings[name]))]
             return "command line", [Assignment("=", self.overrides[name])]
         later = []
         for assignment in self.before(name, self.at):
@@ -1005,11 +1081,16 @@ class Macros:
         elif MAKES_OWN.match(name) and (value is None or name.startswith("MAKE")):
             raise Unknown(f"only make knows $({name})", hint=f"set it, or write $$({name})")
         else:
-            self.volatile |= name not in SETTINGS and (name not in PLACES or self.view != "pattern")
+            used = Input("variable", name, value)
             if name == "CURDIR" or (name == "PWD" and not (value and same_file(value, "."))):
                 origin, value = "file", os.getcwd()
             elif value is None and name in FACTS and self.view in ("compile", "template"):
                 origin, value = "default", fact(name)
+            if origin != "environment" or name == "PWD":
+                used = Input("fact", name, value)
+            is_ignored = self.view == "pattern" if name in PLACES else name in SETTINGS and value is None
+            if not is_ignored:
+                self.used.add(used)
             value = value and (shield(value) if name in PLACES else value)
         return ("undefined", []) if value is None else (origin, [Assignment("text", value)])
 
@@ -1102,7 +1183,7 @@ def make_value(text: str) -> str:
 # ---- functions -------------------------------------------------------------------------------
 
 GLOB_TOKEN = Regex(r"\*\*/|\*\*?|\?|%|\[[!^]?\]?[^\]]*\]|\\?.")
-SH_TOKEN = Regex("\\\\[^\ud800-\ud8ff]|['\"\ud800-\ud8ff]")
+SH_TOKEN = Regex("\\\\[^\ud800-\ud9ff]|['\"\ud800-\ud9ff]")
 
 
 def is_glob(pattern: str) -> bool:
@@ -1358,7 +1439,7 @@ def subst(old: str, new: str, text: str) -> str:
     """Replace text wherever it stands."""
     if not old:
         return text
-    for spelling in dict.fromkeys([old, old.translate(SHIELD)]):
+    for spelling in dict.fromkeys([old, old.translate(SHIELD), protect(old)]):
         check_size(len(text) + text.count(spelling) * (len(new) - len(old)))
         text = text.replace(spelling, new)
     return text
@@ -1515,10 +1596,12 @@ def filter_out_dirs(macros: Macros, names: str) -> str:
 @builtin("impure")
 def findfile(macros: Macros, name: str, directories: str = "") -> str:
     """The file's full name in the first of the directories, or of PATH, that has it."""
-    macros.volatile = True
+    name = unshield(name.strip(BLANK))
     places = paths_in(directories.replace(":", " ")) or os.get_exec_path()
-    paths = (os.path.join(place, unshield(name.strip(BLANK))) for place in places)
-    return shield(next((os.path.abspath(path) for path in paths if os.path.exists(path)), ""))
+    paths = (os.path.join(place, name) for place in places)
+    found = next((os.path.abspath(path) for path in paths if os.path.exists(path)), None)
+    macros.used.add(Input("program", name, found))
+    return shield(found or "")
 
 
 def is_program(name: str) -> bool:
@@ -1529,14 +1612,14 @@ def is_program(name: str) -> bool:
 @builtin("impure")
 def find_program(macros: Macros, names: str) -> str:
     """The first of the programs that is on PATH, else not-found."""
-    macros.volatile = True
+    macros.used.add(Input("program", names))
     return next((name for name in words(names) if is_program(unshield(name))), "not-found")
 
 
 @builtin("impure")
 def find_first_upwards(macros: Macros, names: str) -> str:
     """The first of the files in this directory or the nearest above, on this file system."""
-    macros.volatile = True
+    macros.used.add(Input("fact", "CURDIR", os.getcwd()))
     here = os.getcwd()
     for directory in (here, *parents(here), "/"):
         if os.stat(directory).st_dev != os.stat(here).st_dev:
@@ -1563,7 +1646,7 @@ def first_available(macros: Macros, names: str) -> str:
 @builtin("impure")
 def mktemp(macros: Macros, prefix: str) -> str:
     """A new name, in which random letters replace the last Xs; for /, the last name again."""
-    macros.volatile = True
+    macros.used.add(Input("command", "mktemp"))
     given, prefix = macros.plinkfile.temporaries, unshield(prefix.strip(BLANK)) or "tmp."
     if prefix == "/":
         if not given:
@@ -1597,12 +1680,12 @@ def sh_command(text: str) -> str:
         if token in "'\"":
             quote = "" if quote == token else quote or token
         elif token[0] != "\\":
-            return quote + ("\\'" if token == shield("'") else f"'{unshield(token)}'") + quote
+            return quote + ("\\'" if unshield(token) == "'" else f"'{unshield(token)}'") + quote
         elif quote == "'" and token[1] == "'":
             quote = ""
         return token
 
-    return SH_TOKEN.sub(replace, text) if SHIELDED.search(text) else text
+    return SH_TOKEN.sub(replace, text) if MARKED.search(text) else text
 
 
 @builtin("impure")
@@ -1610,7 +1693,7 @@ def shell(macros: Macros, command: str) -> str:
     """What the command prints, on one line."""
     import subprocess
 
-    macros.volatile = True
+    macros.used.add(Input("command", "shell"))
     program = [*words(macros.value("SHELL") or "/bin/sh"), "-c", sh_command(command)]
     try:
         with subprocess.Popen(list(map(encode, program)), stdout=subprocess.PIPE) as process:
@@ -1621,8 +1704,7 @@ def shell(macros: Macros, command: str) -> str:
         raise PlinkError(f"cannot run {program[0]}: {error.strerror}") from None
     check_size(len(output))
     if process.returncode and macros.view == "template":
-        hint = "the file is left as it was; end the command with || true if it may fail"
-        raise PlinkError(f"a command failed with status {process.returncode}", hint=hint)
+        raise PlinkError(f"a command failed with status {process.returncode}")
     text = os.fsdecode(output.replace(b"\0", b"")).replace("\r\n", "\n")
     return text.rstrip("\n").replace("\n", " ")
 
@@ -1799,6 +1881,24 @@ class Choices:
             raise PlinkError("this !if is never closed", self.open[-1].where, f"end it with {ending}")
 
 
+def spell_settings(line: str) -> str:
+    """A line for make, with the protected characters of settings written as text."""
+    if line.isascii() or not PROTECTED.search(line):
+        return line
+    return "\n".join(map(spell_line, line.split("\n")))
+
+
+def spell_line(line: str) -> str:
+    text = PROTECTED.sub(lambda match: literal(unshield(match.group())), line)
+    if line[:1] != "\t":  # in a recipe, # starts no comment of make's
+        text = PROTECTED.sub(lambda match: escape_hashes(literal(unshield(match.group()))), line)
+    return text + "$(PLINK_NOTHING)" if line.endswith(protect("\\")) else text
+
+
+def escape_hashes(text: str) -> str:
+    return re.sub(r"(\\*)#", r"\1\1\\#", text) if "#" in text else text
+
+
 # ---- parser ----------------------------------------------------------------------------------
 
 LATE_TOKEN = Regex(r"\$\$|\$\[|\\#|#")
@@ -1930,6 +2030,7 @@ class Parser:
         self.where, self.prefix, self.expanded, self.indexed = NOWHERE, "\t", 0, 0
         self.branch: Branch | None = None
         self.open_rule: Rule | None = None
+        self.line_mark, self.in_python = 0, False
 
     def warn(self, message: str, where: Where | None = None) -> None:
         entry = (message, where or self.where)
@@ -1984,6 +2085,8 @@ class Parser:
                     append(line if plain else self.recipe_line(source, number, line))
             else:
                 self.where = (source.path, number, line)
+                if not source.spliced:
+                    self.line_mark = self.macros.used.mark()
                 self.statement(source, line, live)
 
     def statement(self, source: Source, line: str, live: bool) -> None:
@@ -2121,6 +2224,8 @@ class Parser:
             macros.cede("eval", f"{name} = {text}", self.branch)
         if known is not None:
             macros.assign(known, ":=" if operator == ":::=" else operator, text, self.branch)
+            from_python = [Input("python")] if self.in_python else []
+            macros.history[known][-1].inputs = macros.used.since(self.line_mark) + from_python
         if known in macros.overrides:
             override = "override " * ("override" in modifiers)
             self.body.append(override + macro_line(known, macros.overrides[known]))
@@ -2175,7 +2280,8 @@ class Parser:
         # make cannot keep a file current for the Makefile if it needs the Makefile first.
         circular = any(self.makefile in words(rule.prereqs) for rule in self.rules_named(path))
         if (circular or not os.path.exists(path)) and plinkfile.builds(path):
-            self.macros.volatile |= circular
+            if circular:
+                self.macros.used.add(Input("command", "make"))
             plinkfile.build([path])
             if not os.path.exists(path) and plinkfile.dry_run:
                 raise PlinkError(f"{path} must be built first", hint="run plink.py with no option")
@@ -2289,7 +2395,7 @@ def macro_line(name: str, value: str) -> str:
     """An assignment from which make gets the very value."""
     if "\n" in value:
         raise PlinkError(f"the value of {name} holds a newline, which make cannot carry")
-    value = re.sub(r"(\\*)#", r"\1\1\\#", value) if "#" in value else value
+    value = escape_hashes(value)
     before, after = value[:1].isspace(), value.endswith(("\\", " ", "\t"))
     return f"{name} = {'$(PLINK_NOTHING)' * before}{value}{'$(PLINK_NOTHING)' * after}".rstrip()
 
@@ -2356,7 +2462,9 @@ def physical(path: str) -> str:
 
 
 def unshield_side(side: str) -> str:
-    return side if side.isascii() else unshield(side.replace(shield("$"), "$$"))
+    if side.isascii():
+        return side
+    return unshield(side.replace(shield("$"), "$$").replace(protect("$"), "$$"))
 
 
 class Pattern:
@@ -2804,8 +2912,13 @@ class Scripted(Parser):
                 self.compile(lines[: lines.index("}")], self.where[1] + 1)
             raise PlinkError("this { block is never closed", hint="end it with a line that holds only }")
         if live:
-            self.macros.volatile, self.open_rule = True, None
-            guarded(exec, self.compile(lines, self.where[1] + 1), self.names())
+            self.macros.used.add(Input("python"))
+            self.open_rule = None
+            outer, self.in_python = self.in_python, True
+            try:
+                guarded(exec, self.compile(lines, self.where[1] + 1), self.names())
+            finally:
+                self.in_python = outer
 
     def on_python_recipe(self, rule: Rule, lines: list[str]) -> None:
         code = self.compile(lines, self.where[1] + 1)
@@ -2857,6 +2970,7 @@ class Scripted(Parser):
         else:
             self.body.append(macro_line(name, make_value(as_text(value))))
             self.macros.assign(name, "=", make_value(as_text(value)), self.branch)
+            self.macros.history[name][-1].inputs = [Input("python")]
 
     def expand(self, text: str) -> str:
         """Expand $(...) and $[...] in the text, from the assignments so far."""
@@ -2975,7 +3089,8 @@ def is_phony(instance: Instance) -> bool:
 
 
 def evaluate_python(macros: Macros, code: str, values: Iterable[dict[str, str]]) -> str:
-    plinkfile, macros.volatile = macros.plinkfile, True
+    plinkfile = macros.plinkfile
+    macros.used.add(Input("python"))
     compiled = plinkfile.compile([unshield(code).strip()], plinkfile.where[1] or 1, "eval")
     results = guarded(lambda: [as_text(eval(compiled, {**plinkfile.names(), **v})) for v in values])
     return join_words(results)
@@ -2995,7 +3110,7 @@ def makepython(macros: Macros, code: str) -> str:
 
 def python_safe(code: str) -> str:
     """Found names keep out of the syntax: each odd character becomes a string escape."""
-    return SHIELDED.sub(lambda match: f"\\x{ord(unshield(match.group())):02x}", code)
+    return MARKED.sub(lambda match: f"\\x{ord(unshield(match.group())):02x}", code)
 
 
 @builtin("lazy impure", "map")
@@ -3003,7 +3118,7 @@ def map_(macros: Macros, items: str, code: str) -> str:
     """The expression's value for each word, which is _. None drops the word."""
     each = words(macros.expand(items))
     if not SHIELDED.search("".join(each)):
-        return evaluate_python(macros, code, ({"_": item} for item in each))
+        return evaluate_python(macros, code, ({"_": unshield(item)} for item in each))
     results = ((item, evaluate_python(macros, code, [{"_": unshield(item)}])) for item in each)
     return join_words(shield(text) if SHIELDED.search(item) else text for item, text in results)
 
@@ -3757,7 +3872,8 @@ class Regeneration:
         self.plinkfile, self.targets, self.makefile = plinkfile, targets, plinkfile.carried_makefile
         self.watched = [path for path in plinkfile.macros.watched if not same_file(path, plinkfile.makefile)]
         self.is_ours = named and bool(plinkfile.path) and not targets.has_recipe(self.makefile)
-        self.always = plinkfile.macros.volatile or sum(map(len, self.watched)) > MAX_LINE // 4
+        is_volatile = any(each.kind != "setting" for each in plinkfile.macros.used.log)
+        self.always = is_volatile or sum(map(len, self.watched)) > MAX_LINE // 4
         self.refresh = "$(PLINK_REFRESH)" if self.is_ours and not self.always else ":"
 
     def lines(self) -> Iterator[str]:
@@ -3860,7 +3976,7 @@ class Writer:
 
     def filled_body(self) -> list[str]:
         """The body, with Python's rules, recipes and deferred values in their places."""
-        plinkfile, body = self.plinkfile, list(self.plinkfile.body)
+        plinkfile, body = self.plinkfile, list(map(spell_settings, self.plinkfile.body))
         for index, (key, prefix, rule) in plinkfile.python_recipes.items():
             stem = ["'$*'"] * ("%" in rule.targets)
             prereqs = listed(unfold(rule.prereqs).replace("%", "$*" if stem else "%"))
@@ -4338,7 +4454,7 @@ def temporary(macros: Macros, names: str) -> str:
 @builtin("impure", "prebuild", "make")
 def prebuild(macros: Macros, targets: str) -> str:
     """The targets, after make has built them with the rules so far."""
-    macros.volatile = True
+    macros.used.add(Input("command", "make"))
     macros.plinkfile.build(words(carried(targets)))
     return targets
 
@@ -4403,7 +4519,7 @@ def infer_linker(macros: Macros, objects: str) -> str:
 
 
 def generated(macros: Macros, names: str, keep: Callable[[Entry], bool]) -> str:
-    macros.volatile = True
+    macros.used.add(Input("command", "record"))
     entries: dict[str, list[Entry]] = {}
     for entry in filter(keep, Record(home_directory()).entries):
         entries.setdefault(physical(entry.path), []).append(entry)
@@ -4692,7 +4808,7 @@ class Home:
         for text, where in [("$(LINKS)", NOWHERE), *(side for side in sides if "$" in side[0])]:
             for each in (text, *(lead for lead, _ in leads(macros, text))):
                 wanted.update(dict.fromkeys(pieces(each)[1::2], where))
-        volatile, watched, values = macros.volatile, dict(macros.watched), {}
+        mark, watched, values = macros.used.mark(), dict(macros.watched), {}
         try:
             for reference, branch in branches.items():
                 values[reference] = "1" * macros.takes(branch)
@@ -4703,7 +4819,8 @@ class Home:
             values = dict(zip(references, ask_make(self.plinkfile, references)))
         except PlinkError as error:
             raise error.at(wanted.get(reference, NOWHERE)) from None
-        macros.volatile, macros.watched = volatile, watched  # the Makefile rests on none of this
+        del macros.used.log[mark:]  # the Makefile rests on none of this
+        macros.watched = watched
         macros.harmless.clear()
         return {k: os.path.expanduser(v) if is_within(v, "~") else v for k, v in values.items()}
 
