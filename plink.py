@@ -53,6 +53,7 @@ if TYPE_CHECKING:
         Callable,
         Iterable,
         Iterator,
+        Mapping,
         Match,
         NamedTuple,
         Sequence,
@@ -594,7 +595,7 @@ class Input(NamedTuple):
     variable  its name          its value in the environment, or None
     program   its name          the path at which it was found, or None
     setting   its name          None
-    command   what ran          None
+    command   what ran          None, or how it failed
     python    empty             None
     """
 
@@ -814,6 +815,7 @@ class Macros:
         self.clock = 0
         self.watched: dict[str, None] = {}  # the files and directories that were read
         self.used = Inputs()  # and all else
+        self.found: list[str] = []  # the paths that patterns and functions found there
         self.settings: dict[str, str] = {}
         self.view, self.at = "compile", END
         self.locals: dict[str, str] = {}
@@ -975,6 +977,7 @@ class Macros:
         if (name, self.at) in self.memo:
             return self.memo[name, self.at]
         effects, (origin, parts) = self.effects, self.definition(name)
+        mark = self.used.mark()
         if origin == "undefined":
             return None
         simple = parts[0].operator in (":=", "::=", "text")
@@ -982,6 +985,11 @@ class Macros:
         if simple or not parts[0].text:
             values = [value for value in values if value]
         value = joined(values, " ")
+        if self.view == "template" and not value.strip():
+            # The command ran before the template asked. It must still not blank a secret.
+            for used in self.used.since(mark):
+                if used.kind == "command" and used.value:
+                    raise PlinkError(used.value)
         if effects == self.effects:
             self.memo[name, self.at] = value
         return value
@@ -1244,7 +1252,9 @@ def glob(macros: Macros, pattern: str, deep: bool = True) -> list[str]:
             ]
         else:
             found = [path + unshield(part) + slash for path in found]
-    return [path for path in found if exists(macros, path, os.path.lexists)]
+    found = [path for path in found if exists(macros, path, os.path.lexists)]
+    macros.found += (path.rstrip("/") or path for path in found)
+    return found
 
 
 def named_or_found(macros: Macros, name: str) -> list[str]:
@@ -1670,7 +1680,7 @@ def run(command: Sequence[str], **options: Any) -> CompletedProcess[bytes]:
         raise PlinkError(f"cannot run {command[0]}: {error.strerror}") from None
 
 
-def sh_command(text: str) -> str:
+def sh_command(text: str, escape: Callable[[str], str] = str) -> str:
     """A command in which each shielded character is text to sh, whatever quotes it stands in."""
     quote = ""
 
@@ -1680,7 +1690,7 @@ def sh_command(text: str) -> str:
         if token in "'\"":
             quote = "" if quote == token else quote or token
         elif token[0] != "\\":
-            return quote + ("\\'" if unshield(token) == "'" else f"'{unshield(token)}'") + quote
+            return quote + ("\\'" if unshield(token) == "'" else f"'{escape(unshield(token))}'") + quote
         elif quote == "'" and token[1] == "'":
             quote = ""
         return token
@@ -1703,8 +1713,11 @@ def shell(macros: Macros, command: str) -> str:
     except OSError as error:
         raise PlinkError(f"cannot run {program[0]}: {error.strerror}") from None
     check_size(len(output))
-    if process.returncode and macros.view == "template":
-        raise PlinkError(f"a command failed with status {process.returncode}")
+    if process.returncode:
+        failure = f"a command failed with status {process.returncode}"
+        if macros.view == "template":
+            raise PlinkError(failure)
+        macros.used.add(Input("command", "shell", failure))
     text = os.fsdecode(output.replace(b"\0", b"")).replace("\r\n", "\n")
     return text.rstrip("\n").replace("\n", " ")
 
@@ -1889,9 +1902,9 @@ def spell_settings(line: str) -> str:
 
 
 def spell_line(line: str) -> str:
-    text = PROTECTED.sub(lambda match: literal(unshield(match.group())), line)
-    if line[:1] != "\t":  # in a recipe, # starts no comment of make's
-        text = PROTECTED.sub(lambda match: escape_hashes(literal(unshield(match.group()))), line)
+    if line.startswith("\t"):
+        return sh_command(line, escape=literal)
+    text = PROTECTED.sub(lambda match: escape_hashes(literal(unshield(match.group()))), line)
     return text + "$(PLINK_NOTHING)" if line.endswith(protect("\\")) else text
 
 
@@ -2423,7 +2436,9 @@ STATEMENTS: dict[str, Callable[[Parser, Source, str, str, int, int], None]] = {
 
 MAX_NAME = 4096
 BACKUP = ".plink-bak"
-NEVER = Regex(r"(?:\.git|\.DS_Store|.*~|#.*#|\.#.*|.*\.sw[a-p]|.*\.plink-(?:bak(?:\.\d+)?|tmp\w*))$")
+NEVER = Regex(
+    r"(?:\.git|\.DS_Store|\.plink-settings|.*~|#.*#|\.#.*|.*\.sw[a-p]|.*\.plink-(?:bak(?:\.\d+)?|tmp\w*))$"
+)
 NEVER_AT_TOP = Regex(r"(?:plink\.py|__pycache__|.*\.plink|README.*|LICENSE.*|\.git(?:hub|ignore|modules))$")
 ONE_STAR = Regex(r"([^*]*)(\*\*?)([^*]*)$")
 
@@ -2434,16 +2449,44 @@ def links_prefix(value: str) -> str:
     return value and os.path.expanduser(value).rstrip("/") + "/"
 
 
-def script_path() -> str:
-    """The way to plink.py from the checkout. Fed from a pipe, it is expected in the checkout."""
-    if not os.path.isfile(SCRIPT):
+def script_in_checkout() -> str | None:
+    """The checkout's own copy of plink.py, whether or not it is the one that runs."""
+    from glob import glob
+
+    if os.path.isfile("plink.py"):
         return "plink.py"
-    for path in SCRIPT, physical(SCRIPT), os.path.realpath(SCRIPT):
+    for pattern in "*/", ".*/", "*/*/", ".*/*/":
+        for path in sorted(glob(pattern + "plink.py")):
+            if SCRIPT_MARK.encode() in (content_of(path) or b""):
+                return path
+    for path in (SCRIPT, physical(SCRIPT), os.path.realpath(SCRIPT)) if os.path.isfile(SCRIPT) else ():
         if is_within(path, os.getcwd()):
             return os.path.relpath(path)
-    return "plink.py" if same_file("plink.py", SCRIPT) else SCRIPT
+    return None
 
 
+def script_elsewhere() -> str | None:
+    """This script, if it is a file that neither the checkout nor PATH leads to."""
+    on_path = (os.path.join(directory, "plink.py") for directory in os.get_exec_path())
+    if not os.path.isfile(SCRIPT) or any(same_file(path, SCRIPT) for path in on_path):
+        return None
+    return None if script_in_checkout() else SCRIPT
+
+
+def script_path() -> str:
+    """How the Makefile names plink.py. In git, it names no path of this machine."""
+    elsewhere = None if work_tree_of("plink.py") else script_elsewhere()
+    return elsewhere or script_in_checkout() or "plink.py"
+
+
+def remember_script() -> None:
+    """Keep in git's own configuration the path that a shared Makefile cannot hold."""
+    top, script = work_tree_of("plink.py"), script_elsewhere()
+    if top and script and git(top, "config", "plink.script") != script + "\n":
+        git(top, "config", "plink.script", script)
+
+
+SCRIPT_MARK = "# symlink: ensure symlinks created"  # every plink.py holds this text
 SCRIPT = os.path.abspath(globals().get("__file__") or "<stdin>")
 
 
@@ -2536,9 +2579,18 @@ class Pattern:
                     self.plinkfile.warn(
                         f"{path!r} holds a tab or a newline, and will be refused", self.line.where
                     )
+                self.plinkfile.macros.found.append(self.directory + path)
                 link = Link(*self.sides(literal(middle)), self.line.where, self.line.branch)
                 link.kind = "match"
                 yield link
+
+    def name_for(self, source: str) -> str | None:
+        """The name under which the pattern would link a path in the checkout."""
+        start = self.inside + self.stem
+        middle = source[len(start) : len(source) - len(self.tail)]
+        if source == start + middle + self.tail and (self.deep or "/" not in middle):
+            return middle and self.sides(literal(middle))[0]
+        return None
 
     def sides(self, middle: str) -> tuple[str, str]:
         return unshield_side(middle.join(self.name)), unshield_side(middle.join(self.source))
@@ -2697,6 +2749,79 @@ def check_spelling(plinkfile: Plinkfile, links: list[Link]) -> None:
             plinkfile.warn("macOS 14 and later ignore links in Library/Preferences", link.where)
 
 
+# The same as in the linker, which takes the permissions away.
+PRIVATE_GLOBS = ".netrc .ssh .gnupg "
+
+
+def is_listed(name: str, globs: str) -> bool:
+    """Whether a link's name, or a directory above it, matches a glob of a macro.
+
+    A glob with no slash matches at any depth. As in sh's case, * matches a slash too.
+    """
+    from fnmatch import fnmatchcase
+
+    home = os.environ.get("HOME", "").rstrip("/")
+    for glob in words(globs):
+        glob = glob.strip("'\"").rstrip("/")
+        glob = re.sub(f"^(~|{re.escape(home)})/", "/", glob)
+        glob = (
+            "/" + glob.lstrip("/") if "/" in glob and glob[:2] != "**" else "*/" + glob.replace("**/", "", 1)
+        )
+        if fnmatchcase(f"/{name.lstrip('/')}/", glob + "/*"):
+            return True
+    return False
+
+
+def private_paths(plinkfile: Plinkfile, paths: Iterable[str]) -> set[str]:
+    """Those of the paths in the checkout that a private link leads to."""
+    macros = plinkfile.macros
+    globs = PRIVATE_GLOBS + unshield(value_if_known(macros, "$(PLINK_PRIVATE)"))
+    names = source_names(plinkfile)
+    patterns = [Pattern(plinkfile, line) for line in plinkfile.link_lines if line.kind == "pattern"]
+
+    def link_names(path: str) -> Iterator[str]:
+        for source in (path, *parents(path)):
+            matched = (pattern.name_for(source) for pattern in patterns)
+            for name in filter(None, [*names.get(source, ()), *matched]):
+                yield name + path[len(source) :]
+
+    return {path for path in paths if any(is_listed(name, globs) for name in link_names(near(path)))}
+
+
+def value_if_known(macros: Macros, text: str) -> str:
+    try:
+        return macros.peek(text) or macros.evaluate(text, "make")
+    except PlinkError:
+        return ""
+
+
+def source_names(plinkfile: Plinkfile) -> dict[str, list[str]]:
+    """For each source, as a path from the checkout, the names of its links."""
+    macros = plinkfile.macros
+    prefix = links_prefix(unshield(value_if_known(macros, "$(LINKS)")))
+    names: dict[str, list[str]] = {}
+    for link in plinkfile.links:
+        source = unshield(value_if_known(macros, link.source))
+        if source:
+            path = os.path.normpath(os.path.join(prefix, source))
+            names.setdefault(near(path) if path[0] == "/" else path, []).append(link.key)
+    return names
+
+
+def built_secrets(plinkfile: Plinkfile, targets: Targets) -> list[str]:
+    """The private sources that a rule builds, such as what age decrypts."""
+    if not plinkfile.link_lines:
+        return []
+    built = [name for name in targets.rules if targets.has_recipe(name) and name not in targets.phony]
+    if targets.endings:
+        try:
+            resolver = rules_so_far(plinkfile)[0]
+            built += filter(resolver.resolve, private_paths(plinkfile, source_names(plinkfile)))
+        except Unknown:
+            pass  # only make can say what these rules build
+    return sorted(private_paths(plinkfile, built)) if built else []
+
+
 # ---- python ----------------------------------------------------------------------------------
 
 PHONY = ("all", "clean", "distclean", "install", "test")
@@ -2778,6 +2903,7 @@ class Script:
         self.steps: list[Any] = []
         self.computed: dict[tuple[int, str], list[Any]] = {}
         self.phony: bool | None = None
+        self.is_makes = False
         self.regex: Any = None if isinstance(target, str) else target
         if isinstance(target, str) and "%" in target:
             self.regex = re.compile("(.+)".join(map(re.escape, target.split("%", 1))))
@@ -2821,26 +2947,33 @@ class Resolver:
         self.patterns, self.made, self.is_late = patterns[::-1], made, is_late
         self.found: dict[str, Instance | None] = {}
         self.chain: list[str] = []
+        self.in_use: list[Script] = []
 
     def candidates(self, name: str) -> Iterator[Instance]:
         for script in self.patterns:
             matches = script.match(name)
-            if matches:
+            if matches and script not in self.in_use:
                 if len(self.chain) > MAX_DEPTH or len(name) > MAX_NAME:
                     start = clip(" <- ".join(self.chain[:4]), 200)
                     message = f"this chain of patterns never ends: {start} <- ... (limit {MAX_DEPTH})"
                     raise PlinkError(message, script.where)
+                if script.is_makes:  # make uses none of its rules twice in one chain
+                    self.in_use.append(script)
                 yield script.instance(matches, self.is_late)
+                if script.is_makes:
+                    self.in_use.pop()
 
     def resolve(self, name: str) -> Instance | None:
         """The latest pattern whose prerequisites are there or can be made."""
         if name not in self.found and name not in self.chain:
             self.chain.append(name)
+            depth = len(self.in_use)
             try:
                 usable = (i for i in self.candidates(name) if all(map(self.can_have, i.prereqs)))
                 self.found[name] = next(usable, None)
             finally:
                 self.chain.pop()
+                del self.in_use[depth:]
         return self.found.get(name)
 
     def can_have(self, name: str) -> bool:
@@ -3129,6 +3262,138 @@ def makemap(macros: Macros, items: str, code: str) -> str:
     return map_(macros, items, python_safe(macros.expand(code)))
 
 
+# ---- templates ---------------------------------------------------------------------------------
+
+LINE_END = Regex(r"\r\n|\r|\n")
+
+
+class Result(NamedTuple):
+    """The file that a template makes."""
+
+    path: str
+    template: bytes = b""
+    content: bytes | None = None  # None if the template was not filled
+    mode: int = 0  # the template's
+    is_private: bool = False
+    is_local: bool = False  # another machine may fill it otherwise
+    error: PlinkError | None = None
+
+
+class Template:
+    """The text of a template, with the marks around its keys."""
+
+    def __init__(self, path: str, text: str, start: str, end: str) -> None:
+        self.path, self.text, self.start, self.end = path, text, start, end
+        self.counted, self.line = 0, 1
+        start, end, blank = re.escape(start), re.escape(end), f"[ \t{NBSP}]*"
+        self.key = re.compile(rf"{start}(?:([A-Za-z_][A-Za-z0-9_-]*?)(?={end})|!(?:if|elif|else|endif|fi)\b)")
+        self.directive = re.compile(
+            rf"(?<![^\r\n]){blank}{start}{blank}(!(?:if|elif|else|endif))\b"
+            rf"([^\r\n]*){end}{blank}(?:\r\n|\r|\n|\Z)"
+        )
+
+    def place(self, position: int) -> Where:
+        """The line at a position, which must not be before the last one asked for."""
+        self.line += len(LINE_END.findall(self.text[self.counted : position]))
+        self.counted = position
+        return self.path, self.line, ""
+
+    def render(self, macros: Macros) -> Iterator[str]:
+        """The lines of the branches that are taken, with their keys replaced."""
+        choices, position = Choices(), 0
+        for match in self.directive.finditer(self.text):
+            if choices.is_taken:
+                yield from self.replace_keys(macros, position, match.start())
+            self.follow(macros, choices, match)
+            position = match.end()
+        choices.require_closed(f"{self.start}!endif{self.end}")
+        yield from self.replace_keys(macros, position, len(self.text))
+
+    def follow(self, macros: Macros, choices: Choices, match: Match[str]) -> None:
+        where = (*self.place(match.start())[:2], match.group())
+
+        def decide(test: str) -> bool:
+            return is_met(test, macros.evaluate, lambda text: macros.plinkfile.warn(text, where))
+
+        try:
+            choices.follow(match.group(1), match.group(2), where, decide)
+        except PlinkError as error:
+            raise error.at(where) from None
+
+    def replace_keys(self, macros: Macros, position: int, stop: int) -> Iterator[str]:
+        for match in self.key.finditer(self.text, position, stop):
+            key = match.group(1)
+            if match.start() < position:  # its first mark ended the last key
+                continue
+            value = key and macros.value(key)
+            if value is not None:
+                yield self.text[position : match.start()] + unshield(value)
+                position = match.end() + len(self.end)
+            elif not key:
+                message = f"{match.group()} stays as text; a condition has a line to itself, within its marks"
+                macros.plinkfile.warn(message, self.place(match.start()))
+            elif key.isupper():
+                message = f"there is no macro {key}, so {self.start}{key}{self.end} stays"
+                macros.plinkfile.warn(message, self.place(match.start()))
+        yield self.text[position:stop]
+
+
+def failure_text(result: Result) -> str:
+    """Why a template could not be filled, on one line."""
+    error = result.error or PlinkError("")
+    return report(error.message, (*error.where[:2], "")).replace("\n", " ")
+
+
+def render_template(macros: Macros, path: str, data: bytes, start: str, end: str) -> bytes:
+    """A template's result, in the template's own encoding."""
+    check_size(len(data))
+    mark, codec = byte_order_mark(data)
+    data = data[len(mark) :]
+    text = os.fsdecode(data) if codec == "utf-8" else data.decode(codec, "replace")
+    parts = Template(path, text, start, end).render(macros)
+    result = macros.seen_by("template", lambda: joined(parts))
+    return mark + (encode(result) if codec == "utf-8" else result.encode(codec, "replace"))
+
+
+def fill_result(macros: Macros, path: str, start: str, end: str) -> Result:
+    """Fill a template. A failure is kept with the result, since it costs only that."""
+    plinkfile, mark = macros.plinkfile, macros.used.mark()
+    result = Result(path[:-3])
+    macros.used.refuses_secrets = not plinkfile.fills_secrets
+    try:
+        data = plinkfile.read_input(near(path))
+        result = result._replace(template=data, mode=stat.S_IMODE(os.stat(path).st_mode))
+        result = result._replace(content=render_template(macros, path, data, start, end))
+    except SecretNeeded:
+        result = result._replace(is_private=True)
+    except PlinkError as error:
+        if not plinkfile.defers_failures:
+            raise
+        result = result._replace(error=error.at(plinkfile.where))
+    finally:
+        macros.used.refuses_secrets = False
+    used = macros.used.since(mark)
+    plinkfile.template_settings.update(each.name for each in used if each.kind == "setting")
+    is_private = result.is_private or any(each.is_secret for each in used)
+    return result._replace(is_private=is_private, is_local=bool(used))
+
+
+@builtin("impure")
+def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
+    """Write FILE from FILE.in, with each @KEY@ replaced by that macro; give its name."""
+    plinkfile, name = macros.plinkfile, name.strip(BLANK)
+    if not name.endswith(".in") or not os.path.basename(name[:-3]) or not start:
+        raise PlinkError("template takes FILE.in, or FILE.in and the marks that start and end a key")
+    prefix = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern", macros.at)))
+    path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unshield(name))))
+    if plinkfile.fills:
+        plinkfile.rendered[path[:-3]] = fill_result(macros, path, start, end.strip() or start)
+        macros.watched[near(path[:-3])] = None
+    elif os.path.exists(path):
+        plinkfile.rendered[path[:-3]] = Result(path[:-3])
+    return name[:-3]
+
+
 # ---- linker ----------------------------------------------------------------------------------
 
 # The caller defines plink_rows, which calls plink_link for each link, and then calls plink_main.
@@ -3142,8 +3407,10 @@ LINKER = (
 [ -z "${ZSH_VERSION-}" ] || emulate sh
 set +eu -f
 unset CDPATH
+PATH=$PATH:/usr/bin:/bin
 hash="#" links="" only="" dry="" promised="" failed=0 seen=$nl begun="" place=""
 queue="" queued=0 group="" grouped=0 group_dir="" missing="" noted=""
+private="" exposed="" unfilled="" unfilled_count=0
 
 plink_stop() { printf "plink: %s\n" "$*" >&2; exit 1; }
 refuse() { printf "plink: cannot link %s: %s\n" "$link" "$1" >&2; failed=1; return 1; }
@@ -3195,8 +3462,101 @@ plink_link() {
   [ "${only:-$1}" = "$1" ] || return 0
   case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
   case $2 in /*) source=$2 ;; *) source=$links$2 ;; esac
+  case $private$link in *" "* | *.netrc* | *.ssh* | *.gnupg*) find_private ;; esac
+  [ -z "$unfilled" ] || is_filled || return
   [ -h "$link" ] && [ "$link" -ef "$source" ] && return
   if [ -n "$2" ]; then mend; else refuse "its source is empty"; fi
+}
+
+plink_private() { private=${1:+$1 }; }
+
+# RESULT CAUSE: a template that could not be filled. It fails a run for all links, or for its own.
+plink_unfilled() {
+  case $1 in /*) result=$1 ;; *) result=$checkout/$1 ;; esac
+  unfilled=$unfilled$nl$result$tab$2
+  [ -z "$only" ] || return 0
+  printf "plink: cannot write %s: %s\n" "$1" "$2" >&2
+  failed=1
+}
+
+is_filled() {
+  IFS=$nl
+  for entry in $unfilled; do
+    result=${entry%%"$tab"*}
+    if [ "$result" = "$source" ] || [ "$result" -ef "$source" ]; then
+      if [ -n "$only" ]; then refuse "${entry#*"$tab"}"; else refuse "its template cannot be filled"; fi
+      return 1
+    fi
+  done
+}
+
+# Turns $glob into a pattern for a name below the home, with a slash before it.
+anchor_glob() {
+  glob=${glob#[\"\']}
+  glob=${glob%[\"\']}
+  glob=${glob%/}
+  case $glob in
+  "~/"*) glob=${glob#?} ;;
+  "$HOME"/*) glob=${glob#"$HOME"} ;;
+  "**/"*) glob=${glob#?} ;;
+  /*) ;;
+  */*) glob=/$glob ;;
+  *) glob="*/$glob" ;;
+  esac
+}
+
+# git keeps no modes. A private name may be the link's, or that of a file in a linked directory.
+# shellcheck disable=SC2086,SC2254 # globs are meant
+find_private() {
+  name=${link#"$HOME"}
+  IFS=" $tab"
+  for glob in .netrc .ssh .gnupg $private; do
+    anchor_glob
+    case $name/ in $glob/*) expose "$source"; return ;; esac
+    case $glob in "$name"/*)
+      IFS=""
+      set +f
+      for inner in "$source"${glob#"$name"}; do expose "$inner"; done
+      set -f ;;
+    esac
+  done
+}
+
+# PATH: if it is in the checkout, add it to those that make_private will see to.
+expose() {
+  [ -e "$1" ] || return 0
+  file=${1%/}
+  while [ -h "$file" ]; do
+    target=$(readlink "$file")
+    case $target in /*) file=$target ;; *) file=${file%/*}/$target ;; esac
+  done
+  physical "${file%/*}" && within "$real" "$checkout" && exposed=$exposed$nl$file
+  [ "${#exposed}" -lt 50000 ] || make_private
+}
+
+# shellcheck disable=SC2086 # split at newlines, with globs off
+make_private() {
+  IFS=$nl
+  if [ -n "$exposed" ] && [ -z "$dry" ] && ! chmod -R go-rwx $exposed 2>/dev/null; then
+    # On a read-only disk, chmod fails even if there is nothing to change.
+    loose=$(find $exposed ! -type l \( -perm -40 -o -perm -20 -o -perm -4 -o -perm -2 \))
+    for file in $loose; do
+      printf "plink: cannot make %s private\n" "$file" >&2
+      failed=1
+    done
+  fi
+  exposed=""
+}
+
+# Whether the source is, or lies in, a submodule that git has not fetched.
+is_unfetched() {
+  physical "$source" || return 1
+  set +f
+  set -- "$found"/* "$found"/.[!.]*
+  set -f
+  ! there "$1" && [ "$#" = 2 ] && ! there "$2" || return 1
+  entry=$(cd .. && git --literal-pathspecs ls-files -s -- "${found##*/}" 2>/dev/null)
+  [ "${entry%% *}" = 160000 ]
 }
 
 # Sets $real to the physical path of a directory, $found to the part that exists, $rest to the other.
@@ -3253,8 +3613,12 @@ mend() {
     # It may be a link that is still in the queue.
     case $source in "$checkout"/*) ;; *) flush ;; esac
     case $promised in *"$nl$source$nl"*) ;; *)
-      [ -e "$source" ] || { refuse "its source $source is missing"; return; } ;;
+      [ -e "$source" ] || is_unfetched || { refuse "its source $source is missing"; return; } ;;
     esac
+  fi
+  if [ ! -f "$source" ] && is_unfetched; then
+    refuse "the submodule $found is empty; run git submodule update --init"
+    return
   fi
   [ "$place" = "${link%/*}$tab${source%/*}" ] || survey
   text=$way${source##*/}
@@ -3472,6 +3836,7 @@ plink_main() {
   cd -P . || exit
   checkout=${PWD%/}
   plink_rows
+  make_private
   flush
   exit "$failed"
 }
@@ -3492,6 +3857,11 @@ def is_carried(text: str) -> bool:
 
 def sh_quote(text: str) -> str:
     return "'" + text.replace("'", "'\\''") + "'"
+
+
+def sh_argument(text: str) -> str:
+    """Text as a user would type it."""
+    return text if PLAIN.match(text.replace("=", "")) else sh_quote(text)
 
 
 def sh_word(text: str, in_linker: bool = False) -> str:
@@ -3540,7 +3910,7 @@ def stencil(text: str, **values: str) -> str:
 # ---- link rules ------------------------------------------------------------------------------
 
 MAX_ROWS = 60_000  # GNU make counts the lines of a recipe in 16 bits
-IN_ENVIRONMENT = Regex(r"(?!PLINK_)[A-Z][A-Z0-9_]*$")
+IN_ENVIRONMENT = Regex(r"(?!PLINK_IF)[A-Z][A-Z0-9_]*$")
 
 # A second make, under -n, prints the table. So values stay text, no line limit holds, and a make
 # that has just remade the Makefile, and still runs its old rules, gets the new links. If the table
@@ -3599,6 +3969,11 @@ def rivals(links: list[Link]) -> set[Link]:
     return {link for group in groups for link in group}
 
 
+def is_unnameable_home() -> bool:
+    """Whether make could not read a rule for any name in this home."""
+    return bool(set(":;(").intersection(os.environ.get("HOME", "")))
+
+
 class Table:
     """The links as calls of the linker. Each macro in them is a variable of sh's."""
 
@@ -3608,6 +3983,12 @@ class Table:
         home = self.variable("$(HOME)") if macros.sets("HOME") else '"$$HOME"'
         self.start = [f"plink_start {home} {self.variable('$(LINKS)')}"]
         self.start += (f"{test} || plink_quit" for test in self.guards('"$${only:-anything}"', "$(LINKS)"))
+        self.start.append(f"plink_private {self.variable('$(PLINK_PRIVATE)')}")
+        self.start += (
+            f"plink_unfilled {sh_word(near(path), True)} {sh_word(failure_text(result), True)}"
+            for path, result in macros.plinkfile.rendered.items()
+            if result.error
+        )
         unsure = rivals(links)
         settled = [link for link in links if link not in unsure]
         settled.sort(key=lambda link: batch_order(link.key, link.source, link.source[0] in "/$"))
@@ -3768,8 +4149,8 @@ class LinkRules:
         return [source]
 
     def one_each(self) -> Iterator[str]:
-        if set(":;(").intersection(os.environ.get("HOME", "")):
-            return  # make could not read a rule for any name in this home
+        if is_unnameable_home():
+            return
         for head, link in self.singles.values():
             # The linker evaluates the name, once it has the values.
             name = f"'{self.table.word(link.name)}'" if "$" in link.name or link.name[0] == "~" else link.name
@@ -3820,6 +4201,9 @@ RUN_PLINK = r"""
 PLINK_PY = $(PLINK_CD); plink_py() { \
   if test -f @script@ && command -v python3 >/dev/null; then python3 @script@ @arguments@ "$$@"; \
   elif command -v plink.py >/dev/null; then plink.py @arguments@ "$$@"; \
+  elif set -- "$$(git config plink.script 2>/dev/null)" "$$@"; \
+  test -f "$$1" && command -v python3 >/dev/null; \
+  then script=$$1; shift; python3 "$$script" @arguments@ "$$@"; \
   else return 127; fi; }
 """
 RUN_RECIPE = r"""
@@ -3832,7 +4216,7 @@ PLINK_RECIPE = $(PLINK_PY); plink_recipe() { plink_py --recipe "$$@" || { test $
 REGENERATE = r"""
 @makefile@: @prereqs@
 > @test -n "$(MAKE_RESTARTS)$(PLINK_AGAIN)" || { @command@; }
-PLINK_REMAKE = $(PLINK_PY); plink_py || { test $$? = 127 || exit 1; \
+PLINK_REMAKE = $(PLINK_PY); PLINK_REMAKING=1; export PLINK_REMAKING; plink_py || { test $$? = 127 || exit 1; \
   case $$(for f in @inputs@; do echo; cat "$$f"; echo; done | \
     LC_ALL=C tr -d '\000\273\277\357\376\377' | LC_ALL=C tr -s '\r\n' '\n\n' | \
     { md5sum || md5; } 2>/dev/null) in \
@@ -3871,14 +4255,18 @@ class Regeneration:
     def __init__(self, plinkfile: Plinkfile, targets: Targets, named: bool) -> None:
         self.plinkfile, self.targets, self.makefile = plinkfile, targets, plinkfile.carried_makefile
         self.watched = [path for path in plinkfile.macros.watched if not same_file(path, plinkfile.makefile)]
+        self.has_settings = bool(plinkfile.macros.settings) and os.path.exists(SETTINGS_FILE)
+        if self.has_settings:
+            self.watched.append(SETTINGS_FILE)
         self.is_ours = named and bool(plinkfile.path) and not targets.has_recipe(self.makefile)
         is_volatile = any(each.kind != "setting" for each in plinkfile.macros.used.log)
+        is_volatile |= any(result.error for result in plinkfile.rendered.values())
         self.always = is_volatile or sum(map(len, self.watched)) > MAX_LINE // 4
         self.refresh = "$(PLINK_REFRESH)" if self.is_ours and not self.always else ":"
 
     def lines(self) -> Iterator[str]:
         plinkfile = self.plinkfile
-        settings = [f"{name}={value}" for name, value in plinkfile.macros.overrides.items()]
+        settings = [f"{name}={value}" for name, value in plinkfile.arguments.items()]
         if plinkfile.path and (self.is_ours or plinkfile.recipes):
             yield from (f"{SETTING_MARK}{plinkfile.path}\t{setting}\t." for setting in settings)
             arguments = " ".join(
@@ -3960,8 +4348,15 @@ class Writer:
         lead = next((n for n, line in enumerate(body) if line.strip()[:1] not in "#"), 0)
         lead = lead + 1 if body and LEADING_POSIX.match(body[lead]) else 0
         header = stencil(HEADER, origin=(self.plinkfile.path or "its Plink source").replace(": ", " "))
-        settings = [macro_line(*item) for item in self.macros.overrides.items()]
+        settings = [macro_line(*item) for item in self.macros.overrides.items() if self.is_for_make(item[0])]
         return "\n".join([*body[:lead], header, "", *settings, *body[lead:], "", *self.footer(settings), ""])
+
+    def is_for_make(self, name: str) -> bool:
+        """Not a setting that only templates use: it may be a secret."""
+        if name in self.plinkfile.arguments or name not in self.plinkfile.template_settings:
+            return True
+        text = "\n".join([*self.body, *self.patterns, *self.links.table.references])
+        return bool(self.macros.foreign or re.search(rf"(?<![\w.-]){re.escape(name)}(?![\w.-])", text))
 
     def footer(self, settings: list[str]) -> Iterator[str]:
         plinkfile, colon = self.plinkfile, self.targets.colon("symlink")
@@ -4078,6 +4473,7 @@ def backup_name(path: str) -> str:
 def set_aside(path: str) -> str:
     """Rename a file to a backup of its own, and say so."""
     backup = backup_name(path)
+    keep_backups_out_of_git(path)
     os.rename(path, backup)
     return f"kept {path} as {backup}"
 
@@ -4168,37 +4564,86 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def unwritten(rendered: dict[str, tuple[bytes, int]]) -> dict[str, tuple[bytes, int]]:
-    """The templates' results that are not on the disk as they should be."""
-    return {
-        path: (data, mode)
-        for path, (data, mode) in rendered.items()
-        if content_of(path) != data or os.lstat(path).st_mode != stat.S_IFREG | mode
-    }
+def result_mode(result: Result) -> int:
+    """The template's mode, but no looser than the result's now, or than a secret allows."""
+    mode = result.mode & 0o700 if result.is_private else result.mode
+    if os.path.isfile(result.path) and not os.path.islink(result.path):
+        old = stat.S_IMODE(os.stat(result.path).st_mode)
+        mode &= old | (old & 0o444) >> 2  # who may read it may now run it
+    return mode
 
 
-def write_rendered(rendered: dict[str, tuple[bytes, int]], plinkfile: str) -> None:
-    """Write the templates' results. What is there and is not an earlier result is kept."""
-    changed = unwritten(rendered)
-    if not changed:
-        return
-    known: set[str] = set()
-    try:
-        home = home_directory()
+def is_written(result: Result) -> bool:
+    """Whether the result is on the disk as it should be."""
+    if content_of(result.path) != result.content:
+        return False
+    return os.lstat(result.path).st_mode == stat.S_IFREG | result_mode(result)
+
+
+def unwritten(rendered: dict[str, Result]) -> list[str]:
+    return [path for path, each in rendered.items() if each.content is not None and not is_written(each)]
+
+
+def result_digests(template: bytes, content: bytes) -> list[str]:
+    """How the record knows a result: by its content, and by that with its template."""
+    return [digest(content), digest(template + b"\0" + content)]
+
+
+def known_digests(record: Record) -> set[str]:
+    return {entry.detail for entry in record.entries if entry.kind == "file"}
+
+
+def result_state(result: Result, record: Record) -> str:
+    """ok; changed, if the file was edited; or outdated, if its template now gives another."""
+    content = content_of(result.path)
+    if content is None:
+        return "outdated"
+    if content == result.content:
+        return "ok"
+    known = known_digests(record)
+    alone, with_template = result_digests(result.template, content)
+    is_recorded = any(same_file(entry.path, result.path) for entry in record.entries if entry.kind == "file")
+    if alone not in known and (is_recorded or result.content is not None):
+        return "changed"
+    return "ok" if result.content is None and with_template in known else "outdated"
+
+
+def note_results(results: list[Result], plinkfile: str) -> set[str]:
+    """Put the results into the record, and return the digests that it had before."""
+    home = home_directory()
+    known = known_digests(Record(home))
+    new = [
+        (physical(os.path.abspath(result.path)), each)
+        for result in results
+        for each in result_digests(result.template, result.content or b"")
+        if each not in known
+    ]
+    if new:
         with Lock(home, plinkfile):
             record = Record(home)
-            known = {entry.detail for entry in record.entries if entry.kind == "file"}
+            lines = (record.line("file", path, each, os.path.abspath(plinkfile)) for path, each in new)
             with open(record.path, "ab") as file:
-                for path, (data, _) in changed.items():
-                    line = record.line("file", physical(path), digest(data), os.path.abspath(plinkfile))
-                    file.write(encode(line + "\n"))
+                file.write(encode("".join(line + "\n" for line in lines)))
+    return known
+
+
+def write_rendered(rendered: dict[str, Result], plinkfile: str) -> None:
+    """Write the templates' results. What is there and is not an earlier result is kept."""
+    results = [result for result in rendered.values() if result.content is not None]
+    known: set[str] = set()
+    try:
+        known = note_results(results, plinkfile) if results else known
     except PlinkError as error:
         warn(f"templates are not noted in the record: {error.message}")
-    for path, (data, mode) in changed.items():
-        old = None if os.path.islink(path) else content_of(path)
-        if os.path.lexists(path) and old != data and (old is None or digest(old) not in known):
-            warn(f"{path} is not as its template left it: {set_aside(path)}")
-        write_aside(path, data, mode)
+    for result in results:
+        if not is_written(result):
+            path, mode = result.path, result_mode(result)
+            old = None if os.path.islink(path) else content_of(path)
+            if os.path.lexists(path) and old != result.content and (old is None or digest(old) not in known):
+                if old is not None and result.is_private:
+                    os.chmod(path, mode)
+                warn(f"{path} is not as its template left it: {set_aside(path)}")
+            write_aside(path, result.content or b"", mode)
 
 
 def is_replaceable(path: str) -> bool:
@@ -4209,7 +4654,7 @@ def is_replaceable(path: str) -> bool:
     return not data.strip() or SIGNATURE.encode() in data.splitlines()
 
 
-def write_makefile(path: str, text: str, touch: bool, force: bool) -> None:
+def write_makefile(path: str, text: str, touch: bool, force: bool, is_private: bool) -> None:
     real, data = os.path.realpath(path), encode(text)
     if not is_replaceable(real):
         if not force or os.path.isdir(real):
@@ -4217,8 +4662,10 @@ def write_makefile(path: str, text: str, touch: bool, force: bool) -> None:
             raise PlinkError(f"{path} was not written by Plink, and is left as it is", hint=hint)
         emit(sys.stderr, set_aside(path) + "\n")
         real = path
+    if is_private and os.path.exists(real) and os.stat(real).st_mode & 0o077:
+        os.chmod(real, 0o600)
     if content_of(real) != data:
-        write_aside(real, data)
+        write_aside(real, data, 0o600 if is_private else None)
         touch = True
     if touch:  # also after a rename, which makes the directory newer than the file
         os.utime(real)
@@ -4227,6 +4674,241 @@ def write_makefile(path: str, text: str, touch: bool, force: bool) -> None:
     for other in order[: order.index(name)] if name in order else ():
         if os.path.exists(os.path.join(directory, other)) and other in os.listdir(directory or "."):
             warn(f"make reads {other} and not {name}", hint=f"remove it, or run make -f {name}")
+
+
+# ---- git ---------------------------------------------------------------------------------------
+
+EXCLUDE_NOTE = "# plink.py: made on this machine"
+# Backups, and what a killed run may leave half written.
+BACKUP_GLOBS = ["*.plink-bak", "*.plink-bak.*", "*.plink-tmp*"]
+GIT_PLACES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_PREFIX")
+
+
+class LocalFile(NamedTuple):
+    """A file that is this machine's, and so is kept out of git."""
+
+    path: str
+    is_private: bool = False
+    varies: bool = True  # another machine may write other bytes, so tracking it does harm
+
+
+def git(directory: str, *arguments: str, lines: Iterable[str] = ()) -> str | None:
+    """What git prints, or None if it fails or is missing. Its input is parted by NULs."""
+    environment = dict(os.environ)
+    if os.path.lexists(directory + "/.git"):  # a hook's variables may name another repository
+        environment = {k: v for k, v in environment.items() if k not in GIT_PLACES}
+    if not is_program("git"):
+        return None
+    command = ["git", "--literal-pathspecs"] if arguments[0] == "ls-files" else ["git"]
+    data = encode("".join(line + "\0" for line in lines))
+    done = run([*command, *arguments], cwd=directory, env=environment, input=data, capture_output=True)
+    return None if done.returncode else os.fsdecode(done.stdout)
+
+
+def work_tree_of(path: str) -> str | None:
+    """The top of the git work tree that the path is in."""
+    for directory in (*parents(physical(os.path.abspath(path))), "/"):
+        if os.path.lexists(directory + "/.git"):
+            return directory
+    if "GIT_DIR" in os.environ:
+        return (git(".", "rev-parse", "--show-toplevel") or "")[:-1] or None
+    return None
+
+
+def by_work_tree(paths: Iterable[str]) -> dict[str | None, dict[str, str]]:
+    """For each work tree, or None: the paths in it, under their names from its top."""
+    tops: dict[str, tuple[str | None, str]] = {}
+    groups: dict[str | None, dict[str, str]] = {}
+    for path in paths:
+        directory, name = os.path.split(path)
+        if directory not in tops:
+            top = work_tree_of(path)
+            tops[directory] = top, os.path.relpath(os.path.realpath(directory), top or ".") + "/"
+        top, prefix = tops[directory]
+        groups.setdefault(top, {})[os.path.normpath(prefix + name)] = path
+    return groups
+
+
+def exclude_file(top: str) -> str | None:
+    """Where info/exclude is: in a worktree or a submodule, only git can say."""
+    said = git(top, "rev-parse", "--git-path", "info/exclude")
+    if said:
+        return os.path.join(top, said[:-1])
+    return top + "/.git/info/exclude" if os.path.isdir(top + "/.git") else None
+
+
+def ignored_by_git(paths: Iterable[str]) -> list[str]:
+    """The paths that git ignores and does not track, and so will carry nowhere."""
+    found = []
+    for top, names in by_work_tree(paths).items():
+        said = top and git(top, "check-ignore", "-z", "--stdin", lines=("./" + name for name in names))
+        found += [names[name[2:]] for name in (said or "").split("\0")[:-1]]
+    return found
+
+
+def is_unfetched(directory: str) -> bool:
+    """Whether the directory is a submodule that git has left empty."""
+    if not os.access(directory, os.R_OK) or os.listdir(directory):
+        return False
+    above, name = os.path.split(os.path.realpath(directory))
+    return (git(above, "ls-files", "-s", "--", name) or "").startswith("160000")
+
+
+def ignore_pattern(name: str) -> str:
+    """A line of an ignore file that matches just this name."""
+    return "/" + re.sub(r"[][*?\\ ]", r"\\\g<0>", name).replace("\n", "?")
+
+
+def add_patterns(path: str, patterns: list[str], note: str = EXCLUDE_NOTE) -> list[str]:
+    """Add to an ignore file the patterns that it lacks, and return them."""
+    old = os.fsdecode(content_of(path) or b"")
+    present = set(old.splitlines())
+    new = [pattern for pattern in dict.fromkeys(patterns) if pattern not in present]
+    if new:
+        gap = "\n" if old and not old.endswith("\n") else ""
+        text = old + gap + "".join(f"{note}\n{pattern}\n" for pattern in new)
+        os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
+        write_aside(os.path.realpath(path), encode(text))
+    return new
+
+
+def keep_out_of_git(files: list[LocalFile], is_quiet: bool = False, note: str = EXCLUDE_NOTE) -> None:
+    """Have git ignore the files and all backups. Call it before they are written."""
+    named = {file.path: file for file in files}
+    for top, names in by_work_tree(named).items():
+        path = top and exclude_file(top)
+        if not top or not path:  # a later git init must be safe too
+            names = {os.path.relpath(physical(each)): each for each in names.values()}
+            names = {k: v for k, v in names.items() if named[v].is_private and not is_within(k, "..")}
+            path = ".gitignore"
+        patterns = {ignore_pattern(name): each for name, each in names.items()}
+        added = add_patterns(path, [*patterns, *BACKUP_GLOBS], note) if patterns else []
+        if added:
+            shown = ", ".join(near(patterns[each]) for each in added if each in patterns) or "backups"
+            emit(sys.stderr, f"plink.py: added {shown} to {near(path)}, for git to ignore\n")
+        if top and not is_quiet:
+            warn_if_git_takes(top, {k: named[v] for k, v in names.items() if named[v].varies})
+
+
+def warn_if_git_takes(top: str, files: dict[str, LocalFile]) -> None:
+    """No pattern helps against a file that is tracked, or that .gitignore asks for."""
+    ignored = ignored_by_git(file.path for file in files.values())
+    for name, file in files.items():
+        if file.path in ignored or not is_program("git"):
+            continue
+        path = near(file.path)
+        trait = "is private" if file.is_private else "is made for this machine"
+        tracked = git(top, "ls-files", "--", name)
+        if tracked:
+            place = "" if work_tree_of("x") == top else f"-C {sh_argument(near(top))} "
+            command = f"git {place}rm --cached {sh_argument(as_operand(name if place else path))}"
+            warn(f"{path} {trait}, but git tracks it", hint=f"run `{command}`, and commit")
+        elif tracked is not None:
+            hint = f"end that .gitignore with the line {ignore_pattern(os.path.basename(name))[1:]}"
+            warn(f"{path} {trait}, but a ! line in a .gitignore lets git add it", hint=hint)
+
+
+def keep_backups_out_of_git(path: str) -> None:
+    """Call it before a backup of the path is made."""
+    top = work_tree_of(path)
+    exclude = top and exclude_file(top)
+    if exclude and add_patterns(exclude, BACKUP_GLOBS):
+        emit(sys.stderr, f"plink.py: added backups to {near(exclude)}, for git to ignore\n")
+
+
+def review_exclusions(makefile: str | None, sources: list[str]) -> None:
+    """Files can cease to be this machine's: a Makefile, or a result whose template is gone.
+
+    The Makefile is given back to git. A source may still hold a secret, so its owner decides.
+    """
+    for top, names in by_work_tree(filter(None, [makefile, *sources])).items():
+        path = top and exclude_file(top)
+        text = os.fsdecode(content_of(path) or b"") if path else ""
+        for name, each in names.items() if EXCLUDE_NOTE in text else ():
+            entry = f"{EXCLUDE_NOTE}\n{ignore_pattern(name)}\n"
+            if path and entry in text and each == makefile:
+                write_aside(os.path.realpath(path), encode(text.replace(entry, "")))
+            elif entry in text and ignored_by_git([each]):
+                command = f"git add -f {sh_argument(as_operand(near(each)))}"
+                hint = f"if it holds no secret, run `{command}`"
+                warn(f"git still ignores {near(each)}, which Plink no longer makes", hint=hint)
+
+
+# ---- settings ----------------------------------------------------------------------------------
+
+SETTINGS_FILE = ".plink-settings"
+SETTINGS_HEAD = "# This machine's settings. plink.py --set and --unset change them.\n"
+SETTING_NAME = Regex(r"[A-Za-z_][\w.-]*$")
+SETTING_LINE = Regex(r"\s*([A-Za-z_][\w.-]*)\s*=(.*)")
+
+
+def read_settings() -> dict[str, str]:
+    """The values that this checkout keeps on this machine. Each is text."""
+    if not os.path.lexists(SETTINGS_FILE):
+        return {}
+    settings = {}
+    lines = split_lines(decode(read_bytes(SETTINGS_FILE), SETTINGS_FILE))
+    for number, line in enumerate(lines, 1):
+        match = SETTING_LINE.match(spaced(line))
+        if match:
+            name, value = match.group(1), line[match.start(2) :]
+            is_spaced = match.end(1) + 1 < match.start(2)  # NAME = value, as in make
+            settings[name] = trim(value) if is_spaced else value
+        elif trim(line) and not trim(line).startswith("#"):
+            where = (SETTINGS_FILE, number, "")  # the line may hold a secret
+            hint = "write NAME=value, or remove the line"
+            raise PlinkError("this line is not a setting", where, hint)
+    return settings
+
+
+def save_settings(changes: Mapping[str, str | None]) -> None:
+    """Keep each value, and drop each name whose value is None."""
+    settings = {**read_settings(), **changes}
+    lines = [f"{name}={value}\n" for name, value in settings.items() if value is not None]
+    if lines:
+        keep_out_of_git([LocalFile(SETTINGS_FILE, is_private=True)], is_quiet=True)
+        data = encode(SETTINGS_HEAD + "".join(lines))
+        write_aside(os.path.realpath(SETTINGS_FILE), data, 0o600)
+    elif os.path.lexists(SETTINGS_FILE):
+        os.unlink(SETTINGS_FILE)
+
+
+def ask_on_terminal(prompt: str) -> str | None:
+    """The line that the user types, or None if there is no terminal."""
+    try:  # standard input may be the script itself, from curl
+        terminal = os.open("/dev/tty", os.O_RDWR)
+    except OSError:
+        if not os.isatty(0):
+            return None
+        terminal = os.open(os.ttyname(0), os.O_RDWR | os.O_NOCTTY)
+    with open(terminal, "r+b", buffering=0) as file:
+        file.write(encode(prompt))
+        answer = file.readline()
+    return os.fsdecode(answer).strip(BLANK) if answer else None
+
+
+@builtin("impure")
+def ask(macros: Macros, name: str, question: str = "", default: str | None = None) -> str:
+    """The setting. If there is none, the answer on the terminal, which is then kept."""
+    name = name.strip(BLANK)
+    if not SETTING_NAME.match(name):
+        raise PlinkError(f"{name!r} cannot be a setting's name", hint="write $[ask name,question,default]")
+    if name not in macros.overrides:
+        default = default and unshield(default.strip(BLANK))
+        offer = f" [{default}]" if default else ""
+        prompt = f"{unshield(question.strip(BLANK)) or name + '?'}{offer} "
+        macros.used.add(Input("setting", name))
+        answer = ask_on_terminal(prompt) if macros.plinkfile.may_ask else None
+        value = answer or default or answer
+        if answer is None and default is None:
+            hint = f"give it a value: plink.py --set {name}=VALUE"
+            raise PlinkError(f"{name} is not set, and there is no terminal to ask on", hint=hint)
+        if answer is not None and not macros.plinkfile.dry_run:
+            save_settings({name: value})
+        macros.settings[name] = value or ""
+        macros.overrides[name] = literal(value or "")
+        macros.memo.clear()
+    return macros.value(name) or ""
 
 
 # ---- build -----------------------------------------------------------------------------------
@@ -4359,6 +5041,7 @@ class Known:
             script = Script("%" + suffixes.group(2) if suffixes else target, rule.where, 0, "")
             names = ["%" + suffixes.group(1)] if suffixes else plinkfile.names_in(rule.prereqs, rule.at)
             script.prereqs = [name for name in names if name != plinkfile.makefile]
+            script.is_makes = True
             self.patterns += [script] * rule.recipe
         elif target == ".PHONY":
             self.phony.update(dict.fromkeys(plinkfile.names_in(rule.prereqs, rule.at)))
@@ -4550,50 +5233,6 @@ def only_stale(macros: Macros, names: str) -> str:
     return generated(macros, names, lambda entry: entry.owner in owners and entry.path not in wanted)
 
 
-@builtin("impure")
-def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
-    """Write FILE from FILE.in, with each @KEY@ replaced by that macro, and give its name."""
-    plinkfile, name = macros.plinkfile, name.strip(BLANK)
-    if not name.endswith(".in") or not os.path.basename(name[:-3]) or not start:
-        raise PlinkError("template takes FILE.in, or FILE.in and the marks that start and end a key")
-    prefix = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern", macros.at)))
-    path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unshield(name))))
-    if plinkfile.fills:
-        result = filled(plinkfile, path, start, end.strip() or start)
-        plinkfile.rendered[path[:-3]] = (result, stat.S_IMODE(os.stat(path).st_mode))
-        macros.watched[near(path[:-3])] = None
-    elif os.path.exists(path):
-        plinkfile.rendered[path[:-3]] = (b"", 0)
-    return name[:-3]
-
-
-def filled(plinkfile: Plinkfile, path: str, start: str, end: str) -> bytes:
-    """A template's result, in the template's own encoding."""
-    data = plinkfile.read_input(near(path))
-    check_size(len(data))
-    mark, codec = byte_order_mark(data)
-    text = os.fsdecode(data) if codec == "utf-8" else data[len(mark) :].decode(codec, "replace")
-    result = plinkfile.macros.seen_by(
-        "template", lambda: joined(fill_keys(plinkfile, path, text, start, end))
-    )
-    return encode(result) if codec == "utf-8" else mark + result.encode(codec, "replace")
-
-
-def fill_keys(plinkfile: Plinkfile, path: str, text: str, start: str, end: str) -> Iterator[str]:
-    position = counted = 0
-    line = 1
-    for match in re.finditer(f"{re.escape(start)}([A-Za-z_][A-Za-z0-9_-]*?)(?={re.escape(end)})", text):
-        if match.start() >= position:
-            key, value = match.group(1), plinkfile.macros.value(match.group(1))
-            if value is not None:
-                yield text[position : match.start()] + unshield(value)
-                position = match.end() + len(end)
-            elif key.isupper():
-                line, counted = line + text.count("\n", counted, match.start()), match.start()
-                plinkfile.warn(f"there is no macro {key}, so {start}{key}{end} stays", (path, line, ""))
-    yield text[position:]
-
-
 # ---- library ---------------------------------------------------------------------------------
 
 
@@ -4613,17 +5252,24 @@ class Plinkfile(Scripted):
         if NOT_IN_A_NAME.intersection(makefile):
             raise PlinkError(f"make cannot carry the output's name, {makefile!r}")
         super().__init__(Macros(self), makefile)
-        self.macros.overrides = {name: make_value(value) for name, value in (macros or {}).items()}
+        self.arguments = {name: make_value(value) for name, value in (macros or {}).items()}
+        self.use_settings(read_settings())
+        self.may_ask, self.fills_secrets, self.defers_failures = not dry_run, True, False
         self.dry_run, self.is_rehearsal = dry_run, False
         self.fills, self.renders = True, not dry_run  # whether templates are filled in, and written
         self.path = ""  # the file that the Makefile is regenerated from
         self.texts: list[tuple[bytes | str, str, int]] = []
-        self.rendered: dict[str, tuple[bytes, int]] = {}
+        self.rendered: dict[str, Result] = {}
+        self.template_settings: set[str] = set()
         self.phony: list[str] = []
         self.secondary: list[str] = []
         self.temporaries: list[str] = []
         self.known = Known()
         self.resolved: tuple[object, list[Link]] = (None, [])
+
+    def use_settings(self, settings: dict[str, str]) -> None:
+        self.macros.settings = settings
+        self.macros.overrides = {**{k: literal(v) for k, v in settings.items()}, **self.arguments}
 
     def parse(self, path: str | os.PathLike[str]) -> None:
         """Read a Plink file."""
@@ -4669,16 +5315,50 @@ class Plinkfile(Scripted):
         text = writer.text()
         self.check_output()
         if force or is_replaceable(self.makefile):
-            self.write_templates()
-        write_makefile(self.makefile, text, not writer.regeneration.always, force)
+            self.write_templates(writer, self.makefile)
+            remember_script()
+        write_makefile(self.makefile, text, not writer.regeneration.always, force, self.holds_secret())
+
+    def holds_secret(self) -> bool:
+        return bool(self.macros.settings) or any(each.is_secret for each in self.macros.used.log)
+
+    def is_local(self) -> bool:
+        """Whether another machine could get another Makefile from the same commit."""
+        if self.macros.overrides or self.macros.used.log or is_unnameable_home():
+            return True
+        made = {near(path) for path in self.rendered}
+        paths = [os.path.normpath(path) for path in self.macros.watched if path not in made]
+        if any(os.path.isabs(path) or is_within(path, "..") for path in paths):
+            return True
+        return bool(ignored_by_git(path for path in [*paths, *self.macros.found] if near(path) not in made))
 
     def check_output(self) -> None:
         if any(same_file(self.makefile, path) for path in self.inputs):
             raise PlinkError(f"{self.makefile} is the input, so it cannot be the output")
 
-    def write_templates(self) -> None:
-        if self.renders:
-            write_rendered(self.rendered, self.path or "-")
+    def write_templates(self, writer: Writer | None = None, makefile: str | None = None) -> None:
+        if not self.renders:
+            return
+        is_local = makefile and self.is_local()
+        mark, watched = self.macros.used.mark(), dict(self.macros.watched)
+        private = private_paths(self, self.rendered) if self.rendered else ()
+        for path in private:
+            self.rendered[path] = self.rendered[path]._replace(is_private=True)
+        files = [LocalFile(r.path, r.is_private, r.is_private or r.is_local) for r in self.rendered.values()]
+        secrets = built_secrets(self, (writer or Writer(self, False)).targets)
+        files += (LocalFile(path, is_private=True) for path in secrets)
+        if os.path.exists(SETTINGS_FILE):
+            files.append(LocalFile(SETTINGS_FILE, is_private=True))
+        if makefile and is_local:
+            files.append(LocalFile(makefile, is_private=os.path.exists(SETTINGS_FILE)))
+        keep_out_of_git(files)
+        if makefile and work_tree_of(makefile):
+            made = {near(file.path) for file in files}
+            sources = [path for path in source_names(self) if path not in made]
+            review_exclusions(None if is_local else makefile, sources)
+        del self.macros.used.log[mark:]
+        self.macros.watched = watched
+        write_rendered(self.rendered, self.path or "-")
 
     def build(self, targets: list[str]) -> None:
         """Make targets while compiling, with make's output on standard error."""
@@ -4696,7 +5376,8 @@ class Plinkfile(Scripted):
 
     def rehearsal(self) -> Plinkfile:
         """The same text read to its end, quietly and with nothing written."""
-        whole = Plinkfile(self.makefile, self.macros.overrides, dry_run=True)
+        whole = Plinkfile(self.makefile, self.arguments, dry_run=True)
+        whole.use_settings(dict(self.macros.settings))
         whole.path, whole.quiet, whole.is_rehearsal, whole.fills = self.path, True, True, False
         for text in self.texts:
             whole.parse_string(*text)
@@ -4741,7 +5422,7 @@ def write_stream(plinkfile: Plinkfile, stream: IO[Any], named: bool) -> None:
     text = Writer(plinkfile, named).text()
     if named:
         plinkfile.check_output()
-    plinkfile.write_templates()
+    plinkfile.write_templates(makefile=plinkfile.makefile if named else None)
     emit(stream, text)
 
 
@@ -4793,6 +5474,7 @@ class Home:
         self.path = home_directory(self.values["$(HOME)"] if macros.sets("HOME") else None)
         self.real = os.path.realpath(self.path)
         self.prefix = os.path.join(self.checkout, links_prefix(self.values["$(LINKS)"]))
+        self.results = {physical(os.path.abspath(path)): r for path, r in plinkfile.rendered.items()}
         self.links: dict[str, str] = {}
         self.faults: dict[str, str] = {}  # links that are refused for how they are written
         for link in plinkfile.links:
@@ -4802,7 +5484,7 @@ class Home:
     def evaluate(self, links: list[Link]) -> dict[str, str]:
         """The value of each reference in the links: ours where we are sure, else make's."""
         macros = self.plinkfile.macros
-        wanted = dict.fromkeys(["$(HOME)", "$(LINKS)"], NOWHERE)
+        wanted = dict.fromkeys(["$(HOME)", "$(LINKS)", "$(PLINK_PRIVATE)"], NOWHERE)
         branches = {f"$({link.branch.marker})": link.branch for link in links if link.branch}
         sides = ((side, link.where) for link in links for side in (link.name, link.source))
         for text, where in [("$(LINKS)", NOWHERE), *(side for side in sides if "$" in side[0])]:
@@ -4850,6 +5532,10 @@ class Home:
         source = self.links[path]
         if path in self.faults:
             return "blocked"
+        if os.path.isdir(source) and is_unfetched(source):
+            return "no-source"
+        if physical(source) in self.results and aim(path, link_text(path) or ".") == physical(source):
+            return "ok"  # even if the result is yet to be written
         if same_file(path, source):
             if os.path.islink(path) or os.path.realpath(path) == physical(source):
                 return "ok"
@@ -4857,6 +5543,11 @@ class Home:
             return "no-source"
         found = nearest(path)
         return "missing" if found != path and os.path.isdir(found) else "blocked"
+
+    def results_at(self, path: str) -> list[Result]:
+        """The templates' results that a link leads to."""
+        source = physical(self.links[path]) if self.results else ""
+        return [result for place, result in self.results.items() if is_within(place, source)]
 
     def is_promised(self, source: str) -> bool:
         """Whether a source is written by a template or built by a rule."""
@@ -4931,7 +5622,13 @@ def run_linker(home: Home, links: dict[str, str], dry: Disk | None, promised: It
     rows = [f"plink_link {sh_quote(places[path])} {sh_quote(links[path])}" for path in paths]
     settings = "dry=1 promised=" + sh_quote("\n".join(["", *promised, ""])) if dry else ""
     emit(sys.stdout, "")
-    program = linker_program(home.path, home.plinkfile.path, [settings, *rows])
+    start = [settings, f"plink_private {sh_quote(home.values['$(PLINK_PRIVATE)'])}"]
+    start += (
+        f"plink_unfilled {sh_quote(near(result.path))} {sh_quote(failure_text(result))}"
+        for result in home.results.values()
+        if result.error and links is home.links
+    )
+    program = linker_program(home.path, home.plinkfile.path, [*start, *rows])
     done = run(["/bin/sh"], input=program, capture_output=bool(dry))
     if dry:
         text = os.fsdecode(done.stdout)
@@ -5143,12 +5840,28 @@ def undo(home: Home, stale_only: bool, dry_run: bool) -> tuple[int, Disk]:
 
 # ---- status and diff ---------------------------------------------------------------------------
 
-COLOURS = {"ok": 32, "missing": 33, "blocked": 31, "no-source": 31, "stale": 35}
+COLOURS = {
+    "ok": 32,
+    "missing": 33,
+    "outdated": 33,
+    "changed": 31,
+    "blocked": 31,
+    "no-source": 31,
+    "stale": 35,
+}
+
+
+def full_state(home: Home, record: Record, path: str) -> str:
+    """The state of a link, or if that is ok, of the results that it leads to."""
+    state = home.state(path)
+    states = [result_state(result, record) for result in home.results_at(path)] if state == "ok" else []
+    return next((each for each in ("changed", "outdated") if each in states), state)
 
 
 def show_status(home: Home, as_json: bool, command: str) -> int:
-    rows = [(home.state(path), path, source) for path, source in home.links.items()]
-    for verb, path, _ in Undo(home, Record(home.path), stale_only=True).steps:
+    record = Record(home.path)
+    rows = [(full_state(home, record, path), path, source) for path, source in home.links.items()]
+    for verb, path, _ in Undo(home, record, stale_only=True).steps:
         if verb == "unlink" and os.path.islink(path):
             rows.append(("stale", path, aim(path, os.readlink(path))))
     states = [state for state, _, _ in rows]
@@ -5180,23 +5893,58 @@ def columns(text: str) -> int:
 
 def summary(states: list[str], command: str) -> str:
     counts = ", ".join(f"{states.count(state)} {state}" for state in COLOURS if state in states)
-    options = ["--prune"] * ("stale" in states) + ["--link"] * bool({"missing", "blocked"} & {*states})
+    options = ["--prune"] * ("stale" in states) + ["--link"] * bool(
+        {"missing", "blocked", "outdated", "changed"} & {*states}
+    )
     advice = ["add the missing sources or remove their lines"] * ("no-source" in states)
     advice += [" ".join(["run", command, *options])] * bool(options)
     return (counts or "no links") + ("; to mend, " + ", and ".join(advice) if advice else "")
 
 
 def show_diff(home: Home) -> int:
-    secrets = set(map(physical, home.plinkfile.rendered))
+    results = home.plinkfile.rendered
+    private = private_paths(home.plinkfile, results) if results else set()
+    private.update(path for path, result in results.items() if is_hidden(result))
+    secrets = {physical(path) for path in private}
     blocked = (path for path in home.links if path not in home.faults and home.state(path) == "blocked")
     text = "".join(line for path in blocked for line in differences(home.links[path], path, secrets))
+    record = Record(home.path)
+    for result in results.values():
+        state = result_state(result, record)
+        if state != "ok" and os.path.exists(result.path):
+            text += result_difference(result, state, result.path in private)
     emit(sys.stdout, text)
     return int(bool(text))
 
 
-def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> Iterator[str]:
+def is_hidden(result: Result) -> bool:
+    """Whether a result may hold a secret: by what went into it, or by its mode."""
+    is_closed = os.path.exists(result.path) and not os.stat(result.path).st_mode & 0o044
+    return result.is_private or result.content is None or is_closed
+
+
+def result_difference(result: Result, state: str, is_private: bool) -> str:
+    """The edit to a result, or what its template would now change in it."""
+    path = os.path.abspath(result.path)
+    sides = [(path + " (from its template)", result.content or b""), (path, content_of(path) or b"")]
+    if is_private:
+        return f"{path} is {state}; it is private, and is not shown\n"
+    return "".join(unified_diff(*(sides if state == "changed" else sides[::-1])))
+
+
+def unified_diff(old: tuple[str, bytes], new: tuple[str, bytes]) -> Iterator[str]:
+    """Each side is a name and a content."""
     import difflib
 
+    if old[1] != new[1] and b"\0" in old[1] + new[1]:
+        yield f"{old[0]} and {new[0]} differ; binary files are not shown\n"
+        return
+    before, after = (re.findall(".*\n|.+", os.fsdecode(data)) for _, data in (old, new))
+    for line in difflib.unified_diff(before, after, old[0], new[0]):
+        yield line if line.endswith("\n") else line + "\n\\ No newline at end of file\n"
+
+
+def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> Iterator[str]:
     if os.path.isdir(source) and os.path.isdir(path) and not same_file(source, path) and depth < MAX_DEPTH:
         for name in sorted({*os.listdir(source), *os.listdir(path)}):
             one, other = f"{source}/{name}", f"{path}/{name}"
@@ -5208,12 +5956,10 @@ def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> It
         yield f"{source} and {path} are not the same kind of file\n" * (not same_file(source, path))
     elif not old + new and os.path.lexists(source) != os.path.lexists(path):
         yield f"only one of {source} and {path} is there, and it is empty\n"
-    elif old != new and (b"\0" in old + new or physical(source) in secrets):
-        yield f"{source} and {path} differ; binary files and templates' results are not shown\n"
+    elif old != new and physical(source) in secrets:
+        yield f"{source} and {path} differ; private files are not shown\n"
     else:
-        before, after = (re.findall(".*\n|.+", os.fsdecode(data)) for data in (old, new))
-        for line in difflib.unified_diff(before, after, source, path):
-            yield line if line.endswith("\n") else line + "\n\\ No newline at end of file\n"
+        yield from unified_diff((source, old), (path, new))
 
 
 # ---- adopt -------------------------------------------------------------------------------------
@@ -5386,39 +6132,84 @@ def adopt(home: Home, paths: list[str], dry_run: bool) -> dict[str, str]:
 # ---- clone -------------------------------------------------------------------------------------
 
 
-def same_repository(one: str, other: str) -> bool:
-    def plain(url: str) -> str:
-        url = re.sub(r"^file://|(/?\.git)?/*$", "", url)
-        return os.path.realpath(url) if url.startswith("/") else url
+GITHUB_NAME = Regex(r"\w[\w-]*/[\w.-]+$")
+REMOTE_URL = Regex(r"(?:[\w+]+://(?:[^/]*@)?([^/]*?)(?::\d*)?(?=/)|(?:[^/:]*@)?([^/:]+):)(.*)")
 
-    return plain(one) == plain(other)
+
+def full_url(url: str) -> str:
+    """A path from the root, or GitHub's URL for user/repo where there is no such path."""
+    path = os.path.expanduser(url)
+    if os.path.exists(path) or os.path.exists(path + ".git"):
+        return os.path.abspath(path)
+    return "https://github.com/" + url if GITHUB_NAME.match(url) else url
+
+
+def repository_name(url: str, directory: str) -> str:
+    """What is the same in every spelling of a URL: the host and the path."""
+    match = REMOTE_URL.match(url)
+    host, path = ((match.group(1) or match.group(2) or "").lower(), match.group(3)) if match else ("", url)
+    if not host:
+        path = os.path.realpath(os.path.join(directory, path))
+    path = re.sub(r"(/?\.git)?/*$", "", path).lstrip("/")
+    host = re.sub(r"^(www|ssh)\.", "", host)
+    return f"{host}:{path.lower() if host in ('github.com', 'gitlab.com') else path}"
+
+
+def is_clone_of(directory: str, url: str) -> bool:
+    """Whether any remote is that repository, before or after git rewrites the URLs."""
+    if not os.path.lexists(directory + "/.git"):
+        return False
+
+    def names(url: str) -> set[str]:
+        rewritten = git(directory, "ls-remote", "--get-url", "--", url) or url
+        return {repository_name(each, directory) for each in (url, rewritten.rstrip("\n"))}
+
+    remotes = git(directory, "config", "-z", "--get-regexp", r"^remote\..*\.url$") or ""
+    urls = [entry.partition("\n")[2] for entry in remotes.split("\0")[:-1]]
+    wanted = names(url)
+    return any(wanted & names(each) for each in [directory, *urls])
+
+
+def fetch_submodules(directory: str, url: str) -> None:
+    """Fetch those that are still empty, each by itself, so that one failure stops no other."""
+    if not os.path.exists(directory + "/.gitmodules"):
+        return
+    # git lets a submodule be a local path only if asked, and a local repository is the user's.
+    options = ["-c", "protocol.file.allow=always"] if url.startswith(("/", "file://")) else []
+    for row in (git(directory, "ls-files", "-sz") or "").split("\0"):
+        path = row.partition("\t")[2]
+        if row.startswith("160000") and not os.path.lexists(f"{directory}/{path}/.git"):
+            update = ["submodule", "-q", "update", "--init", "--recursive", "--", path]
+            if run(["git", *options, *update], cwd=directory, input=b"", stdout=2).returncode:
+                hint = f"when it can be reached, run `git submodule update --init --recursive` in {directory}"
+                warn(f"cannot fetch the submodule {path}", hint=hint)
 
 
 def clone(url: str, directory: str, dry_run: bool) -> bool:
     """Clone beside the directory, then rename. Returns whether the clone is there now."""
     import tempfile
 
-    url, directory = os.path.abspath(url) if os.path.exists(url) else url, os.path.realpath(directory)
+    url, directory = full_url(url), os.path.realpath(directory)
+    if not is_program("git"):
+        raise PlinkError("--clone needs git, which is not on PATH")
     if os.path.lexists(directory) and not Disk().is_empty(directory):
-        asked = run(
-            ["git", "config", "-f", directory + "/.git/config", "remote.origin.url"], capture_output=True
-        )
-        if not same_repository(os.fsdecode(asked.stdout).strip("\n"), url):
+        if not is_clone_of(directory, url):
             hint = "choose another directory with -C DIR"
             raise PlinkError(f"{directory} is there, and is not a clone of {url}", hint=hint)
-        return True
+    else:
+        if not dry_run:
+            above = nearest(os.path.dirname(directory), os.path.isdir)
+            with tempfile.TemporaryDirectory(prefix=".clone.plink-tmp", dir=above) as aside:
+                if run(["git", "clone", "-q", "--", url, aside + "/clone"], input=b"", stdout=2).returncode:
+                    raise PlinkError(f"cannot clone {url}")
+                os.makedirs(os.path.dirname(directory), exist_ok=True)
+                os.rename(aside + "/clone", directory)
+        say(f"cloned {url} into {directory}")
+        if dry_run:
+            return False
     if not dry_run:
-        # git lets a submodule be a local path only if asked, and a local repository is the user's.
-        local = ["-c", "protocol.file.allow=always"] * url.startswith(("/", "file://"))
-        above = nearest(os.path.dirname(directory), os.path.isdir)
-        with tempfile.TemporaryDirectory(prefix=".clone.plink-tmp", dir=above) as aside:
-            command = ["git", *local, "clone", "-q", "--recurse-submodules", "--", url, aside + "/clone"]
-            if run(command, input=b"", stdout=2).returncode:
-                raise PlinkError(f"cannot clone {url}")
-            os.makedirs(os.path.dirname(directory), exist_ok=True)
-            os.rename(aside + "/clone", directory)
-    say(f"cloned {url} into {directory}")
-    return not dry_run
+        fetch_submodules(directory, url)
+    return True
 
 
 # ---- command line ----------------------------------------------------------------------------
@@ -5433,11 +6224,12 @@ Plink is make, and:   targets [ a b ]         targets: Makefile a b
 
   -o OUT             write OUT, not Makefile; - is standard output
   -C DIR             work in DIR
+  --set NAME=value   keep a value on this machine; --unset NAME drops it
   --check            write nothing; fail if what is on disk would change
   --force            replace a hand-written makefile, keeping a backup
   --make [ARG ...]   compile, then run make with the rest of the line
   --link             compile, and make the links; what is in the way is kept
-  --status [--json]  show each link: ok, missing, blocked, no-source or stale
+  --status [--json]  show the state of each link
   --diff             show how the files in the way differ from their sources
   --unlink           remove the links, and put back what was there
   --prune            the same, for links that the file no longer has
@@ -5462,6 +6254,7 @@ class Options:
         self.flags: set[str] = set()
         self.values: dict[str, str] = {}
         self.macros: dict[str, str] = {}
+        self.settings: dict[str, str | None] = {}  # None for --unset
         self.files: list[str] = []
         self.rest: list[str] = []  # what follows --adopt, --make or --recipe
         waiting = list(argv)[::-1]
@@ -5483,6 +6276,10 @@ class Options:
             self.values[name] = value if equals else waiting.pop() if waiting else ""
             if not self.values[name]:
                 raise UsageError(f"{name} needs a value")
+        elif name in ("--set", "--unset"):
+            if equals:
+                waiting.append(value)
+            self.take_settings(name, waiting)
         elif name in FLAGS and not equals:
             self.flags.add(name)
             while waiting and name in ("--make", "--recipe"):
@@ -5493,7 +6290,7 @@ class Options:
         elif argument[:1] == "-" and argument != "-":
             import difflib
 
-            close = difflib.get_close_matches(name, [*FLAGS, "--clone"], 1)
+            close = difflib.get_close_matches(name, [*FLAGS, "--clone", "--set", "--unset"], 1)
             raise UsageError(
                 f"there is no option {argument}" + "".join(f"; did you mean {c}?" for c in close)
             )
@@ -5501,6 +6298,20 @@ class Options:
             self.macros[setting.group(1)] = setting.group(2)
         else:
             (self.rest if "--adopt" in self.flags else self.files).append(argument)
+
+    def take_settings(self, option: str, waiting: list[str]) -> None:
+        if option == "--unset":
+            if not waiting or not SETTING_NAME.match(waiting[-1]):
+                raise UsageError("--unset needs a NAME")
+            self.settings[waiting.pop()] = None
+            return
+        if not waiting or not SETTING.match(waiting[-1]):
+            raise UsageError("--set needs NAME=value")
+        while waiting and SETTING.match(waiting[-1]):
+            name, _, value = waiting.pop().partition("=")
+            if "\n" in value or "\r" in value:
+                raise UsageError("a setting cannot hold a newline")
+            self.settings[name] = value
 
     def check(self) -> None:
         jobs = self.jobs
@@ -5547,7 +6358,12 @@ def choose_input(options: Options) -> Any:
     if options.files:
         return stdin if options.files == ["-"] else options.files[0]
     # Fed from curl, the script itself is what was piped in.
-    may_read = os.path.isfile(SCRIPT) and not options.jobs & HOME_JOBS and "--clone" not in options.values
+    may_read = (
+        os.path.isfile(SCRIPT)
+        and not options.settings
+        and not options.jobs & HOME_JOBS
+        and "--clone" not in options.values
+    )
     return stdin if may_read and is_piped_in(stdin) else default_file("--adopt" in options.jobs)
 
 
@@ -5556,6 +6372,9 @@ class Command:
 
     def __init__(self, options: Options) -> None:
         self.options, self.jobs, self.input = options, options.jobs, choose_input(options)
+        for name in options.settings.keys() - read_settings().keys():
+            if options.settings[name] is None:
+                warn(f"there is no setting {name}")
         default = "Makefile" if is_path(self.input) or self.jobs else "-"
         self.output = options.values.get("-o") or os.environ.get("PLINK_OUTPUT") or default
         self.output = "-" if self.output == "/dev/stdout" else self.output
@@ -5568,20 +6387,38 @@ class Command:
         self.name = (
             name_behind(sys.stdout) if self.output == "-" else None if is_device else near(self.output)
         )
+        self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))
         self.goals = os.environ.get("PLINK_GOALS", "").split()
         if "--make" in self.jobs:
             self.goals = [goal for goal in options.rest if goal[:1] != "-" and "=" not in goal]
 
     def load(self) -> Plinkfile:
         options, jobs, name, settings = self.options, self.jobs, self.name or "Makefile", self.options.macros
-        if jobs & HOME_JOBS and is_path(self.input):  # these see what make symlink would
-            settings = {**remembered(os.fsdecode(content_of(name) or b""), near(self.input)), **settings}
         writes = not jobs or bool(jobs & {"--link", "--make", "--adopt"})
+        earlier = (
+            remembered(os.fsdecode(content_of(name) or b""), near(self.input)) if is_path(self.input) else {}
+        )
+        earlier = {k: v for k, v in earlier.items() if k not in options.settings and k not in settings}
+        if jobs & HOME_JOBS:  # these see what make symlink would
+            settings = {**earlier, **settings}
+        elif writes and self.name and not self.is_remaking:
+            for each, value in earlier.items():
+                argument = sh_argument(f"{each}={value.replace('$$', '$')}")
+                warn(
+                    f"{each}, which the last compile was given, is forgotten",
+                    hint=f"to keep it, run `{self.spelling()} --set {argument}`",
+                )
         # A look at another machine's Makefile leaves this one's rendered files alone.
         is_preview = self.output == "-" and (is_terminal() or any(name in settings for name in FACTS))
         plinkfile = Plinkfile(name, settings, options.dry_run or bool(jobs & {"--check", "--recipe"}))
         plinkfile.quiet = "--recipe" in jobs
-        plinkfile.fills = writes or "--check" in jobs  # the others need no secret, and no template
+        changed = {**plinkfile.macros.settings, **options.settings}
+        plinkfile.use_settings({k: v for k, v in changed.items() if v is not None})
+        plinkfile.may_ask, plinkfile.defers_failures = not jobs & {"--check", "--recipe"}, True
+        plinkfile.fills_secrets = writes or "--check" in jobs
+        plinkfile.fills = plinkfile.fills_secrets or bool(jobs & {"--status", "--diff"})
+        if options.settings and not plinkfile.dry_run:
+            save_settings(options.settings)
         plinkfile.renders = writes and not (options.dry_run or is_preview)
         if "--adopt" in jobs and not os.path.lexists(self.input):
             plinkfile.path = near(self.input)
@@ -5604,10 +6441,21 @@ class Command:
         if "--recipe" in jobs:
             run_recipe(plinkfile, *options.rest)
         elif plinkfile.dry_run:
-            return int(self.differs(plinkfile) and "--check" in jobs)
+            return int(self.differs(plinkfile) and "--check" in jobs) | self.report_failures(plinkfile)
         else:
             self.write(plinkfile)
+            return self.report_failures(plinkfile)
         return 0
+
+    def report_failures(self, plinkfile: Plinkfile) -> int:
+        """Templates that could not be filled. Under make they fail only a run that needs them."""
+        failed = [result for result in plinkfile.rendered.values() if result.error]
+        for result in failed:
+            if self.is_remaking:
+                warn(f"{near(result.path)} is left as it was: {failure_text(result)}")
+            else:
+                emit(sys.stderr, f"{result.error}\n{near(result.path)} is left as it was\n")
+        return int(bool(failed) and not self.is_remaking)
 
     def write(self, plinkfile: Plinkfile) -> None:
         if not self.is_stream:
@@ -5673,7 +6521,7 @@ class Command:
         script = sys.argv[0] if os.path.basename(sys.argv[0]) == os.path.basename(SCRIPT) else "plink.py"
         start = ["plink.py"] if os.path.dirname(script) in os.get_exec_path() else ["python3", script]
         parts = [*start, *place, *options.files, *settings]
-        return " ".join(part if PLAIN.match(part.replace("=", "")) else sh_quote(part) for part in parts)
+        return " ".join(map(sh_argument, parts))
 
 
 def dispatch(options: Options) -> int:

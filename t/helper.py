@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import re
 import shutil
 import stat
 import subprocess
@@ -161,6 +162,7 @@ class Case(unittest.TestCase):
         environment = {
             name: value for name, value in {**os.environ, **(env or {})}.items() if value is not None
         }
+        options.setdefault("start_new_session", True)  # away from the terminal, on which $[ask] would ask
         done = subprocess.run(argv, capture_output=True, env=environment, timeout=300, **options)
         done.stdout, done.stderr = os.fsdecode(done.stdout), os.fsdecode(done.stderr)
         return self.check(done, status)
@@ -196,6 +198,23 @@ class Case(unittest.TestCase):
 
     def make(self, *argv, **options):
         return self.command(shutil.which(self.MAKE[0]), *self.MAKE[1:], *argv, **options)
+
+    def git(self, *argv, **options):
+        return self.command("git", *argv, **options).stdout
+
+    def staged(self):
+        """What `git add -A` would stage."""
+        return sorted(row[3:] for row in self.git("status", "--porcelain", "-z", "-uall").split("\0")[:-1])
+
+    def commit(self):
+        self.sh("git init -q && git add -A && git commit -q --allow-empty -m Save")
+
+    def program(self, name, line):
+        self.scratch.write("bin/" + name, f"#!/bin/sh\n{line}\n", mode=0o755)
+
+    def follow(self, message, **options):
+        """Run the command that a message names between backquotes."""
+        return self.sh(re.search(r"`([^`]+)`", message).group(1), **options)
 
     def declare(self, text):
         self.checkout.write("dotfiles.plink", text + "\n")
@@ -252,6 +271,6 @@ class Case(unittest.TestCase):
 
 # What the Makefile may use besides make and sh.
 UTILITIES = [
-    *"cat grep ln mkdir mv readlink rm rmdir sleep tr".split(),
+    *"cat chmod grep ln mkdir mv readlink rm rmdir sleep tr".split(),
     "md5sum" if shutil.which("md5sum") else "md5",
 ]

@@ -3,8 +3,10 @@
 With --strict, a skipped test is a failure.
 """
 
+import fcntl
 import os
 import sys
+import termios
 import unittest
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -19,6 +21,15 @@ def flattened(suite):
             yield from flattened(item)
         else:
             yield item
+
+
+def leave_terminal():
+    """No test may ask a question on the terminal of the person who runs the suite."""
+    try:
+        with open("/dev/tty") as terminal:
+            fcntl.ioctl(terminal, termios.TIOCNOTTY)
+    except OSError:
+        pass  # there is none
 
 
 def run_test(index):
@@ -39,7 +50,7 @@ def main(arguments):
     loader = unittest.TestLoader()
     TESTS.extend(flattened(loader.loadTestsFromNames(names) if names else loader.discover(here)))
     counts = {"passed": 0, "failed": 0, "skipped": 0}
-    with ProcessPoolExecutor(mp_context=get_context("fork")) as pool:
+    with ProcessPoolExecutor(mp_context=get_context("fork"), initializer=leave_terminal) as pool:
         for outcome, text in pool.map(run_test, range(len(TESTS))):
             counts[outcome] += 1
             print(text, end="", flush=True)

@@ -159,6 +159,21 @@ class Linking:
             [self.home.mode(name) for name in (".ssh", ".gnupg", ".other")], [0o700, 0o700, 0o775]
         )
 
+    def test_private_sources_lose_their_permissions_on_every_run(self):
+        os.umask(0o002)
+        closed = ["netrc", "config", "gnupg", "gnupg/keys/a", "aws", "d/gh/hosts.yml", "a.token", "real"]
+        self.checkout.add("gnupg/keys/a", "d/gh/open", "rc", *(n for n in closed if "gnupg" not in n))
+        self.checkout.link("alias", "real")
+        self.scratch.add("outside")
+        self.checkout.link("gnupg/out", "../../outside")
+        text = "PLINK_PRIVATE = ~/.aws *.token .config/gh/*.yml\n.netrc <= netrc\n.ssh/config <= config\n"
+        text += ".gnupg <= gnupg\n.aws/x <= aws\n.config <= d\nx/a.token <= a.token\n.sshrc <= rc\n"
+        for _ in "first run", "after a pull":
+            self.install(text + f".ssh/id <= alias\n.ssh/out <= {self.scratch / 'outside'}")
+            self.assertEqual([name for name in closed if self.checkout.mode(name) & 0o077], [])
+            self.assertEqual({self.checkout.mode(n) for n in ("rc", "d/gh/open", "../outside")}, {0o664})
+            self.command("chmod", "g+rw", *closed)
+
     def test_odd_names_are_text(self):
         self.move_in("it's a $home [1]", 'it\'s a $home [1]/-my "dots" *')
         self.checkout.add(*ODD)

@@ -20,9 +20,6 @@ class Examples(Case):
         super().setUp()
         shutil.copy(PLINK, "plink.py")
 
-    def program(self, name, line):
-        self.scratch.write("bin/" + name, f"#!/bin/sh\n{line}\n", mode=0o755)
-
     def test_the_first_screen(self):
         self.checkout.add("dots/bashrc", "dots/nvim/init.lua")
         self.declare(example("LINKS = dots/"))
@@ -95,10 +92,21 @@ class Examples(Case):
         self.program("pass", "echo token for $2")
         self.checkout.write("gitconfig.in", "email = @EMAIL@")
         self.checkout.write("netrc.in", "@TOKEN@")
-        self.compile(example("profile = ") + example("pass show"), "profile=work")
+        self.declare(example("$[ask ") + example("pass show"))
+        self.sh(example("--set "))
         self.make("symlink")
         self.assertEqual(self.home.read(".gitconfig"), "email = me@work.example")
         self.assertEqual(self.home.read(".netrc"), "token for github")
+
+    @needs("age", "age-keygen")
+    def test_an_encrypted_file(self):
+        self.home.prepare(".config/age/key")
+        self.sh("age-keygen -o ~/.config/age/key; echo hunter2 | age -e -i ~/.config/age/key -o netrc.age")
+        self.declare(example("age -d"))
+        self.commit()
+        self.plink("--link")
+        self.assertEqual((self.home.read(".netrc"), self.checkout.mode("netrc")), ("hunter2\n", 0o600))
+        self.assertEqual(self.staged(), ["Makefile"])
 
     def test_a_stamp(self):
         self.program("brew", "echo >>runs")

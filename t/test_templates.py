@@ -73,3 +73,131 @@ class Templates(Case):
         self.assertFalse(self.checkout.has("rc"))
         self.assert_error("$[template rc]", 1, "FILE.in")
         self.assert_error("$[template none.in]", 1, "cannot read none.in")
+
+
+class Conditions(Case):
+    def result(self, template, *marks):
+        self.checkout.write("rc.in", template)
+        text = f"A = 1\nBAD = $(error evaluated)\n.rc <= $[template {','.join(['rc.in', *marks])}]"
+        self.said = self.compile(text, "os=Darwin", status=None).stderr
+        return self.checkout.has("rc") and self.checkout.read("rc")
+
+    def test_lines_are_chosen(self):
+        lines = ["a", "@!if $[os] == Linux@", "@BAD@ @NONE@", "@!if $(BAD)@", "@!endif@"]
+        lines += ["  @!elif $(A) && a@b == a@b || $(BAD)@ ", "@A@", "@!else@", "@BAD@", "@!endif@", "z"]
+        for end in "\n", "\r\n", "\r":
+            self.assertEqual((self.result(end.join(lines)), self.said), (end.join("a1z"), ""))
+
+    def test_other_marks_and_encodings(self):
+        self.assertEqual(self.result("{{!if 0}}\nno\n{{ !else }}\n{{A}}\n{{!endif}}", "{{", "}}"), "1\n")
+        for codec in "utf-8-sig", "utf-16":
+            made = self.result("@!if 1@\né@A@\n@!endif@\n".encode(codec))
+            self.assertEqual(os.fsencode(made), "é1\n".encode(codec))
+
+    def test_slips_have_their_line(self):
+        slips = {
+            "\n@!if 1@\n": "rc.in:2: this !if is never closed",
+            "\n@!endif@\n": "rc.in:2: this !endif has no !if",
+            "\n@!if@\n": "rc.in:2: !if needs a test",
+            "\nx @!if 1@ y\n": "rc.in:2: warning: @!if stays as text",
+        }
+        for template, message in slips.items():
+            self.result(template)
+            self.assertIn(message, self.said)
+
+
+class Modes(Case):
+    def test_what_makes_a_result_private(self):
+        os.environ["FROM_ENV"] = "x"
+        self.checkout.write("rc.in", "@A@")
+        modes = {
+            "A = text $(HOME) $(os) $(UNSET) $[findfile sh]": 0o644,
+            "B = $[shell echo other]\nA = text": 0o644,
+            "A = $(shell echo x)": 0o600,
+            "A != echo x": 0o600,
+            "A = $[shell echo x]": 0o600,
+            "B := $(shell echo x)\nC = $[B]\nA = $(B)": 0o600,
+            "A = $(FROM_ENV)": 0o600,
+            "A = $[python 1]": 0o600,
+            "{\nvar('A', 1)\n}": 0o600,
+            "{\nparse('A = 1')\n}": 0o600,
+        }
+        for text, mode in modes.items():
+            with self.subTest(text):
+                self.compile(text + "\n.rc <= $[template rc.in]")
+                self.assertEqual(self.checkout.mode("rc"), mode)
+                os.unlink("rc")
+
+    def test_a_mode_is_never_loosened(self):
+        self.checkout.write("rc.in", "one")
+        self.compile(".rc <= $[template rc.in]", "--link")
+        os.chmod("rc", 0o600)
+        self.checkout.write("rc.in", "two", mode=0o755)
+        self.plink()
+        self.assertEqual((self.checkout.read("rc"), self.checkout.mode("rc")), ("two", 0o700))
+
+
+class Failure(Case):
+    TEXT = "TOKEN = $(shell vault)\n.netrc <= $[template netrc.in]\n.rc <= rc\nhello ! @echo hi"
+
+    def setUp(self):
+        super().setUp()
+        self.checkout.add("rc")
+        self.checkout.write("netrc.in", "@TOKEN@")
+
+    def test_it_costs_only_its_own_link(self):
+        said = self.compile(self.TEXT, "--link", status=1).stderr
+        self.assertIn("dotfiles.plink:2: a command failed", said)
+        self.assertNotIn("|| true", said)
+        self.assertEqual(self.home.links(), [".rc"])
+        os.unlink(self.home / ".rc")
+        self.assertEqual(self.make("hello").stdout, "hi\n")
+        self.make(self.home / ".rc")
+        os.unlink(self.home / ".rc")
+        self.assertIn("a command failed", self.make("symlink", status="fails").stderr)
+        self.assertEqual(self.home.links(), [".rc"])
+        self.program("vault", "echo hunter2")
+        self.make("symlink")
+        self.assertEqual(self.home.read(".netrc"), "hunter2")
+
+    def test_the_last_result_stays(self):
+        for text in self.TEXT, self.TEXT.replace("$(shell vault)", "$[shell vault]"):
+            self.program("vault", "echo hunter2")
+            self.compile(text, "--link")
+            self.program("vault", "exit 1")
+            self.make("symlink", status="fails")
+            self.assertIn("a command failed", self.make(self.home / ".netrc", status="fails").stderr)
+            self.assertEqual(self.home.read(".netrc"), "hunter2")
+
+
+class Looking(Case):
+    def setUp(self):
+        super().setUp()
+        self.program("vault", f"echo >>'{self.scratch / 'asked'}'; echo hunter2")
+        self.checkout.write("id.in", "name @A@\n")
+        self.checkout.write("key.in", "@TOKEN@\n")
+        self.text = "A = 1\nTOKEN := $(shell vault)\n.id <= $[template id.in]\n.key <= $[template key.in]"
+        self.compile(self.text, "--link")
+
+    def assert_seen(self, public, private):
+        self.assertEqual(self.states(), {".id": public, ".key": private})
+        shown = self.plink("--diff", status=int({public, private} != {"ok"})).stdout
+        self.assertNotIn("hunter2", shown)
+        self.assertEqual(self.scratch.read("asked"), "\n")
+        return shown
+
+    def test_all_is_well(self):
+        self.assertEqual(self.assert_seen("ok", "ok"), "")
+
+    def test_a_template_or_a_macro_has_changed(self):
+        self.checkout.write("key.in", "new @TOKEN@\n")
+        self.declare(self.text.replace("A = 1", "A = 2"))
+        self.assertIn("-name 1\n+name 2\n", self.assert_seen("outdated", "outdated"))
+        self.plink("--link")
+        self.plink("--status")
+
+    def test_a_result_was_edited(self):
+        self.sh("echo edit >>~/.id; echo hunter2 >>~/.key")
+        self.assertRegex(self.assert_seen("changed", "changed"), r"\+edit\n.*key is changed; it is private")
+        self.plink("--link")
+        self.plink("--status")
