@@ -62,7 +62,7 @@ if TYPE_CHECKING:
         Union,
     )
 
-    Where = Tuple[str, int, str]  # file, line number, line
+    Place = Tuple[str, int, str]  # file, line number, line
     Step = Tuple[str, str, str]  # what to do, to which path, and from where or why
     Rows = Iterator[Tuple[int, str]]
     File = Union[str, "os.PathLike[str]", IO[Any]]
@@ -92,13 +92,13 @@ MAX_STEPS = 1_000_000
 
 # ---- errors ----------------------------------------------------------------------------------
 
-NOWHERE: Where = ("", 0, "")
+NOWHERE: Place = ("", 0, "")
 
 
 class PlinkError(Exception):
     """Bad input or a failed job. `path` and `line` are None where no place is at fault."""
 
-    def __init__(self, message: str, where: Where = NOWHERE, hint: str = "") -> None:
+    def __init__(self, message: str, where: Place = NOWHERE, hint: str = "") -> None:
         super().__init__(message)
         self.message, self.where, self.hint = message, where, hint
 
@@ -110,21 +110,21 @@ class PlinkError(Exception):
     def line(self) -> int | None:
         return self.where[1] or None
 
-    def at(self, where: Where) -> PlinkError:
+    def at(self, where: Place) -> PlinkError:
         """Give the error a place, unless it has one."""
         if not self.path:
             self.where = where
         return self
 
     def __str__(self) -> str:
-        return report(self.message, self.where, self.hint)
+        return format_message(self.message, self.where, self.hint)
 
 
-class Unknown(PlinkError):
+class OnlyMakeKnows(PlinkError):
     """A value that only make can know."""
 
 
-def report(message: str, where: Where, hint: str = "") -> str:
+def format_message(message: str, where: Place, hint: str = "") -> str:
     """Where and what, then the line, then the way out."""
     path, number, line = where
     place = f"{path}:{number}" if number else path or "plink.py"
@@ -137,7 +137,7 @@ def clip(text: str, size: int) -> str:
     return text if len(text) <= size else text[:size] + "..."
 
 
-def emit(stream: IO[Any] | None, text: str) -> None:
+def write_text(stream: IO[Any] | None, text: str) -> None:
     """Write to a text or binary stream. Bytes that were not text go out as they came in."""
     if stream is None:
         return
@@ -156,8 +156,8 @@ def is_terminal() -> bool:
     return bool(sys.stdout and sys.stdout.isatty())
 
 
-def warn(message: str, where: Where = NOWHERE, hint: str = "") -> None:
-    emit(sys.stderr, report("warning: " + message, where, hint) + "\n")
+def warn(message: str, where: Place = NOWHERE, hint: str = "") -> None:
+    write_text(sys.stderr, format_message("warning: " + message, where, hint) + "\n")
 
 
 def encode(text: str) -> bytes:
@@ -267,7 +267,7 @@ def unfold(text: str) -> str:
     return " ".join([first.rstrip(" \t"), *inner, rest[-1].lstrip(" \t")])
 
 
-def spaced(text: str) -> str:
+def with_plain_spaces(text: str) -> str:
     """The text with plain spaces for no-break ones, at the same length."""
     return text if text.isascii() else text.replace(NBSP, " " * len(NBSP))
 
@@ -276,7 +276,7 @@ def trim(text: str) -> str:
     """Strip white space and no-break spaces."""
     if text.isascii():
         return text.strip(BLANK)
-    plain = spaced(text)
+    plain = with_plain_spaces(text)
     return text[len(plain) - len(plain.lstrip(BLANK)) : len(plain.rstrip(BLANK))]
 
 
@@ -347,7 +347,7 @@ def words(text: str) -> list[str]:
     return WORD.findall(text)
 
 
-def closing(text: str, start: int) -> int:
+def bracket_end(text: str, start: int) -> int:
     """The index after the bracket that closes the one at start, or 0."""
     opener, depth = text[start], 1
     match = BRACKETS[opener].search(text, start + 1)
@@ -390,13 +390,13 @@ def reference_end(text: str, start: int) -> int:
     opener = text[start + 1 : start + 2]
     if opener not in BRACKETS:
         return start + 2
-    end = call_end(text, start) if opener == "[" else closing(text, start + 1)
+    end = call_end(text, start) if opener == "[" else bracket_end(text, start + 1)
     if not end:
         raise PlinkError(f"this ${opener} is never closed", hint="write $$ for a literal $")
     return end
 
 
-def pieces(text: str) -> list[str]:
+def split_references(text: str) -> list[str]:
     """Make text as literal, reference, literal, ..., literal. $$ becomes a literal $."""
     found: list[str] = []
     literal: list[str] = []
@@ -414,9 +414,9 @@ def pieces(text: str) -> list[str]:
             literal = []
 
 
-def mask(line: str) -> str:
+def mask_line(line: str) -> str:
     """The line up to its comment, with all that cannot be an operator blotted out in place."""
-    line = spaced(line)
+    line = with_plain_spaces(line)
     if "$" not in line and "\\" not in line:
         return line.partition("#")[0]
     parts: list[str] = []
@@ -427,19 +427,19 @@ def mask(line: str) -> str:
             return "".join(parts) + line[position : match.start() if match else None]
         (start, end), token = match.span(), match.group()
         if token in ("$(", "${"):
-            end = closing(line, start + 1) or len(line)
+            end = bracket_end(line, start + 1) or len(line)
         parts += line[position:start], (" " if token == "\\\n" else token[0]) * (end - start)
         position = end
 
 
 def classify(line: str) -> tuple[str, str, int, int]:
     """The kind of statement, the masked line, and the span of its keyword or operator."""
-    masked = mask(line)
+    masked = mask_line(line)
     first = masked.lstrip()[:1]
     if not first:
         return "comment", masked, 0, 0
     if first in "\"'":
-        match = QUOTED_NAME.match(spaced(line))
+        match = QUOTED_NAME.match(with_plain_spaces(line))
         if match:
             return "link", masked, match.end() - 2, match.end()
     match = BSD_DIRECTIVE.match(masked) if first == "." else FIRST_WORD.match(masked)
@@ -466,7 +466,7 @@ def bracket_span(head: str) -> tuple[int, int] | None:
     start = match.start() if match else head.find("[")
     if start < 0 or ":" in head[:start]:
         return None
-    end = closing(head, start)
+    end = bracket_end(head, start)
     if not end:
         hint = "remove the terminal's colour codes" if "\033[" in head else "end the prerequisites with ]"
         raise PlinkError("this [ is never closed", hint=hint)
@@ -484,18 +484,18 @@ def link_side(text: str) -> str:
     return text
 
 
-def literal(name: str) -> str:
+def escape_dollars(name: str) -> str:
     """A name as make text."""
     return name.replace("$", "$$")
 
 
-def blot(side: str) -> str:
+def mask_references(side: str) -> str:
     """The side at the same length, with its references blotted out."""
-    parts = pieces(side)
-    return "".join("$" * len(p) if index % 2 else literal(p) for index, p in enumerate(parts))
+    parts = split_references(side)
+    return "".join("$" * len(p) if index % 2 else escape_dollars(p) for index, p in enumerate(parts))
 
 
-def tidy(path: str) -> str:
+def normalize_path(path: str) -> str:
     """The path without ./, doubled slashes or a trailing slash; ~ is spelt $(HOME)."""
     if path.startswith(("~/", "${HOME}")) or path == "~":
         path = "$(HOME)" + path[1 if path[0] == "~" else 7 :]
@@ -507,7 +507,7 @@ def tidy(path: str) -> str:
 
 def link_name(path: str) -> str:
     """The one spelling of a link's name: relative to HOME where it can be."""
-    path = tidy(path)
+    path = normalize_path(path)
     path = "." if path == "$(HOME)" else path[8:] if path.startswith("$(HOME)/") else path
     return os.path.normpath(path) if ".." in path and "$" not in path else path
 
@@ -519,7 +519,7 @@ def parents(path: str) -> Iterator[str]:
         yield path
 
 
-def nearest(path: str, test: Callable[[str], bool] = os.path.lexists) -> str:
+def first_existing_parent(path: str, test: Callable[[str], bool] = os.path.lexists) -> str:
     """The path if it passes the test, else the first directory above it that does."""
     return next(filter(test, (path, *parents(path))), "/" if path[:1] == "/" else ".")
 
@@ -540,25 +540,25 @@ def as_text(value: Any) -> str:
     return "" if value is None or value is False else "1" if value is True else str(value)
 
 
-def guarded(function: Callable[..., Any], *arguments: object) -> Any:
+def run_python(function: Callable[..., Any], *arguments: object) -> Any:
     """Run the user's Python: what it prints goes to standard error, and it stays where it was."""
     stdout, directory = sys.stdout, os.getcwd()
-    emit(stdout, "")
+    write_text(stdout, "")
     saved = os.dup(1)
     os.dup2(2, 1)
     sys.stdout = sys.stderr
     try:
-        return traced(function, *arguments)
+        return run_traced(function, *arguments)
     finally:
-        emit(stdout, "")
-        emit(sys.stderr, "")
+        write_text(stdout, "")
+        write_text(sys.stderr, "")
         sys.stdout = stdout
         os.dup2(saved, 1)
         os.close(saved)
         os.chdir(directory)
 
 
-def traced(function: Callable[..., Any], *arguments: object, heading: str = "") -> Any:
+def run_traced(function: Callable[..., Any], *arguments: object, heading: str = "") -> Any:
     """Run the user's Python, and turn what it raises into an error at its own lines."""
     try:
         return function(*arguments)
@@ -730,11 +730,11 @@ def split_arguments(text: str, opener: str, most: int) -> list[str]:
         elif match.group() == "$":
             position = reference_end(text, match.start())
         elif match.group() == opener:
-            position = closing(text, match.start()) or position
+            position = bracket_end(text, match.start()) or position
     return [*found, text[start:]]
 
 
-def substitute(pattern: str, replacement: str, text: str) -> str:
+def replace_words(pattern: str, replacement: str, text: str) -> str:
     """Replace each word that matches a % pattern."""
     head, wild, tail = pattern.partition("%")
     if not wild:
@@ -745,10 +745,10 @@ def substitute(pattern: str, replacement: str, text: str) -> str:
         else word
         for word in words(text)
     )
-    return joined(replaced, " ") if replacement else join_words(replaced)
+    return join_within_limit(replaced, " ") if replacement else join_words(replaced)
 
 
-def joined(parts: Iterable[str], separator: str = "") -> str:
+def join_within_limit(parts: Iterable[str], separator: str = "") -> str:
     """Join the parts, but stop as soon as they are too long."""
     kept, size = [], 0
     for part in parts:
@@ -759,7 +759,7 @@ def joined(parts: Iterable[str], separator: str = "") -> str:
 
 
 def join_words(parts: Iterable[str]) -> str:
-    return joined(filter(None, parts), " ")
+    return join_within_limit(filter(None, parts), " ")
 
 
 def check_size(size: int) -> None:
@@ -776,7 +776,7 @@ def may_assign(text: str, name: str) -> bool:
     return False
 
 
-def fact(name: str) -> str:
+def machine_fact(name: str) -> str:
     """What this machine says of itself."""
     if name == "user":
         import pwd
@@ -839,8 +839,8 @@ class Macros:
     def watch(self, path: str) -> None:
         """Depend on the path, or on the nearest directory in which it could appear."""
         if self.view == "peek":
-            raise Unknown("this reads the disk")
-        path = nearest(path, os.path.exists)
+            raise OnlyMakeKnows("this reads the disk")
+        path = first_existing_parent(path, os.path.exists)
         path = os.path.normpath(path) if ".." not in path else path
         if is_within(path, os.getcwd()):
             path = os.path.relpath(path)
@@ -888,7 +888,7 @@ class Macros:
             raise PlinkError(f"this expansion is nested deeper than the limit of {MAX_DEPTH}")
         self.depth += 1
         try:
-            parts, size = pieces(text), 0
+            parts, size = split_references(text), 0
             for index in range(1, len(parts), 2):
                 parts[index] = self.reference(parts[index])
                 size += len(parts[index])
@@ -912,10 +912,12 @@ class Macros:
         match = SUBSTITUTION.match(name) if ":" in name else None
         if match:
             name, old, new = match.groups()
-            value = self.reference(f"${opener}{literal(name)}{text[-1]}")
-            return substitute(old, new, value) if "%" in old else substitute(f"%{old}", f"%{new}", value)
+            value = self.reference(f"${opener}{escape_dollars(name)}{text[-1]}")
+            return (
+                replace_words(old, new, value) if "%" in old else replace_words(f"%{old}", f"%{new}", value)
+            )
         if ":" in name:
-            raise Unknown(f"only make knows what {text} means")
+            raise OnlyMakeKnows(f"only make knows what {text} means")
         found = self.value(name)
         return self.call(name, None, opener) if found is None and opener == "[" else found or ""
 
@@ -923,7 +925,7 @@ class Macros:
         key, gnu = name.replace("-", "_"), opener != "[" and name in GNU_NAMES
         function = (gnu and GNU_BUILTINS.get(key)) or BUILTINS.get(key)
         if (gnu and not function) or (not gnu and self.view not in ("compile", "template")):
-            raise Unknown(f"only make knows what $({name} ...) gives")
+            raise OnlyMakeKnows(f"only make knows what $({name} ...) gives")
         if not function or (key in self.functions and not gnu):
             arguments = [] if text is None else split_arguments(text, opener, END)
             return self.call_defined(name, [self.expand(part).strip(BLANK) for part in arguments])
@@ -942,7 +944,7 @@ class Macros:
     def apply(self, function: Builtin, arguments: list[str]) -> str:
         if "impure" in function.traits:
             if self.view == "peek":
-                raise Unknown("this looks outside the file")
+                raise OnlyMakeKnows("this looks outside the file")
             self.effects += 1
         return function.run(self, *arguments) if function.wants_macros else function.run(*arguments)
 
@@ -952,7 +954,7 @@ class Macros:
             if spelling in self.functions:
                 self.effects += 1
                 self.used.add(Input("python"))
-                return as_text(guarded(self.functions[spelling], *map(unshield, arguments)))
+                return as_text(run_python(self.functions[spelling], *map(unshield, arguments)))
             if self.definition(spelling)[0] != "undefined":
                 return self.call_macro(spelling, arguments)
         import difflib
@@ -984,7 +986,7 @@ class Macros:
         values = [self.part(name, part, simple) for part in parts]
         if simple or not parts[0].text:
             values = [value for value in values if value]
-        value = joined(values, " ")
+        value = join_within_limit(values, " ")
         if self.view == "template" and not value.strip():
             # The command ran before the template asked. It must still not blank a secret.
             for used in self.used.since(mark):
@@ -1018,9 +1020,9 @@ class Macros:
     def settle(self, name: str, assignment: Assignment) -> str:
         if assignment.operator == "python":
             if self.view == "peek":
-                raise Unknown("this value is deferred")
+                raise OnlyMakeKnows("this value is deferred")
             self.used.add(Input("python"))
-            return self.expand(make_value(as_text(guarded(assignment.text))))
+            return self.expand(make_value(as_text(run_python(assignment.text))))
         if f"({name})" in assignment.text and self.view != "peek":
             # X := $(X) more, many times over: take the earlier ones first, and nothing nests.
             for earlier in self.unsettled(name, assignment):
@@ -1054,7 +1056,7 @@ class Macros:
         if name in self.overrides:
             if self.view != "peek":
                 self.used.add(Input("setting", name))
-            is_text = literal(self.settings.get(name, "\0")) == self.overrides[name]
+            is_text = escape_dollars(self.settings.get(name, "\0")) == self.overrides[name]
             if is_text:
                 return "command line", [Assignment("text", protect(self.settings[name]))]
             return "command line", [Assignment("=", self.overrides[name])]
@@ -1079,21 +1081,21 @@ class Macros:
         if name.isdigit():
             value = None
         elif AUTOMATIC.match(name):
-            raise Unknown(f"only a running recipe knows ${name}", hint=f"write $${name} to pass it on")
+            raise OnlyMakeKnows(f"only a running recipe knows ${name}", hint=f"write $${name} to pass it on")
         elif name in ("SHELL", "MAKEFILE_LIST"):
             origin, value = "file", "/bin/sh" if name == "SHELL" else self.plinkfile.makefile
         elif self.view == "peek":
             if name not in (*PLACES, *SETTINGS) and not has_default:
-                raise Unknown("the environment may set this")
+                raise OnlyMakeKnows("the environment may set this")
             value = "/" + name if name in PLACES else None
         elif MAKES_OWN.match(name) and (value is None or name.startswith("MAKE")):
-            raise Unknown(f"only make knows $({name})", hint=f"set it, or write $$({name})")
+            raise OnlyMakeKnows(f"only make knows $({name})", hint=f"set it, or write $$({name})")
         else:
             used = Input("variable", name, value)
             if name == "CURDIR" or (name == "PWD" and not (value and same_file(value, "."))):
                 origin, value = "file", os.getcwd()
             elif value is None and name in FACTS and self.view in ("compile", "template"):
-                origin, value = "default", fact(name)
+                origin, value = "default", machine_fact(name)
             if origin != "environment" or name == "PWD":
                 used = Input("fact", name, value)
             is_ignored = self.view == "pattern" if name in PLACES else name in SETTINGS and value is None
@@ -1113,7 +1115,7 @@ class Macros:
                     continue
                 hint = "an included file whose name ends in .plink is read while compiling"
                 cause = f"{statement.operator} {clip(statement.text, 60)}"
-                raise Unknown(f"only make knows $({name}): `{cause}` may set it", hint=hint)
+                raise OnlyMakeKnows(f"only make knows $({name}): `{cause}` may set it", hint=hint)
 
     def may_set(self, statement: Assignment, name: str) -> bool:
         if statement.operator != "include":
@@ -1125,7 +1127,7 @@ class Macros:
                 texts += (a.text for n in named for a in self.history.get(n, ()) if a.operator != "python")
             return may_assign("\n".join(texts), name)
         names = words(self.evaluate(statement.text, self.view, statement.at))
-        for path in (path for name in names for path in named_or_found(self, name)):
+        for path in (path for name in names for path in expand_name(self, name)):
             self.watch(path)
             text = os.fsdecode(read_bytes(path)) if os.path.isfile(path) else ""
             hidden = path[0] == "<" or (not text and self.plinkfile.builds(path))
@@ -1172,7 +1174,7 @@ class Macros:
             equal = unshield(self.expand(left)) == unshield(self.expand(right))
             return equal != bool(match.group(1))
         if text:
-            raise Unknown(f"only make knows the outcome of `{clip(text, 60)}`")
+            raise OnlyMakeKnows(f"only make knows the outcome of `{clip(text, 60)}`")
         return True
 
 
@@ -1219,7 +1221,7 @@ def glob_matcher(patterns: Iterable[str], paths: bool = True) -> Callable[[str],
         raise PlinkError(f"this glob is not valid: {error.msg}") from None
 
 
-def listing(macros: Macros, directory: str) -> list[os.DirEntry[str]]:
+def list_directory(macros: Macros, directory: str) -> list[os.DirEntry[str]]:
     """A directory's entries in order, which the Makefile now depends on."""
     macros.watch(directory or ".")
     try:
@@ -1239,14 +1241,14 @@ def glob(macros: Macros, pattern: str, deep: bool = True) -> list[str]:
         slash = "/" * (index < len(parts))
         if part == "**" and deep:
             for path in found:  # which grows as it is read
-                entries = (e for e in listing(macros, path) if e.is_dir(follow_symlinks=False))
+                entries = (e for e in list_directory(macros, path) if e.is_dir(follow_symlinks=False))
                 found += [f"{path}{entry.name}/" for entry in entries if entry.name[0] != "."]
         elif is_glob(part):
             matches = glob_matcher([part])
             found = [
                 path + entry.name + slash
                 for path in found
-                for entry in listing(macros, path)
+                for entry in list_directory(macros, path)
                 if matches(entry.name) and (entry.name[0] != "." or part[0] == ".")
                 if not slash or entry.is_dir()
             ]
@@ -1257,7 +1259,7 @@ def glob(macros: Macros, pattern: str, deep: bool = True) -> list[str]:
     return found
 
 
-def named_or_found(macros: Macros, name: str) -> list[str]:
+def expand_name(macros: Macros, name: str) -> list[str]:
     return glob(macros, name) if is_glob(name) else [os.path.expanduser(unshield(name))]
 
 
@@ -1268,15 +1270,15 @@ def exists(macros: Macros, path: str, test: Callable[[str], bool] = os.path.exis
     return test(path)
 
 
-def found_names(paths: Iterable[str]) -> str:
+def shield_words(paths: Iterable[str]) -> str:
     return join_words(map(shield, paths))
 
 
-def paths_in(text: str) -> list[str]:
+def split_paths(text: str) -> list[str]:
     return [unshield(word) for word in words(text)]
 
 
-def integer(text: str, least: int | None = None) -> int:
+def parse_integer(text: str, least: int | None = None) -> int:
     if not re.fullmatch(r"\s*-?[0-9]{1,18}\s*", text) or (least is not None and int(text) < least):
         wanted = "a number" if least is None else f"a number from {least} up"
         raise PlinkError(f"{clip(text.strip(), 40)!r} is not {wanted}")
@@ -1345,29 +1347,29 @@ def gnu_call(macros: Macros, name: str, *arguments: str) -> str:
     """The name may be a function's, or nothing's."""
     name = name.strip(BLANK)
     if name in GNU_NAMES:
-        return macros.call(name, ",".join(map(literal, arguments)), "(")
+        return macros.call(name, ",".join(map(escape_dollars, arguments)), "(")
     return macros.call_macro(name, list(arguments))
 
 
 @builtin("", "filter")
 def filter_(patterns: str, text: str) -> str:
     """The words that match a % pattern or a glob."""
-    return sift(patterns, text, keep=True)
+    return filter_words(patterns, text, keep=True)
 
 
-def sift(patterns: str, text: str, keep: bool) -> str:
+def filter_words(patterns: str, text: str, keep: bool) -> str:
     wild = [pattern for pattern in words(patterns) if is_glob(pattern) or "%" in pattern]
-    names, matches = set(paths_in(patterns)), glob_matcher(wild, paths=False)
+    names, matches = set(split_paths(patterns)), glob_matcher(wild, paths=False)
     return " ".join(w for w in words(text) if keep == bool(unshield(w) in names or matches(unshield(w))))
 
 
 @builtin()
 def filter_out(patterns: str, text: str) -> str:
     """The words that match no % pattern or glob."""
-    return sift(patterns, text, keep=False)
+    return filter_words(patterns, text, keep=False)
 
 
-def only_percent(patterns: str) -> str:
+def quote_globs(patterns: str) -> str:
     """Patterns in which nothing but the first % is special."""
     return " ".join(shield(word).replace(shield("%"), "%", 1) for word in words(patterns))
 
@@ -1375,13 +1377,13 @@ def only_percent(patterns: str) -> str:
 @builtin("gnu", "filter")
 def gnu_filter(patterns: str, text: str) -> str:
     """There are no globs."""
-    return filter_(only_percent(patterns), text)
+    return filter_(quote_globs(patterns), text)
 
 
 @builtin("gnu", "filter_out")
 def gnu_filter_out(patterns: str, text: str) -> str:
     """There are no globs."""
-    return filter_out(only_percent(patterns), text)
+    return filter_out(quote_globs(patterns), text)
 
 
 @builtin("spaces")
@@ -1407,7 +1409,7 @@ def foreach(macros: Macros, name: str, items: str, text: str) -> str:
     """Expand the text once for each word, with the named macro set to it."""
     name, outer = macros.expand(name).strip(BLANK), macros.locals
     each = words(macros.expand(items))
-    return joined((macros.scoped(text, {**outer, name: word}, macros.at) for word in each), " ")
+    return join_within_limit((macros.scoped(text, {**outer, name: word}, macros.at) for word in each), " ")
 
 
 @builtin("spaces")
@@ -1420,14 +1422,14 @@ def join(first: str, second: str) -> str:
 @builtin()
 def patsubst(pattern: str, replacement: str, text: str) -> str:
     """Replace each word that matches a % pattern."""
-    return substitute(pattern, replacement, text)
+    return replace_words(pattern, replacement, text)
 
 
 @builtin("gnu", "patsubst")
 def gnu_patsubst(pattern: str, replacement: str, text: str) -> str:
     """A pattern with no % leaves the spacing as it is."""
     if "%" in pattern:
-        return substitute(pattern, replacement, text)
+        return replace_words(pattern, replacement, text)
     check_size(text.count(pattern) * len(replacement))
     return re.sub(rf"(?a)(?<!\S){re.escape(pattern)}(?!\S)", lambda _: replacement, text)
 
@@ -1464,14 +1466,14 @@ def gnu_subst(old: str, new: str, text: str) -> str:
 @builtin()
 def word(index: str, text: str) -> str:
     """The word at an index: 1 is the first, -1 the last."""
-    return wordlist(str(integer(index)), text)
+    return wordlist(str(parse_integer(index)), text)
 
 
 @builtin()
 def wordlist(first: str, second: str, text: str | None = None) -> str:
     """The words from one index to another, or those at a list of indices."""
     items = words(second if text is None else text)
-    given = map(integer, words(first) if text is None else (first, second))
+    given = map(parse_integer, words(first) if text is None else (first, second))
     indices = [index + len(items) + 1 if index < 0 else index for index in given]
     if text is None:
         return join_words(items[index - 1] for index in indices if 0 < index <= len(items))
@@ -1487,7 +1489,9 @@ def gnu_word(index: str, text: str) -> str:
 @builtin("gnu", "wordlist")
 def gnu_wordlist(first: str, last: str, text: str) -> str:
     """The spacing between the words stays."""
-    spans = [match.span() for match in WORD.finditer(text)][integer(first, 1) - 1 : integer(last, 0)]
+    spans = [match.span() for match in WORD.finditer(text)][
+        parse_integer(first, 1) - 1 : parse_integer(last, 0)
+    ]
     return text[spans[0][0] : spans[-1][1]] if spans else ""
 
 
@@ -1497,27 +1501,27 @@ def count_words(text: str) -> str:
     return str(len(words(text)))
 
 
-def from_root(macros: Macros, names: str) -> Iterator[str]:
+def absolute_names(macros: Macros, names: str) -> Iterator[str]:
     return (name if name[0] == "/" else f"{macros.value('CURDIR')}/{name}" for name in words(names))
 
 
 @builtin("impure", "abspath", "absolute_filename")
 def abspath(macros: Macros, names: str) -> str:
     """The names from the root, without . or .. in them."""
-    return join_words(os.path.normpath("/" + path.lstrip("/")) for path in from_root(macros, names))
+    return join_words(os.path.normpath("/" + path.lstrip("/")) for path in absolute_names(macros, names))
 
 
 @builtin("impure", "realpath", "absolute_filename_nolink")
 def realpath(macros: Macros, names: str) -> str:
     """The names from the root, with links followed."""
-    return found_names(os.path.realpath(unshield(path)) for path in from_root(macros, names))
+    return shield_words(os.path.realpath(unshield(path)) for path in absolute_names(macros, names))
 
 
 @builtin("impure gnu", "realpath")
 def gnu_realpath(macros: Macros, names: str) -> str:
     """A name that is not there is dropped."""
-    there = (p for p in paths_in(names) if p == macros.plinkfile.makefile or exists(macros, p))
-    return realpath(macros, found_names(there))
+    there = (p for p in split_paths(names) if p == macros.plinkfile.makefile or exists(macros, p))
+    return realpath(macros, shield_words(there))
 
 
 def split_suffix(name: str) -> tuple[str, str]:
@@ -1565,7 +1569,7 @@ def filesubst(pattern: str, replacement: str, names: str) -> str:
         for start in [0] + [match.end() for match in re.finditer("/", name)]:
             is_below = os.path.realpath(unshield(name[:start])) == directory
             if is_below and gnu_filter(pattern[cut:], name[start:]):
-                return substitute(pattern[cut:], replacement, name[start:])
+                return replace_words(pattern[cut:], replacement, name[start:])
         return name
 
     return join_words(map(replace, words(names)))
@@ -1583,16 +1587,16 @@ def relative_to(names: str, directory: str = ".") -> str:
     """The names from a directory; from the root, if the way leads through it or the homes."""
     start = os.path.abspath(unshield(directory.strip(BLANK)) or ".")
     barriers = {"/", os.path.dirname(os.environ.get("HOME", "").rstrip("/"))} - {start}
-    return found_names(
+    return shield_words(
         path if os.path.commonpath([path, start]) in barriers else os.path.relpath(path, start)
-        for path in map(os.path.abspath, paths_in(names))
+        for path in map(os.path.abspath, split_paths(names))
     )
 
 
 @builtin("impure gnu", "wildcard")
 def gnu_wildcard(macros: Macros, patterns: str) -> str:
     """Only what is on the disk, and no **."""
-    return found_names(p for each in words(patterns) for p in glob(macros, each, deep=False))
+    return shield_words(p for each in words(patterns) for p in glob(macros, each, deep=False))
 
 
 @builtin("impure")
@@ -1607,7 +1611,7 @@ def filter_out_dirs(macros: Macros, names: str) -> str:
 def findfile(macros: Macros, name: str, directories: str = "") -> str:
     """The file's full name in the first of the directories, or of PATH, that has it."""
     name = unshield(name.strip(BLANK))
-    places = paths_in(directories.replace(":", " ")) or os.get_exec_path()
+    places = split_paths(directories.replace(":", " ")) or os.get_exec_path()
     paths = (os.path.join(place, name) for place in places)
     found = next((os.path.abspath(path) for path in paths if os.path.exists(path)), None)
     macros.used.add(Input("program", name, found))
@@ -1634,7 +1638,7 @@ def find_first_upwards(macros: Macros, names: str) -> str:
     for directory in (here, *parents(here), "/"):
         if os.stat(directory).st_dev != os.stat(here).st_dev:
             break
-        for path in (os.path.join(directory, name) for name in paths_in(names)):
+        for path in (os.path.join(directory, name) for name in split_paths(names)):
             if os.path.exists(path) or macros.plinkfile.builds(os.path.relpath(path)):
                 return shield(path)
     raise PlinkError(f"{' or '.join(words(names))} is not in this directory or one above")
@@ -1649,7 +1653,7 @@ def find_upwards(macros: Macros, names: str) -> str:
 @builtin("impure")
 def first_available(macros: Macros, names: str) -> str:
     """The first of the files that is there or can be built."""
-    paths = (os.path.expanduser(path) for path in paths_in(names))
+    paths = (os.path.expanduser(path) for path in split_paths(names))
     return shield(next((p for p in paths if exists(macros, p) or macros.plinkfile.builds(p)), ""))
 
 
@@ -1671,7 +1675,7 @@ def mktemp(macros: Macros, prefix: str) -> str:
     raise PlinkError(f"every name like {prefix} is taken", hint="add more Xs")
 
 
-def run(command: Sequence[str], **options: Any) -> CompletedProcess[bytes]:
+def run_program(command: Sequence[str], **options: Any) -> CompletedProcess[bytes]:
     import subprocess
 
     try:
@@ -1726,12 +1730,12 @@ def shell(macros: Macros, command: str) -> str:
 def xargs(command: str, arguments: str, ending: str = "", length: str = "1000") -> str:
     """Lines that each hold the command and as many of the arguments as fit."""
     ending = ending and " " + ending
-    room, lines = integer(length.strip() or "1000", 1) - len(command) - len(ending), [""]
+    room, lines = parse_integer(length.strip() or "1000", 1) - len(command) - len(ending), [""]
     for argument in words(arguments):
         if lines[-1] and len(lines[-1]) + 1 + len(argument) > room:
             lines.append("")
         lines[-1] += " " + argument
-    return joined((command + line + ending for line in lines if line), "\n")
+    return join_within_limit((command + line + ending for line in lines if line), "\n")
 
 
 @builtin()
@@ -1760,7 +1764,7 @@ def gnu_value(macros: Macros, name: str) -> str:
 def info(macros: Macros, text: str) -> str:
     """Say the text."""
     if not macros.plinkfile.quiet:
-        emit(sys.stderr, unshield(text) + "\n")
+        write_text(sys.stderr, unshield(text) + "\n")
     return ""
 
 
@@ -1843,7 +1847,7 @@ def is_met(test: str, expand: Callable[[str], str], warn: Callable[[str], None])
         if comparison.operator:
             is_equal = value(comparison.left) == value(comparison.right)
             return is_equal == (comparison.operator == "==")
-        if " = " in "".join(pieces(comparison.left)[::2]):
+        if " = " in "".join(split_references(comparison.left)[::2]):
             warn("this test is always true; compare with ==")
         return is_true(value(comparison.left))
 
@@ -1853,7 +1857,7 @@ def is_met(test: str, expand: Callable[[str], str], warn: Callable[[str], None])
 class Choice:
     """An !if that is not yet closed."""
 
-    def __init__(self, where: Where, is_decided: bool) -> None:
+    def __init__(self, where: Place, is_decided: bool) -> None:
         self.where = where
         self.is_decided = is_decided  # no later branch can be taken
         self.is_taken = False
@@ -1867,7 +1871,7 @@ class Choices:
         self.open: list[Choice] = []
         self.is_taken = True  # whether the lines at this point count
 
-    def follow(self, keyword: str, test: str, where: Where, decide: Callable[[str], bool]) -> None:
+    def follow(self, keyword: str, test: str, where: Place, decide: Callable[[str], bool]) -> None:
         """Go past an !if, !elif, !else or !endif."""
         if keyword == "!if":
             if len(self.open) >= MAX_DEPTH:
@@ -1877,7 +1881,7 @@ class Choices:
             raise PlinkError(f"this {keyword} has no !if")
         choice = self.open[-1]
         takes_test = keyword in ("!if", "!elif")
-        if takes_test != bool(mask(test).strip()):
+        if takes_test != bool(mask_line(test).strip()):
             raise PlinkError(f"{keyword} {'needs a' if takes_test else 'takes no'} test")
         if keyword == "!endif":
             self.open.pop()
@@ -1903,8 +1907,8 @@ def spell_settings(line: str) -> str:
 
 def spell_line(line: str) -> str:
     if line.startswith("\t"):
-        return sh_command(line, escape=literal)
-    text = PROTECTED.sub(lambda match: escape_hashes(literal(unshield(match.group()))), line)
+        return sh_command(line, escape=escape_dollars)
+    text = PROTECTED.sub(lambda match: escape_hashes(escape_dollars(unshield(match.group()))), line)
     return text + "$(PLINK_NOTHING)" if line.endswith(protect("\\")) else text
 
 
@@ -1938,7 +1942,7 @@ class Link:
 
     __slots__ = ("branch", "key", "kind", "name", "source", "where")
 
-    def __init__(self, name: str, source: str, where: Where, branch: Branch | None) -> None:
+    def __init__(self, name: str, source: str, where: Place, branch: Branch | None) -> None:
         self.name, self.source, self.where, self.branch = name, source, where, branch
         self.kind = "line"  # or a pattern, or a match of one
         self.key = name  # the name as far as the file alone says it
@@ -2007,7 +2011,7 @@ class Source:
         return lines, False
 
 
-def carried(text: str) -> str:
+def require_make_safe(text: str) -> str:
     """Text for make, which must hold no found name that make or sh would take for syntax."""
     if not text.isascii() and SHIELDED.search(text):
         name = next(word for word in words(text) if SHIELDED.search(word))
@@ -2016,7 +2020,7 @@ def carried(text: str) -> str:
     return text
 
 
-def check_link_count(count: int, where: Where) -> None:
+def check_link_count(count: int, where: Place) -> None:
     if count > MAX_LINKS:
         raise PlinkError(f"there are more links than the limit of {MAX_LINKS:,}", where)
 
@@ -2032,20 +2036,20 @@ class Parser:
 
     def __init__(self, macros: Macros, makefile: str) -> None:
         self.macros, self.makefile, self.quiet = macros, makefile, False
-        self.carried_makefile = literal(makefile).replace(" ", "\\ ")
+        self.carried_makefile = escape_dollars(makefile).replace(" ", "\\ ")
         self.body: list[str] = []
         self.rules: list[Rule] = []
         self.index: dict[object, list[Rule]] = {}
         self.link_lines: list[Link] = []
         self.inputs: dict[str, bytes] = {}  # the files whose text was read
         self.reading: list[str] = []
-        self.warned: set[tuple[str, Where]] = set()
+        self.warned: set[tuple[str, Place]] = set()
         self.where, self.prefix, self.expanded, self.indexed = NOWHERE, "\t", 0, 0
         self.branch: Branch | None = None
         self.open_rule: Rule | None = None
         self.line_mark, self.in_python = 0, False
 
-    def warn(self, message: str, where: Where | None = None) -> None:
+    def warn(self, message: str, where: Place | None = None) -> None:
         entry = (message, where or self.where)
         if not self.quiet and entry not in self.warned:
             self.warned.add(entry)
@@ -2090,7 +2094,7 @@ class Parser:
             first, live = line[:1], choices.is_taken
             if not first or first == "#":
                 if live:
-                    append(carried(line) if source.spliced else line)
+                    append(require_make_safe(line) if source.spliced else line)
             elif first == self.prefix and self.open_rule:
                 if live:
                     self.open_rule.recipe = True
@@ -2117,7 +2121,7 @@ class Parser:
         if line[0] == "\t" and kind in ("bang", "brackets", "other"):
             kind = "comment"  # a recipe whose rule is out of sight
         if source.spliced and kind not in ("link", "include"):
-            carried(line)
+            require_make_safe(line)
         return STATEMENTS[kind](self, source, line, masked, start, end)
 
     def skip(self, source: Source, kind: str, operator: str, line: str) -> None:
@@ -2136,7 +2140,7 @@ class Parser:
             if match.group() == "#" and not recipe:
                 before = "".join(parts) + line[copied:start]
                 is_quoted = "<=" in line and before.count('"') % 2
-                if mask(before + "#") == mask(before) and not (is_quoted or starts_recipe(before)):
+                if mask_line(before + "#") == mask_line(before) and not (is_quoted or starts_recipe(before)):
                     break
                 recipe = True
             elif match.group() == "$[":
@@ -2171,7 +2175,7 @@ class Parser:
         outer, self.where = self.where, (source.path, number, line)
         if "$[" in line and not source.spliced and not line.lstrip().startswith("#"):
             line = self.substitute(source, line, recipe=True)
-        carried(line)
+        require_make_safe(line)
         self.where = outer
         return line
 
@@ -2211,7 +2215,7 @@ class Parser:
         name, operator = trim(unfold(line[first:start])), masked[start:end]
         if not line.isascii():
             stop = end + len(NBSP) * (line.startswith(NBSP, end) and bool(masked[end:].strip()))
-            line = spaced(line[:stop]) + line[stop:]
+            line = with_plain_spaces(line[:stop]) + line[stop:]
         if masked.startswith("=> ", start) and not (name.isupper() and name.isidentifier()):
             self.warn("a link is written with <=; make takes => as an assignment")
         text = line[end : len(masked)]
@@ -2281,10 +2285,10 @@ class Parser:
         ours = [name for name in names if (self.macros.peek(name) or name.rstrip(")}")).endswith(".plink")]
         theirs = " ".join(name for name in names if name not in ours)
         if theirs or not ours:
-            self.body.append(carried(f"{keyword} {theirs}" if ours else line))
+            self.body.append(require_make_safe(f"{keyword} {theirs}" if ours else line))
             self.macros.cede("include", theirs, self.branch)
         for name in words(self.macros.evaluate(" ".join(ours).replace("\\ ", shield(" ")))):
-            for path in named_or_found(self.macros, name):
+            for path in expand_name(self.macros, name):
                 self.include(path, optional=keyword != "include")
 
     def include(self, path: str, optional: bool = False) -> None:
@@ -2317,7 +2321,7 @@ class Parser:
 
     def open_head(self, line: str, masked: str, start: int, rest: str) -> Rule:
         """Write the rule line for `targets`, `targets [ a b ]` or `targets: a b`."""
-        head, masked = spaced(line[:start]), masked[:start]
+        head, masked = with_plain_spaces(line[:start]), masked[:start]
         span = bracket_span(masked) if "[" in masked else None
         if span:
             parts = self.carried_makefile, head[span[0] + 1 : span[1] - 1], head[span[1] :]
@@ -2364,15 +2368,15 @@ class Parser:
         text = line[end:]
         if "#" in text:
             quoted = QUOTED_SOURCE.match(trim(text))
-            text = quoted.group(1) if quoted else text[: len(mask(text))]
+            text = quoted.group(1) if quoted else text[: len(mask_line(text))]
         self.add_link(link_side(line[:start]), link_side(text), self.where)
 
-    def add_link(self, name: str, source: str, where: Where) -> None:
+    def add_link(self, name: str, source: str, where: Place) -> None:
         if not name or not source:
             raise PlinkError(f"this link has no {'source' if name else 'name'}", where)
         check_link_count(len(self.link_lines) + 1, where)
-        link = Link(link_name(name), tidy(source), where, self.branch)
-        if ("*" in name or "*" in source) and "*" in blot(name) + blot(source):
+        link = Link(link_name(name), normalize_path(source), where, self.branch)
+        if ("*" in name or "*" in source) and "*" in mask_references(name) + mask_references(source):
             link.kind = "pattern"
         self.link_lines.append(link)
         self.open_rule = None
@@ -2391,7 +2395,7 @@ class Parser:
 
     def names_in(self, text: str, at: int) -> list[str]:
         """The targets or prerequisites that text comes to."""
-        names = paths_in(self.macros.evaluate(unfold(text).replace("\\ ", shield(" ")), "pattern", at))
+        names = split_paths(self.macros.evaluate(unfold(text).replace("\\ ", shield(" ")), "pattern", at))
         return [name[2:] if name.startswith("./") else name for name in names if name != "|"]
 
 
@@ -2459,7 +2463,7 @@ def script_in_checkout() -> str | None:
         for path in sorted(glob(pattern + "plink.py")):
             if SCRIPT_MARK.encode() in (content_of(path) or b""):
                 return path
-    for path in (SCRIPT, physical(SCRIPT), os.path.realpath(SCRIPT)) if os.path.isfile(SCRIPT) else ():
+    for path in (SCRIPT, physical_path(SCRIPT), os.path.realpath(SCRIPT)) if os.path.isfile(SCRIPT) else ():
         if is_within(path, os.getcwd()):
             return os.path.relpath(path)
     return None
@@ -2490,15 +2494,15 @@ SCRIPT_MARK = "# symlink: ensure symlinks created"  # every plink.py holds this 
 SCRIPT = os.path.abspath(globals().get("__file__") or "<stdin>")
 
 
-def near(path: str) -> str:
+def relative_to_checkout(path: str) -> str:
     """A name in the working directory as a relative one, however it was given."""
-    for full in os.path.abspath(path), physical(path):
+    for full in os.path.abspath(path), physical_path(path):
         if is_within(full, os.getcwd()) and ".." not in path:
             return os.path.relpath(full)
     return path
 
 
-def physical(path: str) -> str:
+def physical_path(path: str) -> str:
     """The path with every link followed but the last."""
     directory, name = os.path.split(path)
     return os.path.join(os.path.realpath(directory), name)
@@ -2515,7 +2519,10 @@ class Pattern:
 
     def __init__(self, plinkfile: Plinkfile, line: Link) -> None:
         self.plinkfile, self.line, macros = plinkfile, line, plinkfile.macros
-        name, source = ONE_STAR.match(blot(line.name)), ONE_STAR.match(blot(line.source))
+        name, source = (
+            ONE_STAR.match(mask_references(line.name)),
+            ONE_STAR.match(mask_references(line.source)),
+        )
         if not name or not source or name.group(2) != source.group(2):
             hint = "write \\* for a star that is part of a name"
             raise PlinkError("a pattern needs one * on each side, or one ** on each side", hint=hint)
@@ -2525,7 +2532,7 @@ class Pattern:
         start, self.tail = (unshield(macros.evaluate(part, "pattern")) for part in self.source)
         self.links = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern")))
         for text, value in (self.source[0], start), ("$(LINKS)", self.links):
-            fault = rooted_by_mistake(macros, text, value, lambda lead: macros.evaluate(lead, "pattern"))
+            fault = empty_macro_fault(macros, text, value, lambda lead: macros.evaluate(lead, "pattern"))
             if fault:
                 raise PlinkError(fault)
         start = os.path.join(self.links, os.path.expanduser(start) if start[:2] == "~/" else start)
@@ -2533,7 +2540,7 @@ class Pattern:
         self.directory, self.stem = start[:cut], start[cut:]
         globs = [each.rstrip("/") for each in words(macros.evaluate("$(PLINK_IGNORE)", "pattern"))]
         self.ignores_name = glob_matcher(each for each in globs if "/" not in each)
-        self.ignores_path = glob_matcher(tidy(each).lstrip("/") for each in globs if "/" in each)
+        self.ignores_path = glob_matcher(normalize_path(each).lstrip("/") for each in globs if "/" in each)
         self.own = {plinkfile.makefile, os.path.dirname(script_path()), *plinkfile.inputs}
         here = os.path.relpath(os.path.realpath(self.directory))
         self.inside = "" if here == "." else here + "/"
@@ -2549,7 +2556,7 @@ class Pattern:
     def entries(self, below: str) -> Iterator[tuple[str, bool]]:
         """What a directory offers: each path below the pattern's, and whether to enter it."""
         directory, plinkfile = self.directory + below, self.plinkfile
-        found = {e.name: e.is_dir(follow_symlinks=False) for e in listing(plinkfile.macros, directory)}
+        found = {e.name: e.is_dir(follow_symlinks=False) for e in list_directory(plinkfile.macros, directory)}
         for name in plinkfile.rendered_in(directory) if plinkfile.rendered else ():
             found[name] = False
             found.pop(name + ".in", None)
@@ -2580,7 +2587,7 @@ class Pattern:
                         f"{path!r} holds a tab or a newline, and will be refused", self.line.where
                     )
                 self.plinkfile.macros.found.append(self.directory + path)
-                link = Link(*self.sides(literal(middle)), self.line.where, self.line.branch)
+                link = Link(*self.sides(escape_dollars(middle)), self.line.where, self.line.branch)
                 link.kind = "match"
                 yield link
 
@@ -2589,18 +2596,18 @@ class Pattern:
         start = self.inside + self.stem
         middle = source[len(start) : len(source) - len(self.tail)]
         if source == start + middle + self.tail and (self.deep or "/" not in middle):
-            return middle and self.sides(literal(middle))[0]
+            return middle and self.sides(escape_dollars(middle))[0]
         return None
 
     def sides(self, middle: str) -> tuple[str, str]:
         return unshield_side(middle.join(self.name)), unshield_side(middle.join(self.source))
 
 
-def leads(macros: Macros, text: str, depth: int = 0) -> list[tuple[str, str]]:
+def leading_macros(macros: Macros, text: str, depth: int = 0) -> list[tuple[str, str]]:
     """Each run of macros that would make text absolute by being empty, and what follows it."""
     if not text.startswith("$") or depth > 8:
         return []
-    parts = pieces(text)
+    parts = split_references(text)
     if parts[0]:
         return []
     stop = next((index for index in range(2, len(parts), 2) if parts[index]), 0)
@@ -2610,34 +2617,34 @@ def leads(macros: Macros, text: str, depth: int = 0) -> list[tuple[str, str]]:
     texts = [a.text for a in macros.history.get(name, [])[-4:] if isinstance(a.text, str)]
     for inner in {macros.overrides[name]} if name in macros.overrides else dict.fromkeys(texts):
         if not inner.startswith(parts[1]):
-            found += leads(macros, inner, depth + 1)
+            found += leading_macros(macros, inner, depth + 1)
     return list(dict.fromkeys(found))
 
 
-def rooted_by_mistake(macros: Macros, text: str, value: str, expand: Callable[[str], str]) -> str:
+def empty_macro_fault(macros: Macros, text: str, value: str, expand: Callable[[str], str]) -> str:
     """Why the value of text must be refused, if an empty macro made it absolute."""
-    for lead, rest in leads(macros, text) if value[:1] == "/" else ():
+    for lead, rest in leading_macros(macros, text) if value[:1] == "/" else ():
         if value.startswith(rest) and not expand(lead):
             return f"{value} is absolute only because {lead} is empty"
     return ""
 
 
-def key_of(macros: Macros, name: str) -> str:
+def link_key(macros: Macros, name: str) -> str:
     """The link's name as far as the file alone says it; the peek view calls HOME /HOME."""
     known = macros.peek(name)
     if not known:
         return name
-    known = literal(unshield(known))
+    known = escape_dollars(unshield(known))
     return link_name("~" + known[5:] if is_within(known, "/HOME") else known)
 
 
-def together(one: Link, other: Link) -> bool:
+def share_a_branch(one: Link, other: Link) -> bool:
     """Whether one link's branch holds the other's."""
     a, b = one.branch, other.branch
     return not a or not b or a in b.chain() or b in a.chain()
 
 
-def all_links(plinkfile: Plinkfile) -> list[Link]:
+def resolve_links(plinkfile: Plinkfile) -> list[Link]:
     """The links of the file, in order: patterns matched, and those that lose a name dropped."""
     links: list[Link] = []
     for line in plinkfile.link_lines:
@@ -2656,8 +2663,8 @@ def all_links(plinkfile: Plinkfile) -> list[Link]:
         except PlinkError as error:
             raise error.at(line.where) from None
     for link in links:
-        link.key = key_of(plinkfile.macros, link.name) if "$" in link.name else link.name
-    links = settle_names(plinkfile, give_way(plinkfile.macros, links))
+        link.key = link_key(plinkfile.macros, link.name) if "$" in link.name else link.name
+    links = drop_replaced_links(plinkfile, drop_covered_matches(plinkfile.macros, links))
     check_nesting(links)
     check_spelling(plinkfile, links)
     return links
@@ -2669,13 +2676,13 @@ def check_sides(link: Link) -> None:
         raise PlinkError(f"a name is longer than the limit of {MAX_NAME:,} characters")
     if "\t" in both or "\n" in both or "\0" in both:
         raise PlinkError("a name in a link cannot hold a tab or a newline")
-    if "$" in both and (len(pieces(link.name)) > 1 or len(pieces(link.source)) > 1):
-        for reference in pieces(link.name)[1::2] + pieces(link.source)[1::2]:
+    if "$" in both and (len(split_references(link.name)) > 1 or len(split_references(link.source)) > 1):
+        for reference in split_references(link.name)[1::2] + split_references(link.source)[1::2]:
             if reference[1] not in "({" and not reference[1].isalnum():
                 raise PlinkError(f"{reference} means nothing in a link", hint="write $$ for a literal $")
 
 
-def give_way(macros: Macros, links: list[Link]) -> list[Link]:
+def drop_covered_matches(macros: Macros, links: list[Link]) -> list[Link]:
     """Drop the matches that a plain line covers or that lie above a link. Plain lines go last."""
     matches = [link for link in links if link.kind == "match"]
     if not matches:
@@ -2702,7 +2709,7 @@ def give_way(macros: Macros, links: list[Link]) -> list[Link]:
     return [match for match in matches if not beaten(match)] + plain
 
 
-def settle_names(plinkfile: Plinkfile, links: list[Link]) -> list[Link]:
+def drop_replaced_links(plinkfile: Plinkfile, links: list[Link]) -> list[Link]:
     """Of two links with one name the later wins; if it is in a conditional, make decides."""
     final: dict[str, Link] = {}
     kept = []
@@ -2725,7 +2732,7 @@ def check_nesting(links: list[Link]) -> None:
     for link in {(link.key.rpartition("/")[0], link.branch): link for link in links}.values():
         for directory in parents(link.key):
             for outer in named.get(directory, ()):
-                if link.kind == outer.kind == "line" and together(link, outer):
+                if link.kind == outer.kind == "line" and share_a_branch(link, outer):
                     place = "{}:{}".format(*outer.where)
                     hint = "link the directory or the files in it, not both"
                     message = f"the link {link.name} is inside the link {outer.name} ({place})"
@@ -2742,7 +2749,7 @@ def check_spelling(plinkfile: Plinkfile, links: list[Link]) -> None:
 
             folded = unicodedata.normalize("NFD", folded).casefold()
         other = seen.setdefault(folded, link)
-        if other.key != link.key and together(link, other):
+        if other.key != link.key and share_a_branch(link, other):
             message = f"{link.name} and {other.name} differ only in case or Unicode form"
             plinkfile.warn(message + ": on a Mac they are one file", link.where)
         if folded.startswith("library/preferences/"):
@@ -2785,7 +2792,11 @@ def private_paths(plinkfile: Plinkfile, paths: Iterable[str]) -> set[str]:
             for name in filter(None, [*names.get(source, ()), *matched]):
                 yield name + path[len(source) :]
 
-    return {path for path in paths if any(is_listed(name, globs) for name in link_names(near(path)))}
+    return {
+        path
+        for path in paths
+        if any(is_listed(name, globs) for name in link_names(relative_to_checkout(path)))
+    }
 
 
 def value_if_known(macros: Macros, text: str) -> str:
@@ -2804,7 +2815,7 @@ def source_names(plinkfile: Plinkfile) -> dict[str, list[str]]:
         source = unshield(value_if_known(macros, link.source))
         if source:
             path = os.path.normpath(os.path.join(prefix, source))
-            names.setdefault(near(path) if path[0] == "/" else path, []).append(link.key)
+            names.setdefault(relative_to_checkout(path) if path[0] == "/" else path, []).append(link.key)
     return names
 
 
@@ -2817,7 +2828,7 @@ def built_secrets(plinkfile: Plinkfile, targets: Targets) -> list[str]:
         try:
             resolver = rules_so_far(plinkfile)[0]
             built += filter(resolver.resolve, private_paths(plinkfile, source_names(plinkfile)))
-        except Unknown:
+        except OnlyMakeKnows:
             pass  # only make can say what these rules build
     return sorted(private_paths(plinkfile, built)) if built else []
 
@@ -2865,7 +2876,7 @@ def sh(
     shown = command[0] if is_line else " ".join(map(shlex.quote, command))
     flags = os.environ.get("MAKEFLAGS", "")
     silent = re.match(r"[a-zA-Z]*s", flags) or "-s" in flags.split()
-    emit(sys.stdout, "" if quiet or silent else shown + "\n")
+    write_text(sys.stdout, "" if quiet or silent else shown + "\n")
     with contextlib.ExitStack() as stack:
         options = {"stdin": stdin, "stdout": stdout}
         for key, mode in ("stdin", "rb"), ("stdout", "wb"):
@@ -2873,7 +2884,7 @@ def sh(
                 options[key] = stack.enter_context(open(options[key], mode))
         if isinstance(stdin, bytes):
             options["input"] = options.pop("stdin")
-        done = run(["/bin/sh", "-c", *command] if is_line else command, **options)
+        done = run_program(["/bin/sh", "-c", *command] if is_line else command, **options)
     if check and done.returncode:
         raise PlinkError(f"`{shown}` failed with status {done.returncode}")
     return done
@@ -2887,17 +2898,17 @@ def flatten(value: Any) -> list[Any]:
     return [] if value is None else [value]
 
 
-def listed(value: object) -> list[Any]:
+def names_from_python(value: object) -> list[Any]:
     """One string is words; each item of a list is one name."""
     if isinstance(value, str):
-        return [value[slice(*match.span())] for match in WORD.finditer(blot(value))]
+        return [value[slice(*match.span())] for match in WORD.finditer(mask_references(value))]
     return flatten(value)
 
 
 class Script:
     """A rule from Python, for one name or one pattern. Its lines go to `index` in the body."""
 
-    def __init__(self, target: Any, where: Where, index: int, prefix: str) -> None:
+    def __init__(self, target: Any, where: Place, index: int, prefix: str) -> None:
         self.target, self.where, self.index, self.prefix = target, where, index, prefix
         self.prereqs: list[Any] = []
         self.steps: list[Any] = []
@@ -2919,10 +2930,12 @@ class Script:
             key = index, matches[0]
             if callable(item) and is_late and key not in self.computed:
                 arguments = () if isinstance(item, Deferred) else (matches[0], matches)
-                self.computed[key] = listed(guarded(item, *arguments))
+                self.computed[key] = names_from_python(run_python(item, *arguments))
             names += map(as_text, self.computed.get(key, ()) if callable(item) else [item])
         return Instance(
-            self, matches, [fill(n.replace("%", "$1", 1) if self.regex else n, matches) for n in names]
+            self,
+            matches,
+            [substitute_captures(n.replace("%", "$1", 1) if self.regex else n, matches) for n in names],
         )
 
 
@@ -2933,7 +2946,7 @@ class Instance:
         self.script, self.target, self.matches, self.prereqs = script, matches[0], matches, prereqs
 
 
-def fill(text: str, matches: list[str], more: dict[str, str] | None = None) -> str:
+def substitute_captures(text: str, matches: list[str], more: dict[str, str] | None = None) -> str:
     """Put the captures in for $1, $2 and $*, and other values for their names."""
     values = {str(index): capture for index, capture in enumerate(matches) if index}
     values.update({"*": matches[1]} if matches[1:] else {}, **more or {})
@@ -3049,7 +3062,7 @@ class Scripted(Parser):
             self.open_rule = None
             outer, self.in_python = self.in_python, True
             try:
-                guarded(exec, self.compile(lines, self.where[1] + 1), self.names())
+                run_python(exec, self.compile(lines, self.where[1] + 1), self.names())
             finally:
                 self.in_python = outer
 
@@ -3072,7 +3085,7 @@ class Scripted(Parser):
         self.recipes[key] = recipe
         return key
 
-    def caller(self) -> Where:
+    def caller(self) -> Place:
         """The line of Python that called into this module."""
         frame = sys._getframe()
         while frame.f_globals is globals() and frame.f_back:
@@ -3087,7 +3100,7 @@ class Scripted(Parser):
 
     def link(self, name: str | os.PathLike[str], source: str | os.PathLike[str]) -> None:
         """Add a link. Both names are literal, but for a leading ~/."""
-        sides = (literal(os.fspath(side)).replace("*", shield("*")) for side in (name, source))
+        sides = (escape_dollars(os.fspath(side)).replace("*", shield("*")) for side in (name, source))
         self.add_link(next(sides), next(sides), self.caller())
 
     def var(self, name: str, value: object) -> None:
@@ -3123,7 +3136,7 @@ class Scripted(Parser):
         extend: bool = False,
     ) -> Callable[[Function], Function]:
         """Add a rule for names, % patterns or regular expressions. It is a decorator too."""
-        names = [t if hasattr(t, "fullmatch") else as_text(t) for t in listed(targets)]
+        names = [t if hasattr(t, "fullmatch") else as_text(t) for t in names_from_python(targets)]
         if not names or "" in names:
             raise PlinkError("this rule has no target", self.caller())
         scripts = [self.script_for(name, extend) for name in names]
@@ -3135,7 +3148,7 @@ class Scripted(Parser):
             return recipe
 
         for script in scripts:
-            script.prereqs += listed(prereqs)
+            script.prereqs += names_from_python(prereqs)
             script.phony = script.phony if phony is None else phony
         add_recipe(recipe)
         return add_recipe
@@ -3160,7 +3173,7 @@ class Scripted(Parser):
             steps, index = self.body[rule.index].partition(";")[2:] if rule.recipe else (), rule.index + 1
             script.index, self.body[rule.index] = rule.index, ""
             if extend:
-                script.prereqs += listed(unfold(rule.prereqs))
+                script.prereqs += names_from_python(unfold(rule.prereqs))
                 script.steps += filter(None, steps)
             while index < len(self.body) and self.body[index][:1] in (self.prefix, "", "#"):
                 key = self.python_recipes.pop(index, None)
@@ -3187,7 +3200,7 @@ class Scripted(Parser):
         for rule in self.rules if patterns else ():
             try:
                 targets, prereqs = (self.names_in(t, rule.at) for t in (rule.targets, rule.prereqs))
-            except Unknown as error:
+            except OnlyMakeKnows as error:
                 self.warn(f"no Python pattern is tried for this rule: {error.message}", rule.where)
                 continue
             except PlinkError as error:
@@ -3202,7 +3215,7 @@ class Scripted(Parser):
         needed += goals
         seen = set(resolver.made)
         for name in needed if resolver.patterns else ():  # which grows as it is read
-            for each in paths_in(self.macros.evaluate(name, "make")) if "$" in name else [name]:
+            for each in split_paths(self.macros.evaluate(name, "make")) if "$" in name else [name]:
                 instance = None if each in seen else resolver.require(each, [])
                 seen.add(each)
                 if instance:
@@ -3225,7 +3238,7 @@ def evaluate_python(macros: Macros, code: str, values: Iterable[dict[str, str]])
     plinkfile = macros.plinkfile
     macros.used.add(Input("python"))
     compiled = plinkfile.compile([unshield(code).strip()], plinkfile.where[1] or 1, "eval")
-    results = guarded(lambda: [as_text(eval(compiled, {**plinkfile.names(), **v})) for v in values])
+    results = run_python(lambda: [as_text(eval(compiled, {**plinkfile.names(), **v})) for v in values])
     return join_words(results)
 
 
@@ -3238,10 +3251,10 @@ def python(macros: Macros, code: str) -> str:
 @builtin("impure")
 def makepython(macros: Macros, code: str) -> str:
     """The same as python, with the macros in the expression expanded first."""
-    return python(macros, python_safe(code))
+    return python(macros, escape_for_python(code))
 
 
-def python_safe(code: str) -> str:
+def escape_for_python(code: str) -> str:
     """Found names keep out of the syntax: each odd character becomes a string escape."""
     return MARKED.sub(lambda match: f"\\x{ord(unshield(match.group())):02x}", code)
 
@@ -3259,7 +3272,7 @@ def map_(macros: Macros, items: str, code: str) -> str:
 @builtin("lazy impure")
 def makemap(macros: Macros, items: str, code: str) -> str:
     """The same as map, with the macros in the expression expanded first."""
-    return map_(macros, items, python_safe(macros.expand(code)))
+    return map_(macros, items, escape_for_python(macros.expand(code)))
 
 
 # ---- templates ---------------------------------------------------------------------------------
@@ -3292,7 +3305,7 @@ class Template:
             rf"([^\r\n]*){end}{blank}(?:\r\n|\r|\n|\Z)"
         )
 
-    def place(self, position: int) -> Where:
+    def place(self, position: int) -> Place:
         """The line at a position, which must not be before the last one asked for."""
         self.line += len(LINE_END.findall(self.text[self.counted : position]))
         self.counted = position
@@ -3341,7 +3354,7 @@ class Template:
 def failure_text(result: Result) -> str:
     """Why a template could not be filled, on one line."""
     error = result.error or PlinkError("")
-    return report(error.message, (*error.where[:2], "")).replace("\n", " ")
+    return format_message(error.message, (*error.where[:2], "")).replace("\n", " ")
 
 
 def render_template(macros: Macros, path: str, data: bytes, start: str, end: str) -> bytes:
@@ -3351,7 +3364,7 @@ def render_template(macros: Macros, path: str, data: bytes, start: str, end: str
     data = data[len(mark) :]
     text = os.fsdecode(data) if codec == "utf-8" else data.decode(codec, "replace")
     parts = Template(path, text, start, end).render(macros)
-    result = macros.seen_by("template", lambda: joined(parts))
+    result = macros.seen_by("template", lambda: join_within_limit(parts))
     return mark + (encode(result) if codec == "utf-8" else result.encode(codec, "replace"))
 
 
@@ -3361,7 +3374,7 @@ def fill_result(macros: Macros, path: str, start: str, end: str) -> Result:
     result = Result(path[:-3])
     macros.used.refuses_secrets = not plinkfile.fills_secrets
     try:
-        data = plinkfile.read_input(near(path))
+        data = plinkfile.read_input(relative_to_checkout(path))
         result = result._replace(template=data, mode=stat.S_IMODE(os.stat(path).st_mode))
         result = result._replace(content=render_template(macros, path, data, start, end))
     except SecretNeeded:
@@ -3388,7 +3401,7 @@ def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
     path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unshield(name))))
     if plinkfile.fills:
         plinkfile.rendered[path[:-3]] = fill_result(macros, path, start, end.strip() or start)
-        macros.watched[near(path[:-3])] = None
+        macros.watched[relative_to_checkout(path[:-3])] = None
     elif os.path.exists(path):
         plinkfile.rendered[path[:-3]] = Result(path[:-3])
     return name[:-3]
@@ -3850,7 +3863,7 @@ MAX_LINE = 100_000  # Linux takes 131,071 bytes in one argument, and so in one r
 PLAIN = Regex(r"(?!\.[A-Z_]+$)[^\0-*:-?\[-\]`{-}\x7f]+$")  # what make carries and sh leaves be
 
 
-def is_carried(text: str) -> bool:
+def is_make_safe(text: str) -> bool:
     """Whether make text can be one name in a rule line, whatever its macros hold."""
     return bool(PLAIN.match(REFERENCE.sub("x", text.replace("$$", " ")) if "$" in text else text))
 
@@ -3874,7 +3887,7 @@ def sh_word(text: str, in_linker: bool = False) -> str:
             raise PlinkError("text that ends in a newline cannot go into a recipe")
         return '"$$(printf %b ' + sh_word(text.replace("\\", "\\\\").replace("\n", "\\n")) + ')"'
     hash_sign = "$$hash" if in_linker else r"$$(printf '\043')"
-    quoted = literal(sh_quote(text)).replace("#", f"'\"{hash_sign}\"'").replace("\n", "'\"$$nl\"'")
+    quoted = escape_dollars(sh_quote(text)).replace("#", f"'\"{hash_sign}\"'").replace("\n", "'\"$$nl\"'")
     return quoted.replace("$(MAKE", "$''(MAKE").replace("${MAKE", "$''{MAKE")
 
 
@@ -3884,7 +3897,7 @@ def as_operand(path: str) -> str:
 
 
 def sh_paths(paths: Iterable[str]) -> str:
-    return wrapped(sh_word(as_operand(path)) for path in paths)
+    return continued_list(sh_word(as_operand(path)) for path in paths)
 
 
 def sh_eval(program: str) -> str:
@@ -3893,14 +3906,14 @@ def sh_eval(program: str) -> str:
     program = "\n".join(line for line in lines if line and line[0] != "#")
     for char, escape in ("\\", r"\\"), ("'", r"\0047"), ("#", r"\0043"), ("\t", r"\t"):
         program = program.replace(char, escape)
-    return "eval \"$$(printf '%b\\n' '" + literal(program).replace("\n", "' \\\n  '") + "')\""
+    return "eval \"$$(printf '%b\\n' '" + escape_dollars(program).replace("\n", "' \\\n  '") + "')\""
 
 
-def wrapped(names: Iterable[str]) -> str:
+def continued_list(names: Iterable[str]) -> str:
     return " \\\n  ".join(dict.fromkeys(names))
 
 
-def stencil(text: str, **values: str) -> str:
+def fill_in(text: str, **values: str) -> str:
     """Makefile text from a stencil, in which @name@ is a value and > starts a recipe line."""
     parts = re.split(r"@(\w+)@", text.strip("\n").replace("\n> ", "\n\t"))
     parts[1::2] = (values[name] for name in parts[1::2])
@@ -3941,7 +3954,7 @@ PLINK_LINK_@batch@ = $(PLINK_CD); $(PLINK_LINKER); plink_rows() { $(PLINK_START)
 """
 
 
-def in_turn(goal: str, first: str, recipes: list[str]) -> Iterator[str]:
+def chained_rules(goal: str, first: str, recipes: list[str]) -> Iterator[str]:
     """Rules that run the recipes one after another, the last under the goal's name."""
     chain = [first, *(f"{goal}-{n}" for n in range(1, len(recipes))), goal]
     return (f"{target}: {before}\n\t{recipe}" for before, target, recipe in zip(chain, chain[1:], recipes))
@@ -3958,7 +3971,7 @@ def value_row(index: int, reference: str) -> str:
     return f"plink_value\t{index}\t{reference}\t."
 
 
-def rivals(links: list[Link]) -> set[Link]:
+def ambiguous_links(links: list[Link]) -> set[Link]:
     """The links that may turn out to share a name when make runs."""
     unsure = {link for link in links if link.branch or "$" in link.name}
     named: dict[str, list[Link]] = {}
@@ -3985,11 +3998,11 @@ class Table:
         self.start += (f"{test} || plink_quit" for test in self.guards('"$${only:-anything}"', "$(LINKS)"))
         self.start.append(f"plink_private {self.variable('$(PLINK_PRIVATE)')}")
         self.start += (
-            f"plink_unfilled {sh_word(near(path), True)} {sh_word(failure_text(result), True)}"
+            f"plink_unfilled {sh_word(relative_to_checkout(path), True)} {sh_word(failure_text(result), True)}"
             for path, result in macros.plinkfile.rendered.items()
             if result.error
         )
-        unsure = rivals(links)
+        unsure = ambiguous_links(links)
         settled = [link for link in links if link not in unsure]
         settled.sort(key=lambda link: batch_order(link.key, link.source, link.source[0] in "/$"))
         self.rows = {link: self.row(link, False) for link in settled}
@@ -4001,7 +4014,7 @@ class Table:
     def word(self, text: str) -> str:
         if "$" not in text:
             return sh_word(text, in_linker=True)
-        parts = pieces(text)
+        parts = split_references(text)
         parts[::2] = (part and sh_word(part, in_linker=True) for part in parts[::2])
         parts[1::2] = ('"$$HOME"' if part[2:-1] == "HOME" else self.variable(part) for part in parts[1::2])
         return "".join(parts)
@@ -4009,7 +4022,7 @@ class Table:
     def guards(self, name: str, text: str) -> list[str]:
         return [
             f"plink_rooted {name} {self.word(text)} {self.word(lead)} {sh_word(rest)} {sh_word(lead)}"
-            for lead, rest in leads(self.macros, text)
+            for lead, rest in leading_macros(self.macros, text)
         ]
 
     def row(self, link: Link, is_rival: bool) -> str:
@@ -4065,7 +4078,7 @@ class Targets:
         if "$" in rule.targets or "\n" in rule.targets:
             text = self.macros.peek(unfold(rule.targets), rule.at)
         if text is None:
-            text = " ".join("%" + name.rpartition("$")[2] for name in words(mask(rule.targets)))
+            text = " ".join("%" + name.rpartition("$")[2] for name in words(mask_line(rule.targets)))
         for name in text.split():
             if "%" in name:
                 self.endings.add(name.rpartition("%")[2])
@@ -4119,8 +4132,8 @@ class LinkRules:
             if rule.branch or "%" in rule.prereqs or "|" in rule.prereqs:
                 self.needs.append(rule.targets.strip())
             else:  # BSD make does not know that ~/x is $(HOME)/x
-                self.needs += listed(unfold(rule.prereqs))
-                first += listed(unfold(rule.prereqs))
+                self.needs += names_from_python(unfold(rule.prereqs))
+                first += names_from_python(unfold(rule.prereqs))
         if target and not self.targets.has_recipe(known or ""):
             head = self.singles[link.key][0] if link.key in self.singles else [target + ":"]
             self.singles[link.key] = head + first, link
@@ -4130,11 +4143,11 @@ class LinkRules:
         known = (unshield(self.macros.peek(text) or "") or None) if "$" in text else text
         if known and known[:2] == "~/" and text[0] == "$":
             known = "/HOME" + known[1:]
-        if known[0] == "/" if known else leads(self.macros, text):
+        if known[0] == "/" if known else leading_macros(self.macros, text):
             prefix = ""
         else:
             known = known_prefix + known if known and known_prefix is not None else None
-        return prefix + text if (PLAIN.match(known) if known else is_carried(text)) else "", known
+        return prefix + text if (PLAIN.match(known) if known else is_make_safe(text)) else "", known
 
     def source_as_prerequisite(self, link: Link) -> list[str]:
         source, known = self.spelling(link.source, self.prefix, self.known_prefix)
@@ -4158,9 +4171,9 @@ class LinkRules:
             yield f"{' '.join(head)} plink-force\n\t@$({macro}) {name}"
 
     def all_at_once(self, refresh: str) -> Iterator[str]:
-        yield f"plink-sources: {wrapped(self.needs)}\n\t@:"
+        yield f"plink-sources: {continued_list(self.needs)}\n\t@:"
         if self.maybe:  # a source that is missing is the linker's to refuse
-            yield f"plink-force {wrapped(self.maybe)}:"
+            yield f"plink-force {continued_list(self.maybe)}:"
         yield from self.by_table(refresh) if self.named else self.inline()
         if self.table.rows:
             yield "PLINK_LINKER = " + sh_eval(LINKER)
@@ -4168,16 +4181,16 @@ class LinkRules:
     def by_table(self, refresh: str) -> Iterator[str]:
         table, before, file = self.table, self.plinkfile.carried_makefile, sh_word(self.plinkfile.makefile)
         if self.needs:
-            yield stencil(BUILD_FIRST, makefile=before, file=file, refresh=refresh)
+            yield fill_in(BUILD_FIRST, makefile=before, file=file, refresh=refresh)
             before, refresh = "plink-ready", ":"
         shape = f"plink_end {__version__} {'build' if self.needs else 'link' if table.rows else 'none'}"
         main, rows = ":", [shape]
         if table.rows:
             main = f"$(PLINK_LINKER); plink_rows() {{ plink_table; }}; plink_main {self.owner}"
             rows = [*table.opening(inline=False), *table.rows.values(), shape]
-        yield stencil(LINK_BY_TABLE, file=file, before=before, refresh=refresh, main=main, shape=shape)
+        yield fill_in(LINK_BY_TABLE, file=file, before=before, refresh=refresh, main=main, shape=shape)
         parts = ["\n\t".join(rows[start : start + MAX_ROWS]) for start in range(0, len(rows), MAX_ROWS)]
-        yield from in_turn("plink-table", "plink-force", parts)
+        yield from chained_rules("plink-table", "plink-force", parts)
 
     def inline(self) -> Iterator[str]:
         """A Makefile from a pipe cannot be read twice, so the rows stand in its recipes."""
@@ -4187,11 +4200,11 @@ class LinkRules:
         if batches:
             yield "PLINK_START = " + "; \\\n  ".join(self.table.opening(inline=True))
         for batch, rows in batches.items():
-            yield stencil(LINK_INLINE, batch=str(batch), rows="; \\\n  ".join(rows), owner=self.owner)
+            yield fill_in(LINK_INLINE, batch=str(batch), rows="; \\\n  ".join(rows), owner=self.owner)
         calls = [f"@$(PLINK_LINK_{batch})" for batch in batches] or ["@:"]
         if len(calls) > 1:  # a refusal must stop no other batch, and still fail the run
             calls = ["-" + call for call in calls] + calls
-        yield from in_turn("plink-links", "plink-sources", calls)
+        yield from chained_rules("plink-links", "plink-sources", calls)
 
 
 # ---- regeneration ----------------------------------------------------------------------------
@@ -4242,7 +4255,7 @@ def fingerprint(inputs: Iterable[bytes]) -> str:
     return str(md5(b"\n".join([b"", *filter(None, data.splitlines()), b""])).hexdigest())
 
 
-def remembered(makefile: str, path: str) -> dict[str, str]:
+def remembered_arguments(makefile: str, path: str) -> dict[str, str]:
     """The settings with which a Makefile regenerates from that Plink file."""
     start = f"{SETTING_MARK}{path}\t"
     settings = (line[len(start) : -2] for line in makefile.split("\n") if line.startswith(start))
@@ -4272,18 +4285,18 @@ class Regeneration:
             arguments = " ".join(
                 map(sh_word, [as_operand(plinkfile.path), *settings, "-o", plinkfile.makefile])
             )
-            yield stencil(RUN_PLINK, script=sh_paths([script_path()]), arguments=arguments)
+            yield fill_in(RUN_PLINK, script=sh_paths([script_path()]), arguments=arguments)
         elif plinkfile.recipes:
             yield "PLINK_PY = plink_py() { return 127; }"
         if plinkfile.recipes:
-            yield stencil(RUN_RECIPE)
+            yield fill_in(RUN_RECIPE)
         if self.is_ours:
             yield self.rule()
         elif self.targets.colon(self.makefile) == ":":
             is_own = self.targets.has_recipe(self.makefile)
-            yield f"{self.makefile}: {wrapped(filter(self.can_depend_on, self.watched)) * is_own}".rstrip()
+            yield f"{self.makefile}: {continued_list(filter(self.can_depend_on, self.watched)) * is_own}".rstrip()
         if self.refresh != ":":
-            yield stencil(REFRESH, watched=sh_paths(self.watched), file=sh_paths([plinkfile.makefile]))
+            yield fill_in(REFRESH, watched=sh_paths(self.watched), file=sh_paths([plinkfile.makefile]))
 
     def can_depend_on(self, path: str) -> bool:
         is_circular = any(self.makefile in words(rule.prereqs) for rule in self.targets.rules.get(path, ()))
@@ -4295,10 +4308,10 @@ class Regeneration:
         stuck = f"{plinkfile.makefile} cannot be regenerated without python3 and plink.py"
         note = sh_word(f"plink: note: {stuck}; it rests on the machine and files that it was made from")
         may_differ = self.always or any(path.endswith("/.") for path in self.watched)
-        return stencil(
+        return fill_in(
             REGENERATE,
             makefile=self.makefile,
-            prereqs=wrapped(prereqs + ["plink-force"] * (self.always or is_partial)),
+            prereqs=continued_list(prereqs + ["plink-force"] * (self.always or is_partial)),
             command=self.refresh if is_partial else "$(PLINK_REMAKE)",
             inputs=sh_paths(plinkfile.inputs),
             fingerprint=fingerprint(plinkfile.inputs.values()),
@@ -4306,7 +4319,7 @@ class Regeneration:
             changed=sh_word(
                 f"plink: {plinkfile.path} has changed, and {stuck}; get them, and run python3 plink.py"
             ),
-            may_vanish=wrapped(path for path in prereqs if path not in self.targets.rules),
+            may_vanish=continued_list(path for path in prereqs if path not in self.targets.rules),
         )
 
 
@@ -4347,7 +4360,7 @@ class Writer:
         body = self.body
         lead = next((n for n, line in enumerate(body) if line.strip()[:1] not in "#"), 0)
         lead = lead + 1 if body and LEADING_POSIX.match(body[lead]) else 0
-        header = stencil(HEADER, origin=(self.plinkfile.path or "its Plink source").replace(": ", " "))
+        header = fill_in(HEADER, origin=(self.plinkfile.path or "its Plink source").replace(": ", " "))
         settings = [macro_line(*item) for item in self.macros.overrides.items() if self.is_for_make(item[0])]
         return "\n".join([*body[:lead], header, "", *settings, *body[lead:], "", *self.footer(settings), ""])
 
@@ -4363,9 +4376,9 @@ class Writer:
         if plinkfile.prefix != "\t":
             yield ".RECIPEPREFIX ="
         yield from settings
-        yield stencil(FOOTER, colon=colon, phony="".join(" " + name for name in self.targets.new_phony))
+        yield fill_in(FOOTER, colon=colon, phony="".join(" " + name for name in self.targets.new_phony))
         if plinkfile.secondary:
-            yield ".SECONDARY: " + wrapped(plinkfile.secondary)
+            yield ".SECONDARY: " + continued_list(plinkfile.secondary)
         yield from [*self.patterns, "", *self.links.one_each(), "", SIGNATURE, f"symlink{colon} plink-links"]
         yield from [*self.links.all_at_once(self.regeneration.refresh), "", *self.regeneration.lines()]
 
@@ -4374,7 +4387,7 @@ class Writer:
         plinkfile, body = self.plinkfile, list(map(spell_settings, self.plinkfile.body))
         for index, (key, prefix, rule) in plinkfile.python_recipes.items():
             stem = ["'$*'"] * ("%" in rule.targets)
-            prereqs = listed(unfold(rule.prereqs).replace("%", "$*" if stem else "%"))
+            prereqs = names_from_python(unfold(rule.prereqs).replace("%", "$*" if stem else "%"))
             body[index] = prefix + self.python_call(key, prereqs, stem)
         for instance in self.instances:
             if not instance.script.regex:
@@ -4386,7 +4399,9 @@ class Writer:
         used = set(MACRO_USE.findall(text)) if text else set()
         for index, (name, assignment) in plinkfile.deferred.items():
             if name in used:
-                body[index] = macro_line(name, literal(unshield(self.macros.part(name, assignment, True))))
+                body[index] = macro_line(
+                    name, escape_dollars(unshield(self.macros.part(name, assignment, True)))
+                )
         for branch in plinkfile.branch.chain() if plinkfile.branch and plinkfile.reading else ():
             body.append(".endif" if branch.test[:1] == "." else "endif")  # this is the file so far
         return body
@@ -4398,7 +4413,7 @@ class Writer:
     def explicit_rule(self, instance: Instance, prefix: str) -> str:
         script, prereqs = instance.script, instance.prereqs
         for name in (instance.target, *prereqs):
-            if name != "|" and not is_carried(name.lstrip(".") or name):
+            if name != "|" and not is_make_safe(name.lstrip(".") or name):
                 raise PlinkError(f"make cannot carry the name {name!r}", script.where)
         own = [name for name in prereqs if name != self.plinkfile.carried_makefile]
         automatic = {"<": "".join(own[:1]), "^": " ".join(own)}
@@ -4407,11 +4422,13 @@ class Writer:
             if isinstance(step, RecipeKey):
                 command = self.python_call(step, prereqs, map(sh_word, instance.matches[1:]))
             elif isinstance(step, str):
-                command = fill(step, instance.matches, automatic)
+                command = substitute_captures(step, instance.matches, automatic)
             else:
                 texts = flatten([own if each == "$^" else as_text(each) for each in step])
                 values = {**automatic, "@": instance.target}
-                command = " ".join(self.argument(fill(text, instance.matches, values)) for text in texts)
+                command = " ".join(
+                    self.argument(substitute_captures(text, instance.matches, values)) for text in texts
+                )
                 command = "''" * command.startswith(("@", "+", "-")) + command
             lines.append(prefix + command.strip("\n").replace("\n", "\n" + prefix))
         return "\n".join(lines)
@@ -4428,7 +4445,7 @@ class Writer:
 RECORD_HEAD = "plink-record\t1\t.\n"
 
 
-def write_aside(path: str, data: bytes, mode: int | None = None) -> None:
+def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
     """Replace a file in one step. Until it has its mode, only its owner can read the new one."""
     temporary = os.path.join(os.path.dirname(path), f".{os.urandom(4).hex()}.plink-tmp")
     try:
@@ -4470,7 +4487,7 @@ def backup_name(path: str) -> str:
     return name
 
 
-def set_aside(path: str) -> str:
+def move_to_backup(path: str) -> str:
     """Rename a file to a backup of its own, and say so."""
     backup = backup_name(path)
     keep_backups_out_of_git(path)
@@ -4531,7 +4548,7 @@ class Record:
 
     def save(self, entries: list[Entry]) -> None:
         lines = "".join(entry.line + "\n" for entry in entries)
-        write_aside(self.path, encode(RECORD_HEAD + lines))
+        replace_file(self.path, encode(RECORD_HEAD + lines))
 
 
 def linker_program(home: str, plinkfile: str, rows: list[str]) -> bytes:
@@ -4558,7 +4575,7 @@ class Lock:
         self.process.communicate()
 
 
-def digest(data: bytes) -> str:
+def sha256(data: bytes) -> str:
     import hashlib
 
     return hashlib.sha256(data).hexdigest()
@@ -4586,7 +4603,7 @@ def unwritten(rendered: dict[str, Result]) -> list[str]:
 
 def result_digests(template: bytes, content: bytes) -> list[str]:
     """How the record knows a result: by its content, and by that with its template."""
-    return [digest(content), digest(template + b"\0" + content)]
+    return [sha256(content), sha256(template + b"\0" + content)]
 
 
 def known_digests(record: Record) -> set[str]:
@@ -4613,7 +4630,7 @@ def note_results(results: list[Result], plinkfile: str) -> set[str]:
     home = home_directory()
     known = known_digests(Record(home))
     new = [
-        (physical(os.path.abspath(result.path)), each)
+        (physical_path(os.path.abspath(result.path)), each)
         for result in results
         for each in result_digests(result.template, result.content or b"")
         if each not in known
@@ -4639,11 +4656,11 @@ def write_rendered(rendered: dict[str, Result], plinkfile: str) -> None:
         if not is_written(result):
             path, mode = result.path, result_mode(result)
             old = None if os.path.islink(path) else content_of(path)
-            if os.path.lexists(path) and old != result.content and (old is None or digest(old) not in known):
+            if os.path.lexists(path) and old != result.content and (old is None or sha256(old) not in known):
                 if old is not None and result.is_private:
                     os.chmod(path, mode)
-                warn(f"{path} is not as its template left it: {set_aside(path)}")
-            write_aside(path, result.content or b"", mode)
+                warn(f"{path} is not as its template left it: {move_to_backup(path)}")
+            replace_file(path, result.content or b"", mode)
 
 
 def is_replaceable(path: str) -> bool:
@@ -4660,12 +4677,12 @@ def write_makefile(path: str, text: str, touch: bool, force: bool, is_private: b
         if not force or os.path.isdir(real):
             hint = "name another output with -o, or use --force, which keeps a backup"
             raise PlinkError(f"{path} was not written by Plink, and is left as it is", hint=hint)
-        emit(sys.stderr, set_aside(path) + "\n")
+        write_text(sys.stderr, move_to_backup(path) + "\n")
         real = path
     if is_private and os.path.exists(real) and os.stat(real).st_mode & 0o077:
         os.chmod(real, 0o600)
     if content_of(real) != data:
-        write_aside(real, data, 0o600 if is_private else None)
+        replace_file(real, data, 0o600 if is_private else None)
         touch = True
     if touch:  # also after a rename, which makes the directory newer than the file
         os.utime(real)
@@ -4701,13 +4718,15 @@ def git(directory: str, *arguments: str, lines: Iterable[str] = ()) -> str | Non
         return None
     command = ["git", "--literal-pathspecs"] if arguments[0] == "ls-files" else ["git"]
     data = encode("".join(line + "\0" for line in lines))
-    done = run([*command, *arguments], cwd=directory, env=environment, input=data, capture_output=True)
+    done = run_program(
+        [*command, *arguments], cwd=directory, env=environment, input=data, capture_output=True
+    )
     return None if done.returncode else os.fsdecode(done.stdout)
 
 
 def work_tree_of(path: str) -> str | None:
     """The top of the git work tree that the path is in."""
-    for directory in (*parents(physical(os.path.abspath(path))), "/"):
+    for directory in (*parents(physical_path(os.path.abspath(path))), "/"):
         if os.path.lexists(directory + "/.git"):
             return directory
     if "GIT_DIR" in os.environ:
@@ -4768,7 +4787,7 @@ def add_patterns(path: str, patterns: list[str], note: str = EXCLUDE_NOTE) -> li
         gap = "\n" if old and not old.endswith("\n") else ""
         text = old + gap + "".join(f"{note}\n{pattern}\n" for pattern in new)
         os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
-        write_aside(os.path.realpath(path), encode(text))
+        replace_file(os.path.realpath(path), encode(text))
     return new
 
 
@@ -4778,14 +4797,19 @@ def keep_out_of_git(files: list[LocalFile], is_quiet: bool = False, note: str = 
     for top, names in by_work_tree(named).items():
         path = top and exclude_file(top)
         if not top or not path:  # a later git init must be safe too
-            names = {os.path.relpath(physical(each)): each for each in names.values()}
+            names = {os.path.relpath(physical_path(each)): each for each in names.values()}
             names = {k: v for k, v in names.items() if named[v].is_private and not is_within(k, "..")}
             path = ".gitignore"
         patterns = {ignore_pattern(name): each for name, each in names.items()}
         added = add_patterns(path, [*patterns, *BACKUP_GLOBS], note) if patterns else []
         if added:
-            shown = ", ".join(near(patterns[each]) for each in added if each in patterns) or "backups"
-            emit(sys.stderr, f"plink.py: added {shown} to {near(path)}, for git to ignore\n")
+            shown = (
+                ", ".join(relative_to_checkout(patterns[each]) for each in added if each in patterns)
+                or "backups"
+            )
+            write_text(
+                sys.stderr, f"plink.py: added {shown} to {relative_to_checkout(path)}, for git to ignore\n"
+            )
         if top and not is_quiet:
             warn_if_git_takes(top, {k: named[v] for k, v in names.items() if named[v].varies})
 
@@ -4796,11 +4820,11 @@ def warn_if_git_takes(top: str, files: dict[str, LocalFile]) -> None:
     for name, file in files.items():
         if file.path in ignored or not is_program("git"):
             continue
-        path = near(file.path)
+        path = relative_to_checkout(file.path)
         trait = "is private" if file.is_private else "is made for this machine"
         tracked = git(top, "ls-files", "--", name)
         if tracked:
-            place = "" if work_tree_of("x") == top else f"-C {sh_argument(near(top))} "
+            place = "" if work_tree_of("x") == top else f"-C {sh_argument(relative_to_checkout(top))} "
             command = f"git {place}rm --cached {sh_argument(as_operand(name if place else path))}"
             warn(f"{path} {trait}, but git tracks it", hint=f"run `{command}`, and commit")
         elif tracked is not None:
@@ -4813,7 +4837,9 @@ def keep_backups_out_of_git(path: str) -> None:
     top = work_tree_of(path)
     exclude = top and exclude_file(top)
     if exclude and add_patterns(exclude, BACKUP_GLOBS):
-        emit(sys.stderr, f"plink.py: added backups to {near(exclude)}, for git to ignore\n")
+        write_text(
+            sys.stderr, f"plink.py: added backups to {relative_to_checkout(exclude)}, for git to ignore\n"
+        )
 
 
 def review_exclusions(makefile: str | None, sources: list[str]) -> None:
@@ -4827,11 +4853,13 @@ def review_exclusions(makefile: str | None, sources: list[str]) -> None:
         for name, each in names.items() if EXCLUDE_NOTE in text else ():
             entry = f"{EXCLUDE_NOTE}\n{ignore_pattern(name)}\n"
             if path and entry in text and each == makefile:
-                write_aside(os.path.realpath(path), encode(text.replace(entry, "")))
+                replace_file(os.path.realpath(path), encode(text.replace(entry, "")))
             elif entry in text and ignored_by_git([each]):
-                command = f"git add -f {sh_argument(as_operand(near(each)))}"
+                command = f"git add -f {sh_argument(as_operand(relative_to_checkout(each)))}"
                 hint = f"if it holds no secret, run `{command}`"
-                warn(f"git still ignores {near(each)}, which Plink no longer makes", hint=hint)
+                warn(
+                    f"git still ignores {relative_to_checkout(each)}, which Plink no longer makes", hint=hint
+                )
 
 
 # ---- settings ----------------------------------------------------------------------------------
@@ -4849,7 +4877,7 @@ def read_settings() -> dict[str, str]:
     settings = {}
     lines = split_lines(decode(read_bytes(SETTINGS_FILE), SETTINGS_FILE))
     for number, line in enumerate(lines, 1):
-        match = SETTING_LINE.match(spaced(line))
+        match = SETTING_LINE.match(with_plain_spaces(line))
         if match:
             name, value = match.group(1), line[match.start(2) :]
             is_spaced = match.end(1) + 1 < match.start(2)  # NAME = value, as in make
@@ -4868,7 +4896,7 @@ def save_settings(changes: Mapping[str, str | None]) -> None:
     if lines:
         keep_out_of_git([LocalFile(SETTINGS_FILE, is_private=True)], is_quiet=True)
         data = encode(SETTINGS_HEAD + "".join(lines))
-        write_aside(os.path.realpath(SETTINGS_FILE), data, 0o600)
+        replace_file(os.path.realpath(SETTINGS_FILE), data, 0o600)
     elif os.path.lexists(SETTINGS_FILE):
         os.unlink(SETTINGS_FILE)
 
@@ -4906,7 +4934,7 @@ def ask(macros: Macros, name: str, question: str = "", default: str | None = Non
         if answer is not None and not macros.plinkfile.dry_run:
             save_settings({name: value})
         macros.settings[name] = value or ""
-        macros.overrides[name] = literal(value or "")
+        macros.overrides[name] = escape_dollars(value or "")
         macros.memo.clear()
     return macros.value(name) or ""
 
@@ -4940,15 +4968,15 @@ def run_make(plinkfile: Plinkfile, text: str, arguments: Sequence[str], stdout: 
     drop = ("MAKEFLAGS", "MAKELEVEL", "MFLAGS")
     environment = {name: value for name, value in os.environ.items() if name not in drop}
     if "MAKEFILE_LIST" in text:
-        text = macro_line("MAKEFILE_LIST", literal(plinkfile.makefile)) + "\n" + text
-    emit(sys.stdout, "")
+        text = macro_line("MAKEFILE_LIST", escape_dollars(plinkfile.makefile)) + "\n" + text
+    write_text(sys.stdout, "")
     with tempfile.TemporaryDirectory(prefix="plink") as directory:
-        write_aside(directory + "/Makefile", encode(text))
+        replace_file(directory + "/Makefile", encode(text))
         command = [*make_program(), "-f", directory + "/Makefile", *arguments]
         if plinkfile.recipes:
-            write_aside(directory + "/call", CALL_BACK.encode())
+            replace_file(directory + "/call", CALL_BACK.encode())
             os.mkfifo(directory + "/calls")
-            command.append(f"PLINK_RECIPE=/bin/sh {literal(sh_quote(directory + '/call'))}")
+            command.append(f"PLINK_RECIPE=/bin/sh {escape_dollars(sh_quote(directory + '/call'))}")
         try:
             process = subprocess.Popen(list(map(encode, command)), env=environment, stdout=stdout)
         except OSError as error:
@@ -4970,9 +4998,9 @@ def serve_recipes(plinkfile: Plinkfile, directory: str, poll: Callable[[], int |
                     run_recipe(plinkfile, *os.fsdecode(read_bytes(job + ".args")).split("\0")[:-1])
                     status = 0
                 except PlinkError as error:
-                    emit(sys.stderr, f"{error}\n")
+                    write_text(sys.stderr, f"{error}\n")
                 finally:
-                    emit(sys.stdout, "")
+                    write_text(sys.stdout, "")
                     with open(job, "w") as reply:
                         reply.write(f"{status}\n")
 
@@ -4992,7 +5020,7 @@ def run_recipe(plinkfile: Plinkfile, key: str, target: str, prereqs: str, *captu
     before, directory, finished = state(), os.getcwd(), False
     try:
         heading = "Traceback (most recent call last):"
-        traced(plinkfile.recipes[key], target, names, [target, *captures], heading=heading)
+        run_traced(plinkfile.recipes[key], target, names, [target, *captures], heading=heading)
         finished = True
     finally:
         os.chdir(directory)
@@ -5000,7 +5028,7 @@ def run_recipe(plinkfile: Plinkfile, key: str, target: str, prereqs: str, *captu
             if before and os.path.isdir(target):
                 os.utime(target, (1, 1))
             else:
-                warn(f"the recipe failed: {set_aside(target)}")
+                warn(f"the recipe failed: {move_to_backup(target)}")
 
 
 def ask_make(plinkfile: Plinkfile, references: list[str]) -> list[str]:
@@ -5047,7 +5075,7 @@ class Known:
             self.phony.update(dict.fromkeys(plinkfile.names_in(rule.prereqs, rule.at)))
         else:
             known = plinkfile.macros.peek(unfold(rule.prereqs), rule.at)
-            self.prereqs.setdefault(target, []).extend(paths_in(known or ""))
+            self.prereqs.setdefault(target, []).extend(split_paths(known or ""))
 
 
 def rules_so_far(plinkfile: Plinkfile) -> tuple[Resolver, set[str]]:
@@ -5086,8 +5114,8 @@ def targets_from_sources(macros: Macros, script: Script, wanted: str, made: set[
     return [form.replace("%", stem, 1) for stem in stems for form in forms if "%" in form]
 
 
-def each_match(names: str, find: Callable[[str], Iterable[str]]) -> str:
-    return found_names(path for name in words(names) for path in sorted(set(find(name))))
+def find_for_each(names: str, find: Callable[[str], Iterable[str]]) -> str:
+    return shield_words(path for name in words(names) for path in sorted(set(find(name))))
 
 
 @builtin("impure")
@@ -5098,39 +5126,39 @@ def wildcard(macros: Macros, patterns: str) -> str:
         readable = (path for path in glob(macros, pattern) if os.access(path, os.R_OK))
         return [*readable, *buildable(macros, pattern)]
 
-    return each_match(patterns, find)
+    return find_for_each(patterns, find)
 
 
 @builtin("impure")
 def only_targets(macros: Macros, names: str) -> str:
     """The names that a rule so far makes."""
-    return each_match(names, lambda name: buildable(macros, name))
+    return find_for_each(names, lambda name: buildable(macros, name))
 
 
 @builtin("impure")
 def only_nontargets(macros: Macros, names: str) -> str:
     """The names that no rule so far makes."""
-    return each_match(names, lambda n: set(named_or_found(macros, n)) - set(buildable(macros, n)))
+    return find_for_each(names, lambda n: set(expand_name(macros, n)) - set(buildable(macros, n)))
 
 
 @builtin("impure")
 def only_phony_targets(macros: Macros, names: str) -> str:
     """The names that are phony targets so far."""
     targets = rules_so_far(macros.plinkfile)[1]
-    return each_match(names, lambda name: filter(glob_matcher([name]), targets))
+    return find_for_each(names, lambda name: filter(glob_matcher([name]), targets))
 
 
 @builtin("impure")
 def phony(macros: Macros, names: str) -> str:
     """The names, which are now phony."""
-    macros.plinkfile.phony += words(carried(names))
+    macros.plinkfile.phony += words(require_make_safe(names))
     return names
 
 
 @builtin("impure")
 def temporary(macros: Macros, names: str) -> str:
     """The names, whose absence is no reason for GNU make to rebuild."""
-    macros.plinkfile.secondary += words(carried(names))
+    macros.plinkfile.secondary += words(require_make_safe(names))
     return names
 
 
@@ -5138,7 +5166,7 @@ def temporary(macros: Macros, names: str) -> str:
 def prebuild(macros: Macros, targets: str) -> str:
     """The targets, after make has built them with the rules so far."""
     macros.used.add(Input("command", "make"))
-    macros.plinkfile.build(words(carried(targets)))
+    macros.plinkfile.build(words(require_make_safe(targets)))
     return targets
 
 
@@ -5175,9 +5203,9 @@ def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
         if not is_glob(pattern):
             return [unshield(pattern)]
         sources = (path for path in glob(macros, stem + ".*") if path.endswith(SOURCE_SUFFIXES))
-        return [*paths_in(wildcard(macros, pattern)), *(split_suffix(s)[0] + ending for s in sources)]
+        return [*split_paths(wildcard(macros, pattern)), *(split_suffix(s)[0] + ending for s in sources)]
 
-    found, offered = (paths_in(each_match(text, objects)) for text in (seeds, candidates))
+    found, offered = (split_paths(find_for_each(text, objects)) for text in (seeds, candidates))
     flags = words(macros.peek("$(CFLAGS)") or "") + words(macros.peek("$(CPPFLAGS)") or "")
     directories = [flag[2:] for flag in flags if flag.startswith("-I")]
     directories += dict.fromkeys(["", *map(os.path.dirname, offered)])
@@ -5190,13 +5218,13 @@ def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
                 macros.plinkfile.warn(f"{header} could belong to any of {' '.join(sorted(fitting))}")
             elif fitting.difference(found):
                 found += fitting
-    return found_names(found)
+    return shield_words(found)
 
 
 @builtin("impure")
 def infer_linker(macros: Macros, objects: str) -> str:
     """The compiler for the objects' sources: Fortran's, else C++'s, else C's."""
-    sources = [source_of(macros, path) or "" for path in paths_in(objects)]
+    sources = [source_of(macros, path) or "" for path in split_paths(objects)]
     name = next((n for n, ends in LANGUAGES.items() if any(s.endswith(ends) for s in sources)), "CC")
     return macros.expand(f"$({name})") if macros.sets(name) else f"$({name})"
 
@@ -5205,14 +5233,14 @@ def generated(macros: Macros, names: str, keep: Callable[[Entry], bool]) -> str:
     macros.used.add(Input("command", "record"))
     entries: dict[str, list[Entry]] = {}
     for entry in filter(keep, Record(home_directory()).entries):
-        entries.setdefault(physical(entry.path), []).append(entry)
+        entries.setdefault(physical_path(entry.path), []).append(entry)
 
     def is_ours(path: str) -> bool:
-        made = [(e.kind, e.detail) for e in entries.get(physical(path), ())]
+        made = [(e.kind, e.detail) for e in entries.get(physical_path(path), ())]
         data = content_of(path) if made and not os.path.islink(path) else None
-        return ("link", link_text(path)) in made or (data is not None and ("file", digest(data)) in made)
+        return ("link", link_text(path)) in made or (data is not None and ("file", sha256(data)) in made)
 
-    return each_match(names, lambda name: filter(is_ours, named_or_found(macros, name)))
+    return find_for_each(names, lambda name: filter(is_ours, expand_name(macros, name)))
 
 
 @builtin("impure")
@@ -5229,7 +5257,7 @@ def only_stale(macros: Macros, names: str) -> str:
         return ""
     whole = plinkfile.rehearsal()
     home = Home(whole)
-    wanted, owners = {*home.links, *map(physical, whole.rendered)}, home.owners(Record(home.path))
+    wanted, owners = {*home.links, *map(physical_path, whole.rendered)}, home.owners(Record(home.path))
     return generated(macros, names, lambda entry: entry.owner in owners and entry.path not in wanted)
 
 
@@ -5269,11 +5297,11 @@ class Plinkfile(Scripted):
 
     def use_settings(self, settings: dict[str, str]) -> None:
         self.macros.settings = settings
-        self.macros.overrides = {**{k: literal(v) for k, v in settings.items()}, **self.arguments}
+        self.macros.overrides = {**{k: escape_dollars(v) for k, v in settings.items()}, **self.arguments}
 
     def parse(self, path: str | os.PathLike[str]) -> None:
         """Read a Plink file."""
-        name = near(os.fspath(path))
+        name = relative_to_checkout(os.fspath(path))
         self.path = self.path or (name if os.path.isfile(name) and not name.startswith("/dev/") else "")
         self.parse_string(self.read_input(name), name)
 
@@ -5293,7 +5321,7 @@ class Plinkfile(Scripted):
         """The links, with patterns matched. Each has a `name` and a `source`, as make text."""
         state = (len(self.link_lines), self.macros.clock, len(self.rendered))
         if self.resolved[0] != state:
-            self.resolved = state, all_links(self)
+            self.resolved = state, resolve_links(self)
         return self.resolved[1]
 
     def render(self) -> str:
@@ -5326,11 +5354,15 @@ class Plinkfile(Scripted):
         """Whether another machine could get another Makefile from the same commit."""
         if self.macros.overrides or self.macros.used.log or is_unnameable_home():
             return True
-        made = {near(path) for path in self.rendered}
+        made = {relative_to_checkout(path) for path in self.rendered}
         paths = [os.path.normpath(path) for path in self.macros.watched if path not in made]
         if any(os.path.isabs(path) or is_within(path, "..") for path in paths):
             return True
-        return bool(ignored_by_git(path for path in [*paths, *self.macros.found] if near(path) not in made))
+        return bool(
+            ignored_by_git(
+                path for path in [*paths, *self.macros.found] if relative_to_checkout(path) not in made
+            )
+        )
 
     def check_output(self) -> None:
         if any(same_file(self.makefile, path) for path in self.inputs):
@@ -5353,7 +5385,7 @@ class Plinkfile(Scripted):
             files.append(LocalFile(makefile, is_private=os.path.exists(SETTINGS_FILE)))
         keep_out_of_git(files)
         if makefile and work_tree_of(makefile):
-            made = {near(file.path) for file in files}
+            made = {relative_to_checkout(file.path) for file in files}
             sources = [path for path in source_names(self) if path not in made]
             review_exclusions(None if is_local else makefile, sources)
         del self.macros.used.log[mark:]
@@ -5363,7 +5395,7 @@ class Plinkfile(Scripted):
     def build(self, targets: list[str]) -> None:
         """Make targets while compiling, with make's output on standard error."""
         if targets and not self.dry_run:
-            guarded(self.make, "-s", *map(as_operand, targets))
+            run_python(self.make, "-s", *map(as_operand, targets))
 
     def builds(self, path: str) -> bool:
         """Whether a rule so far can make the file."""
@@ -5372,7 +5404,7 @@ class Plinkfile(Scripted):
 
     def rendered_in(self, directory: str) -> list[str]:
         here = os.path.realpath(directory)
-        return [os.path.basename(p) for p in self.rendered if os.path.dirname(physical(p)) == here]
+        return [os.path.basename(p) for p in self.rendered if os.path.dirname(physical_path(p)) == here]
 
     def rehearsal(self) -> Plinkfile:
         """The same text read to its end, quietly and with nothing written."""
@@ -5384,14 +5416,14 @@ class Plinkfile(Scripted):
         return whole
 
 
-def name_behind(stream: IO[Any]) -> str | None:
+def name_of_open_file(stream: IO[Any]) -> str | None:
     """The file in the working directory that an open file is, if it is one."""
     try:
         found = os.fstat(stream.fileno())
         if not stat.S_ISREG(found.st_mode):
             return None
         name = getattr(stream, "name", None)
-        names = [near(name)] if isinstance(name, str) else []
+        names = [relative_to_checkout(name)] if isinstance(name, str) else []
         names += sorted(os.listdir("."), key=os.path.islink)
         return next((n for n in names if os.path.exists(n) and os.path.samestat(found, os.stat(n))), None)
     except (OSError, ValueError, AttributeError):
@@ -5406,7 +5438,7 @@ def read_into(plinkfile: Plinkfile, infile: Any) -> None:
     if is_path(infile):
         plinkfile.parse(infile)
         return
-    name = name_behind(infile)
+    name = name_of_open_file(infile)
     is_whole = name and infile.tell() == 0
     try:
         data = (infile.buffer if is_whole and hasattr(infile, "buffer") else infile).read(MAX_BYTES + 1)
@@ -5423,7 +5455,7 @@ def write_stream(plinkfile: Plinkfile, stream: IO[Any], named: bool) -> None:
     if named:
         plinkfile.check_output()
     plinkfile.write_templates(makefile=plinkfile.makefile if named else None)
-    emit(stream, text)
+    write_text(stream, text)
 
 
 def transform(
@@ -5441,7 +5473,7 @@ def transform(
 def plink(infile: File, outfile: File) -> None:
     """Compile infile to outfile. Each is a path or an open file, text or binary."""
     output: Any = outfile
-    name = near(os.fspath(output)) if is_path(output) else name_behind(output)
+    name = relative_to_checkout(os.fspath(output)) if is_path(output) else name_of_open_file(output)
     plinkfile = Plinkfile(name or "Makefile")
     try:
         read_into(plinkfile, infile)
@@ -5450,10 +5482,10 @@ def plink(infile: File, outfile: File) -> None:
         else:
             write_stream(plinkfile, output, bool(name))
     except OSError as error:
-        raise failure(error) from error
+        raise error_from_os(error) from error
 
 
-def failure(error: OSError) -> PlinkError:
+def error_from_os(error: OSError) -> PlinkError:
     name = error.filename if isinstance(error.filename, (str, bytes)) else ""
     return PlinkError(f"{os.fsdecode(name)}: {error.strerror}" if name else str(error.strerror or error))
 
@@ -5462,7 +5494,7 @@ def failure(error: OSError) -> PlinkError:
 
 
 def say(text: str) -> None:
-    emit(sys.stdout, text + "\n")
+    write_text(sys.stdout, text + "\n")
 
 
 class Home:
@@ -5474,7 +5506,7 @@ class Home:
         self.path = home_directory(self.values["$(HOME)"] if macros.sets("HOME") else None)
         self.real = os.path.realpath(self.path)
         self.prefix = os.path.join(self.checkout, links_prefix(self.values["$(LINKS)"]))
-        self.results = {physical(os.path.abspath(path)): r for path, r in plinkfile.rendered.items()}
+        self.results = {physical_path(os.path.abspath(path)): r for path, r in plinkfile.rendered.items()}
         self.links: dict[str, str] = {}
         self.faults: dict[str, str] = {}  # links that are refused for how they are written
         for link in plinkfile.links:
@@ -5488,15 +5520,15 @@ class Home:
         branches = {f"$({link.branch.marker})": link.branch for link in links if link.branch}
         sides = ((side, link.where) for link in links for side in (link.name, link.source))
         for text, where in [("$(LINKS)", NOWHERE), *(side for side in sides if "$" in side[0])]:
-            for each in (text, *(lead for lead, _ in leads(macros, text))):
-                wanted.update(dict.fromkeys(pieces(each)[1::2], where))
+            for each in (text, *(lead for lead, _ in leading_macros(macros, text))):
+                wanted.update(dict.fromkeys(split_references(each)[1::2], where))
         mark, watched, values = macros.used.mark(), dict(macros.watched), {}
         try:
             for reference, branch in branches.items():
                 values[reference] = "1" * macros.takes(branch)
             for reference in wanted:
                 values[reference] = unshield(macros.evaluate(reference, "make"))
-        except Unknown:
+        except OnlyMakeKnows:
             references = [*branches, *wanted]
             values = dict(zip(references, ask_make(self.plinkfile, references)))
         except PlinkError as error:
@@ -5509,14 +5541,14 @@ class Home:
     def expand(self, text: str) -> str:
         if "$" not in text:
             return text
-        return "".join(self.values[p] if n % 2 else p for n, p in enumerate(pieces(text)))
+        return "".join(self.values[p] if n % 2 else p for n, p in enumerate(split_references(text)))
 
     def add(self, link: Link) -> None:
         name, source = self.expand(link.name), self.expand(link.source)
         path = os.path.normpath(name if name[:1] == "/" else f"{self.path}/{name}")
         self.links[path] = os.path.join(self.prefix, source).rstrip("/")
         for text, value in (link.name, name), (link.source, source), ("$(LINKS)", self.values["$(LINKS)"]):
-            fault = rooted_by_mistake(self.plinkfile.macros, text, value, self.expand)
+            fault = empty_macro_fault(self.plinkfile.macros, text, value, self.expand)
             if fault or not source:
                 self.faults[path] = fault or "its source is empty"
 
@@ -5525,7 +5557,7 @@ class Home:
 
     def may_change(self, path: str) -> bool:
         """Not the home or above it, and not in the checkout, unless the home is there too."""
-        inside = is_within(physical(path), self.checkout) and not is_within(self.real, self.checkout)
+        inside = is_within(physical_path(path), self.checkout) and not is_within(self.real, self.checkout)
         return not inside and not is_within(self.path, path)
 
     def state(self, path: str) -> str:
@@ -5534,29 +5566,31 @@ class Home:
             return "blocked"
         if os.path.isdir(source) and is_unfetched(source):
             return "no-source"
-        if physical(source) in self.results and aim(path, link_text(path) or ".") == physical(source):
+        if physical_path(source) in self.results and link_target(
+            path, link_text(path) or "."
+        ) == physical_path(source):
             return "ok"  # even if the result is yet to be written
         if same_file(path, source):
-            if os.path.islink(path) or os.path.realpath(path) == physical(source):
+            if os.path.islink(path) or os.path.realpath(path) == physical_path(source):
                 return "ok"
         elif not os.path.exists(source) and (os.path.lexists(path) or not self.is_promised(source)):
             return "no-source"
-        found = nearest(path)
+        found = first_existing_parent(path)
         return "missing" if found != path and os.path.isdir(found) else "blocked"
 
     def results_at(self, path: str) -> list[Result]:
         """The templates' results that a link leads to."""
-        source = physical(self.links[path]) if self.results else ""
+        source = physical_path(self.links[path]) if self.results else ""
         return [result for place, result in self.results.items() if is_within(place, source)]
 
     def is_promised(self, source: str) -> bool:
         """Whether a source is written by a template or built by a rule."""
         plinkfile = self.plinkfile
-        if any(physical(path) == physical(source) for path in plinkfile.rendered):
+        if any(physical_path(path) == physical_path(source) for path in plinkfile.rendered):
             return True
         try:
-            return plinkfile.builds(near(source)) or plinkfile.builds(source)
-        except Unknown:
+            return plinkfile.builds(relative_to_checkout(source)) or plinkfile.builds(source)
+        except OnlyMakeKnows:
             return False
 
     def owners(self, record: Record) -> set[str]:
@@ -5571,7 +5605,7 @@ class Home:
             if not os.path.exists(owner):
                 tail = "/" + self.plinkfile.path
                 old = owner[: -len(tail)] if owner.endswith(tail) else os.path.dirname(owner)
-                moved = [(e.path, self.checkout + aim(e.path, e.detail)[len(old) :]) for e in entries]
+                moved = [(e.path, self.checkout + link_target(e.path, e.detail)[len(old) :]) for e in entries]
                 shared = any(os.path.normpath(self.links.get(path, "")) == now for path, now in moved)
                 is_like = old == self.checkout or os.path.basename(owner) in names
                 if is_like and (shared or all(os.path.lexists(now) for _, now in moved)):
@@ -5579,7 +5613,7 @@ class Home:
         return owners
 
 
-def aim(path: str, text: str) -> str:
+def link_target(path: str, text: str) -> str:
     """Where a link with this text would lead, without following it."""
     return os.path.normpath(os.path.join(os.path.realpath(os.path.dirname(path)), text))
 
@@ -5615,29 +5649,29 @@ class Disk:
 def run_linker(home: Home, links: dict[str, str], dry: Disk | None, promised: Iterable[str] = ()) -> int:
     """Run the Makefile's sh program on the links. With a disk, it only says what it would do."""
     for path in links.keys() & home.faults.keys():
-        emit(sys.stderr, f"plink: cannot link {path}: {home.faults[path]}\n")
+        write_text(sys.stderr, f"plink: cannot link {path}: {home.faults[path]}\n")
     paths = [path for path in links if path not in home.faults]
     paths.sort(key=lambda path: batch_order(path, links[path], not is_within(links[path], home.checkout)))
     places = {path: dry.now(path) if dry else path for path in paths}
     rows = [f"plink_link {sh_quote(places[path])} {sh_quote(links[path])}" for path in paths]
     settings = "dry=1 promised=" + sh_quote("\n".join(["", *promised, ""])) if dry else ""
-    emit(sys.stdout, "")
+    write_text(sys.stdout, "")
     start = [settings, f"plink_private {sh_quote(home.values['$(PLINK_PRIVATE)'])}"]
     start += (
-        f"plink_unfilled {sh_quote(near(result.path))} {sh_quote(failure_text(result))}"
+        f"plink_unfilled {sh_quote(relative_to_checkout(result.path))} {sh_quote(failure_text(result))}"
         for result in home.results.values()
         if result.error and links is home.links
     )
     program = linker_program(home.path, home.plinkfile.path, [*start, *rows])
-    done = run(["/bin/sh"], input=program, capture_output=bool(dry))
+    done = run_program(["/bin/sh"], input=program, capture_output=bool(dry))
     if dry:
         text = os.fsdecode(done.stdout)
         for path, place in places.items():  # say where things would be by then
             if place != path:
                 text = text.replace(f"kept {place} as {place}", f"kept {path} as {path}")
                 text = text.replace(f"{place} -> ", f"{path} -> ")
-        emit(sys.stdout, text)
-        emit(sys.stderr, os.fsdecode(done.stderr))
+        write_text(sys.stdout, text)
+        write_text(sys.stderr, os.fsdecode(done.stderr))
     return int(bool(done.returncode or len(paths) < len(links)))
 
 
@@ -5693,8 +5727,8 @@ class Undo:
         if path in self.home.links:
             return True
         if not self.spellings and os.path.islink(path):
-            self.spellings = set(map(physical, self.home.links))
-        return os.path.islink(path) and physical(path) in self.spellings
+            self.spellings = set(map(physical_path, self.home.links))
+        return os.path.islink(path) and physical_path(path) in self.spellings
 
     def plan_link(self, path: str, entries: list[Entry]) -> None:
         place = self.disk.now(path)
@@ -5732,10 +5766,12 @@ class Undo:
         text, source = link_text(path), self.home.links.get(path)
         if not text or not source or path in self.home.faults or not self.home.may_change(path):
             return False
-        if same_file(path, source) or aim(path, text) == physical(source):
-            return physical(path) != physical(source)
+        if same_file(path, source) or link_target(path, text) == physical_path(source):
+            return physical_path(path) != physical_path(source)
         tail = os.path.normpath(source)[len(self.home.checkout) :]
-        gone = aim(path, text).endswith(tail) and not os.path.exists(aim(path, text)[: -len(tail)])
+        gone = link_target(path, text).endswith(tail) and not os.path.exists(
+            link_target(path, text)[: -len(tail)]
+        )
         return is_within(source, self.home.checkout) and gone
 
     def plan_unrecorded(self) -> None:
@@ -5796,9 +5832,9 @@ def carry_out(steps: list[Step], dry_run: bool) -> set[str]:
         except OSError as error:
             if verb != "rmdir":  # a directory that is in use may stay
                 failed.add(path)
-                emit(sys.stderr, f"plink.py: cannot {verb} {path}: {error.strerror}\n")
+                write_text(sys.stderr, f"plink.py: cannot {verb} {path}: {error.strerror}\n")
         else:
-            emit(sys.stdout, VERBS[verb].format(path, other))
+            write_text(sys.stdout, VERBS[verb].format(path, other))
     return failed
 
 
@@ -5863,7 +5899,7 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
     rows = [(full_state(home, record, path), path, source) for path, source in home.links.items()]
     for verb, path, _ in Undo(home, record, stale_only=True).steps:
         if verb == "unlink" and os.path.islink(path):
-            rows.append(("stale", path, aim(path, os.readlink(path))))
+            rows.append(("stale", path, link_target(path, os.readlink(path))))
     states = [state for state, _, _ in rows]
     if as_json:
         import json
@@ -5873,17 +5909,17 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
         return int(states.count("ok") < len(states))
     colour = is_terminal() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
     names = [home.short(path) for _, path, _ in rows]
-    width, lines = min(max(map(columns, names), default=0), 48), []
+    width, lines = min(max(map(display_width, names), default=0), 48), []
     for (state, path, source), name in zip(rows, names):
         label = f"\033[{COLOURS[state]}m{state:9}\033[0m" if colour else f"{state:9}"
         shown = source[len(home.checkout) + 1 :] if is_within(source, home.checkout) else home.short(source)
         cause = f" ({home.faults[path]})" if path in home.faults else ""
-        lines.append(f"{label}  {name}{' ' * (width - columns(name))} -> {shown}{cause}")
+        lines.append(f"{label}  {name}{' ' * (width - display_width(name))} -> {shown}{cause}")
     say("\n".join([*lines, summary(states, command)]))
     return int(states.count("ok") < len(states))
 
 
-def columns(text: str) -> int:
+def display_width(text: str) -> int:
     if text.isascii():
         return len(text)
     from unicodedata import combining, east_asian_width
@@ -5905,7 +5941,7 @@ def show_diff(home: Home) -> int:
     results = home.plinkfile.rendered
     private = private_paths(home.plinkfile, results) if results else set()
     private.update(path for path, result in results.items() if is_hidden(result))
-    secrets = {physical(path) for path in private}
+    secrets = {physical_path(path) for path in private}
     blocked = (path for path in home.links if path not in home.faults and home.state(path) == "blocked")
     text = "".join(line for path in blocked for line in differences(home.links[path], path, secrets))
     record = Record(home.path)
@@ -5913,7 +5949,7 @@ def show_diff(home: Home) -> int:
         state = result_state(result, record)
         if state != "ok" and os.path.exists(result.path):
             text += result_difference(result, state, result.path in private)
-    emit(sys.stdout, text)
+    write_text(sys.stdout, text)
     return int(bool(text))
 
 
@@ -5956,7 +5992,7 @@ def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> It
         yield f"{source} and {path} are not the same kind of file\n" * (not same_file(source, path))
     elif not old + new and os.path.lexists(source) != os.path.lexists(path):
         yield f"only one of {source} and {path} is there, and it is empty\n"
-    elif old != new and physical(source) in secrets:
+    elif old != new and physical_path(source) in secrets:
         yield f"{source} and {path} differ; private files are not shown\n"
     else:
         yield from unified_diff((source, old), (path, new))
@@ -5978,14 +6014,14 @@ class Adoption:
 
     def add(self, path: str) -> None:
         home, given = self.home, self.home.short(path)
-        if not is_within(path, home.path) and is_within(physical(path), home.real):
-            path = home.path + physical(path)[len(home.real) :]
+        if not is_within(path, home.path) and is_within(physical_path(path), home.real):
+            path = home.path + physical_path(path)[len(home.real) :]
         if not os.path.exists(path):
             raise PlinkError(f"cannot adopt {given}: there is no such file")
         covering = next((each for each in (path, *parents(path)) if each in home.links), None)
         if covering and home.state(covering) == "ok":
             self.linked.append(path)
-        elif any(is_within(vital, physical(path)) for vital in (home.checkout, home.real)):
+        elif any(is_within(vital, physical_path(path)) for vital in (home.checkout, home.real)):
             raise PlinkError(f"cannot adopt {given}: it holds the home or the checkout")
         elif not home.may_change(path) or not (covering or is_within(path, home.path)):
             raise PlinkError(f"cannot adopt {given}: it is in the checkout, or not in the home")
@@ -6009,12 +6045,14 @@ class Adoption:
         if below:
             raise PlinkError(f"cannot adopt {path}: the link {below[0]} would be inside it")
         source = home.links.get(path) or self.by_pattern(path, deep=False if is_real else None)
-        if source and physical(source) in map(physical, home.plinkfile.rendered):
-            raise PlinkError(f"cannot adopt {path}: its source is rendered", hint=f"edit {near(source)}.in")
+        if source and physical_path(source) in map(physical_path, home.plinkfile.rendered):
+            raise PlinkError(
+                f"cannot adopt {path}: its source is rendered", hint=f"edit {relative_to_checkout(source)}.in"
+            )
         self.links[path] = source = source or self.new_line(path)
-        above = nearest(os.path.dirname(source))
+        above = first_existing_parent(os.path.dirname(source))
         if not os.path.isdir(above):
-            raise PlinkError(f"cannot adopt {path}: {near(above)} is not a directory")
+            raise PlinkError(f"cannot adopt {path}: {relative_to_checkout(above)} is not a directory")
 
     def by_pattern(self, path: str, deep: bool | None) -> str | None:
         """The source from which a pattern would link the path."""
@@ -6037,22 +6075,29 @@ class Adoption:
         source = os.path.join(home.prefix, inner)
         taken = {*home.links.values(), *self.links.values()}
         is_free = not os.path.lexists(source) or not any(differences(source, path, set()))
-        is_own = near(source) in (home.plinkfile.makefile, home.plinkfile.path, "GNUmakefile", "makefile")
+        is_own = relative_to_checkout(source) in (
+            home.plinkfile.makefile,
+            home.plinkfile.path,
+            "GNUmakefile",
+            "makefile",
+        )
         if not is_free or is_own or source in taken or source == path or taken.intersection(parents(source)):
             hint = "copy it there under another name, and add its line yourself"
-            raise PlinkError(f"cannot adopt {path}: {near(source)} is taken", hint=hint)
-        line = f"{spelt(name)} <= {spelt(inner)}"
+            raise PlinkError(f"cannot adopt {path}: {relative_to_checkout(source)} is taken", hint=hint)
+        line = f"{quote_link_side(name)} <= {quote_link_side(inner)}"
         check = Plinkfile(dry_run=True)
         check.parse_string(line, home.plinkfile.path)
-        if [(each.name, each.source) for each in check.links] != [(literal(name), literal(inner))]:
+        if [(each.name, each.source) for each in check.links] != [
+            (escape_dollars(name), escape_dollars(inner))
+        ]:
             raise PlinkError(f"cannot adopt {path}: no link line can spell its name")
         self.lines.append(line)
         return source
 
 
-def spelt(name: str) -> str:
+def quote_link_side(name: str) -> str:
     """A name as a side of a link line."""
-    text = literal(name).replace("#", "\\#").replace("*", "\\*")
+    text = escape_dollars(name).replace("#", "\\#").replace("*", "\\*")
     quote = "'" if '"' in name else '"'
     plain = re.fullmatch(r"[\w./+@-]+", name) and classify(name + " <= x")[0] == "link"
     return text if plain else quote + "./" * (name[0] == "~") + text + quote
@@ -6072,7 +6117,7 @@ def copy_in(path: str, source: str, dry_run: bool) -> None:
         with tempfile.TemporaryDirectory(prefix=".x.plink-tmp", dir=os.path.dirname(source)) as aside:
             copy_tree(os.path.realpath(path), aside + "/copy", shutil.copy2)
             if kept:
-                set_aside(source)
+                move_to_backup(source)
             os.rename(aside + "/copy", source)
             shutil.copystat(path, source)
     say(f"{kept}copied {path} to {source}")
@@ -6090,7 +6135,10 @@ def copy_tree(path: str, copy: str, copy_file: Callable[[str, str], object], top
     """Sockets and the like are left out. A link that leaves the tree still leads where it did."""
     text = link_text(path)
     if text:
-        os.symlink(text if is_within(aim(path, text), top) or text[0] == "/" else aim(path, text), copy)
+        os.symlink(
+            text if is_within(link_target(path, text), top) or text[0] == "/" else link_target(path, text),
+            copy,
+        )
     elif os.path.isdir(path):
         os.mkdir(copy, 0o700)
         for name in os.listdir(path):
@@ -6108,7 +6156,7 @@ def append_lines(path: str, lines: list[str]) -> None:
     end = "\r\n" if "\r\n" in old else "\r" if "\r" in old and "\n" not in old else "\n"
     gap = end * (bool(old) and not old.endswith(end)) + end * is_continued(old.rstrip("\r\n"))
     text = gap + "".join(line + end for line in lines)
-    write_aside(os.path.realpath(path), data + (encode(text) if codec == "utf-8" else text.encode(codec)))
+    replace_file(os.path.realpath(path), data + (encode(text) if codec == "utf-8" else text.encode(codec)))
 
 
 def adopt(home: Home, paths: list[str], dry_run: bool) -> dict[str, str]:
@@ -6119,7 +6167,7 @@ def adopt(home: Home, paths: list[str], dry_run: bool) -> dict[str, str]:
         if not set(parents(path)).intersection(given):
             adoption.add(path)
     for path in adoption.linked:
-        emit(sys.stderr, f"{path} is already linked\n")
+        write_text(sys.stderr, f"{path} is already linked\n")
     for path, source in adoption.links.items():
         copy_in(path, source, dry_run)
     if adoption.lines and not dry_run:
@@ -6180,7 +6228,7 @@ def fetch_submodules(directory: str, url: str) -> None:
         path = row.partition("\t")[2]
         if row.startswith("160000") and not os.path.lexists(f"{directory}/{path}/.git"):
             update = ["submodule", "-q", "update", "--init", "--recursive", "--", path]
-            if run(["git", *options, *update], cwd=directory, input=b"", stdout=2).returncode:
+            if run_program(["git", *options, *update], cwd=directory, input=b"", stdout=2).returncode:
                 hint = f"when it can be reached, run `git submodule update --init --recursive` in {directory}"
                 warn(f"cannot fetch the submodule {path}", hint=hint)
 
@@ -6198,9 +6246,11 @@ def clone(url: str, directory: str, dry_run: bool) -> bool:
             raise PlinkError(f"{directory} is there, and is not a clone of {url}", hint=hint)
     else:
         if not dry_run:
-            above = nearest(os.path.dirname(directory), os.path.isdir)
+            above = first_existing_parent(os.path.dirname(directory), os.path.isdir)
             with tempfile.TemporaryDirectory(prefix=".clone.plink-tmp", dir=above) as aside:
-                if run(["git", "clone", "-q", "--", url, aside + "/clone"], input=b"", stdout=2).returncode:
+                if run_program(
+                    ["git", "clone", "-q", "--", url, aside + "/clone"], input=b"", stdout=2
+                ).returncode:
                     raise PlinkError(f"cannot clone {url}")
                 os.makedirs(os.path.dirname(directory), exist_ok=True)
                 os.rename(aside + "/clone", directory)
@@ -6385,7 +6435,11 @@ class Command:
         if self.is_stream and self.jobs & {"--make", "--check"}:
             raise UsageError("--make and --check need a file as the output")
         self.name = (
-            name_behind(sys.stdout) if self.output == "-" else None if is_device else near(self.output)
+            name_of_open_file(sys.stdout)
+            if self.output == "-"
+            else None
+            if is_device
+            else relative_to_checkout(self.output)
         )
         self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))
         self.goals = os.environ.get("PLINK_GOALS", "").split()
@@ -6396,7 +6450,9 @@ class Command:
         options, jobs, name, settings = self.options, self.jobs, self.name or "Makefile", self.options.macros
         writes = not jobs or bool(jobs & {"--link", "--make", "--adopt"})
         earlier = (
-            remembered(os.fsdecode(content_of(name) or b""), near(self.input)) if is_path(self.input) else {}
+            remembered_arguments(os.fsdecode(content_of(name) or b""), relative_to_checkout(self.input))
+            if is_path(self.input)
+            else {}
         )
         earlier = {k: v for k, v in earlier.items() if k not in options.settings and k not in settings}
         if jobs & HOME_JOBS:  # these see what make symlink would
@@ -6421,7 +6477,7 @@ class Command:
             save_settings(options.settings)
         plinkfile.renders = writes and not (options.dry_run or is_preview)
         if "--adopt" in jobs and not os.path.lexists(self.input):
-            plinkfile.path = near(self.input)
+            plinkfile.path = relative_to_checkout(self.input)
         else:
             read_into(plinkfile, self.input)
         return plinkfile
@@ -6452,9 +6508,11 @@ class Command:
         failed = [result for result in plinkfile.rendered.values() if result.error]
         for result in failed:
             if self.is_remaking:
-                warn(f"{near(result.path)} is left as it was: {failure_text(result)}")
+                warn(f"{relative_to_checkout(result.path)} is left as it was: {failure_text(result)}")
             else:
-                emit(sys.stderr, f"{result.error}\n{near(result.path)} is left as it was\n")
+                write_text(
+                    sys.stderr, f"{result.error}\n{relative_to_checkout(result.path)} is left as it was\n"
+                )
         return int(bool(failed) and not self.is_remaking)
 
     def write(self, plinkfile: Plinkfile) -> None:
@@ -6471,7 +6529,7 @@ class Command:
         if content_of(plinkfile.makefile) != encode(Writer(plinkfile, True).text()):
             stale.append(plinkfile.makefile)
         for path in stale:
-            emit(sys.stderr, f"plink.py: {path} differs from what would be written\n")
+            write_text(sys.stderr, f"plink.py: {path} differs from what would be written\n")
         return bool(stale)
 
     def make(self, plinkfile: Plinkfile) -> int:
@@ -6483,7 +6541,7 @@ class Command:
             arguments = ["-f", plinkfile.makefile, *arguments]
         # The Makefile may regenerate, and must keep the goals that only a pattern knows.
         environment = {**os.environ, "PLINK_GOALS": " ".join(self.goals)}
-        status = run([*make_program(), *arguments], env=environment).returncode
+        status = run_program([*make_program(), *arguments], env=environment).returncode
         return status if status >= 0 else 128 - status
 
     def tend(self, plinkfile: Plinkfile) -> int:
@@ -6547,13 +6605,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return 1
     except UsageError as error:
-        emit(sys.stderr, f"{error}\nplink.py --help shows the usage\n")
+        write_text(sys.stderr, f"{error}\nplink.py --help shows the usage\n")
         return 2
     except (PlinkError, OSError) as error:
-        emit(sys.stderr, f"{failure(error) if isinstance(error, OSError) else error}\n")
+        write_text(sys.stderr, f"{error_from_os(error) if isinstance(error, OSError) else error}\n")
         return 1
     except (MemoryError, RecursionError, UnicodeError) as error:
-        emit(sys.stderr, f"plink.py: the input is too large, too deep or not text ({type(error).__name__})\n")
+        write_text(
+            sys.stderr, f"plink.py: the input is too large, too deep or not text ({type(error).__name__})\n"
+        )
         return 1
     except KeyboardInterrupt:
         return 130
@@ -6568,7 +6628,7 @@ if __name__ == "__main__":
     gc.set_threshold(100_000)  # a large input makes many objects and few cycles
     status = main()
     try:
-        emit(sys.stdout, "")
+        write_text(sys.stdout, "")
     except OSError:  # else Python would try the closed pipe once more, and complain
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     sys.exit(status)
