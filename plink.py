@@ -4,36 +4,27 @@
 # dependencies = []
 # ///
 # SPDX-License-Identifier: MIT
-"""Compile Plink (make, plus short forms for dotfiles) into a POSIX Makefile, and link a home.
+"""Compile Plink (make, plus four short forms) into a POSIX Makefile, and link a home.
 
-The sections, in order. Each has one job and builds on those above it.
+The file has five parts. Each is a few sections, and a section uses only those above it.
 
-    errors           a place and a cause -> PlinkError, or a warning
-    reading          bytes -> numbered lines
-    syntax           a line -> a statement
-    callbacks        the user's Python -> text, or an error at its own lines
-    macros           $[...] and $(...) -> text, as late as possible
-    functions        the builtins that need only text, files or commands
-    parser           statements -> body text, rules and link lines
-    links            link lines and patterns -> one checked list of links
-    python           blocks, and the rules that they make
-    linker           the sh program that makes every link
-    quoting          names and values -> text that make and sh leave as it is
-    link rules       links -> the rules that run the linker
-    regeneration     what was read -> the rules that run plink.py again
-    writer           all of that -> the Makefile's text
-    files            writing aside and renaming; the record of what was made
-    build            running make, and the builtins that need rules or the record
-    library          Plinkfile, transform and plink
-    home             the links as make would see them; --link
-    undo             the record and the disk -> the steps of --unlink and --prune
-    status and diff  the home -> a report
-    adopt            files in the home -> sources and their lines
-    clone            a URL -> a checkout
-    command line     arguments -> one call, and an exit status
+    bytes --1--> Statement --1--> Model --2--> Program --3--> the Makefile's text
+                                    |
+                                    +--4--> Home --4--> Plan --4--> the user's files
 
-To see what can change your files, read linker, files, undo and adopt. Only --clone uses the
-network, through git. Slow modules are imported where they are used.
+1. The language turns text into statements, and those into a Model: the body to copy,
+   and its macros, rules and link lines. It touches nothing. Read it alone to see how
+   the four forms are found and rewritten.
+2. The extensions are $[...], !if, includes, patterns, templates and Python. They read
+   the disk and run the file's own commands, and note each such use in Inputs.
+3. The Makefile is written from a finished Program, with the linker in it: the sh
+   program that makes every link. This part only makes text.
+4. The home is the only part that changes a user's files. Each command makes a Plan of
+   steps, which -n prints and a real run carries out.
+5. The front doors are Plinkfile, transform, plink and main.
+
+Only --clone uses the network, through git. Slow modules are imported where they are
+used, since Python reads this whole file on every run.
 """
 
 from __future__ import annotations
@@ -43,6 +34,7 @@ import re
 import stat
 import sys
 from collections import namedtuple
+from functools import partial
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -62,24 +54,21 @@ if TYPE_CHECKING:
         Union,
     )
 
-    Place = Tuple[str, int, str]  # file, line number, line
-    Step = Tuple[str, str, str]  # what to do, to which path, and from where or why
-    Rows = Iterator[Tuple[int, str]]
+    Rows = Iterator[Tuple[int, str]]  # lines, each with its number
     File = Union[str, "os.PathLike[str]", IO[Any]]
     Value = TypeVar("Value")
     Function = TypeVar("Function", bound=Callable[..., Any])
 else:
 
     class NamedTupleMeta(type):
-        """Stands in for typing's NamedTuple, since importing typing would slow every start."""
+        """Stands in for typing's NamedTuple: importing typing would slow each start."""
 
-        def __new__(cls, name: str, bases: tuple[type, ...], members: dict[str, Any]) -> type:
+        def __new__(cls, name: str, bases: object, members: dict[str, Any]) -> type:
             fields = list(members["__annotations__"])
             defaults = [members.pop(field) for field in fields if field in members]
             return type(name, (namedtuple(name, fields, defaults=defaults),), members)
 
     NamedTuple = type.__new__(NamedTupleMeta, "NamedTuple", (), {})
-
 
 __all__ = ["PlinkError", "Plinkfile", "main", "plink", "transform"]
 __version__ = "1.0.0"
@@ -87,200 +76,18 @@ __version__ = "1.0.0"
 MAX_BYTES = 64 << 20
 MAX_DEPTH = 100
 MAX_LINKS = 100_000
+MAX_NAME = 4096
 MAX_STEPS = 1_000_000
 
 
-# ---- errors ----------------------------------------------------------------------------------
+# ======================================================================================
+# PART 1: THE LANGUAGE
+# ======================================================================================
 
-NOWHERE: Place = ("", 0, "")
+# ---- text ----------------------------------------------------------------------------
 
-
-class PlinkError(Exception):
-    """Bad input or a failed job. `path` and `line` are None where no place is at fault."""
-
-    def __init__(self, message: str, where: Place = NOWHERE, hint: str = "") -> None:
-        super().__init__(message)
-        self.message, self.where, self.hint = message, where, hint
-
-    @property
-    def path(self) -> str | None:
-        return self.where[0] or None
-
-    @property
-    def line(self) -> int | None:
-        return self.where[1] or None
-
-    def at(self, where: Place) -> PlinkError:
-        """Give the error a place, unless it has one."""
-        if not self.path:
-            self.where = where
-        return self
-
-    def __str__(self) -> str:
-        return format_message(self.message, self.where, self.hint)
-
-
-class OnlyMakeKnows(PlinkError):
-    """A value that only make can know."""
-
-
-def format_message(message: str, where: Place, hint: str = "") -> str:
-    """Where and what, then the line, then the way out."""
-    path, number, line = where
-    place = f"{path}:{number}" if number else path or "plink.py"
-    line = line.strip().partition("\n")[0]
-    rows = [f"{place}: {clip(message, 2000)}", line and "    " + clip(line, 160), hint]
-    return unshield("\n".join(filter(None, rows))).replace("\033", "^[")
-
-
-def clip(text: str, size: int) -> str:
-    return text if len(text) <= size else text[:size] + "..."
-
-
-def write_text(stream: IO[Any] | None, text: str) -> None:
-    """Write to a text or binary stream. Bytes that were not text go out as they came in."""
-    if stream is None:
-        return
-    stream.flush()
-    binary = getattr(stream, "buffer", stream)
-    try:
-        data = memoryview(encode(text))
-        while data:  # an unbuffered stream may take only a part
-            data = data[binary.write(data) or len(data) :]
-    except TypeError:
-        stream.write(text)
-    binary.flush()
-
-
-def is_terminal() -> bool:
-    return bool(sys.stdout and sys.stdout.isatty())
-
-
-def warn(message: str, where: Place = NOWHERE, hint: str = "") -> None:
-    write_text(sys.stderr, format_message("warning: " + message, where, hint) + "\n")
-
-
-def encode(text: str) -> bytes:
-    try:
-        return os.fsencode(text)
-    except UnicodeEncodeError:  # text from Python code, in a locale too small for it
-        return text.encode("utf-8", "surrogateescape")
-
-
-# A name that was found on the disk is never syntax. While it travels through macros, each
-# character that could be is shielded: moved to a range of code points that no input decodes to.
-SHIELD = {c: 0xD800 + c for c in (*range(33), *b"!\"#$%&'()*:;<=>?[\\]`{|}\x7f\xa0")}
-# A setting is protected in the same way, but its spaces part words, and make may have it.
-PROTECT = {c: 0xD900 + c for c in SHIELD if c > 32}
-UNSHIELD = {base + c: c for base in (0xD800, 0xD900) for c in range(256)}
-
-
-def shield(name: str) -> str:
-    name = name.translate(SHIELD)
-    return "\ud87e" + name[1:] if name.startswith("~") else name
-
-
-def protect(value: str) -> str:
-    return value.translate(PROTECT)
-
-
-def unshield(text: str) -> str:
-    return text if text.isascii() else text.translate(UNSHIELD)
-
-
-# ---- reading ---------------------------------------------------------------------------------
-
-NBSP = os.fsdecode(b"\xc2\xa0")
 BLANK = " \t\n\r\f\v"
-MARKS = {
-    b"\xef\xbb\xbf": "utf-8",
-    b"\xff\xfe\0\0": "utf-32-le",
-    b"\0\0\xfe\xff": "utf-32-be",
-    b"\xff\xfe": "utf-16-le",
-    b"\xfe\xff": "utf-16-be",
-}
-
-
-def read_bytes(path: str) -> bytes:
-    """A file's content, up to one byte past the limit."""
-    try:
-        with open(path, "rb") as file:
-            return file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise PlinkError(f"cannot read {path}: {error.strerror}") from None
-
-
-def byte_order_mark(data: bytes) -> tuple[bytes, str]:
-    return next((item for item in MARKS.items() if data.startswith(item[0])), (b"", "utf-8"))
-
-
-def decode(data: bytes | str, path: str) -> str:
-    """Text with LF line ends, in the encoding of file names, so that any byte survives."""
-    if len(data) > MAX_BYTES:
-        raise PlinkError("the input is over the limit of 64 MiB", (path, 1, ""))
-    if isinstance(data, bytes):
-        mark, codec = byte_order_mark(data)
-        data = data[len(mark) :]
-        try:
-            data = os.fsdecode(data if codec == "utf-8" else data.decode(codec).encode())
-        except UnicodeError:
-            raise PlinkError(f"this is not valid {codec.upper()}", (path, 1, "")) from None
-    text = data.lstrip("\ufeff")
-    if "\0" in text:
-        where = (path, text.count("\n", 0, text.index("\0")) + 1, "")
-        raise PlinkError("this is a binary file: it holds a NUL byte", where, "save it as UTF-8")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
-        # In a file with LF ends, a lone CR is data: a recipe may hold one.
-        if text.count("\r") >= text.count("\n"):
-            text = text.replace("\r", "\n")
-    return text
-
-
-def split_lines(text: str) -> list[str]:
-    return (text[:-1] if text.endswith("\n") else text).split("\n") if text else []
-
-
-def is_continued(line: str) -> bool:
-    return (len(line) - len(line.rstrip("\\"))) % 2 == 1
-
-
-def logical_line(line: str, rows: Rows) -> str:
-    """The line, with the rows that its backslashes draw in."""
-    parts = [line]
-    if is_continued(line):
-        for _, line in rows:
-            parts.append(line)
-            if not is_continued(line):
-                break
-    return "\n".join(parts)
-
-
-def unfold(text: str) -> str:
-    """Join continued lines as make does: with one space."""
-    if "\n" not in text:
-        return text
-    first, *rest = text.split("\\\n")
-    if not rest:
-        return text
-    inner = filter(None, (part.strip(" \t") for part in rest[:-1]))
-    return " ".join([first.rstrip(" \t"), *inner, rest[-1].lstrip(" \t")])
-
-
-def with_plain_spaces(text: str) -> str:
-    """The text with plain spaces for no-break ones, at the same length."""
-    return text if text.isascii() else text.replace(NBSP, " " * len(NBSP))
-
-
-def trim(text: str) -> str:
-    """Strip white space and no-break spaces."""
-    if text.isascii():
-        return text.strip(BLANK)
-    plain = with_plain_spaces(text)
-    return text[len(plain) - len(plain.lstrip(BLANK)) : len(plain.rstrip(BLANK))]
-
-
-# ---- syntax ----------------------------------------------------------------------------------
+NBSP = os.fsdecode(b"\xc2\xa0")
 
 
 class Regex:
@@ -301,50 +108,142 @@ class Regex:
 
 
 WORD = Regex(r"\S+")
-SHIELDED = Regex("[\ud800-\ud8ff]")
-PROTECTED = Regex("[\ud900-\ud9ff]+")
-MARKED = Regex("[\ud800-\ud9ff]")  # shielded or protected
-QUOTED = r""""[^"]*"|'[^']*'"""
-QUOTED_NAME = Regex(rf"\s*(?:{QUOTED})\s*<=")
-QUOTED_SOURCE = Regex(rf"({QUOTED})\s*(?:#|$)")
-HIDDEN = Regex(r"\$\(\w*\)|\$[({]|\$.|\\.|#")
-BRACKETS = {"(": Regex(r"[()]"), "{": Regex(r"[{}]"), "[": Regex(r"[][]")}
-CALL_TOKEN = Regex(r"\$\$|\$\[\[|[][]")
-CODE_CALL = Regex(r"(?:shell|(?:make)?(?:python|map))\s")
-CODE_TOKEN = Regex(r"""\$\$|\$\[\[|[][]|\\.|"(?:[^"\\]|\\.)*"|'[^']*'""")
-
-# A statement that its first word gives away. A keyword before an operator is only a name.
-KEYWORDS = {
-    **dict.fromkeys(("ifeq", "ifneq", "ifdef", "ifndef", "else", "endif"), "conditional"),
-    **dict.fromkeys(("include", "-include", "sinclude"), "include"),
-    **dict.fromkeys(("export", "unexport", "override", "private"), "modifier"),
-    **dict.fromkeys(("vpath", "load", "-load", "endef"), "directive"),
-    **dict.fromkeys(("!if", "!elif", "!else", "!endif"), "choice"),
-    "define": "define",
-    "undefine": "undefine",
-}
-FIRST_WORD = Regex(r"\s*([-!]?[a-z]+)(?![^\s(])(?!\s*(?:[<:+?!]*=|:)|\s+!!?(?!\S)|\s+\[\s)")
-BSD_DIRECTIVE = Regex(
-    r"\.\s*((?:el)?if(?:n?def|n?make)?|else|endif|for|endfor|break|[-sd]?include|undef|error"
-    r"""|warning|info|(?:un)?export(?:-[a-z]+)?)(?![^\s(!<"$])(?!\s*(?:[<:+?!]?=|:))"""
-)
-# Any other statement is known by its first operator.
-OPERATOR = Regex(
-    r"(?=[<:+?!=;])(?:(?P<link><=)"
-    r"|(?P<assignment>(?::{1,3}|[+?!])?=)"
-    r"|(?P<rule>::?)"
-    r"|(?P<bang>(?<!\S)!!?(?!\S))"
-    r"|(?P<semicolon>;))"
-)
-AFTER_COLON = Regex(r"[=;]|(?<!\S)!!?(?!\S)")
-TIGHT_BANG = Regex(r"!!?(?!\S)(?!\s*[:+?<]*[:=])|(?<=\])!!?(?![:=])")
-ANY_BANG = Regex(r"!!?")
-SPACED_BRACKET = Regex(r"(?<!\S)\[")
-WRONG_ARROW = Regex(r"\s(<-|->|=>)\s")
 
 
 def words(text: str) -> list[str]:
     return WORD.findall(text)
+
+
+def with_plain_spaces(text: str) -> str:
+    """The text with plain spaces for no-break ones, at the same length."""
+    return text if text.isascii() else text.replace(NBSP, " " * len(NBSP))
+
+
+def trim(text: str) -> str:
+    """Strip white space and no-break spaces."""
+    if text.isascii():
+        return text.strip(BLANK)
+    plain = with_plain_spaces(text)
+    return text[len(plain) - len(plain.lstrip(BLANK)) : len(plain.rstrip(BLANK))]
+
+
+def is_continued(line: str) -> bool:
+    """Whether the line ends in a backslash that is not itself escaped."""
+    return (len(line) - len(line.rstrip("\\"))) % 2 == 1
+
+
+def unfold(text: str) -> str:
+    """Join continued lines as make does: with one space."""
+    if "\n" not in text:
+        return text
+    first, *rest = text.split("\\\n")
+    if not rest:
+        return text
+    inner = filter(None, (part.strip(" \t") for part in rest[:-1]))
+    return " ".join([first.rstrip(" \t"), *inner, rest[-1].lstrip(" \t")])
+
+
+def strip_folds(text: str) -> str:
+    """Strip white space, and the continuations in it."""
+    text = text.strip(" \t")
+    if "\n" not in text:
+        return text
+    plain = text.replace("\\\n", "  ")
+    return text[len(plain) - len(plain.lstrip()) : len(plain.rstrip())]
+
+
+# A name that was found on the disk is never syntax. While it travels through macros,
+# each character that could be is shielded: moved to code points that no input decodes
+# to. A setting's value is protected in the same way, but its spaces still part words.
+SHIELD = {c: 0xD800 + c for c in (*range(33), *b"!\"#$%&'()*:;<=>?[\\]`{|}\x7f\xa0")}
+PROTECT = {c: 0xD900 + c for c in SHIELD if c > 32}
+UNSHIELD = {base + c: c for base in (0xD800, 0xD900) for c in range(256)}
+SHIELDED = Regex("[\ud800-\ud8ff]")
+PROTECTED = Regex("[\ud900-\ud9ff]+")
+
+
+def shield(name: str) -> str:
+    name = name.translate(SHIELD)
+    return "\ud87e" + name[1:] if name.startswith("~") else name
+
+
+def protect(value: str) -> str:
+    return value.translate(PROTECT)
+
+
+def unshield(text: str) -> str:
+    return text if text.isascii() else text.translate(UNSHIELD)
+
+
+# ---- errors --------------------------------------------------------------------------
+
+
+class Place(NamedTuple):
+    """Where a message points."""
+
+    path: str = ""
+    line: int = 0
+    text: str = ""
+
+
+NOWHERE = Place()
+
+
+class PlinkError(Exception):
+    """Bad input or a failed job. `path` and `line` are None if no place is at fault."""
+
+    def __init__(self, message: str, where: Place = NOWHERE, hint: str = "") -> None:
+        super().__init__(message)
+        self.message = message
+        self.where = where
+        self.hint = hint
+
+    @property
+    def path(self) -> str | None:
+        return self.where.path or None
+
+    @property
+    def line(self) -> int | None:
+        return self.where.line or None
+
+    def at(self, where: Place) -> PlinkError:
+        """Give the error a place, unless it has one."""
+        if not self.path:
+            self.where = where
+        return self
+
+    def __str__(self) -> str:
+        return format_message(self.message, self.where, self.hint)
+
+
+def format_message(message: str, where: Place, hint: str = "") -> str:
+    """Where and what, then the line, then the way out."""
+    place = f"{where.path}:{where.line}" if where.line else where.path or "plink.py"
+    rows = [f"{place}: {clip(message, 2000)}"]
+    line = where.text.strip().partition("\n")[0]
+    if line:
+        rows.append("    " + clip(line, 160))
+    if hint:
+        rows.append(hint)
+    return unshield("\n".join(rows)).replace("\033", "^[")
+
+
+def clip(text: str, size: int) -> str:
+    return text if len(text) <= size else text[:size] + "..."
+
+
+def too_deep(subject: str) -> PlinkError:
+    return PlinkError(f"{subject} nested deeper than the limit of {MAX_DEPTH}")
+
+
+# ---- references ----------------------------------------------------------------------
+
+BRACKETS = {"(": Regex(r"[()]"), "{": Regex(r"[{}]"), "[": Regex(r"[][]")}
+CALL_TOKEN = Regex(r"\$\$|\$\[\[|[][]")
+# In a call that holds sh or Python, a bracket between quotes does not count.
+CODE_CALL = Regex(r"(?:shell|(?:make)?(?:python|map))\s")
+CODE_TOKEN = Regex(r"""\$\$|\$\[\[|[][]|\\.|"(?:[^"\\]|\\.)*"|'[^']*'""")
+NOT_AN_OPERATOR = Regex(r"\$\(\w*\)|\$[({]|\$.|\\.|#")
 
 
 def bracket_end(text: str, start: int) -> int:
@@ -362,7 +261,7 @@ def bracket_end(text: str, start: int) -> int:
 def call_end(text: str, start: int, depth: int = 0) -> int:
     """The index after the $[...] or $[[...]] at start, or 0."""
     if depth > MAX_DEPTH:
-        raise PlinkError(f"$[ is nested deeper than the limit of {MAX_DEPTH}")
+        raise too_deep("$[ is")
     width = 2 if text.startswith("$[[", start) else 1
     position, level = start + 1 + width, 0
     tokens = CODE_TOKEN if CODE_CALL.match(text, position) else CALL_TOKEN
@@ -397,85 +296,245 @@ def reference_end(text: str, start: int) -> int:
 
 
 def split_references(text: str) -> list[str]:
-    """Make text as literal, reference, literal, ..., literal. $$ becomes a literal $."""
-    found: list[str] = []
+    """Make text as literal, reference, literal, ..., literal. $$ becomes a $."""
+    parts: list[str] = []
     literal: list[str] = []
     position = 0
     while True:
         start = text.find("$", position, len(text) - 1)
         if start < 0:
-            return [*found, "".join(literal) + text[position:]]
+            return [*parts, "".join(literal) + text[position:]]
         literal.append(text[position:start])
         position = reference_end(text, start)
         if text[start + 1] == "$":
             literal.append("$")
         else:
-            found += "".join(literal), text[start:position]
+            parts += "".join(literal), text[start:position]
             literal = []
 
 
+def references_in(text: str) -> list[str]:
+    return split_references(text)[1::2]
+
+
+def escape_dollars(text: str) -> str:
+    """Plain text as make text."""
+    return text.replace("$", "$$")
+
+
+def mask_references(text: str) -> str:
+    """The text at the same length, with a $ for each character of a reference."""
+    parts = split_references(text)
+    parts[::2] = map(escape_dollars, parts[::2])
+    parts[1::2] = ["$" * len(reference) for reference in parts[1::2]]
+    return "".join(parts)
+
+
 def mask_line(line: str) -> str:
-    """The line up to its comment, with all that cannot be an operator blotted out in place."""
+    """The line up to its comment, with references and escapes overwritten in place."""
     line = with_plain_spaces(line)
     if "$" not in line and "\\" not in line:
         return line.partition("#")[0]
     parts: list[str] = []
     position = 0
     while True:
-        match = HIDDEN.search(line, position)
+        match = NOT_AN_OPERATOR.search(line, position)
         if not match or match.group() == "#":
             return "".join(parts) + line[position : match.start() if match else None]
-        (start, end), token = match.span(), match.group()
+        start, end = match.span()
+        token = match.group()
         if token in ("$(", "${"):
             end = bracket_end(line, start + 1) or len(line)
-        parts += line[position:start], (" " if token == "\\\n" else token[0]) * (end - start)
+        filler = " " if token == "\\\n" else token[0]
+        parts += line[position:start], filler * (end - start)
         position = end
 
 
-def classify(line: str) -> tuple[str, str, int, int]:
-    """The kind of statement, the masked line, and the span of its keyword or operator."""
+# ---- statements ----------------------------------------------------------------------
+
+# A statement that its first word gives away. Before an operator, it is only a name.
+KEYWORDS = {
+    **dict.fromkeys(("ifeq", "ifneq", "ifdef", "ifndef", "else", "endif"), "conditional"),
+    **dict.fromkeys(("include", "-include", "sinclude"), "include"),
+    **dict.fromkeys(("export", "unexport", "override", "private"), "modifier"),
+    **dict.fromkeys(("vpath", "load", "-load", "endef"), "directive"),
+    **dict.fromkeys(("!if", "!elif", "!else", "!endif"), "choice"),
+    "define": "define",
+    "undefine": "undefine",
+}
+FIRST_WORD = Regex(r"\s*([-!]?[a-z]+)(?![^\s(])(?!\s*(?:[<:+?!]*=|:)|\s+!!?(?!\S)|\s+\[\s)")
+BSD_DIRECTIVE = Regex(
+    r"\.\s*((?:el)?if(?:n?def|n?make)?|else|endif|for|endfor|break|[-sd]?include"
+    r"|undef|error|warning|info|(?:un)?export(?:-[a-z]+)?)"
+    r"""(?![^\s(!<"$])(?!\s*(?:[<:+?!]?=|:))"""
+)
+# Any other statement is known by its first operator.
+OPERATOR = Regex(
+    r"(?=[<:+?!=;])(?:(?P<link><=)"
+    r"|(?P<assignment>(?::{1,3}|[+?!])?=)"
+    r"|(?P<rule>::?)"
+    r"|(?P<bang>(?<!\S)!!?(?!\S))"
+    r"|(?P<semicolon>;))"
+)
+AFTER_COLON = Regex(r"[=;]|(?<!\S)!!?(?!\S)")
+TIGHT_BANG = Regex(r"!!?(?!\S)(?!\s*[:+?<]*[:=])|(?<=\])!!?(?![:=])")
+ANY_BANG = Regex(r"!!?")
+QUOTED = r""""[^"]*"|'[^']*'"""
+QUOTED_NAME = Regex(rf"\s*(?:{QUOTED})\s*<=")
+
+
+class Statement(NamedTuple):
+    """A logical line, and what kind it is.
+
+    Plink's kinds are link, bang, brackets and choice. The others are make's.
+    """
+
+    kind: str
+    text: str
+    masked: str  # by mask_line, so its positions are those of the text
+    start: int = 0  # the span of its keyword or operator
+    end: int = 0
+
+    @property
+    def operator(self) -> str:
+        return self.masked[self.start : self.end]
+
+    @property
+    def before(self) -> str:
+        return self.text[: self.start]
+
+    @property
+    def after(self) -> str:
+        """What lies between the operator and the comment."""
+        return self.text[self.end : len(self.masked)]
+
+
+def classify(line: str) -> Statement:
+    """Find out what kind of statement a line is."""
     masked = mask_line(line)
     first = masked.lstrip()[:1]
     if not first:
-        return "comment", masked, 0, 0
+        return Statement("comment", line, masked)
     if first in "\"'":
         match = QUOTED_NAME.match(with_plain_spaces(line))
         if match:
-            return "link", masked, match.end() - 2, match.end()
-    match = BSD_DIRECTIVE.match(masked) if first == "." else FIRST_WORD.match(masked)
-    if match and (first == "." or match.group(1) in KEYWORDS):
-        return "bsd" if first == "." else KEYWORDS[match.group(1)], masked, match.start(1), match.end(1)
+            return Statement("link", line, masked, match.end() - 2, match.end())
+    elif first == ".":
+        match = BSD_DIRECTIVE.match(masked)
+        if match:
+            return Statement("bsd", line, masked, *match.span(1))
+    else:
+        match = FIRST_WORD.match(masked)
+        if match and match.group(1) in KEYWORDS:
+            return Statement(KEYWORDS[match.group(1)], line, masked, *match.span(1))
+    return classify_by_operator(line, masked)
+
+
+def classify_by_operator(line: str, masked: str) -> Statement:
     match = OPERATOR.search(masked)
-    kind, start, end = (match.lastgroup, *match.span()) if match else ("other", len(masked), 0)
-    if "!" in masked and kind != "link":
-        match = TIGHT_BANG.search(masked) or (kind == "other" and ANY_BANG.search(masked))
+    kind = match.lastgroup if match else "other"
+    start, end = match.span() if match else (len(masked), 0)
+    if "!" in masked and kind != "link":  # a bang may do without its spaces
+        match = TIGHT_BANG.search(masked)
+        if not match and kind == "other":
+            match = ANY_BANG.search(masked)
         if match and match.start() < start:
-            return "bang", masked, match.start(), match.end()
+            return Statement("bang", line, masked, *match.span())
     if kind == "rule":
         match = AFTER_COLON.search(masked, end)
         if match and match.group() != ";":
-            return "directive" if match.group() == "=" else "bang", masked, match.start(), match.end()
+            kind = "target-macro" if match.group() == "=" else "bang"
+            return Statement(kind, line, masked, *match.span())
     if kind in ("other", "semicolon") and "[" in masked[:start]:
-        return "brackets", masked, start, start
-    return kind, masked, start, end
+        return Statement("brackets", line, masked, start, start)
+    return Statement(kind, line, masked, start, end)
 
 
-def bracket_span(head: str) -> tuple[int, int] | None:
-    """Where [ a b ] is in the masked head of a rule. A glob such as *.[ch] is not it."""
-    match = SPACED_BRACKET.search(head)
-    start = match.start() if match else head.find("[")
-    if start < 0 or ":" in head[:start]:
+# ---- the four forms ------------------------------------------------------------------
+
+SPACED_BRACKET = Regex(r"(?<!\S)\[")
+QUOTED_SOURCE = Regex(rf"({QUOTED})\s*(?:#|$)")
+
+
+class RuleHead(NamedTuple):
+    """The first line of a rule, in make's terms."""
+
+    targets: str
+    colon: str
+    prerequisites: str
+
+    def line(self, rest: str = "") -> str:
+        parts = [self.targets + self.colon, self.prerequisites, rest]
+        return " ".join(filter(None, parts))
+
+
+def rewrite_brackets(statement: Statement, head: RuleHead) -> list[str]:
+    """targets [ a b ]  becomes  targets: Makefile a b"""
+    return [head.line(statement.text[statement.start :])]
+
+
+def rewrite_command(statement: Statement, head: RuleHead, tab: str) -> list[str]:
+    """targets ! command  becomes a rule with that one command."""
+    rest = statement.masked[statement.end :]
+    gap = len(rest) - len(rest.lstrip())
+    return [head.line(), tab + statement.text[statement.end + gap :]]
+
+
+def rewrite_block(statement: Statement, head: RuleHead, recipe: list[str]) -> list[str]:
+    """targets !!, lines, !!  becomes a rule with those lines as its recipe."""
+    comment = statement.text[len(statement.masked) :]
+    lines = [head.line(comment), *recipe]
+    if is_continued(lines[-1]):  # else the backslash would draw in the next rule
+        lines.append("")
+    return lines
+
+
+def rewrite_link(statement: Statement) -> tuple[str, str]:
+    """name <= source  gives the two sides. The Makefile's footer makes the link."""
+    source = statement.text[statement.end :]
+    if "#" in source:
+        quoted = QUOTED_SOURCE.match(trim(source))
+        source = quoted.group(1) if quoted else source[: len(mask_line(source))]
+    return unquote(statement.before), unquote(source)
+
+
+def rule_head(statement: Statement, makefile: str) -> RuleHead:
+    """Read `targets`, `targets [ a b ]` or `targets: a b`, up to the operator."""
+    text = with_plain_spaces(statement.before)
+    masked = statement.masked[: statement.start]
+    span = bracket_span(masked) if "[" in masked else None
+    if span:
+        start, end = span
+        parts = map(strip_folds, (makefile, text[start + 1 : end - 1], text[end:]))
+        head = RuleHead(strip_folds(text[:start]), ":", " ".join(filter(None, parts)))
+    else:
+        start = masked.find(":") if ":" in masked else len(masked)
+        colon = "::" if masked.startswith("::", start) else ":"
+        prerequisites = strip_folds(text[start + len(colon) :])
+        head = RuleHead(strip_folds(text[:start]), colon, prerequisites)
+    if not head.targets:
+        raise PlinkError("this rule has no target")
+    return head
+
+
+def bracket_span(masked: str) -> tuple[int, int] | None:
+    """Where [ a b ] is in the head of a rule. A glob such as *.[ch] is not it."""
+    match = SPACED_BRACKET.search(masked)
+    start = match.start() if match else masked.find("[")
+    if start < 0 or ":" in masked[:start]:
         return None
-    end = bracket_end(head, start)
+    end = bracket_end(masked, start)
     if not end:
-        hint = "remove the terminal's colour codes" if "\033[" in head else "end the prerequisites with ]"
+        hint = "end the prerequisites with ]"
+        if "\033[" in masked:
+            hint = "remove the terminal's colour codes"
         raise PlinkError("this [ is never closed", hint=hint)
-    is_glob = not match and (head[start - 1] in ".*" or head[end : end + 1].strip())
+    is_glob = not match and (masked[start - 1] in ".*" or masked[end : end + 1].strip())
     return None if is_glob else (start, end)
 
 
-def link_side(text: str) -> str:
-    """One side of a link line as make text, less its quotes and escapes."""
+def unquote(text: str) -> str:
+    """A side of a link line or of a test as make text, less its quotes and escapes."""
     text = trim(unfold(text))
     if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'":
         text = text[1:-1]
@@ -484,32 +543,730 @@ def link_side(text: str) -> str:
     return text
 
 
-def escape_dollars(name: str) -> str:
-    """A name as make text."""
-    return name.replace("$", "$$")
-
-
-def mask_references(side: str) -> str:
-    """The side at the same length, with its references blotted out."""
-    parts = split_references(side)
-    return "".join("$" * len(p) if index % 2 else escape_dollars(p) for index, p in enumerate(parts))
-
-
 def normalize_path(path: str) -> str:
     """The path without ./, doubled slashes or a trailing slash; ~ is spelt $(HOME)."""
-    if path.startswith(("~/", "${HOME}")) or path == "~":
-        path = "$(HOME)" + path[1 if path[0] == "~" else 7 :]
-    if ("//" in path or "./" in path or path.endswith(("/", "/."))) and "$" not in path[1:]:
+    if path == "~" or path.startswith("~/"):
+        path = "$(HOME)" + path[1:]
+    elif path.startswith("${HOME}"):
+        path = "$(HOME)" + path[len("${HOME}") :]
+    is_untidy = "//" in path or "./" in path or path.endswith(("/", "/."))
+    if is_untidy and "$" not in path[1:]:
         inner = "/".join(part for part in path.split("/") if part not in ("", "."))
         return "/" + inner if path[0] == "/" else inner or "."
     return path.rstrip("/") or path
 
 
-def link_name(path: str) -> str:
+def normalize_link_name(path: str) -> str:
     """The one spelling of a link's name: relative to HOME where it can be."""
     path = normalize_path(path)
-    path = "." if path == "$(HOME)" else path[8:] if path.startswith("$(HOME)/") else path
+    if path == "$(HOME)":
+        return "."
+    if path.startswith("$(HOME)/"):
+        path = path[len("$(HOME)/") :]
     return os.path.normpath(path) if ".." in path and "$" not in path else path
+
+
+# ---- lines ---------------------------------------------------------------------------
+
+BYTE_ORDER_MARKS = {
+    b"\xef\xbb\xbf": "utf-8",
+    b"\xff\xfe\0\0": "utf-32-le",
+    b"\0\0\xfe\xff": "utf-32-be",
+    b"\xff\xfe": "utf-16-le",
+    b"\xfe\xff": "utf-16-be",
+}
+DEFINE_WORD = Regex(r" *(?:(?:override|export|private)\s+)*(define|endef)(?![^\s#])")
+PYTHON_TOKEN = Regex(r"""#.*|\\.?|\"\"\"|'''|[][(){}"']""")
+PYTHON_STRING = Regex(r"""\\.?|\"\"\"|'''|["']""")
+
+
+def byte_order_mark(data: bytes) -> tuple[bytes, str]:
+    """The mark that the data starts with, if any, and the name of its encoding."""
+    for mark, codec in BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return mark, codec
+    return b"", "utf-8"
+
+
+def decode(data: bytes | str, path: str) -> str:
+    """Text with LF line ends, in the encoding of file names, so any byte survives."""
+    if len(data) > MAX_BYTES:
+        raise PlinkError("the input is over the limit of 64 MiB", Place(path, 1))
+    if isinstance(data, bytes):
+        mark, codec = byte_order_mark(data)
+        data = data[len(mark) :]
+        try:
+            data = os.fsdecode(data if codec == "utf-8" else data.decode(codec).encode())
+        except UnicodeError:
+            message = f"this is not valid {codec.upper()}"
+            raise PlinkError(message, Place(path, 1)) from None
+    text = data.lstrip("\ufeff")
+    if "\0" in text:
+        where = Place(path, text.count("\n", 0, text.index("\0")) + 1)
+        message = "this is a binary file: it holds a NUL byte"
+        raise PlinkError(message, where, "save it as UTF-8")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
+        # In a file with LF ends, a lone CR is data: a recipe may hold one.
+        if text.count("\r") >= text.count("\n"):
+            text = text.replace("\r", "\n")
+    return text
+
+
+def encode(text: str) -> bytes:
+    try:
+        return os.fsencode(text)
+    except UnicodeEncodeError:  # text from Python code, in a locale too small for it
+        return text.encode("utf-8", "surrogateescape")
+
+
+def split_lines(text: str) -> list[str]:
+    """Only LF ends a line: str.splitlines would take other characters for ends too."""
+    lines = text.split("\n")
+    return lines if lines[-1] else lines[:-1]
+
+
+class Lines:
+    """The lines of one text, into which those that $[...] yields are spliced."""
+
+    def __init__(self, text: str, path: str, first: int) -> None:
+        self.path = path
+        self.is_spliced = False  # whether the current line came from $[...]
+        self.waiting: list[str] = []
+        self.rows = self.generate(split_lines(text), first)
+
+    def generate(self, lines: list[str], first: int) -> Rows:
+        for number, line in enumerate(lines, first):
+            yield number, line
+            while self.waiting:
+                self.is_spliced = True
+                yield number, self.waiting.pop()
+                self.is_spliced = False
+
+    def splice(self, text: str) -> None:
+        """Have the lines of the text read next, under the current line's number."""
+        self.waiting = split_lines(text)[::-1] if text.strip() else []
+
+    def continued(self, line: str) -> str:
+        """The line, with those that its backslashes draw in."""
+        parts = [line]
+        if is_continued(line):
+            for _, line in self.rows:
+                parts.append(line)
+                if not is_continued(line):
+                    break
+        return "\n".join(parts)
+
+    def block(self) -> Rows:
+        """The lines of a !! block."""
+        for number, line in self.rows:
+            if trim(line) == "!!":
+                return
+            yield number, line
+        hint = "end it with a line that holds only !!"
+        raise PlinkError("this !! block is never closed", hint=hint)
+
+    def definition(self) -> Rows:
+        """The logical lines of a define, and then its endef."""
+        depth = 1
+        for number, line in self.rows:
+            match = DEFINE_WORD.match(line)
+            if match:
+                depth += 1 if match.group(1) == "define" else -1
+            yield number, self.continued(line)
+            if not depth:
+                return
+        raise PlinkError("this define is never closed", hint="end it with endef")
+
+    def python(self) -> tuple[list[str], bool]:
+        """The lines up to a } outside all strings and brackets, and whether it came."""
+        lines: list[str] = []
+        depth, quote = 0, ""
+        for _, line in self.rows:
+            if not quote and depth <= 0 and line[:1] == "}" and trim(line) == "}":
+                return lines, True
+            lines.append(line)
+            depth, quote = scan_python(line, depth, quote)
+        return lines, False
+
+
+def scan_python(line: str, depth: int, quote: str) -> tuple[int, str]:
+    """The depth of brackets, and the quote that is open, after a line of Python."""
+    match = PYTHON_TOKEN.search(line)
+    while match:
+        token, position = match.group(), match.end()
+        if quote and token.startswith(quote):
+            position, quote = match.start() + len(quote), ""
+        elif quote:
+            position = match.start() + (2 if token[0] == "\\" else 1)
+        elif token[0] in "\"'":
+            quote = token
+        elif token in "([{":
+            depth += 1
+        elif token in ")]}":
+            depth -= 1
+        match = (PYTHON_STRING if quote else PYTHON_TOKEN).search(line, position)
+    return depth, quote if len(quote) == 3 or line.endswith("\\") else ""
+
+
+# ---- model ---------------------------------------------------------------------------
+
+END = sys.maxsize  # the moment after the last statement
+
+
+class Branch:
+    """One branch of a make conditional. Whether it is taken is found only if needed."""
+
+    def __init__(self, test: str, at: int, outer: Branch | None, previous: Branch | None = None) -> None:
+        self.test = test
+        self.at = at
+        self.outer = outer  # the branch that this conditional stands in
+        self.previous = previous  # the branch before this else
+        self.marker = ""  # a macro that is 1 where make takes the branch
+
+    def chain(self) -> Iterator[Branch]:
+        """This branch, and each that it stands in."""
+        branch: Branch | None = self
+        while branch:
+            yield branch
+            branch = branch.outer
+
+
+class Assignment:
+    """An assignment, kept unexpanded.
+
+    Its operator is make's, or "undefine", or "text" for a value that needs no
+    expanding, or "python" for a callable.
+    """
+
+    __slots__ = ("at", "branch", "inputs", "operator", "text", "value")
+
+    def __init__(self, operator: str, text: Any, at: int = 0, branch: Branch | None = None) -> None:
+        self.operator = operator
+        self.text = text
+        self.at = at
+        self.branch = branch
+        self.value: str | None = text if operator == "text" else None  # once known
+        self.inputs: Sequence[Any] = ()  # what went into its text and its value
+
+
+class OpaqueStatement(NamedTuple):
+    """An include or an eval, with which make may set macros and rules unseen."""
+
+    kind: str
+    text: str
+    at: int
+    branch: Branch | None
+
+
+class Rule:
+    """A rule of the file's own. Its lines start at `position` in the body."""
+
+    __slots__ = ("at", "branch", "has_recipe", "head", "is_replaced", "position", "where")
+
+    def __init__(self, head: RuleHead, at: int, branch: Branch | None, position: int, where: Place) -> None:
+        self.head = head
+        self.at = at
+        self.branch = branch
+        self.position = position
+        self.where = where
+        self.has_recipe = False
+        self.is_replaced = False  # by a rule from Python
+
+
+class Link:
+    """A link. `name` and `source` are make text below HOME and LINKS, or absolute."""
+
+    __slots__ = ("branch", "key", "kind", "name", "source", "where")
+
+    def __init__(self, kind: str, name: str, source: str, where: Place, branch: Branch | None) -> None:
+        self.kind = kind  # a line, a pattern, or a match of one
+        self.name = name
+        self.source = source
+        self.where = where
+        self.branch = branch
+        self.key = name  # the name, expanded as far as the file alone allows
+
+    def __repr__(self) -> str:
+        return f"Link({self.name!r}, {self.source!r})"
+
+
+class Model:
+    """What the statements so far come to.
+
+    A clock ticks at each assignment and conditional. Whatever is expanded later carries
+    the moment `at` which it stood, and so sees the macros as they were there.
+    """
+
+    def __init__(self, makefile: str) -> None:
+        self.path = ""  # the Plink file, if the Makefile can be made from it again
+        self.makefile = makefile
+        self.makefile_target = escape_dollars(makefile).replace(" ", "\\ ")
+        self.body: list[str] = []  # the lines for make
+        self.rules: list[Rule] = []
+        self.link_lines: list[Link] = []
+        self.assignments: dict[str, list[Assignment]] = {}
+        self.overrides: dict[str, str] = {}  # make text that wins over the file's own
+        self.opaque: list[OpaqueStatement] = []
+        self.clock = 0
+        # Where reading has got to. An included file goes on from there.
+        self.where = NOWHERE
+        self.branch: Branch | None = None
+        self.open_rule: Rule | None = None  # the rule that a recipe line would join
+        self.tab = "\t"  # or what .RECIPEPREFIX says
+
+    def sets(self, name: str) -> bool:
+        """Whether the file or the command line has an assignment to the macro."""
+        return name in self.assignments or name in self.overrides
+
+    def add_assignment(self, name: str, operator: str, text: object) -> Assignment:
+        self.clock += 1
+        assignment = Assignment(operator, text, self.clock, self.branch)
+        self.assignments.setdefault(name, []).append(assignment)
+        return assignment
+
+    def assignments_before(self, name: str, at: int) -> Iterator[Assignment]:
+        """The assignments to a macro before a moment, latest first."""
+        history = self.assignments.get(name, [])
+        low, high = 0, len(history)
+        while low < high:
+            middle = (low + high) // 2
+            if history[middle].at < at:
+                low = middle + 1
+            else:
+                high = middle
+        return (history[index] for index in range(low - 1, -1, -1))
+
+    def add_opaque_statement(self, kind: str, text: str) -> None:
+        self.clock += 1
+        self.opaque.append(OpaqueStatement(kind, text, self.clock, self.branch))
+
+    def new_rule(self, head: RuleHead) -> Rule:
+        """A rule that starts at the end of the body."""
+        return Rule(head, self.clock + 1, self.branch, len(self.body), self.where)
+
+    def add_link(self, name: str, source: str, where: Place) -> None:
+        if not name or not source:
+            raise PlinkError(f"this link has no {'source' if name else 'name'}", where)
+        check_link_count(len(self.link_lines) + 1, where)
+        has_star = "*" in name + source and "*" in mask_references(name) + mask_references(source)
+        name, source = normalize_link_name(name), normalize_path(source)
+        branch = self.branch
+        self.link_lines.append(Link("pattern" if has_star else "line", name, source, where, branch))
+        self.open_rule = None
+        if branch and not branch.marker:
+            if any(each.test.startswith(".for") for each in branch.chain()):
+                hint = "use $[foreach]"
+                raise PlinkError("a link cannot stand in a .for loop", where, hint)
+            branch.marker = f"PLINK_IF_{branch.at}"
+            self.body.append(f"{branch.marker} = 1")
+
+    def enter_branch(self, keyword: str, test: str) -> None:
+        """Follow make into the next branch of a conditional, or out of it."""
+        self.clock += 1
+        current = self.branch
+        if keyword.startswith("if"):
+            self.branch = Branch(test, self.clock, current)
+            if len(list(self.branch.chain())) > MAX_DEPTH:
+                raise too_deep("conditionals are")
+        elif current and keyword == "else":
+            self.branch = Branch(test, self.clock, current.outer, current)
+        elif current:
+            self.branch = current.outer
+
+
+def check_link_count(count: int, where: Place) -> None:
+    if count > MAX_LINKS:
+        raise PlinkError(f"there are more links than the limit of {MAX_LINKS:,}", where)
+
+
+def require_make_safe(text: str) -> str:
+    """Text for make, which must hold no found name that would be taken for syntax."""
+    if not text.isascii() and SHIELDED.search(text):
+        name = next(word for word in words(text) if SHIELDED.search(word))
+        hint = "rename it, filter it out, or use it only in a link line"
+        message = f"make cannot carry the name {clip(unshield(name), 200)!r}"
+        raise PlinkError(message, hint=hint)
+    return text
+
+
+def escape_hashes(text: str) -> str:
+    """Text in which no # starts a comment of make's."""
+    return re.sub(r"(\\*)#", r"\1\1\\#", text) if "#" in text else text
+
+
+def macro_line(name: str, value: str) -> str:
+    """An assignment from which make gets the very value."""
+    if "\n" in value:
+        message = f"the value of {name} holds a newline, which make cannot carry"
+        raise PlinkError(message)
+    value = escape_hashes(value)
+    if value[:1].isspace():
+        value = "$(PLINK_NOTHING)" + value
+    if value.endswith(("\\", " ", "\t")):
+        value += "$(PLINK_NOTHING)"
+    return f"{name} = {value}".rstrip()
+
+
+# ---- parser --------------------------------------------------------------------------
+
+DEFINE_HEAD = Regex(r"(\S*?)\s*((?::{1,3}|[+?!])?=)?$")
+WRONG_ARROW = Regex(r"\s(<-|->|=>)\s")
+
+
+class Extensions:
+    """What the parser asks of part 2, for the lines of one text."""
+
+    is_taken = True  # False in a branch of !if that is not taken
+
+    def warn(self, message: str) -> None:
+        """Tell of a slip in the current line."""
+        raise NotImplementedError
+
+    def peek(self, text: str) -> str | None:
+        """What the file alone says that make text expands to, if it says."""
+        raise NotImplementedError
+
+    def expand_calls(self, line: str, is_recipe: bool) -> str:
+        """The line, with each $[...] replaced."""
+        raise NotImplementedError
+
+    def line_inputs(self) -> Sequence[Any]:
+        """What went into the current line from outside the file."""
+        raise NotImplementedError
+
+    def choose(self, statement: Statement) -> None:
+        """Follow an !if, !elif, !else or !endif."""
+        raise NotImplementedError
+
+    def include(self, names: str, is_optional: bool) -> None:
+        """Read other Plink files here."""
+        raise NotImplementedError
+
+    def run_python_block(self) -> None:
+        """Read and run the block that the current line opens."""
+        raise NotImplementedError
+
+    def add_python_recipe(self, rule: Rule, lines: list[str]) -> None:
+        """Make the lines of a `!! python` block the rule's recipe."""
+        raise NotImplementedError
+
+
+class Parser:
+    """Reads one text into the model. What is make's is copied to the body as it is."""
+
+    def __init__(self, model: Model, lines: Lines, extensions: Extensions) -> None:
+        self.model = model
+        self.lines = lines
+        self.extensions = extensions
+
+    def read(self) -> None:
+        model, lines = self.model, self.lines
+        for number, line in lines.rows:
+            if line[-1:] == "\\":
+                line = lines.continued(line)
+            first = line[:1]
+            if not first or first == "#":
+                if self.extensions.is_taken:
+                    model.body.append(require_make_safe(line))
+            elif first == model.tab and model.open_rule:
+                if self.extensions.is_taken:
+                    model.open_rule.has_recipe = True
+                    model.body.append(self.recipe_line(number, line))
+            else:
+                model.where = Place(lines.path, number, line)
+                self.read_statement(line)
+
+    def read_statement(self, line: str) -> None:
+        if line[0] == "{" and trim(line) == "{":
+            self.extensions.run_python_block()
+            return
+        statement = classify(line)
+        if statement.kind == "choice":
+            self.extensions.choose(statement)
+        elif not self.extensions.is_taken:
+            self.skip(statement)
+        elif "$[" in line and not self.lines.is_spliced:
+            self.lines.splice(self.extensions.expand_calls(line, is_recipe=False))
+        else:
+            if self.lines.is_spliced and statement.kind not in ("link", "include"):
+                require_make_safe(line)
+            if line[0] == "\t" and statement.kind in ("bang", "brackets", "other"):
+                self.on_comment(statement)  # a recipe whose rule is out of sight
+            else:
+                HANDLERS[statement.kind](self, statement)
+
+    def skip(self, statement: Statement) -> None:
+        """Pass over a block in a branch that is not taken: it may hold anything."""
+        kind, line = statement.kind, statement.text
+        if kind == "bang" and statement.operator == "!!" and line[0] != "\t":
+            list(self.lines.block())
+        elif kind in ("define", "modifier") and DEFINE_WORD.match(line):
+            list(self.lines.definition())
+
+    def recipe_line(self, number: int, line: str) -> str:
+        """A line of a recipe or a define, in which only a whole line is a comment."""
+        if "$[" not in line and not self.lines.is_spliced:
+            return line
+        outer = self.model.where
+        self.model.where = Place(self.lines.path, number, line)
+        if not self.lines.is_spliced and not line.lstrip().startswith("#"):
+            line = self.extensions.expand_calls(line, is_recipe=True)
+        require_make_safe(line)
+        self.model.where = outer
+        return line
+
+    def open_rule(self, head: RuleHead, has_recipe: bool) -> Rule:
+        rule = self.model.open_rule = self.model.new_rule(head)
+        rule.has_recipe = has_recipe
+        self.model.rules.append(rule)
+        return rule
+
+    # Plink's own statements
+
+    def on_link(self, statement: Statement) -> None:
+        self.model.add_link(*rewrite_link(statement), self.model.where)
+
+    def on_brackets(self, statement: Statement) -> None:
+        if not bracket_span(statement.masked[: statement.start]):
+            self.on_other(statement)
+            return
+        head = rule_head(statement, self.model.makefile_target)
+        self.open_rule(head, has_recipe=statement.start < len(statement.masked))
+        self.model.body += rewrite_brackets(statement, head)
+
+    def on_bang(self, statement: Statement) -> None:
+        if statement.operator == "!!":
+            self.on_block(statement)
+            return
+        head = rule_head(statement, self.model.makefile_target)
+        self.open_rule(head, has_recipe=True)
+        self.model.body += rewrite_command(statement, head, self.model.tab)
+
+    def on_block(self, statement: Statement) -> None:
+        model, language = self.model, trim(unfold(statement.after))
+        if not statement.masked[: statement.start].strip():
+            hint = "a block opens with: targets !!"
+            raise PlinkError("this !! closes no block", hint=hint)
+        if language not in ("", "python"):
+            message = f"only `python` may follow !!, not {clip(language, 40)!r}"
+            hint = "write `!!` for sh or `!! python`; a command on the same line follows a single !"
+            raise PlinkError(message, hint=hint)
+        head = rule_head(statement, model.makefile_target)
+        rule = self.open_rule(head, has_recipe=True)
+        rows = self.lines.block()
+        if language:
+            model.body += rewrite_block(statement, head, [])
+            self.extensions.add_python_recipe(rule, [line for _, line in rows])
+        else:
+            recipe = [self.recipe_line(number, model.tab + line) for number, line in rows]
+            model.body += rewrite_block(statement, head, recipe)
+        model.open_rule = None
+
+    # make's statements
+
+    def on_comment(self, statement: Statement) -> None:
+        self.model.body.append(statement.text)
+
+    def on_directive(self, statement: Statement) -> None:
+        self.model.body.append(statement.text)
+        self.model.open_rule = None
+
+    def on_other(self, statement: Statement) -> None:
+        line, masked = statement.text, statement.masked
+        arrow = WRONG_ARROW.search(masked)
+        if arrow:
+            self.extensions.warn(f"a link is written with <=, not {arrow.group(1)}")
+        elif "$" not in masked and masked.strip() != ";":  # a macro may give anything
+            message = "this line is neither make nor Plink; a recipe starts with a tab"
+            self.extensions.warn(message)
+        if "eval" in line or "$(call " in line:
+            self.model.add_opaque_statement("eval", line)
+        self.model.body.append(line)
+
+    def on_rule(self, statement: Statement) -> None:
+        semicolon = statement.masked.find(";", statement.end)
+        prerequisites = statement.after
+        if semicolon >= 0:
+            prerequisites = statement.text[statement.end : semicolon]
+        head = RuleHead(statement.before, statement.operator, prerequisites)
+        self.open_rule(head, has_recipe=semicolon >= 0)
+        self.model.body.append(statement.text)
+
+    def on_modifier(self, statement: Statement) -> None:
+        """export, override and the like: what follows says what the line is."""
+        blanks = " " * statement.end
+        inner = classify(blanks + statement.text[statement.end :])
+        if inner.kind in ("assignment", "define", "undefine", "modifier"):
+            masked = blanks + statement.masked[statement.end :]
+            HANDLERS[inner.kind](self, inner._replace(text=statement.text, masked=masked))
+        else:
+            self.on_directive(statement)
+
+    def on_assignment(self, statement: Statement) -> None:
+        _, line, masked, start, end = statement
+        indent = len(masked) - len(masked.lstrip())  # which covers any modifiers
+        name = trim(unfold(line[indent:start]))
+        if not line.isascii():  # no-break spaces around the operator become plain ones
+            has_gap = line.startswith(NBSP, end) and masked[end:].strip()
+            stop = end + len(NBSP) if has_gap else end
+            line = with_plain_spaces(line[:stop]) + line[stop:]
+        is_usual_name = name.isupper() and name.isidentifier()
+        if masked.startswith("=> ", start) and not is_usual_name:
+            message = "a link is written with <=; make takes => as an assignment"
+            self.extensions.warn(message)
+        self.model.body.append(line)
+        text = unfold(line[end : len(masked)]).lstrip(BLANK).replace("\\#", "#")
+        self.assign(name, statement.operator, text, modifiers=line[:indent])
+
+    def on_define(self, statement: Statement) -> None:
+        head = DEFINE_HEAD.match(trim(unfold(statement.after)))
+        lines = [self.recipe_line(*row) for row in self.lines.definition()]
+        self.model.body += [statement.text, *lines]
+        if head:
+            text = "\n".join(map(unfold, lines[:-1]))
+            self.assign(head.group(1), head.group(2) or "=", text, statement.before)
+
+    def on_undefine(self, statement: Statement) -> None:
+        self.model.body.append(statement.text)
+        self.assign(trim(statement.after), "undefine", "", statement.before)
+
+    def assign(self, spelling: str, operator: str, text: str, modifiers: str) -> None:
+        """Note an assignment whose line is already in the body."""
+        model = self.model
+        model.open_rule = None
+        name = self.extensions.peek(spelling) if "$" in spelling else spelling
+        if name is None or ("$(eval " in text and operator != "="):
+            model.add_opaque_statement("eval", f"{spelling} = {text}")
+        if name is None:
+            return
+        assignment = model.add_assignment(name, ":=" if operator == ":::=" else operator, text)
+        assignment.inputs = self.extensions.line_inputs()
+        if name in model.overrides:  # which must win for make too
+            modifier = "override " if "override" in modifiers else ""
+            model.body.append(modifier + macro_line(name, model.overrides[name]))
+        if name == ".RECIPEPREFIX":
+            is_space = operator == "+=" or text.endswith(" ")
+            model.tab = (self.extensions.peek(text) or (" " if is_space else "\t"))[0]
+
+    def on_conditional(self, statement: Statement) -> None:
+        keyword = statement.operator
+        test = statement.after if keyword == "else" else keyword + statement.after
+        self.model.enter_branch(keyword, trim(unfold(test)))
+        self.model.body.append(statement.text)
+
+    def on_bsd(self, statement: Statement) -> None:
+        model, keyword = self.model, statement.operator
+        test = "." + trim(unfold(statement.text[statement.start :]))
+        if keyword.startswith(("if", "for")):
+            model.enter_branch("if", test)
+        elif keyword.startswith("el"):
+            model.enter_branch("else", "" if keyword == "else" else test)
+        elif keyword.startswith("end"):
+            model.enter_branch("endif", "")
+        elif keyword.endswith("include"):
+            model.add_opaque_statement("include", trim(statement.after).strip('"'))
+        elif keyword == "undef":
+            model.add_opaque_statement("eval", trim(statement.after) + " =")
+        model.body.append(statement.text)
+
+    def on_include(self, statement: Statement) -> None:
+        """Files whose names end in .plink are read now. Any others are make's."""
+        model, keyword = self.model, statement.operator
+        model.open_rule = None
+        ours: list[str] = []
+        theirs: list[str] = []
+        for match in WORD.finditer(statement.masked, statement.end):
+            name = statement.text[match.start() : match.end()]
+            known = self.extensions.peek(name) or name.rstrip(")}")
+            (ours if known.endswith(".plink") else theirs).append(name)
+        if theirs or not ours:
+            line = " ".join([keyword, *theirs]) if ours else statement.text
+            model.body.append(require_make_safe(line))
+            model.add_opaque_statement("include", " ".join(theirs))
+        self.extensions.include(" ".join(ours), is_optional=keyword != "include")
+
+
+HANDLERS: dict[str, Callable[[Parser, Statement], None]] = {
+    "assignment": Parser.on_assignment,
+    "bang": Parser.on_bang,
+    "brackets": Parser.on_brackets,
+    "bsd": Parser.on_bsd,
+    "comment": Parser.on_comment,
+    "conditional": Parser.on_conditional,
+    "define": Parser.on_define,
+    "directive": Parser.on_directive,
+    "include": Parser.on_include,
+    "link": Parser.on_link,
+    "modifier": Parser.on_modifier,
+    "other": Parser.on_other,
+    "rule": Parser.on_rule,
+    "semicolon": Parser.on_other,
+    "target-macro": Parser.on_directive,
+    "undefine": Parser.on_undefine,
+}
+
+
+# ======================================================================================
+# PART 2: THE EXTENSIONS
+# ======================================================================================
+
+# ---- system --------------------------------------------------------------------------
+
+
+def write_text(stream: IO[Any] | None, text: str) -> None:
+    """Write to a text or binary stream. Bytes that were not text go out unchanged."""
+    if stream is None:
+        return
+    stream.flush()
+    binary = getattr(stream, "buffer", stream)
+    try:
+        data = memoryview(encode(text))
+        while data:  # an unbuffered stream may take only a part
+            data = data[binary.write(data) or len(data) :]
+    except TypeError:
+        stream.write(text)
+    binary.flush()
+
+
+def tell(text: str) -> None:
+    """Write a line to standard error."""
+    write_text(sys.stderr, text + "\n")
+
+
+def warn(message: str, where: Place = NOWHERE, hint: str = "") -> None:
+    tell(format_message("warning: " + message, where, hint))
+
+
+def read_bytes(path: str) -> bytes:
+    """A file's content, up to one byte past the limit."""
+    try:
+        with open(path, "rb") as file:
+            return file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise PlinkError(f"cannot read {path}: {error.strerror}") from None
+
+
+def content_of(path: str) -> bytes | None:
+    """What a regular file holds."""
+    if not os.path.isfile(path):
+        return None
+    with open(path, "rb") as file:
+        return file.read()
+
+
+def link_text(path: str) -> str | None:
+    try:
+        return os.readlink(path)
+    except OSError:
+        return None
+
+
+def same_file(one: str, other: str) -> bool:
+    try:
+        return os.path.samefile(one, other)
+    except OSError:
+        return False
 
 
 def parents(path: str) -> Iterator[str]:
@@ -519,84 +1276,63 @@ def parents(path: str) -> Iterator[str]:
         yield path
 
 
-def first_existing_parent(path: str, test: Callable[[str], bool] = os.path.lexists) -> str:
+def first_existing(path: str, test: Callable[[str], bool] = os.path.lexists) -> str:
     """The path if it passes the test, else the first directory above it that does."""
-    return next(filter(test, (path, *parents(path))), "/" if path[:1] == "/" else ".")
+    top = "/" if path.startswith("/") else "."
+    return next(filter(test, (path, *parents(path))), top)
 
 
 def is_within(path: str, directory: str) -> bool:
     return (path + "/").startswith(directory.rstrip("/") + "/")
 
 
-# ---- callbacks ---------------------------------------------------------------------------------
+def physical_path(path: str) -> str:
+    """The path with every link followed but the last."""
+    directory, name = os.path.split(path)
+    return os.path.join(os.path.realpath(directory), name)
 
 
-def as_text(value: Any) -> str:
-    """What Python gave, as words."""
-    if isinstance(value, (list, tuple, range)) or hasattr(value, "__next__"):
-        return " ".join(map(as_text, value))
-    if isinstance(value, bytes):
-        return os.fsdecode(value)
-    return "" if value is None or value is False else "1" if value is True else str(value)
+def relative_to_checkout(path: str) -> str:
+    """A name in the working directory as a relative one, however it was given."""
+    for full in os.path.abspath(path), physical_path(path):
+        if is_within(full, os.getcwd()) and ".." not in path:
+            return os.path.relpath(full)
+    return path
 
 
-def run_python(function: Callable[..., Any], *arguments: object) -> Any:
-    """Run the user's Python: what it prints goes to standard error, and it stays where it was."""
-    stdout, directory = sys.stdout, os.getcwd()
-    write_text(stdout, "")
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    sys.stdout = sys.stderr
+def is_program(name: str) -> bool:
+    paths = [name] if "/" in name else [os.path.join(place, name) for place in os.get_exec_path()]
+    return any(os.path.isfile(path) and os.access(path, os.X_OK) for path in paths)
+
+
+def run_program(command: Sequence[str], **options: Any) -> CompletedProcess[bytes]:
+    import subprocess
+
     try:
-        return run_traced(function, *arguments)
-    finally:
-        write_text(stdout, "")
-        write_text(sys.stderr, "")
-        sys.stdout = stdout
-        os.dup2(saved, 1)
-        os.close(saved)
-        os.chdir(directory)
+        return subprocess.run([encode(part) for part in command], **options)
+    except OSError as error:
+        raise PlinkError(f"cannot run {command[0]}: {error.strerror}") from None
 
 
-def run_traced(function: Callable[..., Any], *arguments: object, heading: str = "") -> Any:
-    """Run the user's Python, and turn what it raises into an error at its own lines."""
-    try:
-        return function(*arguments)
-    except (Exception, SystemExit) as error:
-        import traceback
+# ---- inputs --------------------------------------------------------------------------
 
-        if heading and isinstance(error, SystemExit) and not error.code:
-            return None
-        frames, where = [], NOWHERE
-        for frame, number in traceback.walk_tb(error.__traceback__):
-            path, sources = frame.f_code.co_filename, frame.f_globals.get("__plink__", {})
-            where = (path, number, sources[path].get(number, "")) if path in sources else where
-            if frame.f_globals is not globals():
-                shown = f"\n    {where[2].strip()}" * (path in sources)
-                frames.append(f'  File "{path}", line {number}, in {frame.f_code.co_name}{shown}')
-        if isinstance(error, PlinkError):
-            raise error.at(where) from None
-        trace = "\n".join([heading or "called from:", *frames[-10:]]) if heading or frames[1:] else ""
-        raise PlinkError(f"{type(error).__name__}: {error}".rstrip(": "), where, trace) from error
-
-
-# ---- inputs ------------------------------------------------------------------------------------
-
-# What these give may be a secret, and nothing short of running them again can tell
-# whether it has changed.
+PATH_KINDS = ("file", "directory")
+# What these give may be a secret, and only running them again tells if it has changed.
 CODE_KINDS = ("command", "python")
 
 
 class Input(NamedTuple):
     """Something outside the Plink file's own text that a compile used.
 
-    kind      name              value
-    fact      os, host, ...     what the machine said
-    variable  its name          its value in the environment, or None
-    program   its name          the path at which it was found, or None
-    setting   its name          None
-    command   what ran          None, or how it failed
-    python    empty             None
+    kind       name            value
+    file       its path        None
+    directory  its path        None
+    fact       os, host, ...   what the machine said
+    variable   its name        its value in the environment, or None
+    program    its name        the path at which it was found, or None
+    setting    its name        None
+    command    what ran        None, or how it failed
+    python     empty           None
     """
 
     kind: str
@@ -616,10 +1352,13 @@ class SecretNeeded(PlinkError):
 
 
 class Inputs:
-    """The record of what a compile used, in order, and as often as it was used."""
+    """The one record of what a compile used, in order and as often as it was used."""
 
     def __init__(self) -> None:
         self.log: list[Input] = []
+        self.texts: dict[str, bytes] = {}  # of the files that were read whole
+        self.found: list[str] = []  # the paths that globs and patterns gave
+        self.directories: set[str] = set()
         self.refuses_secrets = False
 
     def add(self, *used: Input) -> None:
@@ -629,22 +1368,501 @@ class Inputs:
         self.log += used
 
     def mark(self) -> int:
+        """This point in the log, for `since`."""
         return len(self.log)
 
     def since(self, mark: int) -> list[Input]:
+        """What was used after the mark, once each."""
         return list(dict.fromkeys(self.log[mark:]))
 
+    def watch(self, path: str) -> None:
+        """Depend on the path, or on the nearest directory in which it could appear."""
+        path = first_existing(path, os.path.exists)
+        path = os.path.normpath(path) if ".." not in path else path
+        if is_within(path, os.getcwd()):
+            path = os.path.relpath(path)
+        if os.path.isdir(path):
+            self.directories.add(path)
+        self.add(Input("directory" if path in self.directories else "file", path))
 
-# ---- macros ----------------------------------------------------------------------------------
+    def read(self, path: str) -> bytes:
+        """A file's content."""
+        data = self.texts[path] = read_bytes(path)
+        self.watch(path)
+        return data
 
-END = sys.maxsize  # the moment after the last statement
+    def exists(self, path: str, test: Callable[[str], bool] = os.path.exists) -> bool:
+        """Whether the path passes the test."""
+        directory = os.path.dirname(path.rstrip("/"))
+        if directory not in self.directories:
+            self.watch(directory or ".")
+        return test(path)
+
+    def entries(self, directory: str) -> list[os.DirEntry[str]]:
+        """What a directory holds, in order."""
+        self.watch(directory or ".")
+        try:
+            with os.scandir(directory or ".") as entries:
+                return sorted(entries, key=lambda entry: entry.name)
+        except OSError:
+            return []
+
+
+# ---- globs ---------------------------------------------------------------------------
+
+GLOB_TOKEN = Regex(r"\*\*/|\*\*?|\?|%|\[[!^]?\]?[^\]]*\]|\\?.")
+
+
+def is_glob(pattern: str) -> bool:
+    return "*" in pattern or "?" in pattern or "[" in pattern
+
+
+def glob_to_regex(pattern: str, for_paths: bool) -> str:
+    """In paths, * and ? stop at a slash. In words they do not, and % is like *."""
+    wildcards = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+    if not for_paths:
+        wildcards.update({"*": ".*", "?": ".", "%": ".*"})
+
+    def translate(match: Match[str]) -> str:
+        token = match.group()
+        if token in wildcards:
+            return wildcards[token]
+        if token[0] == "[" and len(token) > 2:
+            inner = re.sub(r"[\\\[&|~]", r"\\\g<0>", token[1:])
+            return "[^" + inner[1:] if token[1] in "!^" else "[" + inner
+        return re.escape(unshield(token[1:] if token[0] == "\\" else token) or "\\")
+
+    return GLOB_TOKEN.sub(translate, pattern)
+
+
+def glob_matcher(patterns: Iterable[str], for_paths: bool = True) -> Callable[[str], object]:
+    """A test for whether a name matches any of the globs."""
+    regexes = [glob_to_regex(pattern, for_paths) for pattern in patterns]
+    try:
+        return re.compile("|".join(regexes or ["(?!)"]), re.DOTALL).fullmatch
+    except re.error as error:
+        raise PlinkError(f"this glob is not valid: {error.msg}") from None
+
+
+def find_paths(inputs: Inputs, pattern: str, is_deep: bool) -> list[str]:
+    """The paths on the disk that match. If deep, ** is any number of directories."""
+    if is_deep:
+        pattern = re.sub(r"(^|/)\*\*(?!/)", r"\1**/*", pattern)
+    found = [""]
+    parts = pattern.split("/")
+    for number, part in enumerate(parts, 1):
+        slash = "/" if number < len(parts) else ""
+        if part == "**" and is_deep:
+            for path in found:  # which grows as it is read
+                found += [
+                    f"{path}{entry.name}/"
+                    for entry in inputs.entries(path)
+                    if entry.is_dir(follow_symlinks=False) and entry.name[0] != "."
+                ]
+        elif is_glob(part):
+            matches = glob_matcher([part])
+            found = [
+                path + entry.name + slash
+                for path in found
+                for entry in inputs.entries(path)
+                if matches(entry.name) and (entry.name[0] != "." or part[0] == ".")
+                if not slash or entry.is_dir()
+            ]
+        else:
+            found = [path + unshield(part) + slash for path in found]
+    found = [path for path in found if inputs.exists(path, os.path.lexists)]
+    inputs.found += (path.rstrip("/") or path for path in found)
+    return found
+
+
+def shield_words(paths: Iterable[str]) -> str:
+    """Names that were found, as one word each."""
+    return " ".join(map(shield, filter(None, paths)))
+
+
+def split_paths(text: str) -> list[str]:
+    """The words of the text, as plain names again."""
+    return [unshield(word) for word in words(text)]
+
+
+# ---- callbacks -----------------------------------------------------------------------
+
+
+def as_text(value: Any) -> str:
+    """What Python gave, as words."""
+    if isinstance(value, (list, tuple, range)) or hasattr(value, "__next__"):
+        return " ".join(map(as_text, value))
+    if isinstance(value, bytes):
+        return os.fsdecode(value)
+    if value is None or value is False:
+        return ""
+    return "1" if value is True else str(value)
+
+
+def flatten(value: Any) -> list[Any]:
+    if isinstance(value, (list, tuple)) or hasattr(value, "__next__"):
+        return [leaf for item in value for leaf in flatten(item)]
+    if isinstance(value, (set, frozenset)):
+        return sorted(value, key=str)
+    return [] if value is None else [value]
+
+
+def names_from_python(value: object) -> list[Any]:
+    """One string is words; each item of a list is one name."""
+    if isinstance(value, str):
+        matches = WORD.finditer(mask_references(value))
+        return [value[match.start() : match.end()] for match in matches]
+    return flatten(value)
+
+
+class Deferred:
+    """A value that is worked out once, when it is first called for or used as text."""
+
+    def __init__(self, function: Callable[[], object]) -> None:
+        self.function = function
+        self.cache: list[object] = []
+
+    def __call__(self) -> object:
+        if not self.cache:
+            self.cache.append(self.function())
+        return self.cache[0]
+
+    def __str__(self) -> str:
+        return as_text(self())
+
+
+def run_python(function: Callable[..., Any], *arguments: object) -> Any:
+    """Run the user's Python. It prints to standard error, and cannot move us away."""
+    stdout, directory = sys.stdout, os.getcwd()
+    write_text(stdout, "")
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    try:
+        return run_traced(function, *arguments)
+    finally:
+        write_text(stdout, "")
+        write_text(sys.stderr, "")
+        sys.stdout = stdout
+        os.dup2(saved, 1)
+        os.close(saved)
+        os.chdir(directory)
+
+
+def run_traced(function: Callable[..., Any], *arguments: object, is_recipe: bool = False) -> Any:
+    """Run the user's Python, and turn what it raises into an error at its own lines."""
+    try:
+        return function(*arguments)
+    except (Exception, SystemExit) as error:
+        if is_recipe and isinstance(error, SystemExit) and not error.code:
+            return None
+        frames, where = users_frames(error)
+        if isinstance(error, PlinkError):
+            raise error.at(where) from None
+        heading = "Traceback (most recent call last):" if is_recipe else "called from:"
+        trace = "\n".join([heading, *frames[-10:]]) if is_recipe or frames[1:] else ""
+        message = f"{type(error).__name__}: {error}".rstrip(": ")
+        raise PlinkError(message, where, trace) from error
+
+
+def users_frames(error: BaseException) -> tuple[list[str], Place]:
+    """The traceback less this module's frames, and its last line in a Plink file."""
+    import traceback
+
+    frames, where = [], NOWHERE
+    for frame, number in traceback.walk_tb(error.__traceback__):
+        path = frame.f_code.co_filename
+        sources = frame.f_globals.get("__plink__", {})
+        text = f'  File "{path}", line {number}, in {frame.f_code.co_name}'
+        if path in sources:
+            where = Place(path, number, sources[path].get(number, ""))
+            text += "\n    " + where.text.strip()
+        if frame.f_globals is not globals():
+            frames.append(text)
+    return frames, where
+
+
+# ---- rules ---------------------------------------------------------------------------
+
+CAPTURE = Regex(r"\$(?:\$|([0-9*<^@])|\(([\w<^*@]+)\)|\{([\w<^*@]+)\})")
+NOT_A_FILE = Regex(r"[%$]|^\.[A-Z_]+$|^$")
+USUALLY_PHONY = ("all", "clean", "distclean", "install", "test")
+KNOWN_HOME = "/HOME"  # what the file alone says that $(HOME) is
+
+
+class RuleIndex:
+    """The one index of rules: by each target, as far as the file alone says it.
+
+    Of a target that an unknown macro names, only the end is known. It is listed under %
+    and that end, as a pattern is.
+    """
+
+    def __init__(self) -> None:
+        self.named: dict[str, list[Rule]] = {}
+        self.endings: set[str] = set()  # of the names that hold a %
+        self.count = 0
+
+    def update(self, rules: list[Rule], peek: Callable[[str, int], str | None]) -> None:
+        """Take in the rules that are new. Only a file that asks pays for this."""
+        new, self.count = rules[self.count :], len(rules)
+        for rule in new:
+            targets = rule.head.targets
+            text = peek(unfold(targets), rule.at)
+            if text is None:
+                ends = (name.rpartition("$")[2] for name in words(mask_line(targets)))
+                text = " ".join("%" + end for end in ends)
+            for name in text.split():
+                if "%" in name:
+                    self.endings.add(name.rpartition("%")[2])
+                elif name.startswith("~/"):
+                    name = KNOWN_HOME + name[1:]
+                elif name.startswith("./"):
+                    name = name[2:]
+                self.named.setdefault(name, []).append(rule)
+
+    def rules_for(self, name: str) -> list[Rule]:
+        return [rule for rule in self.named.get(name, ()) if not rule.is_replaced]
+
+    def rules(self) -> list[Rule]:
+        """Every rule that counts, in the file's order."""
+        found = {rule for name in self.named for rule in self.rules_for(name)}
+        return sorted(found, key=lambda rule: rule.position)
+
+    def colon(self, name: str) -> str:
+        """Whether the target's rules have one colon or two."""
+        return next((rule.head.colon for rule in self.rules_for(name)), ":")
+
+    def has_recipe(self, name: str) -> bool:
+        rules = self.rules_for(name)
+        return any(rule.has_recipe or rule.head.colon == "::" for rule in rules)
+
+    def needs(self, name: str, prerequisite: str) -> bool:
+        rules = self.rules_for(name)
+        return any(prerequisite in words(rule.head.prerequisites) for rule in rules)
+
+
+class RecipeKey(str):
+    """A step of a recipe that is Python's: its key in Compilation.recipes."""
+
+
+class GeneralRule:
+    """A rule for one name, % pattern or regular expression, in a form that can be run.
+
+    Python's rules are these, and make's pattern rules are put into this form to find
+    out what they can build.
+    """
+
+    def __init__(self, target: Any, where: Place, is_makes: bool = False) -> None:
+        self.target = target
+        self.where = where
+        self.is_makes = is_makes
+        self.position = 0  # in the body
+        self.tab = "\t"
+        self.prerequisites: list[Any] = []  # names and callables
+        self.computed: dict[tuple[int, str], list[Any]] = {}  # what those gave
+        self.steps: list[Any] = []  # commands, argument lists and RecipeKeys
+        self.phony: bool | None = None
+        self.regex: Any = None if isinstance(target, str) else target
+        if isinstance(target, str) and "%" in target:
+            self.regex = re.compile("(.+)".join(map(re.escape, target.split("%", 1))))
+
+    def is_phony(self, name: str) -> bool:
+        return name in USUALLY_PHONY if self.phony is None else self.phony
+
+    def match(self, name: str) -> list[str] | None:
+        """The name and its captures, if the pattern fits it."""
+        match = self.regex.fullmatch(name)
+        return [name, *match.groups("")] if match else None
+
+    def for_target(self, matches: list[str], may_call: bool = True) -> ExplicitRule:
+        """The rule for one target. A callable prerequisite is called once for it."""
+        names: list[str] = []
+        for index, item in enumerate(self.prerequisites):
+            if not callable(item):
+                names.append(as_text(item))
+                continue
+            key = index, matches[0]
+            if may_call and key not in self.computed:
+                arguments = () if isinstance(item, Deferred) else (matches[0], matches)
+                self.computed[key] = names_from_python(run_python(item, *arguments))
+            names += map(as_text, self.computed.get(key, ()))
+        if self.regex:
+            names = [name.replace("%", "$1", 1) for name in names]
+        names = [substitute_captures(name, matches) for name in names]
+        return ExplicitRule(self, matches[0], matches, names)
+
+
+class ExplicitRule(NamedTuple):
+    """A general rule, with its target and prerequisites known."""
+
+    general: GeneralRule
+    target: str
+    matches: list[str]
+    prerequisites: list[str]
+
+
+def substitute_captures(text: str, matches: list[str], others: Mapping[str, str] | None = None) -> str:
+    """Put the captures in for $1, $2 and $*, and other values for their names."""
+    values = {str(index): capture for index, capture in enumerate(matches) if index}
+    if len(matches) > 1:
+        values["*"] = matches[1]
+    values.update(others or {})
+    return CAPTURE.sub(lambda m: values.get(m.group(m.lastindex or 0), m.group()), text)
+
+
+class PatternSearch:
+    """Finds the pattern, or the chain of patterns, that makes a name."""
+
+    def __init__(self, patterns: list[GeneralRule], made: set[str], may_call: bool) -> None:
+        self.patterns = patterns[::-1]  # the latest first
+        self.made = made  # the names that need no pattern
+        self.may_call = may_call  # callable prerequisites wait for the file's end
+        self.found: dict[str, ExplicitRule | None] = {}
+        self.chain: list[str] = []
+        self.in_use: list[GeneralRule] = []
+
+    def candidates(self, name: str) -> Iterator[ExplicitRule]:
+        for pattern in self.patterns:
+            matches = pattern.match(name)
+            # make uses none of its rules twice in one chain.
+            if matches and not (pattern.is_makes and pattern in self.in_use):
+                if len(self.chain) > MAX_DEPTH or len(name) > MAX_NAME:
+                    start = clip(" <- ".join(self.chain[:4]), 200)
+                    raise endless_chain(f"{start} <- ... (limit {MAX_DEPTH})", pattern)
+                yield pattern.for_target(matches, self.may_call)
+
+    def resolve(self, name: str) -> ExplicitRule | None:
+        """The latest pattern whose prerequisites are there or can be made."""
+        if name not in self.found and name not in self.chain:
+            self.chain.append(name)
+            self.found[name] = next(filter(self.is_usable, self.candidates(name)), None)
+            self.chain.pop()
+        return self.found.get(name)
+
+    def is_usable(self, rule: ExplicitRule) -> bool:
+        self.in_use.append(rule.general)
+        is_usable = all(
+            "$" in name or os.path.exists(name) or self.can_make(name) for name in rule.prerequisites
+        )
+        self.in_use.pop()
+        return is_usable
+
+    def can_make(self, name: str) -> bool:
+        return name in self.made or bool(self.resolve(name))
+
+    def require(self, name: str, chain: list[str]) -> ExplicitRule | None:
+        """As resolve, or else the nearest miss, so that make can name what it lacks."""
+        rule = self.resolve(name)
+        if rule or os.path.exists(name):
+            return rule
+        rule = next(self.candidates(name), None)
+        if not rule:
+            return None
+        chain = [*chain, name]
+        for prerequisite in rule.prerequisites:
+            if prerequisite in chain:
+                raise endless_chain(" <- ".join([*chain, prerequisite]), rule.general)
+            if prerequisite not in self.made:
+                self.require(prerequisite, chain)
+        return rule
+
+
+def endless_chain(names: str, rule: GeneralRule) -> PlinkError:
+    return PlinkError(f"this chain of patterns never ends: {names}", rule.where)
+
+
+# ---- compilation ---------------------------------------------------------------------
+
+
+class Mode(NamedTuple):
+    """What a compile may do, besides run the file's own commands."""
+
+    # "write" the results, only "fill" them, fill those that are "public", or "skip".
+    templates: str = "write"
+    may_change: bool = True  # build what the file needs, and keep answers
+    may_ask: bool = True
+    is_quiet: bool = False
+    is_strict: bool = False  # a template that cannot be filled stops the compile
+
+    def as_dry_run(self) -> Mode:
+        templates = "fill" if self.templates == "write" else self.templates
+        return self._replace(templates=templates, may_change=False)
+
+
+class Result(NamedTuple):
+    """The file that a template makes."""
+
+    path: str
+    template: bytes = b""
+    content: bytes | None = None  # None if the template was not filled
+    mode: int = 0  # the template's
+    is_private: bool = False
+    inputs: Sequence[Input] = ()  # what went into it, but for files
+    error: PlinkError | None = None
+
+
+class PythonState:
+    """What the file's Python has defined. A position is an index in the body."""
+
+    def __init__(self) -> None:
+        self.namespace: dict[str, Any] = {}
+        self.sources: dict[str, dict[int, str]] = {}  # its lines, for tracebacks
+        self.functions: dict[str, Callable[..., object]] = {}
+        self.rules: dict[Any, GeneralRule] = {}  # by target
+        self.recipes: dict[str, Callable[[str, list[str], list[str]], object]] = {}
+        self.namesakes: dict[str, int] = {}  # how many recipes share a key's start
+        self.blocks: dict[int, tuple[str, Rule]] = {}  # by position: key and rule
+        self.deferred: dict[int, tuple[str, Assignment]] = {}  # by position
+        self.is_running = False
+
+
+class Compilation:
+    """All that one compile has found so far."""
+
+    def __init__(
+        self,
+        makefile: str,
+        mode: Mode,
+        arguments: dict[str, str],
+        settings: dict[str, str],
+        build: Callable[[Any, list[str]], None],
+    ) -> None:
+        self.mode = mode
+        self.build = build  # runs make on the rules so far; given Macros and targets
+        self.arguments = arguments  # NAME=value, as make text
+        self.settings = settings  # as plain text
+        self.model = Model(makefile)
+        self.model.overrides = {k: escape_dollars(v) for k, v in settings.items()}
+        self.model.overrides.update(arguments)
+        self.index = RuleIndex()
+        self.python = PythonState()
+        self.results: dict[str, Result] = {}
+        self.phony: list[str] = []  # what $[phony] named
+        self.secondary: list[str] = []  # what $[temporary] named
+        self.temporaries: list[str] = []  # what $[mktemp] gave
+        self.texts: list[tuple[bytes | str, str, int]] = []  # to read them again
+        self.open_files: list[str] = []  # the chain of includes
+        self.expanded_size = 0
+        self.warnings: set[tuple[str, Place]] = set()
+
+    def warn(self, message: str, where: Place | None = None) -> None:
+        """Warn once, by default of the line that is being read."""
+        entry = (message, where or self.model.where)
+        if not self.mode.is_quiet and entry not in self.warnings:
+            self.warnings.add(entry)
+            warn(*entry)
+
+
+# ---- macros --------------------------------------------------------------------------
+
 CALL = Regex(r"([^\s$:=,]+)\s+")
 COMMA = Regex(r"[$,({]")
 SUBSTITUTION = Regex(r"([^:]*):([^=]*)=(.*)")
 REFERENCE = Regex(r"\$(?:\([^()]*\)|\{[^{}]*\}|.)")
 ASSIGNED = Regex(r"(?<!\S)([^\s=]+?)[ \t]*[:+?!]*=|\b(?:define|undefine)[ \t]+(\S+)")
 INCLUDES = Regex(r"(?m)^[ \t.]*[-sd]?include\b")
-ARGUMENTS = Regex(r"""\((.*)\)$|(["'])(.*?)\2\s+(["'])(.*)\4$""")
+CONDITIONAL = Regex(r"if(n?)(eq|def)\s*(.*)")
+COMPARED = Regex(r"""\((.*)\)$|(["'])(.*?)\2\s+(["'])(.*)\4$""")
 AUTOMATIC = Regex(r"[@<^*?%+|][DF]?$")
 MAKES_OWN = Regex(
     r"(?:MAKE(?:|FLAGS|LEVEL|CMDGOALS|_[A-Z]+)|MFLAGS|\.[A-Z_.]+|MACHINE(?:_ARCH)?"
@@ -652,53 +1870,35 @@ MAKES_OWN = Regex(
 )
 FACTS = ("os", "arch", "host", "user", "distro")
 PLACES = ("HOME", "PWD", "CURDIR")
-SETTINGS = ("LINKS", "PLINK_IGNORE", "PLINK_PRIVATE")
-
-
-class Branch:
-    """One branch of a make conditional. Whether make takes it is worked out only if needed."""
-
-    def __init__(self, test: str, outer: Branch | None, before: Branch | None, at: int) -> None:
-        self.test, self.outer, self.before, self.at = test, outer, before, at
-        self.marker = ""  # a macro that is 1 where make takes the branch
-
-    def chain(self) -> Iterator[Branch]:
-        branch: Branch | None = self
-        while branch:
-            yield branch
-            branch = branch.outer
-
-
-class Assignment:
-    __slots__ = ("at", "branch", "inputs", "operator", "text", "value")
-
-    def __init__(self, operator: str, text: Any, at: int = 0, branch: Branch | None = None) -> None:
-        self.operator, self.text, self.at, self.branch = operator, text, at, branch
-        self.value: str | None = text if operator == "text" else None
-        self.inputs: Sequence[Input] = ()  # what went into its text, and then its value
-
-
-class Builtin:
-    """A function of $[...] or $(...). Its parameters say how many arguments it takes."""
-
-    def __init__(self, run: Callable[..., str], traits: str) -> None:
-        self.run, self.traits, code = run, traits.split(), run.__code__
-        self.wants_macros = code.co_varnames[: code.co_argcount][:1] == ("macros",)
-        count = code.co_argcount - self.wants_macros
-        self.least = count - len(run.__defaults__ or ())
-        self.most = END if code.co_flags & 4 else count  # 4: it has *arguments
-
-
-BUILTINS: dict[str, Builtin] = {}
-GNU_BUILTINS: dict[str, Builtin] = {}
+# Where these are not set, nobody expects the environment to set them.
+PLINK_MACROS = ("LINKS", "PLINK_IGNORE", "PLINK_PRIVATE")
+LAZY_OPERATORS = ("=", "?=", "+=")
 GNU_NAMES = """abspath addprefix addsuffix and basename call dir error eval file filter filter-out
     findstring firstword flavor foreach guile if info intcmp join lastword let notdir or origin
     patsubst realpath shell sort strip subst suffix value warning wildcard word wordlist words
     """.split()
 
 
-def builtin(traits: str = "", *aliases: str) -> Callable[[Function], Function]:
-    """Register a function under its name. The traits are:
+class OnlyMakeKnows(PlinkError):
+    """A value that cannot be worked out while compiling."""
+
+
+class Builtin(NamedTuple):
+    """A function of $[...] or $(...). Its parameters say what arguments it takes."""
+
+    run: Callable[..., str]
+    traits: list[str]
+    takes_macros: bool
+    least: int
+    most: int
+
+
+BUILTINS: dict[str, Builtin] = {}
+GNU_BUILTINS: dict[str, Builtin] = {}
+
+
+def builtin(traits: str = "", *names: str) -> Callable[[Function], Function]:
+    """Register a function, under these names or else its own. The traits are:
 
     lazy    it expands its own arguments
     spaces  it keeps the spaces around its commas, as all GNU functions do
@@ -707,16 +1907,21 @@ def builtin(traits: str = "", *aliases: str) -> Callable[[Function], Function]:
     """
 
     def register(run: Function) -> Function:
+        code = run.__code__
+        takes_macros = code.co_varnames[:1] == ("macros",)
+        count = code.co_argcount - 1 if takes_macros else code.co_argcount
+        least = count - len(run.__defaults__ or ())
+        most = END if code.co_flags & 4 else count  # 4 is the flag for *arguments
         table = GNU_BUILTINS if "gnu" in traits else BUILTINS
-        for name in aliases or [run.__name__]:
-            table[name] = Builtin(run, traits)
+        for name in names or [run.__name__]:
+            table[name] = Builtin(run, traits.split(), takes_macros, least, most)
         return run
 
     return register
 
 
 def split_arguments(text: str, opener: str, most: int) -> list[str]:
-    """Split at the commas outside references and inner brackets; the last part takes the rest."""
+    """Split at the commas outside references and brackets, into at most so many."""
     found: list[str] = []
     start = position = 0
     while len(found) + 1 < most:
@@ -769,9 +1974,11 @@ def check_size(size: int) -> None:
 
 def may_assign(text: str, name: str) -> bool:
     """Whether make text that only make reads could set the macro."""
-    for assigned, defined in ASSIGNED.findall(REFERENCE.sub("\0", text.replace("$(eval", " "))):
+    masked = REFERENCE.sub("\0", text.replace("$(eval", " "))
+    for assigned, defined in ASSIGNED.findall(masked):
         parts = (assigned or defined).split("\0")
-        if re.fullmatch(".*".join(map(re.escape, parts)), name) and (any(parts) or name in text):
+        fits = re.fullmatch(".*".join(map(re.escape, parts)), name)
+        if fits and (any(parts) or name in text):
             return True
     return False
 
@@ -793,75 +2000,50 @@ def machine_fact(name: str) -> str:
     return {"os": system.sysname, "arch": system.machine}.get(name, system.nodename.split(".")[0])
 
 
+def make_value(text: str) -> str:
+    """An argument or Python's value as make text: $(X), ${X} and $$ stay make's."""
+    return re.sub(r"\$(?:\$|(?![({]))", "$$", text) if "$" in text else text
+
+
 class Macros:
-    """Every assignment, kept unevaluated, and the one evaluator of them.
+    """Expands make text and $[...], as late as possible, and notes what that used.
 
     The view says whose eyes expand the text:
 
     compile   $[...]: the machine's facts and every builtin are there
     template  the same, but a command that fails is an error
     make      a link line: only what make itself would see
-    pattern   the same, but where the checkout and HOME are does not count as a dependency
+    pattern   the same, but where HOME and the checkout are is no input
     peek      the same, from the file alone: no environment, disk or command
     """
 
-    def __init__(self, plinkfile: Plinkfile) -> None:
-        self.plinkfile = plinkfile
-        self.history: dict[str, list[Assignment]] = {}
-        self.overrides: dict[str, str] = {}
-        self.foreign: list[Assignment] = []  # includes and evals, whose text only make reads
-        self.harmless: set[tuple[int, str]] = set()  # those of them found not to set a name
-        self.functions: dict[str, Callable[..., object]] = {}
-        self.clock = 0
-        self.watched: dict[str, None] = {}  # the files and directories that were read
-        self.used = Inputs()  # and all else
-        self.found: list[str] = []  # the paths that patterns and functions found there
-        self.settings: dict[str, str] = {}
-        self.view, self.at = "compile", END
-        self.locals: dict[str, str] = {}
+    def __init__(self, compilation: Compilation) -> None:
+        self.compilation = compilation
+        self.model = compilation.model
+        self.inputs = Inputs()
+        # The expansion that is under way.
+        self.view = "compile"
+        self.at = END
+        self.locals: dict[str, str] = {}  # of foreach and call
         self.memo: dict[tuple[str, int], str] = {}
         self.active: list[Assignment] = []
-        self.depth = self.steps = self.effects = 0
+        self.depth = self.steps = self.impure_calls = 0
+        # Answers that hold for the whole compile.
+        self.harmless: set[tuple[int, str]] = set()  # opaque statements, for a name
+        self.rule_names: dict[tuple[str, int], list[str]] = {}
+        self.rule_branches: dict[Branch | None, bool] = {}
 
-    def assign(self, name: str, operator: str, text: object, branch: Branch | None) -> None:
-        self.clock += 1
-        self.history.setdefault(name, []).append(Assignment(operator, text, self.clock, branch))
-
-    def sets(self, name: str) -> bool:
-        """Whether the file or the command line has an assignment to the macro."""
-        return name in self.history or name in self.overrides
-
-    def cede(self, kind: str, text: str, branch: Branch | None) -> None:
-        """Note a statement with which make may set macros unseen."""
-        self.clock += 1
-        self.foreign.append(Assignment(kind, text, self.clock, branch))
-
-    def watch(self, path: str) -> None:
-        """Depend on the path, or on the nearest directory in which it could appear."""
-        if self.view == "peek":
-            raise OnlyMakeKnows("this reads the disk")
-        path = first_existing_parent(path, os.path.exists)
-        path = os.path.normpath(path) if ".." not in path else path
-        if is_within(path, os.getcwd()):
-            path = os.path.relpath(path)
-        self.watched[path + "/." if os.path.isdir(path) else path] = None
+    def aside(self) -> Macros:
+        """An evaluator for questions whose answers do not go into the Makefile."""
+        aside = Macros(self.compilation)
+        aside.inputs.texts = self.inputs.texts
+        return aside
 
     def evaluate(self, text: str, view: str = "compile", at: int = END) -> str:
         """Expand text as it stood at a moment of the file."""
         if "$" not in text:
             return text
-        return self.seen_by(view, lambda: self.scoped(text, self.locals, at))
-
-    def seen_by(self, view: str, work: Callable[[], Value]) -> Value:
-        saved = self.view, self.memo
-        self.view, self.memo, self.steps = view, {}, self.steps if self.depth else 0
-        try:
-            return work()
-        finally:
-            self.view, self.memo = saved
-
-    def takes(self, branch: Branch | None, view: str = "make") -> bool:
-        return self.seen_by(view, lambda: self.taken(branch))
+        return self.in_view(view, lambda: self.expand_with(text, self.locals, at))
 
     def peek(self, text: str, at: int = END) -> str | None:
         """What the file alone says that text is, if it says."""
@@ -870,13 +2052,36 @@ class Macros:
         except (PlinkError, RecursionError):
             return None
 
-    def scoped(self, text: str, names: dict[str, str], at: int) -> str:
+    def takes(self, branch: Branch | None, view: str = "make") -> bool:
+        """Whether make reads the lines in this branch."""
+        return self.in_view(view, lambda: self.is_taken(branch))
+
+    def in_view(self, view: str, work: Callable[[], Value]) -> Value:
+        saved = self.view, self.memo
+        self.view, self.memo = view, {}
+        if not self.depth:
+            self.steps = 0
+        try:
+            return work()
+        finally:
+            self.view, self.memo = saved
+
+    def expand_with(self, text: str, names: dict[str, str], at: int) -> str:
+        """Expand with other local macros, or at another moment."""
         saved = self.locals, self.at, self.memo
-        self.locals, self.at, self.memo = names, at, self.memo if names is self.locals else {}
+        if names is not self.locals:
+            self.memo = {}
+        self.locals, self.at = names, at
         try:
             return self.expand(text)
         finally:
             self.locals, self.at, self.memo = saved
+
+    def use(self, *used: Input) -> None:
+        if self.view != "peek":
+            self.inputs.add(*used)
+
+    # Text and calls
 
     def expand(self, text: str) -> str:
         self.steps += 1
@@ -885,7 +2090,7 @@ class Macros:
         if "$" not in text:
             return text
         if self.depth >= MAX_DEPTH:
-            raise PlinkError(f"this expansion is nested deeper than the limit of {MAX_DEPTH}")
+            raise too_deep("this expansion is")
         self.depth += 1
         try:
             parts, size = split_references(text), 0
@@ -909,68 +2114,82 @@ class Macros:
         if match:
             return self.call(match.group(1), inner[match.end() :], opener)
         name = self.expand(inner)
-        match = SUBSTITUTION.match(name) if ":" in name else None
-        if match:
-            name, old, new = match.groups()
-            value = self.reference(f"${opener}{escape_dollars(name)}{text[-1]}")
-            return (
-                replace_words(old, new, value) if "%" in old else replace_words(f"%{old}", f"%{new}", value)
-            )
         if ":" in name:
-            raise OnlyMakeKnows(f"only make knows what {text} means")
-        found = self.value(name)
-        return self.call(name, None, opener) if found is None and opener == "[" else found or ""
+            match = SUBSTITUTION.match(name)
+            if not match:
+                raise OnlyMakeKnows(f"only make knows what {text} means")
+            name, old, new = match.groups()
+            if "%" not in old:
+                old, new = "%" + old, "%" + new
+            plain = f"${opener}{escape_dollars(name)}{text[-1]}"
+            return replace_words(old, new, self.reference(plain))
+        value = self.value(name)
+        if value is None and opener == "[":
+            return self.call(name, None, opener)
+        return value or ""
 
     def call(self, name: str, text: str | None, opener: str) -> str:
-        key, gnu = name.replace("-", "_"), opener != "[" and name in GNU_NAMES
-        function = (gnu and GNU_BUILTINS.get(key)) or BUILTINS.get(key)
-        if (gnu and not function) or (not gnu and self.view not in ("compile", "template")):
+        """Call a function. The text holds its arguments, unexpanded."""
+        key = name.replace("-", "_")
+        is_gnu = opener != "[" and name in GNU_NAMES
+        function = (is_gnu and GNU_BUILTINS.get(key)) or BUILTINS.get(key)
+        is_known = bool(function) if is_gnu else self.view in ("compile", "template")
+        if not is_known:
             raise OnlyMakeKnows(f"only make knows what $({name} ...) gives")
-        if not function or (key in self.functions and not gnu):
-            arguments = [] if text is None else split_arguments(text, opener, END)
-            return self.call_defined(name, [self.expand(part).strip(BLANK) for part in arguments])
+        if not function or (key in self.compilation.python.functions and not is_gnu):
+            parts = [] if text is None else split_arguments(text, opener, END)
+            return self.call_defined(name, [self.expand(p).strip(BLANK) for p in parts])
         arguments = split_arguments(text or "", opener, function.most)
         if len(arguments) < function.least:
-            needs = f"{'at least ' * (function.most > function.least)}{function.least} arguments"
-            raise PlinkError(f"{name} takes {needs}, not {len(arguments)}", hint="commas part them")
+            bound = "at least " if function.most > function.least else ""
+            message = f"{name} takes {bound}{function.least} arguments, not {len(arguments)}"
+            raise PlinkError(message, hint="commas part them")
         if "lazy" not in function.traits:
             arguments = [self.expand(part) for part in arguments]
-        if not gnu and "spaces" not in function.traits:
-            arguments = [part.strip(BLANK) for part in arguments[:-1]] + [
-                arguments[-1].lstrip(BLANK) if len(arguments) > 1 else arguments[-1]
-            ]
+        if not is_gnu and "spaces" not in function.traits and len(arguments) > 1:
+            last = arguments.pop().lstrip(BLANK)
+            arguments = [*(part.strip(BLANK) for part in arguments), last]
         return self.apply(function, arguments)
 
     def apply(self, function: Builtin, arguments: list[str]) -> str:
         if "impure" in function.traits:
             if self.view == "peek":
                 raise OnlyMakeKnows("this looks outside the file")
-            self.effects += 1
-        return function.run(self, *arguments) if function.wants_macros else function.run(*arguments)
+            self.impure_calls += 1
+        if function.takes_macros:
+            return function.run(self, *arguments)
+        return function.run(*arguments)
 
     def call_defined(self, name: str, arguments: list[str]) -> str:
         """Call a Python @function, else the macro of that name."""
+        functions = self.compilation.python.functions
         for spelling in name, name.replace("-", "_"), name.replace("_", "-"):
-            if spelling in self.functions:
-                self.effects += 1
-                self.used.add(Input("python"))
-                return as_text(run_python(self.functions[spelling], *map(unshield, arguments)))
+            if spelling in functions:
+                self.impure_calls += 1
+                self.use(Input("python"))
+                return as_text(run_python(functions[spelling], *map(unshield, arguments)))
             if self.definition(spelling)[0] != "undefined":
                 return self.call_macro(spelling, arguments)
         import difflib
 
-        near = difflib.get_close_matches(name, [*BUILTINS, *self.functions, *self.history, *FACTS], 1)
-        hint = f"did you mean {near[0]}?" if near else "write $$[ for a $[ that is the shell's"
-        raise PlinkError(f"there is no function or macro named {clip(name, 60)!r}", hint=hint)
+        known = [*BUILTINS, *functions, *self.model.assignments, *FACTS]
+        close = difflib.get_close_matches(name, known, 1)
+        hint = "write $$[ for a $[ that is the shell's"
+        if close:
+            hint = f"did you mean {close[0]}?"
+        message = f"there is no function or macro named {clip(name, 60)!r}"
+        raise PlinkError(message, hint=hint)
 
     def call_macro(self, name: str, arguments: list[str]) -> str:
         names = {key: value for key, value in self.locals.items() if not key.isdigit()}
         names.update((str(number), value) for number, value in enumerate([name, *arguments]))
         active, self.active = self.active, []  # a macro may call itself
         try:
-            return self.scoped(f"$({name})", names, self.at)
+            return self.expand_with(f"$({name})", names, self.at)
         finally:
             self.active = active
+
+    # The value of a macro
 
     def value(self, name: str) -> str | None:
         """The macro's expanded value, or None if it is not defined."""
@@ -978,63 +2197,66 @@ class Macros:
             return self.locals[name]
         if (name, self.at) in self.memo:
             return self.memo[name, self.at]
-        effects, (origin, parts) = self.effects, self.definition(name)
-        mark = self.used.mark()
+        impure_calls = self.impure_calls
+        origin, parts = self.definition(name)
         if origin == "undefined":
             return None
-        simple = parts[0].operator in (":=", "::=", "text")
-        values = [self.part(name, part, simple) for part in parts]
-        if simple or not parts[0].text:
+        mark = self.inputs.mark()
+        is_simple = parts[0].operator in (":=", "::=", "text")
+        values = [self.assigned_value(name, part, is_simple) for part in parts]
+        if is_simple or not parts[0].text:
             values = [value for value in values if value]
         value = join_within_limit(values, " ")
         if self.view == "template" and not value.strip():
-            # The command ran before the template asked. It must still not blank a secret.
-            for used in self.used.since(mark):
+            # A command that failed before the template asked must not blank a secret.
+            for used in self.inputs.since(mark):
                 if used.kind == "command" and used.value:
                     raise PlinkError(used.value)
-        if effects == self.effects:
+        if impure_calls == self.impure_calls:
             self.memo[name, self.at] = value
         return value
 
-    def part(self, name: str, assignment: Assignment, simple: bool) -> str:
-        """The value of one assignment: taken now, or once and as things stood on its line."""
-        if assignment.inputs and self.view != "peek":
-            self.used.add(*assignment.inputs)
-        if assignment.value is not None and (self.view != "peek" or assignment.operator == "text"):
+    def assigned_value(self, name: str, assignment: Assignment, is_simple: bool) -> str:
+        """What one assignment gives: now, or once and as things stood on its line."""
+        self.use(*assignment.inputs)
+        may_remember = self.view != "peek"
+        if assignment.value is not None and (may_remember or assignment.operator == "text"):
             return assignment.value
         if assignment in self.active:
             raise PlinkError(f"the macro {name} refers to itself", hint="use := or +=")
         self.active.append(assignment)
-        mark = self.used.mark()
+        mark = self.inputs.mark()
         try:
-            if not simple and assignment.operator in ("=", "?=", "+="):
+            if not is_simple and assignment.operator in LAZY_OPERATORS:
                 return self.expand(assignment.text)
-            value = self.settle(name, assignment)
+            value = self.expand_on_its_line(name, assignment)
         finally:
             self.active.pop()
-        if self.view != "peek":
+        if may_remember:
             assignment.value = value
-            assignment.inputs = [*assignment.inputs, *self.used.since(mark)]
+            assignment.inputs = [*assignment.inputs, *self.inputs.since(mark)]
         return value
 
-    def settle(self, name: str, assignment: Assignment) -> str:
+    def expand_on_its_line(self, name: str, assignment: Assignment) -> str:
         if assignment.operator == "python":
             if self.view == "peek":
                 raise OnlyMakeKnows("this value is deferred")
-            self.used.add(Input("python"))
+            self.use(Input("python"))
             return self.expand(make_value(as_text(run_python(assignment.text))))
         if f"({name})" in assignment.text and self.view != "peek":
-            # X := $(X) more, many times over: take the earlier ones first, and nothing nests.
-            for earlier in self.unsettled(name, assignment):
-                self.part(name, earlier, True)
-        value = self.scoped(assignment.text, {} if self.locals else self.locals, assignment.at)
+            # X := $(X) more, many times over: from the first on, so that nothing nests.
+            for earlier in self.run_of_appends(name, assignment.at):
+                self.assigned_value(name, earlier, True)
+        names = {} if self.locals else self.locals
+        value = self.expand_with(assignment.text, names, assignment.at)
         if assignment.operator == "!=":
             return self.expand(self.apply(BUILTINS["shell"], [value]))
         return value
 
-    def unsettled(self, name: str, assignment: Assignment) -> list[Assignment]:
+    def run_of_appends(self, name: str, at: int) -> list[Assignment]:
+        """The lines X := $(X) ... just before a moment, that are not yet expanded."""
         found = []
-        for earlier in self.before(name, assignment.at):
+        for earlier in self.model.assignments_before(name, at):
             if earlier.value is not None or earlier.operator != ":=" or earlier.branch:
                 break
             if f"({name})" not in earlier.text:
@@ -1042,240 +2264,239 @@ class Macros:
             found.append(earlier)
         return found[::-1]
 
-    def before(self, name: str, at: int) -> Iterator[Assignment]:
-        """The assignments to a macro before a moment, latest first."""
-        history = self.history.get(name, [])
-        low, high = 0, len(history)
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (middle + 1, high) if history[middle].at < at else (low, middle)
-        return (history[index] for index in range(low - 1, -1, -1))
-
     def definition(self, name: str) -> tuple[str, list[Assignment]]:
         """Where the macro comes from, and the assignments that add up to it."""
-        if name in self.overrides:
-            if self.view != "peek":
-                self.used.add(Input("setting", name))
-            is_text = escape_dollars(self.settings.get(name, "\0")) == self.overrides[name]
-            if is_text:
-                return "command line", [Assignment("text", protect(self.settings[name]))]
-            return "command line", [Assignment("=", self.overrides[name])]
-        later = []
-        for assignment in self.before(name, self.at):
-            if self.taken(assignment.branch):
-                later.append(assignment)
+        if name in self.model.overrides:
+            self.use(Input("setting", name))
+            if name in self.compilation.arguments:
+                return "command line", [Assignment("=", self.model.overrides[name])]
+            value = protect(self.compilation.settings[name])
+            return "command line", [Assignment("text", value)]
+        latest: list[Assignment] = []
+        start = None  # the assignment that makes all before it irrelevant
+        for assignment in self.model.assignments_before(name, self.at):
+            if self.is_taken(assignment.branch):
+                latest.append(assignment)
                 if assignment.operator not in ("+=", "?="):
+                    start = assignment
                     break
-        based = bool(later) and later[-1].operator not in ("+=", "?=")
-        self.check_foreign(name, later[-1].at if based else 0)
-        origin, parts = ("undefined", []) if based else self.outside(name, bool(later))
-        for assignment in reversed(later):
-            if assignment.operator != "undefine" and (assignment.operator != "?=" or not parts):
+        self.refuse_to_guess(name, since=start.at if start else 0)
+        origin, inherited = ("undefined", None) if start else self.inherited(name, bool(latest))
+        parts = [] if inherited is None else [Assignment("text", inherited)]
+        for assignment in reversed(latest):
+            is_idle = assignment.operator == "?=" and parts
+            if assignment.operator != "undefine" and not is_idle:
                 origin = "file"
                 parts.append(assignment)
-        return origin, parts
+        return origin if parts else "undefined", parts
 
-    def outside(self, name: str, has_default: bool) -> tuple[str, list[Assignment]]:
-        """A macro that the file does not set."""
-        origin, value = "environment", os.environ.get(unshield(name))
+    def inherited(self, name: str, has_default: bool) -> tuple[str, str | None]:
+        """The origin and the value that a macro has before the file sets it."""
+        value = os.environ.get(unshield(name))
         if name.isdigit():
-            value = None
-        elif AUTOMATIC.match(name):
-            raise OnlyMakeKnows(f"only a running recipe knows ${name}", hint=f"write $${name} to pass it on")
-        elif name in ("SHELL", "MAKEFILE_LIST"):
-            origin, value = "file", "/bin/sh" if name == "SHELL" else self.plinkfile.makefile
-        elif self.view == "peek":
-            if name not in (*PLACES, *SETTINGS) and not has_default:
-                raise OnlyMakeKnows("the environment may set this")
-            value = "/" + name if name in PLACES else None
-        elif MAKES_OWN.match(name) and (value is None or name.startswith("MAKE")):
-            raise OnlyMakeKnows(f"only make knows $({name})", hint=f"set it, or write $$({name})")
-        else:
-            used = Input("variable", name, value)
-            if name == "CURDIR" or (name == "PWD" and not (value and same_file(value, "."))):
-                origin, value = "file", os.getcwd()
-            elif value is None and name in FACTS and self.view in ("compile", "template"):
-                origin, value = "default", machine_fact(name)
-            if origin != "environment" or name == "PWD":
-                used = Input("fact", name, value)
-            is_ignored = self.view == "pattern" if name in PLACES else name in SETTINGS and value is None
-            if not is_ignored:
-                self.used.add(used)
-            value = value and (shield(value) if name in PLACES else value)
-        return ("undefined", []) if value is None else (origin, [Assignment("text", value)])
+            return "undefined", None
+        if AUTOMATIC.match(name):
+            hint = f"write $${name} to pass it on"
+            raise OnlyMakeKnows(f"only a running recipe knows ${name}", hint=hint)
+        if name in ("SHELL", "MAKEFILE_LIST"):
+            return "file", "/bin/sh" if name == "SHELL" else self.model.makefile
+        if name in PLACES:
+            return self.place(name)
+        if self.view == "peek":
+            if name in PLINK_MACROS or has_default:
+                return "undefined", None
+            raise OnlyMakeKnows("the environment may set this")
+        if MAKES_OWN.match(name) and (value is None or name.startswith("MAKE")):
+            hint = f"set it, or write $$({name})"
+            raise OnlyMakeKnows(f"only make knows $({name})", hint=hint)
+        if value is None and name in FACTS and self.view in ("compile", "template"):
+            value = machine_fact(name)
+            self.use(Input("fact", name, value))
+            return "default", value
+        if value is not None or name not in PLINK_MACROS:
+            self.use(Input("variable", name, value))
+        return "environment", value
 
-    def check_foreign(self, name: str, since: int) -> None:
-        """Refuse to guess a macro that an include or an eval of make's may have set."""
-        for statement in reversed(self.foreign) if self.view != "peek" else ():
+    def place(self, name: str) -> tuple[str, str | None]:
+        """The origin and the value of HOME, PWD or CURDIR. A path is never syntax."""
+        if self.view == "peek":
+            return "environment", "/" + name
+        origin, value = "environment", os.environ.get(name)
+        if name == "CURDIR" or (name == "PWD" and not same_file(value or "", ".")):
+            origin, value = "file", os.getcwd()
+        if self.view != "pattern":
+            self.use(Input("variable" if name == "HOME" else "fact", name, value))
+        return origin, value and shield(value)
+
+    # What make alone reads
+
+    def refuse_to_guess(self, name: str, since: int) -> None:
+        """Raise if an include or an eval of make's may have set the macro."""
+        if self.view == "peek":
+            return
+        for statement in reversed(self.model.opaque):
             if statement.at < since:
                 return
-            if statement.at < self.at and (statement.at, name) not in self.harmless:
-                if not self.may_set(statement, name):
-                    self.harmless.add((statement.at, name))
-                    continue
+            if statement.at >= self.at or (statement.at, name) in self.harmless:
+                continue
+            may_set = self.may_include if statement.kind == "include" else self.may_eval
+            if may_set(statement, name):
+                cause = f"`{statement.kind} {clip(statement.text, 60)}` may set it"
                 hint = "an included file whose name ends in .plink is read while compiling"
-                cause = f"{statement.operator} {clip(statement.text, 60)}"
-                raise OnlyMakeKnows(f"only make knows $({name}): `{cause}` may set it", hint=hint)
+                raise OnlyMakeKnows(f"only make knows $({name}): {cause}", hint=hint)
+            self.harmless.add((statement.at, name))
 
-    def may_set(self, statement: Assignment, name: str) -> bool:
-        if statement.operator != "include":
-            texts = [statement.text]
-            seen: set[str] = set()
-            for text in texts:  # which grows: it is the eval, and every macro that it may name
-                named = set(re.findall(r"[\w.-]+", text)) - seen
-                seen |= named
-                texts += (a.text for n in named for a in self.history.get(n, ()) if a.operator != "python")
-            return may_assign("\n".join(texts), name)
-        names = words(self.evaluate(statement.text, self.view, statement.at))
-        for path in (path for name in names for path in expand_name(self, name)):
-            self.watch(path)
-            text = os.fsdecode(read_bytes(path)) if os.path.isfile(path) else ""
-            hidden = path[0] == "<" or (not text and self.plinkfile.builds(path))
-            if hidden or INCLUDES.search(text) or may_assign(text, name):
-                return self.taken(statement.branch)
+    def may_eval(self, statement: OpaqueStatement, name: str) -> bool:
+        """Whether the eval, or any macro that it may name, could assign the macro."""
+        texts = [statement.text]
+        seen: set[str] = set()
+        for text in texts:  # which grows as it is read
+            for word in set(re.findall(r"[\w.-]+", text)) - seen:
+                seen.add(word)
+                assignments = self.model.assignments.get(word, ())
+                texts += (each.text for each in assignments if each.operator != "python")
+        return may_assign("\n".join(texts), name)
+
+    def may_include(self, statement: OpaqueStatement, name: str) -> bool:
+        """Whether a file that the statement includes could assign the macro."""
+        for word in words(self.evaluate(statement.text, self.view, statement.at)):
+            for path in self.paths_named(word):
+                self.inputs.watch(path)
+                text = os.fsdecode(read_bytes(path)) if os.path.isfile(path) else ""
+                is_unseen = path[0] == "<" or (not text and self.can_build(path))
+                if is_unseen or INCLUDES.search(text) or may_assign(text, name):
+                    return self.is_taken(statement.branch)
         return False
 
-    def taken(self, branch: Branch | None) -> bool:
-        """Whether make reads the lines in this branch."""
-        for inner in reversed(list(branch.chain())) if branch else ():
-            earlier = inner.before
-            while earlier:
-                if self.holds(earlier):
+    # make's conditionals
+
+    def is_taken(self, branch: Branch | None) -> bool:
+        for each in reversed(list(branch.chain())) if branch else ():
+            previous = each.previous
+            while previous:
+                if self.holds(previous):
                     return False
-                earlier = earlier.before
-            if not self.holds(inner):
+                previous = previous.previous
+            if not self.holds(each):
                 return False
         return True
 
     def holds(self, branch: Branch) -> bool:
-        """The outcome of one ifeq, ifneq, ifdef, ifndef or else."""
+        """The outcome of the branch's own test, as things stood on its line."""
         key = ("\0" + self.view, branch.at)
         if key not in self.memo:
             saved, self.at = self.at, branch.at
             try:
-                self.memo[key] = "1" * self.test(branch.test)
+                self.memo[key] = "1" if self.test(branch.test) else ""
             finally:
                 self.at = saved
         return bool(self.memo[key])
 
     def test(self, text: str) -> bool:
-        match = re.match(r"if(n?)(eq|def)\s*(.*)", text)
-        if match and match.group(2) == "def":
-            parts = self.definition(self.expand(match.group(3)).strip(BLANK))[1]
-            name = match.group(3)
-            found = any(p.text if p.operator in ("=", "?=") else self.part(name, p, True) for p in parts)
-            return found != bool(match.group(1))
-        sides = match and ARGUMENTS.match(match.group(3))
-        if match and sides:
-            left, right = sides.group(3, 5)
-            if sides.group(1) is not None:
-                left, right = (*split_arguments(sides.group(1), "(", 2), "")[:2]
-                left, right = left.rstrip(BLANK), right.lstrip(BLANK)
-            equal = unshield(self.expand(left)) == unshield(self.expand(right))
-            return equal != bool(match.group(1))
-        if text:
+        """The outcome of ifeq, ifneq, ifdef or ifndef. A bare else has no text."""
+        if not text:
+            return True
+        match = CONDITIONAL.match(text)
+        negation, kind, rest = match.groups() if match else ("", "", "")
+        if kind == "def":
+            parts = self.definition(self.expand(rest).strip(BLANK))[1]
+            is_set = any(
+                part.text if part.operator in ("=", "?=") else self.assigned_value(rest, part, True)
+                for part in parts
+            )
+            return is_set != bool(negation)
+        sides = COMPARED.match(rest)
+        if not sides:
             raise OnlyMakeKnows(f"only make knows the outcome of `{clip(text, 60)}`")
-        return True
+        left, right = sides.group(3, 5)
+        if sides.group(1) is not None:
+            left, right = (*split_arguments(sides.group(1), "(", 2), "")[:2]
+            left, right = left.rstrip(BLANK), right.lstrip(BLANK)
+        is_equal = unshield(self.expand(left)) == unshield(self.expand(right))
+        return is_equal != bool(negation)
 
+    # Files, and the rules so far
 
-def same_file(one: str, other: str) -> bool:
-    try:
-        return os.path.samefile(one, other)
-    except OSError:
-        return False
+    def glob(self, pattern: str, is_deep: bool = True) -> list[str]:
+        if pattern.startswith("~/"):
+            pattern = (self.value("HOME") or "") + pattern[1:]
+        return find_paths(self.inputs, pattern, is_deep)
 
+    def paths_named(self, word: str) -> list[str]:
+        """What a glob matches, or the one path that another word names."""
+        return self.glob(word) if is_glob(word) else [os.path.expanduser(unshield(word))]
 
-def make_value(text: str) -> str:
-    """A value from the command line or Python: $(X), ${X} and $$ are make's, another $ is text."""
-    return re.sub(r"\$(?:\$|(?![({]))", "$$", text) if "$" in text else text
+    def rule_index(self) -> RuleIndex:
+        index = self.compilation.index
+        index.update(self.model.rules, self.peek)
+        return index
 
+    def names_in(self, text: str, at: int) -> list[str]:
+        """The targets or prerequisites that text in a rule's head comes to."""
+        if (text, at) not in self.rule_names:
+            value = self.evaluate(unfold(text).replace("\\ ", shield(" ")), "pattern", at)
+            names = (name for name in split_paths(value) if name != "|")
+            self.rule_names[text, at] = [re.sub(r"^\./", "", name) for name in names]
+        return self.rule_names[text, at]
 
-# ---- functions -------------------------------------------------------------------------------
+    def rules_so_far(self) -> Iterator[tuple[str, Rule]]:
+        """Each target of the rules that make would have read by now, with its rule."""
+        for rule in self.rule_index().rules():
+            if rule.branch not in self.rule_branches:
+                self.rule_branches[rule.branch] = self.takes(rule.branch, "pattern")
+            if self.rule_branches[rule.branch]:
+                for target in self.names_in(rule.head.targets, rule.at):
+                    yield target, rule
 
-GLOB_TOKEN = Regex(r"\*\*/|\*\*?|\?|%|\[[!^]?\]?[^\]]*\]|\\?.")
-SH_TOKEN = Regex("\\\\[^\ud800-\ud9ff]|['\"\ud800-\ud9ff]")
+    def phony_so_far(self) -> set[str]:
+        phony = set(self.compilation.phony)
+        for target, rule in self.rules_so_far():
+            if target == ".PHONY":
+                phony.update(self.names_in(rule.head.prerequisites, rule.at))
+        for general in self.compilation.python.rules.values():
+            if not general.regex and general.is_phony(general.target):
+                phony.add(general.target)
+        return phony
 
+    def pattern_search(self) -> PatternSearch:
+        """A search among all the patterns and file targets so far."""
+        names: set[str] = set()
+        patterns: list[GeneralRule] = []
+        for target, rule in self.rules_so_far():
+            pattern = self.as_pattern(target, rule, has_suffixes=".SUFFIXES" in names)
+            if pattern:
+                patterns.append(pattern)
+            else:
+                names.add(target)
+        for general in self.compilation.python.rules.values():
+            if general.regex:
+                patterns.append(general)
+            else:
+                names.add(general.target)
+        files = {name for name in names if not NOT_A_FILE.search(name)}
+        may_call = not self.compilation.open_files
+        return PatternSearch(patterns, files - self.phony_so_far(), may_call)
 
-def is_glob(pattern: str) -> bool:
-    return "*" in pattern or "?" in pattern or "[" in pattern
-
-
-def glob_matcher(patterns: Iterable[str], paths: bool = True) -> Callable[[str], object]:
-    """A test for any of the globs. In paths * stops at a slash; in words it does not, like %."""
-
-    def translate(match: Match[str]) -> str:
-        token = match.group()
-        if token in ("*", "?") and paths:
-            return "[^/]" + token.strip("?")
-        if token in ("*", "**", "**/", "?") or (token == "%" and not paths):
-            return {"?": ".", "**/": "(?:.*/)?"}.get(token, ".*")
-        if token[0] == "[" and len(token) > 2:
-            inner = re.sub(r"[\\\[&|~]", r"\\\g<0>", token[1:])
-            return "[^" + inner[1:] if token[1] in "!^" else "[" + inner
-        return re.escape(unshield(token[1:] if token[0] == "\\" else token) or "\\")
-
-    regexes = [GLOB_TOKEN.sub(translate, pattern) for pattern in patterns]
-    try:
-        return re.compile("|".join(regexes or ["(?!)"]), re.DOTALL).fullmatch
-    except re.error as error:
-        raise PlinkError(f"this glob is not valid: {error.msg}") from None
-
-
-def list_directory(macros: Macros, directory: str) -> list[os.DirEntry[str]]:
-    """A directory's entries in order, which the Makefile now depends on."""
-    macros.watch(directory or ".")
-    try:
-        with os.scandir(directory or ".") as entries:
-            return sorted(entries, key=lambda entry: entry.name)
-    except OSError:
-        return []
-
-
-def glob(macros: Macros, pattern: str, deep: bool = True) -> list[str]:
-    """The paths on the disk that match. ** is any number of real directories."""
-    if pattern.startswith("~/"):
-        pattern = (macros.value("HOME") or "") + pattern[1:]
-    found = [""]
-    parts = (re.sub(r"(^|/)\*\*(?!/)", r"\1**/*", pattern) if deep else pattern).split("/")
-    for index, part in enumerate(parts, 1):
-        slash = "/" * (index < len(parts))
-        if part == "**" and deep:
-            for path in found:  # which grows as it is read
-                entries = (e for e in list_directory(macros, path) if e.is_dir(follow_symlinks=False))
-                found += [f"{path}{entry.name}/" for entry in entries if entry.name[0] != "."]
-        elif is_glob(part):
-            matches = glob_matcher([part])
-            found = [
-                path + entry.name + slash
-                for path in found
-                for entry in list_directory(macros, path)
-                if matches(entry.name) and (entry.name[0] != "." or part[0] == ".")
-                if not slash or entry.is_dir()
-            ]
+    def as_pattern(self, target: str, rule: Rule, has_suffixes: bool) -> GeneralRule | None:
+        """A pattern rule or a suffix rule of make's, in the form that can be run."""
+        prerequisites = rule.head.prerequisites
+        suffixes = has_suffixes and re.fullmatch(r"(\.\w+)(\.\w+)", target)
+        if rule.has_recipe and "%" in target:
+            names = self.names_in(prerequisites, rule.at)
+        elif rule.has_recipe and suffixes and not prerequisites.strip():
+            target, names = "%" + suffixes.group(2), ["%" + suffixes.group(1)]
         else:
-            found = [path + unshield(part) + slash for path in found]
-    found = [path for path in found if exists(macros, path, os.path.lexists)]
-    macros.found += (path.rstrip("/") or path for path in found)
-    return found
+            return None
+        pattern = GeneralRule(target, rule.where, is_makes=True)
+        pattern.prerequisites = [name for name in names if name != self.model.makefile]
+        return pattern
+
+    def can_build(self, path: str) -> bool:
+        """Whether a rule so far can make the file."""
+        return self.pattern_search().can_make(path)
 
 
-def expand_name(macros: Macros, name: str) -> list[str]:
-    return glob(macros, name) if is_glob(name) else [os.path.expanduser(unshield(name))]
-
-
-def exists(macros: Macros, path: str, test: Callable[[str], bool] = os.path.exists) -> bool:
-    if test(path) and not path.endswith(("/", ".")) and os.path.dirname(path) + "/." in macros.watched:
-        return True
-    macros.watch(os.path.dirname(path.rstrip("/")) or ".")
-    return test(path)
-
-
-def shield_words(paths: Iterable[str]) -> str:
-    return join_words(map(shield, paths))
-
-
-def split_paths(text: str) -> list[str]:
-    return [unshield(word) for word in words(text)]
+# ---- functions of words --------------------------------------------------------------
 
 
 def parse_integer(text: str, least: int | None = None) -> int:
@@ -1351,16 +2572,21 @@ def gnu_call(macros: Macros, name: str, *arguments: str) -> str:
     return macros.call_macro(name, list(arguments))
 
 
+def filter_words(patterns: str, text: str, keep: bool) -> str:
+    wild = [pattern for pattern in words(patterns) if is_glob(pattern) or "%" in pattern]
+    names = set(split_paths(patterns))
+    matches = glob_matcher(wild, for_paths=False)
+
+    def is_matched(word: str) -> bool:
+        return word in names or bool(matches(word))
+
+    return " ".join(word for word in words(text) if is_matched(unshield(word)) == keep)
+
+
 @builtin("", "filter")
 def filter_(patterns: str, text: str) -> str:
     """The words that match a % pattern or a glob."""
     return filter_words(patterns, text, keep=True)
-
-
-def filter_words(patterns: str, text: str, keep: bool) -> str:
-    wild = [pattern for pattern in words(patterns) if is_glob(pattern) or "%" in pattern]
-    names, matches = set(split_paths(patterns)), glob_matcher(wild, paths=False)
-    return " ".join(w for w in words(text) if keep == bool(unshield(w) in names or matches(unshield(w))))
 
 
 @builtin()
@@ -1409,7 +2635,9 @@ def foreach(macros: Macros, name: str, items: str, text: str) -> str:
     """Expand the text once for each word, with the named macro set to it."""
     name, outer = macros.expand(name).strip(BLANK), macros.locals
     each = words(macros.expand(items))
-    return join_within_limit((macros.scoped(text, {**outer, name: word}, macros.at) for word in each), " ")
+    return join_within_limit(
+        (macros.expand_with(text, {**outer, name: word}, macros.at) for word in each), " "
+    )
 
 
 @builtin("spaces")
@@ -1501,6 +2729,70 @@ def count_words(text: str) -> str:
     return str(len(words(text)))
 
 
+@builtin()
+def xargs(command: str, arguments: str, ending: str = "", length: str = "1000") -> str:
+    """Lines that each hold the command and as many of the arguments as fit."""
+    ending = ending and " " + ending
+    room, lines = parse_integer(length.strip() or "1000", 1) - len(command) - len(ending), [""]
+    for argument in words(arguments):
+        if lines[-1] and len(lines[-1]) + 1 + len(argument) > room:
+            lines.append("")
+        lines[-1] += " " + argument
+    return join_within_limit((command + line + ending for line in lines if line), "\n")
+
+
+@builtin()
+def origin(macros: Macros, name: str) -> str:
+    """Where a macro's value comes from."""
+    return "automatic" if name in macros.locals else macros.definition(name)[0]
+
+
+@builtin("gnu")
+def flavor(macros: Macros, name: str) -> str:
+    """Whether a macro is expanded at each use, or was once."""
+    parts = macros.definition(name)[1]
+    return "undefined" if not parts else "simple" if ":=" in parts[0].operator else "recursive"
+
+
+@builtin("gnu", "value")
+def gnu_value(macros: Macros, name: str) -> str:
+    """A macro's text, unexpanded."""
+    parts = macros.definition(name)[1]
+    if name in macros.locals or (parts and parts[0].operator not in ("=", "?=", "+=")):
+        return macros.value(name) or ""
+    return " ".join(part.text for part in parts)
+
+
+@builtin("impure")
+def info(macros: Macros, text: str) -> str:
+    """Say the text."""
+    if not macros.compilation.mode.is_quiet:
+        tell(unshield(text))
+    return ""
+
+
+@builtin("impure", "print")
+def print_(macros: Macros, text: str) -> str:
+    """Say the text, and give it."""
+    return info(macros, text) + text
+
+
+@builtin("impure")
+def warning(macros: Macros, text: str) -> str:
+    """Say the text, with the file and line."""
+    macros.compilation.warn(text)
+    return ""
+
+
+@builtin()
+def error(text: str) -> str:
+    """Stop, with the text as the cause."""
+    raise PlinkError(text)
+
+
+# ---- functions of names and files ----------------------------------------------------
+
+
 def absolute_names(macros: Macros, names: str) -> Iterator[str]:
     return (name if name[0] == "/" else f"{macros.value('CURDIR')}/{name}" for name in words(names))
 
@@ -1520,7 +2812,7 @@ def realpath(macros: Macros, names: str) -> str:
 @builtin("impure gnu", "realpath")
 def gnu_realpath(macros: Macros, names: str) -> str:
     """A name that is not there is dropped."""
-    there = (p for p in split_paths(names) if p == macros.plinkfile.makefile or exists(macros, p))
+    there = (p for p in split_paths(names) if p == macros.model.makefile or macros.inputs.exists(p))
     return realpath(macros, shield_words(there))
 
 
@@ -1579,7 +2871,9 @@ def filesubst(pattern: str, replacement: str, names: str) -> str:
 def relative_filename(names: str, slash: str = "") -> str:
     """The names from here; with a true second argument, each holds a slash."""
     found = words(relative_to(names))
-    return " ".join("./" * (is_true(slash) and "/" not in name) + name for name in found)
+    if is_true(slash):
+        found = [name if "/" in name else "./" + name for name in found]
+    return " ".join(found)
 
 
 @builtin("impure")
@@ -1596,14 +2890,14 @@ def relative_to(names: str, directory: str = ".") -> str:
 @builtin("impure gnu", "wildcard")
 def gnu_wildcard(macros: Macros, patterns: str) -> str:
     """Only what is on the disk, and no **."""
-    return shield_words(p for each in words(patterns) for p in glob(macros, each, deep=False))
+    return shield_words(p for each in words(patterns) for p in macros.glob(each, is_deep=False))
 
 
 @builtin("impure")
 def filter_out_dirs(macros: Macros, names: str) -> str:
     """The names that are not directories."""
     return " ".join(
-        n for n in words(names) if n[-1] != "/" and not exists(macros, unshield(n), os.path.isdir)
+        n for n in words(names) if n[-1] != "/" and not macros.inputs.exists(unshield(n), os.path.isdir)
     )
 
 
@@ -1614,32 +2908,27 @@ def findfile(macros: Macros, name: str, directories: str = "") -> str:
     places = split_paths(directories.replace(":", " ")) or os.get_exec_path()
     paths = (os.path.join(place, name) for place in places)
     found = next((os.path.abspath(path) for path in paths if os.path.exists(path)), None)
-    macros.used.add(Input("program", name, found))
+    macros.use(Input("program", name, found))
     return shield(found or "")
-
-
-def is_program(name: str) -> bool:
-    paths = [name] if "/" in name else [os.path.join(place, name) for place in os.get_exec_path()]
-    return any(os.path.isfile(path) and os.access(path, os.X_OK) for path in paths)
 
 
 @builtin("impure")
 def find_program(macros: Macros, names: str) -> str:
     """The first of the programs that is on PATH, else not-found."""
-    macros.used.add(Input("program", names))
+    macros.use(Input("program", names))
     return next((name for name in words(names) if is_program(unshield(name))), "not-found")
 
 
 @builtin("impure")
 def find_first_upwards(macros: Macros, names: str) -> str:
     """The first of the files in this directory or the nearest above, on this file system."""
-    macros.used.add(Input("fact", "CURDIR", os.getcwd()))
+    macros.use(Input("fact", "CURDIR", os.getcwd()))
     here = os.getcwd()
     for directory in (here, *parents(here), "/"):
         if os.stat(directory).st_dev != os.stat(here).st_dev:
             break
         for path in (os.path.join(directory, name) for name in split_paths(names)):
-            if os.path.exists(path) or macros.plinkfile.builds(os.path.relpath(path)):
+            if os.path.exists(path) or macros.can_build(os.path.relpath(path)):
                 return shield(path)
     raise PlinkError(f"{' or '.join(words(names))} is not in this directory or one above")
 
@@ -1654,14 +2943,14 @@ def find_upwards(macros: Macros, names: str) -> str:
 def first_available(macros: Macros, names: str) -> str:
     """The first of the files that is there or can be built."""
     paths = (os.path.expanduser(path) for path in split_paths(names))
-    return shield(next((p for p in paths if exists(macros, p) or macros.plinkfile.builds(p)), ""))
+    return shield(next((p for p in paths if macros.inputs.exists(p) or macros.can_build(p)), ""))
 
 
 @builtin("impure")
 def mktemp(macros: Macros, prefix: str) -> str:
     """A new name, in which random letters replace the last Xs; for /, the last name again."""
-    macros.used.add(Input("command", "mktemp"))
-    given, prefix = macros.plinkfile.temporaries, unshield(prefix.strip(BLANK)) or "tmp."
+    macros.use(Input("command", "mktemp"))
+    given, prefix = macros.compilation.temporaries, unshield(prefix.strip(BLANK)) or "tmp."
     if prefix == "/":
         if not given:
             raise PlinkError("mktemp / repeats the last name, and there is none yet")
@@ -1675,18 +2964,15 @@ def mktemp(macros: Macros, prefix: str) -> str:
     raise PlinkError(f"every name like {prefix} is taken", hint="add more Xs")
 
 
-def run_program(command: Sequence[str], **options: Any) -> CompletedProcess[bytes]:
-    import subprocess
+# ---- commands ------------------------------------------------------------------------
 
-    try:
-        return subprocess.run([encode(part) for part in command], **options)
-    except OSError as error:
-        raise PlinkError(f"cannot run {command[0]}: {error.strerror}") from None
+SH_TOKEN = Regex("\\\\[^\ud800-\ud9ff]|['\"\ud800-\ud9ff]")
+MARKED = Regex("[\ud800-\ud9ff]")  # shielded or protected
 
 
-def sh_command(text: str, escape: Callable[[str], str] = str) -> str:
-    """A command in which each shielded character is text to sh, whatever quotes it stands in."""
-    quote = ""
+def quote_marked(command: str, escape: Callable[[str], str] = str) -> str:
+    """Make each shielded or protected character text to sh, within any quotes."""
+    quote = ""  # the one that is open
 
     def replace(match: Match[str]) -> str:
         nonlocal quote
@@ -1694,12 +2980,13 @@ def sh_command(text: str, escape: Callable[[str], str] = str) -> str:
         if token in "'\"":
             quote = "" if quote == token else quote or token
         elif token[0] != "\\":
-            return quote + ("\\'" if unshield(token) == "'" else f"'{escape(unshield(token))}'") + quote
+            character = escape(unshield(token))
+            return quote + ("\\'" if character == "'" else f"'{character}'") + quote
         elif quote == "'" and token[1] == "'":
             quote = ""
         return token
 
-    return SH_TOKEN.sub(replace, text) if MARKED.search(text) else text
+    return SH_TOKEN.sub(replace, command) if MARKED.search(command) else command
 
 
 @builtin("impure")
@@ -1707,8 +2994,8 @@ def shell(macros: Macros, command: str) -> str:
     """What the command prints, on one line."""
     import subprocess
 
-    macros.used.add(Input("command", "shell"))
-    program = [*words(macros.value("SHELL") or "/bin/sh"), "-c", sh_command(command)]
+    macros.use(Input("command", "shell"))
+    program = [*words(macros.value("SHELL") or "/bin/sh"), "-c", quote_marked(command)]
     try:
         with subprocess.Popen(list(map(encode, program)), stdout=subprocess.PIPE) as process:
             output = process.stdout.read(MAX_BYTES + 1) if process.stdout else b""
@@ -1721,73 +3008,171 @@ def shell(macros: Macros, command: str) -> str:
         failure = f"a command failed with status {process.returncode}"
         if macros.view == "template":
             raise PlinkError(failure)
-        macros.used.add(Input("command", "shell", failure))
+        macros.use(Input("command", "shell", failure))
     text = os.fsdecode(output.replace(b"\0", b"")).replace("\r\n", "\n")
     return text.rstrip("\n").replace("\n", " ")
 
 
-@builtin()
-def xargs(command: str, arguments: str, ending: str = "", length: str = "1000") -> str:
-    """Lines that each hold the command and as many of the arguments as fit."""
-    ending = ending and " " + ending
-    room, lines = parse_integer(length.strip() or "1000", 1) - len(command) - len(ending), [""]
-    for argument in words(arguments):
-        if lines[-1] and len(lines[-1]) + 1 + len(argument) > room:
-            lines.append("")
-        lines[-1] += " " + argument
-    return join_within_limit((command + line + ending for line in lines if line), "\n")
+# ---- functions of rules --------------------------------------------------------------
+
+# In order of precedence for linking, with the macro that names the compiler.
+LANGUAGES = {
+    "FC": (".f", ".F", ".for", ".f77", ".f90", ".F90", ".f95"),
+    "CXX": (".cc", ".cpp", ".cxx", ".c++", ".C"),
+    "CC": (".c",),
+}
+SOURCE_SUFFIXES = tuple(each for group in LANGUAGES.values() for each in group)
+C_INCLUDE = Regex(r'(?m)^[ \t]*#[ \t]*include[ \t]*["<]([^">\n]+)[">]')
 
 
-@builtin()
-def origin(macros: Macros, name: str) -> str:
-    """Where a macro's value comes from."""
-    return "automatic" if name in macros.locals else macros.definition(name)[0]
+def buildable(macros: Macros, glob: str) -> list[str]:
+    """The files that match a glob and that the rules so far can build."""
+    search = macros.pattern_search()
+    guesses = {unshield(glob)}
+    if is_glob(glob):
+        guesses = set(search.made)
+        for pattern in search.patterns[::-1] * 2:  # twice, for chains
+            guesses.update(targets_from_sources(macros, pattern, glob, guesses))
+    return list(filter(search.can_make, filter(glob_matcher([glob]), guesses)))
 
 
-@builtin("gnu")
-def flavor(macros: Macros, name: str) -> str:
-    """Whether a macro is expanded at each use, or was once."""
-    parts = macros.definition(name)[1]
-    return "undefined" if not parts else "simple" if ":=" in parts[0].operator else "recursive"
+def targets_from_sources(macros: Macros, pattern: GeneralRule, wanted: str, made: set[str]) -> list[str]:
+    """What a pattern could make of the files that fit its first % prerequisite."""
+    names = (each for each in pattern.prerequisites if isinstance(each, str))
+    names = (name.replace("$1", "%").replace("$*", "%") for name in names)
+    source = next((name for name in names if "%" in name), None)
+    if not source:
+        return []
+    target = pattern.target
+    if not isinstance(target, str):  # a regular expression cannot be run backwards
+        target = "%" + split_suffix(wanted)[1]
+    depth = max(wanted.count("/") - target.count("/"), 0)
+    middle = "**/*" if "**" in wanted else "*/" * depth + "*"
+    head, _, tail = source.partition("%")
+    stems = [
+        path[len(head) : len(path) - len(tail)]
+        for path in (*macros.glob(shield(head) + middle + shield(tail)), *made)
+        if path.startswith(head) and path.endswith(tail)
+    ]
+    forms = {target, re.sub(r"(\*\*/)?\*+", "%", unshield(wanted), count=1)}
+    return [form.replace("%", stem, 1) for stem in stems for form in forms if "%" in form]
 
 
-@builtin("gnu", "value")
-def gnu_value(macros: Macros, name: str) -> str:
-    """A macro's text, unexpanded."""
-    parts = macros.definition(name)[1]
-    if name in macros.locals or (parts and parts[0].operator not in ("=", "?=", "+=")):
-        return macros.value(name) or ""
-    return " ".join(part.text for part in parts)
+def find_for_each(names: str, find: Callable[[str], Iterable[str]]) -> str:
+    """What is found for each word, in order and once each."""
+    return shield_words(path for name in words(names) for path in sorted(set(find(name))))
 
 
 @builtin("impure")
-def info(macros: Macros, text: str) -> str:
-    """Say the text."""
-    if not macros.plinkfile.quiet:
-        write_text(sys.stderr, unshield(text) + "\n")
-    return ""
+def wildcard(macros: Macros, patterns: str) -> str:
+    """The files that match, in order: on the disk, or to be built by the rules so far."""
 
+    def find(pattern: str) -> list[str]:
+        readable = (path for path in macros.glob(pattern) if os.access(path, os.R_OK))
+        return [*readable, *buildable(macros, pattern)]
 
-@builtin("impure", "print")
-def print_(macros: Macros, text: str) -> str:
-    """Say the text, and give it."""
-    return info(macros, text) + text
+    return find_for_each(patterns, find)
 
 
 @builtin("impure")
-def warning(macros: Macros, text: str) -> str:
-    """Say the text, with the file and line."""
-    macros.plinkfile.warn(text)
-    return ""
+def only_targets(macros: Macros, names: str) -> str:
+    """The names that a rule so far makes."""
+    return find_for_each(names, lambda name: buildable(macros, name))
 
 
-@builtin()
-def error(text: str) -> str:
-    """Stop, with the text as the cause."""
-    raise PlinkError(text)
+@builtin("impure")
+def only_nontargets(macros: Macros, names: str) -> str:
+    """The names that no rule so far makes."""
+    return find_for_each(names, lambda n: set(macros.paths_named(n)) - set(buildable(macros, n)))
 
 
-# ---- conditions --------------------------------------------------------------------------------
+@builtin("impure")
+def only_phony_targets(macros: Macros, names: str) -> str:
+    """The names that are phony targets so far."""
+    targets = macros.phony_so_far()
+    return find_for_each(names, lambda name: filter(glob_matcher([name]), targets))
+
+
+@builtin("impure")
+def phony(macros: Macros, names: str) -> str:
+    """The names, which are now phony."""
+    macros.compilation.phony += words(require_make_safe(names))
+    return names
+
+
+@builtin("impure")
+def temporary(macros: Macros, names: str) -> str:
+    """The names, whose absence is no reason for GNU make to rebuild."""
+    macros.compilation.secondary += words(require_make_safe(names))
+    return names
+
+
+def source_of(macros: Macros, target: str) -> str | None:
+    """The source that an object is compiled from."""
+    names: list[Any] = []
+    for name, rule in macros.rules_so_far():
+        if name == target:
+            known = macros.peek(unfold(rule.head.prerequisites), rule.at)
+            names += split_paths(known or "")
+    by_pattern = macros.pattern_search().resolve(target)
+    from_python = macros.compilation.python.rules.get(target)
+    for other in by_pattern, from_python:
+        names += other.prerequisites if other else ()
+    names += (split_suffix(target)[0] + each for each in SOURCE_SUFFIXES)
+    sources = (n for n in names if isinstance(n, str) and n.endswith(SOURCE_SUFFIXES))
+    return next(filter(macros.inputs.exists, sources), None)
+
+
+def headers_of(macros: Macros, source: str, directories: list[str]) -> list[str]:
+    """The headers that the source includes and that can be found, at any depth."""
+    files, names = [source], []
+    for path in files:  # which grows as it is read
+        macros.inputs.watch(path)
+        for name in C_INCLUDE.findall(os.fsdecode(read_bytes(path))):
+            places = (os.path.join(each, name) for each in (os.path.dirname(path), *directories))
+            found = next((os.path.normpath(place) for place in places if os.path.isfile(place)), None)
+            if found and found not in files:
+                files.append(found)
+                names.append(name)
+    return names
+
+
+@builtin("impure")
+def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
+    """The seeds, and each candidate x.o whose header x.h a source of the result includes."""
+
+    def objects(pattern: str) -> list[str]:
+        stem, ending = split_suffix(pattern)
+        if not is_glob(pattern):
+            return [unshield(pattern)]
+        sources = (path for path in macros.glob(stem + ".*") if path.endswith(SOURCE_SUFFIXES))
+        return [*split_paths(wildcard(macros, pattern)), *(split_suffix(s)[0] + ending for s in sources)]
+
+    found, offered = (split_paths(find_for_each(text, objects)) for text in (seeds, candidates))
+    flags = words(macros.peek("$(CFLAGS)") or "") + words(macros.peek("$(CPPFLAGS)") or "")
+    directories = [flag[2:] for flag in flags if flag.startswith("-I")]
+    directories += dict.fromkeys(["", *map(os.path.dirname, offered)])
+    for target in found:  # which grows as it is read
+        source = source_of(macros, target)
+        for header in headers_of(macros, source, directories) if source else ():
+            stem = split_suffix(os.path.basename(header))[0]
+            fitting = {path for path in offered if split_suffix(os.path.basename(path))[0] == stem}
+            if len(fitting) > 1:
+                macros.compilation.warn(f"{header} could belong to any of {' '.join(sorted(fitting))}")
+            elif fitting.difference(found):
+                found += fitting
+    return shield_words(found)
+
+
+@builtin("impure")
+def infer_linker(macros: Macros, objects: str) -> str:
+    """The compiler for the objects' sources: Fortran's, else C++'s, else C's."""
+    sources = [source_of(macros, path) or "" for path in split_paths(objects)]
+    name = next((n for n, ends in LANGUAGES.items() if any(s.endswith(ends) for s in sources)), "CC")
+    return macros.expand(f"$({name})") if macros.model.sets(name) else f"$({name})"
+
+
+# ---- conditions ----------------------------------------------------------------------
 
 # Quotes count only around a whole operand, so that an apostrophe in a word is text.
 TEST_TOKEN = Regex(rf"\$|&&|\|\||==|!=|#|(?<![^\s=&|])(?:{QUOTED})(?=\s*(?:$|[=!]=|&&|\|\||#))")
@@ -1841,7 +3226,7 @@ def is_met(test: str, expand: Callable[[str], str], warn: Callable[[str], None])
     """The outcome of a test. Operands are expanded from the left, and only as far as needed."""
 
     def value(operand: str) -> str:
-        return unshield(trim(expand(link_side(operand))))
+        return unshield(trim(expand(unquote(operand))))
 
     def holds(comparison: Comparison) -> bool:
         if comparison.operator:
@@ -1875,7 +3260,7 @@ class Choices:
         """Go past an !if, !elif, !else or !endif."""
         if keyword == "!if":
             if len(self.open) >= MAX_DEPTH:
-                raise PlinkError(f"!if is nested deeper than the limit of {MAX_DEPTH}")
+                raise too_deep("!if is")
             self.open.append(Choice(where, is_decided=not self.is_taken))
         elif not self.open:
             raise PlinkError(f"this {keyword} has no !if")
@@ -1898,744 +3283,251 @@ class Choices:
             raise PlinkError("this !if is never closed", self.open[-1].where, f"end it with {ending}")
 
 
-def spell_settings(line: str) -> str:
-    """A line for make, with the protected characters of settings written as text."""
-    if line.isascii() or not PROTECTED.search(line):
-        return line
-    return "\n".join(map(spell_line, line.split("\n")))
-
-
-def spell_line(line: str) -> str:
-    if line.startswith("\t"):
-        return sh_command(line, escape=escape_dollars)
-    text = PROTECTED.sub(lambda match: escape_hashes(escape_dollars(unshield(match.group()))), line)
-    return text + "$(PLINK_NOTHING)" if line.endswith(protect("\\")) else text
-
-
-def escape_hashes(text: str) -> str:
-    return re.sub(r"(\\*)#", r"\1\1\\#", text) if "#" in text else text
-
-
-# ---- parser ----------------------------------------------------------------------------------
-
-LATE_TOKEN = Regex(r"\$\$|\$\[|\\#|#")
-DEFINE_WORD = Regex(r" *(?:(?:override|export|private)\s+)*(define|endef)(?![^\s#])")
-DEFINE_HEAD = Regex(r"(\S*?)\s*((?::{1,3}|[+?!])?=)?$")
-PYTHON_TOKEN = Regex(r"""#.*|\\.?|\"\"\"|'''|[][(){}"']""")
-
-PYTHON_STRING = Regex(r"""\\.?|\"\"\"|'''|["']""")
-
-
-class Rule:
-    """A rule of the file's own. Its lines start at `index` in the body."""
-
-    __slots__ = ("at", "branch", "colon", "index", "prereqs", "recipe", "targets", "where")
-
-    def __init__(self, parser: Parser, targets: str, colon: str, prereqs: str) -> None:
-        self.targets, self.colon, self.prereqs, self.recipe = targets, colon, prereqs, False
-        self.at, self.branch = parser.macros.clock + 1, parser.branch
-        self.index, self.where = len(parser.body), parser.where
-
-
-class Link:
-    """A link: `name` and `source` are make text, below HOME and LINKS unless absolute."""
-
-    __slots__ = ("branch", "key", "kind", "name", "source", "where")
-
-    def __init__(self, name: str, source: str, where: Place, branch: Branch | None) -> None:
-        self.name, self.source, self.where, self.branch = name, source, where, branch
-        self.kind = "line"  # or a pattern, or a match of one
-        self.key = name  # the name as far as the file alone says it
-
-    def __repr__(self) -> str:
-        return f"Link({self.name!r}, {self.source!r})"
-
-
-class Source:
-    """The rows of one text, into which the lines that $[...] yields are spliced."""
-
-    def __init__(self, text: str, path: str, first: int) -> None:
-        self.path, self.spliced = path, False
-        self.waiting: list[str] = []
-        self.choices = Choices()
-        self.rows = self.generate(split_lines(text), first)
-
-    def generate(self, lines: list[str], first: int) -> Rows:
-        for row in enumerate(lines, first):
-            yield row
-            while self.waiting:
-                self.spliced = True
-                yield row[0], self.waiting.pop()
-                self.spliced = False
-
-    def block(self) -> Rows:
-        """The rows of a !! block."""
-        for row in self.rows:
-            if trim(row[1]) == "!!":
-                return
-            yield row
-        raise PlinkError("this !! block is never closed", hint="end it with a line that holds only !!")
-
-    def definition(self) -> Rows:
-        """The logical lines of a define, and then its endef."""
-        depth = 1
-        for number, line in self.rows:
-            match = DEFINE_WORD.match(line)
-            depth += (1 if match.group(1) == "define" else -1) if match else 0
-            yield number, logical_line(line, self.rows)
-            if not depth:
-                return
-        raise PlinkError("this define is never closed", hint="end it with endef")
-
-    def python(self) -> tuple[list[str], bool]:
-        """The lines up to the } that is outside all strings and brackets, and whether it came."""
-        lines: list[str] = []
-        depth, quote = 0, ""
-        for _, line in self.rows:
-            if not quote and depth <= 0 and line[:1] == "}" and trim(line) == "}":
-                return lines, True
-            lines.append(line)
-            match = PYTHON_TOKEN.search(line)
-            while match:
-                token, position = match.group(), match.end()
-                if quote:
-                    position = match.start() + (2 if token[0] == "\\" else 1)
-                    if token.startswith(quote):
-                        position, quote = match.start() + len(quote), ""
-                elif token[0] in "\"'":
-                    quote = token
-                else:
-                    depth += (token in "([{") - (token in ")]}")
-                match = (PYTHON_STRING if quote else PYTHON_TOKEN).search(line, position)
-            quote = quote if len(quote) == 3 or line.endswith("\\") else ""
-        return lines, False
-
-
-def require_make_safe(text: str) -> str:
-    """Text for make, which must hold no found name that make or sh would take for syntax."""
-    if not text.isascii() and SHIELDED.search(text):
-        name = next(word for word in words(text) if SHIELDED.search(word))
-        hint = "rename it, filter it out, or use it only in a link line"
-        raise PlinkError(f"make cannot carry the name {clip(unshield(name), 200)!r}", hint=hint)
-    return text
-
-
-def check_link_count(count: int, where: Place) -> None:
-    if count > MAX_LINKS:
-        raise PlinkError(f"there are more links than the limit of {MAX_LINKS:,}", where)
-
-
-def starts_recipe(text: str) -> bool:
-    """Whether what follows this start of a line is a command."""
-    kind, masked, _, _ = classify(text)
-    return kind == "bang" or (kind in ("rule", "brackets") and ";" in masked)
-
-
-class Parser:
-    """Reads statements: copies what is make's into the body, and notes rules, macros and links."""
-
-    def __init__(self, macros: Macros, makefile: str) -> None:
-        self.macros, self.makefile, self.quiet = macros, makefile, False
-        self.carried_makefile = escape_dollars(makefile).replace(" ", "\\ ")
-        self.body: list[str] = []
-        self.rules: list[Rule] = []
-        self.index: dict[object, list[Rule]] = {}
-        self.link_lines: list[Link] = []
-        self.inputs: dict[str, bytes] = {}  # the files whose text was read
-        self.reading: list[str] = []
-        self.warned: set[tuple[str, Place]] = set()
-        self.where, self.prefix, self.expanded, self.indexed = NOWHERE, "\t", 0, 0
-        self.branch: Branch | None = None
-        self.open_rule: Rule | None = None
-        self.line_mark, self.in_python = 0, False
-
-    def warn(self, message: str, where: Place | None = None) -> None:
-        entry = (message, where or self.where)
-        if not self.quiet and entry not in self.warned:
-            self.warned.add(entry)
-            warn(*entry)
-
-    def read_file(self, path: str) -> None:
-        real = [os.path.realpath(each) for each in (*self.reading, path)]
-        if real[-1] in real[:-1]:
-            raise PlinkError("the includes go in a circle: " + " -> ".join([*self.reading, path]))
-        self.read_text(self.read_input(path), path)
-
-    def read_input(self, path: str) -> bytes:
-        data = read_bytes(path)
-        self.inputs[path] = data
-        self.macros.watch(path)
-        return data
-
-    def read_text(self, data: bytes | str, path: str, first: int = 1) -> None:
-        if len(self.reading) >= MAX_DEPTH:
-            raise PlinkError(f"the includes are nested deeper than the limit of {MAX_DEPTH}")
-        text = decode(data, path)
-        if text.startswith("#!") and first == 1:
-            text, first = text.partition("\n")[2], 2
-        source, outer = Source(text, path, first), self.where
-        self.reading.append(path)
-        try:
-            self.read_rows(source)
-        except PlinkError as error:
-            raise error.at(self.where) from error.__cause__
-        except RecursionError:
-            raise PlinkError(f"nested deeper than the limit of {MAX_DEPTH}", self.where) from None
-        finally:
-            self.reading.pop()
-            self.where = outer
-        source.choices.require_closed("!endif")
-
-    def read_rows(self, source: Source) -> None:
-        append, choices = self.body.append, source.choices
-        for number, line in source.rows:
-            if line[-1:] == "\\":
-                line = logical_line(line, source.rows)
-            first, live = line[:1], choices.is_taken
-            if not first or first == "#":
-                if live:
-                    append(require_make_safe(line) if source.spliced else line)
-            elif first == self.prefix and self.open_rule:
-                if live:
-                    self.open_rule.recipe = True
-                    plain = "$[" not in line and not source.spliced
-                    append(line if plain else self.recipe_line(source, number, line))
-            else:
-                self.where = (source.path, number, line)
-                if not source.spliced:
-                    self.line_mark = self.macros.used.mark()
-                self.statement(source, line, live)
-
-    def statement(self, source: Source, line: str, live: bool) -> None:
-        if line[0] == "{" and trim(line) == "{":
-            return self.macros.plinkfile.on_python(source, live)
-        kind, masked, start, end = classify(line)
-        if kind == "choice":
-            return self.on_choice(source, masked[start:end], line[end:])
-        if not live:
-            return self.skip(source, kind, masked[start:end], line)
-        if "$[" in line and not source.spliced:
-            text = self.substitute(source, line, recipe=False)
-            source.waiting = split_lines(text)[::-1] if text.strip() else []
-            return None
-        if line[0] == "\t" and kind in ("bang", "brackets", "other"):
-            kind = "comment"  # a recipe whose rule is out of sight
-        if source.spliced and kind not in ("link", "include"):
-            require_make_safe(line)
-        return STATEMENTS[kind](self, source, line, masked, start, end)
-
-    def skip(self, source: Source, kind: str, operator: str, line: str) -> None:
-        """Pass over a block in a branch that is not taken: it may hold anything."""
-        if kind == "bang" and operator == "!!" and line[0] != "\t":
-            list(source.block())
-        elif kind in ("define", "modifier") and DEFINE_WORD.match(line):
-            list(source.definition())
-
-    def substitute(self, source: Source, line: str, recipe: bool) -> str:
-        """The line with each $[...] replaced, up to its comment."""
-        parts: list[str] = []
-        copied, match = 0, LATE_TOKEN.search(line)
-        while match:
-            start, end = match.span()
-            if match.group() == "#" and not recipe:
-                before = "".join(parts) + line[copied:start]
-                is_quoted = "<=" in line and before.count('"') % 2
-                if mask_line(before + "#") == mask_line(before) and not (is_quoted or starts_recipe(before)):
-                    break
-                recipe = True
-            elif match.group() == "$[":
-                line = self.whole_call(source, line, start)
-                end = reference_end(line, start)
-                parts.append(line[copied:start])
-                is_alone = not (copied or line[:start].strip() or line[end:].partition("#")[0].strip())
-                value = self.macros.evaluate(line[start:end])
-                if "\n" in value and (line[0] == self.prefix or starts_recipe(parts[0])):
-                    value = value.replace("\n", "\n" + self.prefix)
-                elif "#" in value and not (recipe or is_alone or starts_recipe(parts[0])):
-                    value = re.sub(r"(?<!\\)#", r"\\#", value)  # within a line, it starts no comment
-                parts.append(value)
-                copied, self.expanded = end, self.expanded + len(value)
-                check_size(self.expanded)
-            match = LATE_TOKEN.search(line, end)
-        return "".join(parts) + line[copied:]
-
-    def whole_call(self, source: Source, line: str, start: int) -> str:
-        """The line, with the further lines that a $[[ at start spans."""
-        lines = [line]
-        if line.startswith("$[[", start) and not call_end(line, start):
-            for _, more in source.rows:
-                lines.append(more)
-                if "]]" in more and call_end("\n".join(lines), start):
-                    lines[-1] = logical_line(more, source.rows)
-                    break
-        return "\n".join(lines)
-
-    def recipe_line(self, source: Source, number: int, line: str) -> str:
-        """A line of a recipe or a define, in which only a whole line is a comment."""
-        outer, self.where = self.where, (source.path, number, line)
-        if "$[" in line and not source.spliced and not line.lstrip().startswith("#"):
-            line = self.substitute(source, line, recipe=True)
-        require_make_safe(line)
-        self.where = outer
-        return line
-
-    def on_choice(self, source: Source, keyword: str, text: str) -> None:
-        def decide(test: str) -> bool:
-            test = unfold(self.whole_call(source, test, test.find("$[[")))
-            return is_met(test, self.macros.evaluate, self.warn)
-
-        source.choices.follow(keyword, text, self.where, decide)
-
-    def on_comment(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        self.body.append(line)
-
-    def on_directive(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        self.body.append(line)
-        self.open_rule = None
-
-    def on_other(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        arrow = WRONG_ARROW.search(masked)
-        if arrow:
-            self.warn(f"a link is written with <=, not {arrow.group(1)}")
-        elif "$" not in masked and masked.strip() != ";":  # a macro may expand to anything
-            self.warn("this line is neither make nor Plink; a recipe starts with a tab")
-        if "eval" in line or "$(call " in line:
-            self.macros.cede("eval", line, self.branch)
-        self.body.append(line)
-
-    def on_modifier(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        """export, override and the like: what follows says what the line is."""
-        kind, _, first, last = classify(" " * end + line[end:])
-        if kind not in ("assignment", "define", "undefine", "modifier"):
-            kind = "directive"
-        STATEMENTS[kind](self, source, line, " " * end + masked[end:], first, last)
-
-    def on_assignment(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        first = len(masked) - len(masked.lstrip())
-        name, operator = trim(unfold(line[first:start])), masked[start:end]
-        if not line.isascii():
-            stop = end + len(NBSP) * (line.startswith(NBSP, end) and bool(masked[end:].strip()))
-            line = with_plain_spaces(line[:stop]) + line[stop:]
-        if masked.startswith("=> ", start) and not (name.isupper() and name.isidentifier()):
-            self.warn("a link is written with <=; make takes => as an assignment")
-        text = line[end : len(masked)]
-        self.body.append(line)
-        self.assign(name, operator, unfold(text).lstrip(BLANK).replace("\\#", "#"), line[:first])
-
-    def on_define(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        head = DEFINE_HEAD.match(trim(unfold(line[end : len(masked)])))
-        lines = [self.recipe_line(source, *row) for row in source.definition()]
-        self.body += [line, *lines]
-        if head:
-            text = "\n".join(map(unfold, lines[:-1]))
-            self.assign(head.group(1), head.group(2) or "=", text, line[:start])
-
-    def on_undefine(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        self.body.append(line)
-        self.assign(trim(line[end : len(masked)]), "undefine", "", line[:start])
-
-    def assign(self, name: str, operator: str, text: str, modifiers: str) -> None:
-        macros, self.open_rule = self.macros, None
-        known = macros.peek(name) if "$" in name else name
-        if known is None or ("$(eval " in text and operator != "="):
-            macros.cede("eval", f"{name} = {text}", self.branch)
-        if known is not None:
-            macros.assign(known, ":=" if operator == ":::=" else operator, text, self.branch)
-            from_python = [Input("python")] if self.in_python else []
-            macros.history[known][-1].inputs = macros.used.since(self.line_mark) + from_python
-        if known in macros.overrides:
-            override = "override " * ("override" in modifiers)
-            self.body.append(override + macro_line(known, macros.overrides[known]))
-        if known == ".RECIPEPREFIX":
-            value = macros.peek(text)
-            self.prefix = (value or " " * (operator == "+=" or text.endswith(" ")) or "\t")[0]
-
-    def on_conditional(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        keyword = masked[start:end]
-        test = trim(unfold(line[end if keyword == "else" else start : len(masked)]))
-        self.enter(keyword, test)
-        self.body.append(line)
-
-    def on_bsd(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        keyword = masked[start:end]
-        if keyword.startswith(("if", "el", "end", "for")):
-            test = "" if keyword == "else" else "." + trim(unfold(line[start:]))
-            self.enter({"el": "else", "en": "endif"}.get(keyword[:2], "if"), test)
-        elif keyword.endswith("include"):
-            self.macros.cede("include", trim(line[end : len(masked)]).strip('"'), self.branch)
-        elif keyword == "undef":
-            self.macros.cede("eval", trim(line[end : len(masked)]) + " =", self.branch)
-        self.body.append(line)
-
-    def enter(self, keyword: str, test: str) -> None:
-        """Follow make into the next branch of a conditional, or out of it."""
-        self.macros.clock += 1
-        current, at = self.branch, self.macros.clock
-        if keyword.startswith("if"):
-            self.branch = Branch(test, current, None, at)
-            if len(list(self.branch.chain())) > MAX_DEPTH:
-                raise PlinkError(f"conditionals are nested deeper than the limit of {MAX_DEPTH}")
-        elif current:
-            self.branch = Branch(test, current.outer, current, at) if keyword == "else" else current.outer
-
-    def on_include(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        self.open_rule = None
-        keyword = masked[start:end]
-        names = [line[slice(*match.span())] for match in WORD.finditer(masked, end)]
-        ours = [name for name in names if (self.macros.peek(name) or name.rstrip(")}")).endswith(".plink")]
-        theirs = " ".join(name for name in names if name not in ours)
-        if theirs or not ours:
-            self.body.append(require_make_safe(f"{keyword} {theirs}" if ours else line))
-            self.macros.cede("include", theirs, self.branch)
-        for name in words(self.macros.evaluate(" ".join(ours).replace("\\ ", shield(" ")))):
-            for path in expand_name(self.macros, name):
-                self.include(path, optional=keyword != "include")
-
-    def include(self, path: str, optional: bool = False) -> None:
-        """Read another Plink file here, building it first if a rule so far makes it."""
-        path, plinkfile = re.sub(r"^(\./)+", "", os.path.expanduser(path)), self.macros.plinkfile
-        # make cannot keep a file current for the Makefile if it needs the Makefile first.
-        circular = any(self.makefile in words(rule.prereqs) for rule in self.rules_named(path))
-        if (circular or not os.path.exists(path)) and plinkfile.builds(path):
-            if circular:
-                self.macros.used.add(Input("command", "make"))
-            plinkfile.build([path])
-            if not os.path.exists(path) and plinkfile.dry_run:
-                raise PlinkError(f"{path} must be built first", hint="run plink.py with no option")
-        if optional and not os.path.exists(path):
-            self.macros.watch(path)
-        else:
-            self.read_file(path)
-            self.body += [""] * bool(self.body and is_continued(self.body[-1]))
-
-    def on_rule(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        stop = masked.find(";", end)
-        prereqs = line[end : len(masked) if stop < 0 else stop]
-        self.add_rule(line, line[:start], masked[start:end], prereqs).recipe = stop >= 0
-
-    def add_rule(self, line: str, targets: str, colon: str, prereqs: str) -> Rule:
-        self.open_rule = rule = Rule(self, targets, colon, prereqs)
-        self.rules.append(rule)
-        self.body.append(line)
-        return rule
-
-    def open_head(self, line: str, masked: str, start: int, rest: str) -> Rule:
-        """Write the rule line for `targets`, `targets [ a b ]` or `targets: a b`."""
-        head, masked = with_plain_spaces(line[:start]), masked[:start]
-        span = bracket_span(masked) if "[" in masked else None
-        if span:
-            parts = self.carried_makefile, head[span[0] + 1 : span[1] - 1], head[span[1] :]
-            targets, colon = head[: span[0]], ":"
-            prereqs = " ".join(filter(None, [strip_folds(part) for part in parts]))
-        else:
-            cut = masked.find(":") if ":" in masked else start
-            colon = "::" if masked.startswith("::", cut) else ":"
-            targets, prereqs = head[:cut], strip_folds(head[cut + len(colon) :])
-        targets = strip_folds(targets)
-        if not targets:
-            raise PlinkError("this rule has no target")
-        text = f"{targets}{colon} {prereqs}" if prereqs else targets + colon
-        return self.add_rule(text + (rest and " " + rest), targets, colon, prereqs)
-
-    def on_brackets(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        if not bracket_span(masked[:start]):
-            return self.on_other(source, line, masked, start, end)
-        self.open_head(line, masked, start, line[start:]).recipe = start < len(masked)
-        return None
-
-    def on_bang(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        if end - start == 1:
-            command = line[end + len(masked[end:]) - len(masked[end:].lstrip()) :]
-            self.open_head(line, masked, start, "").recipe = True
-            self.body.append(self.prefix + command)
-            return
-        language = masked[end:].strip() and trim(unfold(line[end : len(masked)]))
-        if not masked[:start].strip():
-            raise PlinkError("this !! closes no block", hint="a block opens with: targets !!")
-        if language not in ("", "python"):
-            hint = "write `!!` for sh or `!! python`; a command on the same line follows a single !"
-            raise PlinkError(f"only `python` may follow !!, not {clip(language, 40)!r}", hint=hint)
-        rule = self.open_head(line, masked, start, line[len(masked) :])
-        rule.recipe = True
-        if language:
-            self.macros.plinkfile.on_python_recipe(rule, [text for _, text in source.block()])
-        else:
-            self.body += [self.recipe_line(source, n, self.prefix + text) for n, text in source.block()]
-            self.body += [""] * is_continued(self.body[-1])
-        self.open_rule = None
-
-    def on_link(self, source: Source, line: str, masked: str, start: int, end: int) -> None:
-        text = line[end:]
-        if "#" in text:
-            quoted = QUOTED_SOURCE.match(trim(text))
-            text = quoted.group(1) if quoted else text[: len(mask_line(text))]
-        self.add_link(link_side(line[:start]), link_side(text), self.where)
-
-    def add_link(self, name: str, source: str, where: Place) -> None:
-        if not name or not source:
-            raise PlinkError(f"this link has no {'source' if name else 'name'}", where)
-        check_link_count(len(self.link_lines) + 1, where)
-        link = Link(link_name(name), normalize_path(source), where, self.branch)
-        if ("*" in name or "*" in source) and "*" in mask_references(name) + mask_references(source):
-            link.kind = "pattern"
-        self.link_lines.append(link)
-        self.open_rule = None
-        if self.branch and not self.branch.marker:
-            if any(branch.test.startswith(".for") for branch in self.branch.chain()):
-                raise PlinkError("a link cannot stand in a .for loop", where, "use $[foreach]")
-            self.branch.marker = f"PLINK_IF_{self.branch.at}"
-            self.body.append(f"{self.branch.marker} = 1")
-
-    def rules_named(self, target: object) -> list[Rule]:
-        """The rules for just this target. Only a file that asks pays for the index."""
-        for rule in self.rules[self.indexed :]:
-            self.index.setdefault(rule.targets.strip(), []).append(rule)
-        self.indexed = len(self.rules)
-        return [rule for rule in self.index.get(target, ()) if rule.targets]
-
-    def names_in(self, text: str, at: int) -> list[str]:
-        """The targets or prerequisites that text comes to."""
-        names = split_paths(self.macros.evaluate(unfold(text).replace("\\ ", shield(" ")), "pattern", at))
-        return [name[2:] if name.startswith("./") else name for name in names if name != "|"]
-
-
-def strip_folds(text: str) -> str:
-    """Strip white space, and the continuations in it."""
-    text = text.strip(" \t")
-    if "\n" not in text:
-        return text
-    plain = text.replace("\\\n", "  ")
-    return text[len(plain) - len(plain.lstrip()) : len(plain.rstrip())]
-
-
-def macro_line(name: str, value: str) -> str:
-    """An assignment from which make gets the very value."""
-    if "\n" in value:
-        raise PlinkError(f"the value of {name} holds a newline, which make cannot carry")
-    value = escape_hashes(value)
-    before, after = value[:1].isspace(), value.endswith(("\\", " ", "\t"))
-    return f"{name} = {'$(PLINK_NOTHING)' * before}{value}{'$(PLINK_NOTHING)' * after}".rstrip()
-
-
-STATEMENTS: dict[str, Callable[[Parser, Source, str, str, int, int], None]] = {
-    "assignment": Parser.on_assignment,
-    "bang": Parser.on_bang,
-    "brackets": Parser.on_brackets,
-    "bsd": Parser.on_bsd,
-    "comment": Parser.on_comment,
-    "conditional": Parser.on_conditional,
-    "define": Parser.on_define,
-    "directive": Parser.on_directive,
-    "include": Parser.on_include,
-    "link": Parser.on_link,
-    "modifier": Parser.on_modifier,
-    "other": Parser.on_other,
-    "rule": Parser.on_rule,
-    "semicolon": Parser.on_other,
-    "undefine": Parser.on_undefine,
-}
-
-
-# ---- links -----------------------------------------------------------------------------------
-
-MAX_NAME = 4096
-BACKUP = ".plink-bak"
-NEVER = Regex(
-    r"(?:\.git|\.DS_Store|\.plink-settings|.*~|#.*#|\.#.*|.*\.sw[a-p]|.*\.plink-(?:bak(?:\.\d+)?|tmp\w*))$"
+# ---- links ---------------------------------------------------------------------------
+
+NEVER_MATCHED = Regex(
+    r"(?:\.git|\.DS_Store|\.plink-settings|.*~|#.*#|\.#.*|.*\.sw[a-p]"
+    r"|.*\.plink-(?:bak(?:\.\d+)?|tmp\w*))$"
 )
-NEVER_AT_TOP = Regex(r"(?:plink\.py|__pycache__|.*\.plink|README.*|LICENSE.*|\.git(?:hub|ignore|modules))$")
+NEVER_MATCHED_AT_TOP = Regex(
+    r"(?:plink\.py|__pycache__|.*\.plink|README.*|LICENSE.*"
+    r"|\.git(?:hub|ignore|modules))$"
+)
 ONE_STAR = Regex(r"([^*]*)(\*\*?)([^*]*)$")
-
-
-def links_prefix(value: str) -> str:
-    """LINKS as the linker takes it: with one final slash, and no blanks before a comment."""
-    value = value.rstrip(" ")
-    return value and os.path.expanduser(value).rstrip("/") + "/"
+SCRIPT = os.path.abspath(globals().get("__file__") or "<stdin>")
+# Every Makefile that a Plink wrote has this line, and so every plink.py has it too.
+SIGNATURE = "# symlink: ensure symlinks created"
 
 
 def script_in_checkout() -> str | None:
     """The checkout's own copy of plink.py, whether or not it is the one that runs."""
-    from glob import glob
-
     if os.path.isfile("plink.py"):
         return "plink.py"
-    for pattern in "*/", ".*/", "*/*/", ".*/*/":
-        for path in sorted(glob(pattern + "plink.py")):
-            if SCRIPT_MARK.encode() in (content_of(path) or b""):
+    from glob import glob
+
+    for directory in "*/", ".*/", "*/*/", ".*/*/":
+        for path in sorted(glob(directory + "plink.py")):
+            if SIGNATURE.encode() in (content_of(path) or b""):
                 return path
-    for path in (SCRIPT, physical_path(SCRIPT), os.path.realpath(SCRIPT)) if os.path.isfile(SCRIPT) else ():
-        if is_within(path, os.getcwd()):
+    for path in SCRIPT, physical_path(SCRIPT), os.path.realpath(SCRIPT):
+        if os.path.isfile(path) and is_within(path, os.getcwd()):
             return os.path.relpath(path)
     return None
 
 
-def script_elsewhere() -> str | None:
-    """This script, if it is a file that neither the checkout nor PATH leads to."""
-    on_path = (os.path.join(directory, "plink.py") for directory in os.get_exec_path())
-    if not os.path.isfile(SCRIPT) or any(same_file(path, SCRIPT) for path in on_path):
-        return None
-    return None if script_in_checkout() else SCRIPT
+def links_prefix(value: str) -> str:
+    """LINKS as the linker takes it: with one final slash, and no blanks after it."""
+    value = value.rstrip(" ")
+    return value and os.path.expanduser(value).rstrip("/") + "/"
 
 
-def script_path() -> str:
-    """How the Makefile names plink.py. In git, it names no path of this machine."""
-    elsewhere = None if work_tree_of("plink.py") else script_elsewhere()
-    return elsewhere or script_in_checkout() or "plink.py"
-
-
-def remember_script() -> None:
-    """Keep in git's own configuration the path that a shared Makefile cannot hold."""
-    top, script = work_tree_of("plink.py"), script_elsewhere()
-    if top and script and git(top, "config", "plink.script") != script + "\n":
-        git(top, "config", "plink.script", script)
-
-
-SCRIPT_MARK = "# symlink: ensure symlinks created"  # every plink.py holds this text
-SCRIPT = os.path.abspath(globals().get("__file__") or "<stdin>")
-
-
-def relative_to_checkout(path: str) -> str:
-    """A name in the working directory as a relative one, however it was given."""
-    for full in os.path.abspath(path), physical_path(path):
-        if is_within(full, os.getcwd()) and ".." not in path:
-            return os.path.relpath(full)
-    return path
-
-
-def physical_path(path: str) -> str:
-    """The path with every link followed but the last."""
-    directory, name = os.path.split(path)
-    return os.path.join(os.path.realpath(directory), name)
-
-
-def unshield_side(side: str) -> str:
+def plain_side(side: str) -> str:
+    """A side of a link as plain make text, with nothing shielded or protected."""
     if side.isascii():
         return side
     return unshield(side.replace(shield("$"), "$$").replace(protect("$"), "$$"))
 
 
-class Pattern:
-    """A link line with a star on each side."""
-
-    def __init__(self, plinkfile: Plinkfile, line: Link) -> None:
-        self.plinkfile, self.line, macros = plinkfile, line, plinkfile.macros
-        name, source = (
-            ONE_STAR.match(mask_references(line.name)),
-            ONE_STAR.match(mask_references(line.source)),
-        )
-        if not name or not source or name.group(2) != source.group(2):
-            hint = "write \\* for a star that is part of a name"
-            raise PlinkError("a pattern needs one * on each side, or one ** on each side", hint=hint)
-        self.name = line.name[: name.start(2)], line.name[name.end(2) :]
-        self.source = line.source[: source.start(2)], line.source[source.end(2) :]
-        self.deep = name.group(2) == "**"
-        start, self.tail = (unshield(macros.evaluate(part, "pattern")) for part in self.source)
-        self.links = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern")))
-        for text, value in (self.source[0], start), ("$(LINKS)", self.links):
-            fault = empty_macro_fault(macros, text, value, lambda lead: macros.evaluate(lead, "pattern"))
-            if fault:
-                raise PlinkError(fault)
-        start = os.path.join(self.links, os.path.expanduser(start) if start[:2] == "~/" else start)
-        cut = start.rfind("/") + 1
-        self.directory, self.stem = start[:cut], start[cut:]
-        globs = [each.rstrip("/") for each in words(macros.evaluate("$(PLINK_IGNORE)", "pattern"))]
-        self.ignores_name = glob_matcher(each for each in globs if "/" not in each)
-        self.ignores_path = glob_matcher(normalize_path(each).lstrip("/") for each in globs if "/" in each)
-        self.own = {plinkfile.makefile, os.path.dirname(script_path()), *plinkfile.inputs}
-        here = os.path.relpath(os.path.realpath(self.directory))
-        self.inside = "" if here == "." else here + "/"
-
-    def skips(self, below: str) -> bool:
-        """Whether a path below the pattern's directory is never matched."""
-        name, inside = below.rpartition("/")[2], self.inside + below
-        if NEVER.match(name) or (name == inside and NEVER_AT_TOP.match(name)) or inside in self.own:
-            return True
-        paths = below, inside, (self.directory + below)[len(self.links) :]
-        return bool(self.ignores_name(name) or any(map(self.ignores_path, paths)))
-
-    def entries(self, below: str) -> Iterator[tuple[str, bool]]:
-        """What a directory offers: each path below the pattern's, and whether to enter it."""
-        directory, plinkfile = self.directory + below, self.plinkfile
-        found = {e.name: e.is_dir(follow_symlinks=False) for e in list_directory(plinkfile.macros, directory)}
-        for name in plinkfile.rendered_in(directory) if plinkfile.rendered else ():
-            found[name] = False
-            found.pop(name + ".in", None)
-        return ((below + name, found[name]) for name in sorted(found) if not self.skips(below + name))
-
-    def paths(self) -> Iterator[str]:
-        if self.deep:
-            directories = [""]
-            for below in directories:  # which grows as it is read
-                for path, is_directory in self.entries(below):
-                    if not is_directory:
-                        yield path
-                    elif path.startswith(self.stem):
-                        directories.append(path + "/")
-            return
-        _, slash, rest = self.tail.partition("/")
-        for path, _ in self.entries(""):
-            path += slash + rest
-            if not slash or exists(self.plinkfile.macros, self.directory + path):
-                yield path
-
-    def matches(self) -> Iterator[Link]:
-        for path in self.paths():
-            middle = path[len(self.stem) : len(path) - len(self.tail)]
-            if middle and path == self.stem + middle + self.tail:
-                if "\t" in middle or "\n" in middle:
-                    self.plinkfile.warn(
-                        f"{path!r} holds a tab or a newline, and will be refused", self.line.where
-                    )
-                self.plinkfile.macros.found.append(self.directory + path)
-                link = Link(*self.sides(escape_dollars(middle)), self.line.where, self.line.branch)
-                link.kind = "match"
-                yield link
-
-    def name_for(self, source: str) -> str | None:
-        """The name under which the pattern would link a path in the checkout."""
-        start = self.inside + self.stem
-        middle = source[len(start) : len(source) - len(self.tail)]
-        if source == start + middle + self.tail and (self.deep or "/" not in middle):
-            return middle and self.sides(escape_dollars(middle))[0]
-        return None
-
-    def sides(self, middle: str) -> tuple[str, str]:
-        return unshield_side(middle.join(self.name)), unshield_side(middle.join(self.source))
-
-
-def leading_macros(macros: Macros, text: str, depth: int = 0) -> list[tuple[str, str]]:
-    """Each run of macros that would make text absolute by being empty, and what follows it."""
+def leading_macros(model: Model, text: str, depth: int = 0) -> list[tuple[str, str]]:
+    """Each run of macros that would make text absolute by being empty, and the rest."""
     if not text.startswith("$") or depth > 8:
         return []
     parts = split_references(text)
     if parts[0]:
         return []
     stop = next((index for index in range(2, len(parts), 2) if parts[index]), 0)
-    lead = "".join(parts[1:stop:2])
-    found = [(lead, parts[stop].rstrip(" "))] if parts[stop][:1] == "/" and lead != "$(HOME)" else []
+    lead, rest = "".join(parts[1:stop:2]), parts[stop].rstrip(" ")
+    found = [(lead, rest)] if rest.startswith("/") and lead != "$(HOME)" else []
     name = parts[1][2:-1]
-    texts = [a.text for a in macros.history.get(name, [])[-4:] if isinstance(a.text, str)]
-    for inner in {macros.overrides[name]} if name in macros.overrides else dict.fromkeys(texts):
-        if not inner.startswith(parts[1]):
-            found += leading_macros(macros, inner, depth + 1)
+    values = [each.text for each in model.assignments.get(name, [])[-4:]]
+    if name in model.overrides:
+        values = [model.overrides[name]]
+    for value in values:
+        if isinstance(value, str) and not value.startswith(parts[1]):
+            found += leading_macros(model, value, depth + 1)
     return list(dict.fromkeys(found))
 
 
-def empty_macro_fault(macros: Macros, text: str, value: str, expand: Callable[[str], str]) -> str:
+def empty_macro_fault(model: Model, text: str, value: str, expand: Callable[[str], str]) -> str:
     """Why the value of text must be refused, if an empty macro made it absolute."""
-    for lead, rest in leading_macros(macros, text) if value[:1] == "/" else ():
-        if value.startswith(rest) and not expand(lead):
-            return f"{value} is absolute only because {lead} is empty"
+    if value.startswith("/"):
+        for lead, rest in leading_macros(model, text):
+            if value.startswith(rest) and not expand(lead):
+                return f"{value} is absolute only because {lead} is empty"
     return ""
 
 
+class Pattern:
+    """A link line with a star on each side.
+
+    Its source is a directory, a stem, the star and a tail. Paths that are called
+    `below` start in that directory.
+    """
+
+    def __init__(self, macros: Macros, line: Link) -> None:
+        self.macros = macros
+        self.line = line
+        name = ONE_STAR.match(mask_references(line.name))
+        source = ONE_STAR.match(mask_references(line.source))
+        if not name or not source or name.group(2) != source.group(2):
+            message = "a pattern needs one * on each side, or one ** on each side"
+            raise PlinkError(message, hint="write \\* for a star that is part of a name")
+        self.is_deep = name.group(2) == "**"
+        self.name_parts = line.name[: name.start(2)], line.name[name.end(2) :]
+        self.source_parts = line.source[: source.start(2)], line.source[source.end(2) :]
+        start = self.path_start(self.source_parts[0])
+        self.tail = self.expand(self.source_parts[1])
+        self.links = links_prefix(self.path_start("$(LINKS)"))
+        start = os.path.expanduser(start) if start.startswith("~/") else start
+        directory, slash, self.stem = os.path.join(self.links, start).rpartition("/")
+        self.directory = directory + slash
+        in_checkout = os.path.relpath(os.path.realpath(self.directory))
+        self.in_checkout = "" if in_checkout == "." else in_checkout + "/"
+        globs = words(macros.evaluate("$(PLINK_IGNORE)", "pattern"))
+        globs = [each.rstrip("/") for each in globs]
+        self.ignores_name = glob_matcher(each for each in globs if "/" not in each)
+        self.ignores_path = glob_matcher(normalize_path(each).lstrip("/") for each in globs if "/" in each)
+        vendored = os.path.dirname(script_in_checkout() or "")
+        self.own_files = {macros.model.makefile, vendored, *macros.inputs.texts}
+
+    def expand(self, text: str) -> str:
+        return unshield(self.macros.evaluate(text, "pattern"))
+
+    def path_start(self, text: str) -> str:
+        value = self.expand(text)
+        fault = empty_macro_fault(self.macros.model, text, value, self.expand)
+        if fault:
+            raise PlinkError(fault)
+        return value
+
+    def skips(self, below: str) -> bool:
+        """Whether the path is never matched."""
+        name, path = below.rpartition("/")[2], self.in_checkout + below
+        if NEVER_MATCHED.match(name) or path in self.own_files:
+            return True
+        if name == path and NEVER_MATCHED_AT_TOP.match(name):
+            return True
+        spellings = below, path, (self.directory + below)[len(self.links) :]
+        return bool(self.ignores_name(name) or any(map(self.ignores_path, spellings)))
+
+    def entries(self, below: str) -> Iterator[tuple[str, bool]]:
+        """Each path that a directory offers, and whether it is a real directory."""
+        directory = self.directory + below
+        entries = self.macros.inputs.entries(directory)
+        found = {entry.name: entry.is_dir(follow_symlinks=False) for entry in entries}
+        for path in self.macros.compilation.results:  # written or not
+            above, name = os.path.split(physical_path(path))
+            if above == os.path.realpath(directory):
+                found[name] = False
+                found.pop(name + ".in", None)
+        for name in sorted(found):
+            if not self.skips(below + name):
+                yield below + name, found[name]
+
+    def files_at_any_depth(self) -> Iterator[str]:
+        directories = [""]
+        for below in directories:  # which grows as it is read
+            for path, is_directory in self.entries(below):
+                if not is_directory:
+                    yield path
+                elif path.startswith(self.stem):
+                    directories.append(path + "/")
+
+    def names_at_top(self) -> Iterator[str]:
+        _, slash, rest = self.tail.partition("/")
+        for path, _ in self.entries(""):
+            path += slash + rest
+            if not slash or self.macros.inputs.exists(self.directory + path):
+                yield path
+
+    def star_in(self, below: str) -> str:
+        """What the star stands for in the path; nothing if the path does not fit."""
+        star = below[len(self.stem) : len(below) - len(self.tail)]
+        fits = below == self.stem + star + self.tail
+        return star if fits and (self.is_deep or "/" not in star) else ""
+
+    def link_for(self, star: str) -> Link:
+        star = escape_dollars(star)
+        name = plain_side(star.join(self.name_parts))
+        source = plain_side(star.join(self.source_parts))
+        return Link("match", name, source, self.line.where, self.line.branch)
+
+    def matches(self) -> Iterator[Link]:
+        for below in self.files_at_any_depth() if self.is_deep else self.names_at_top():
+            star = self.star_in(below)
+            if "\t" in star or "\n" in star:
+                message = f"{below!r} holds a tab or a newline, and will be refused"
+                self.macros.compilation.warn(message, self.line.where)
+            if star:
+                self.macros.inputs.found.append(self.directory + below)
+                yield self.link_for(star)
+
+    def name_for(self, path: str) -> str | None:
+        """The name under which the pattern would link a path in the checkout."""
+        star = self.star_in(path[len(self.in_checkout) :])
+        is_matched = star and path.startswith(self.in_checkout)
+        return self.link_for(star).name if is_matched else None
+
+
+def resolve_links(macros: Macros) -> list[Link]:
+    """The file's links in order: patterns matched, and those that lose dropped."""
+    links: list[Link] = []
+    for line in macros.model.link_lines:
+        try:
+            count = len(links)
+            matches = Pattern(macros, line).matches() if line.kind == "pattern" else [plain_link(line)]
+            for link in matches:
+                links.append(link)
+                check_link_count(len(links), line.where)
+            if len(links) == count:
+                macros.compilation.warn("this pattern matches nothing", line.where)
+        except PlinkError as error:
+            raise error.at(line.where) from None
+    for link in links:
+        link.key = link_key(macros, link.name)
+    links = drop_replaced_links(macros.compilation, drop_covered_matches(macros, links))
+    check_nesting(links)
+    check_spelling(macros.compilation, links)
+    return links
+
+
+def plain_link(link: Link) -> Link:
+    """A link line that is no pattern, checked."""
+    link.name, link.source = plain_side(link.name), plain_side(link.source)
+    both = link.name + " " + link.source
+    if len(both) > 2 * MAX_NAME or len(link.name) > MAX_NAME:
+        raise PlinkError(f"a name is longer than the limit of {MAX_NAME:,} characters")
+    if "\t" in both or "\n" in both or "\0" in both:
+        raise PlinkError("a name in a link cannot hold a tab or a newline")
+    if "$" in both:
+        for reference in references_in(link.name) + references_in(link.source):
+            if reference[1] not in "({" and not reference[1].isalnum():
+                hint = "write $$ for a literal $"
+                raise PlinkError(f"{reference} means nothing in a link", hint=hint)
+    return link
+
+
 def link_key(macros: Macros, name: str) -> str:
-    """The link's name as far as the file alone says it; the peek view calls HOME /HOME."""
-    known = macros.peek(name)
+    """The link's name, expanded as far as the file alone allows."""
+    known = "$" in name and macros.peek(name)
     if not known:
         return name
     known = escape_dollars(unshield(known))
-    return link_name("~" + known[5:] if is_within(known, "/HOME") else known)
+    if is_within(known, KNOWN_HOME):
+        known = "~" + known[len(KNOWN_HOME) :]
+    return normalize_link_name(known)
+
+
+def by_key(links: Iterable[Link]) -> dict[str, list[Link]]:
+    groups: dict[str, list[Link]] = {}
+    for link in links:
+        groups.setdefault(link.key, []).append(link)
+    return groups
+
+
+def one_for_each_directory(links: list[Link]) -> Iterable[Link]:
+    """Links that share a directory and a branch lie below the same names."""
+    return {(link.key.rpartition("/")[0], link.branch): link for link in links}.values()
 
 
 def share_a_branch(one: Link, other: Link) -> bool:
@@ -2644,80 +3536,42 @@ def share_a_branch(one: Link, other: Link) -> bool:
     return not a or not b or a in b.chain() or b in a.chain()
 
 
-def resolve_links(plinkfile: Plinkfile) -> list[Link]:
-    """The links of the file, in order: patterns matched, and those that lose a name dropped."""
-    links: list[Link] = []
-    for line in plinkfile.link_lines:
-        try:
-            if line.kind == "pattern":
-                count = len(links)
-                for link in Pattern(plinkfile, line).matches():
-                    links.append(link)
-                    check_link_count(len(links), line.where)
-                if len(links) == count:
-                    plinkfile.warn("this pattern matches nothing", line.where)
-            else:
-                line.name, line.source = unshield_side(line.name), unshield_side(line.source)
-                links.append(line)
-                check_sides(line)
-        except PlinkError as error:
-            raise error.at(line.where) from None
-    for link in links:
-        link.key = link_key(plinkfile.macros, link.name) if "$" in link.name else link.name
-    links = drop_replaced_links(plinkfile, drop_covered_matches(plinkfile.macros, links))
-    check_nesting(links)
-    check_spelling(plinkfile, links)
-    return links
-
-
-def check_sides(link: Link) -> None:
-    both = link.name + " " + link.source
-    if len(both) > 2 * MAX_NAME or len(link.name) > MAX_NAME:
-        raise PlinkError(f"a name is longer than the limit of {MAX_NAME:,} characters")
-    if "\t" in both or "\n" in both or "\0" in both:
-        raise PlinkError("a name in a link cannot hold a tab or a newline")
-    if "$" in both and (len(split_references(link.name)) > 1 or len(split_references(link.source)) > 1):
-        for reference in split_references(link.name)[1::2] + split_references(link.source)[1::2]:
-            if reference[1] not in "({" and not reference[1].isalnum():
-                raise PlinkError(f"{reference} means nothing in a link", hint="write $$ for a literal $")
-
-
 def drop_covered_matches(macros: Macros, links: list[Link]) -> list[Link]:
-    """Drop the matches that a plain line covers or that lie above a link. Plain lines go last."""
+    """Drop the matches below a plain line or above any link. Plain lines go last."""
     matches = [link for link in links if link.kind == "match"]
     if not matches:
         return links
     plain = [link for link in links if link.kind == "line"]
-    lines: dict[str, list[Link]] = {}
+    lines = by_key(plain)
     below: dict[str, list[Link]] = {}
-    for link in plain:
-        lines.setdefault(link.key, []).append(link)
-    for link in {(link.key.rpartition("/")[0], link.branch): link for link in links}.values():
+    for link in one_for_each_directory(links):
         for directory in parents(link.key):
             below.setdefault(directory, []).append(link)
 
-    def beaten(match: Link) -> bool:
-        rivals = [line for directory in parents(match.key) for line in lines.get(directory, ())]
-        for rival in rivals + below.get(match.key, []):
+    def is_covered(match: Link) -> bool:
+        above = [line for name in parents(match.key) for line in lines.get(name, ())]
+        for other in above + below.get(match.key, []):
             try:
-                if macros.takes(rival.branch, "pattern"):
+                if macros.takes(other.branch, "pattern"):
                     return True
             except PlinkError as error:
-                raise error.at(rival.where) from None
+                raise error.at(other.where) from None
         return False
 
-    return [match for match in matches if not beaten(match)] + plain
+    return [match for match in matches if not is_covered(match)] + plain
 
 
-def drop_replaced_links(plinkfile: Plinkfile, links: list[Link]) -> list[Link]:
-    """Of two links with one name the later wins; if it is in a conditional, make decides."""
+def drop_replaced_links(compilation: Compilation, links: list[Link]) -> list[Link]:
+    """Of two links with one name the later wins. In a conditional, make decides."""
     final: dict[str, Link] = {}
     kept = []
     for link in reversed(links):
         later = final.get(link.key)
-        is_plain = link.kind == "line" and not link.branch
-        if later and is_plain and link.where[0] == later.where[0] and link.where != later.where:
-            plinkfile.warn(f"this replaces the link on line {link.where[1]}", later.where)
+        if later and link.kind == "line" and not link.branch:
+            is_same_file = link.where.path == later.where.path
+            if is_same_file and link.where != later.where:
+                message = f"this replaces the link on line {link.where.line}"
+                compilation.warn(message, later.where)
         if not later or later.name != link.name:
             kept.append(link)
         if not later and not link.branch:
@@ -2726,20 +3580,18 @@ def drop_replaced_links(plinkfile: Plinkfile, links: list[Link]) -> list[Link]:
 
 
 def check_nesting(links: list[Link]) -> None:
-    named: dict[str, list[Link]] = {}
-    for link in links:
-        named.setdefault(link.key, []).append(link)
-    for link in {(link.key.rpartition("/")[0], link.branch): link for link in links}.values():
-        for directory in parents(link.key):
-            for outer in named.get(directory, ()):
-                if link.kind == outer.kind == "line" and share_a_branch(link, outer):
-                    place = "{}:{}".format(*outer.where)
-                    hint = "link the directory or the files in it, not both"
-                    message = f"the link {link.name} is inside the link {outer.name} ({place})"
-                    raise PlinkError(message, link.where, hint)
+    """Refuse a link that is inside another."""
+    named = by_key(links)
+    for link in one_for_each_directory(links):
+        for outer in (each for name in parents(link.key) for each in named.get(name, ())):
+            if link.kind == outer.kind == "line" and share_a_branch(link, outer):
+                place = f"{outer.where.path}:{outer.where.line}"
+                message = f"the link {link.name} is inside the link {outer.name} ({place})"
+                hint = "link the directory or the files in it, not both"
+                raise PlinkError(message, link.where, hint)
 
 
-def check_spelling(plinkfile: Plinkfile, links: list[Link]) -> None:
+def check_spelling(compilation: Compilation, links: list[Link]) -> None:
     """Warn of what works here and not on a Mac."""
     seen: dict[str, Link] = {}
     for link in links:
@@ -2751,17 +3603,19 @@ def check_spelling(plinkfile: Plinkfile, links: list[Link]) -> None:
         other = seen.setdefault(folded, link)
         if other.key != link.key and share_a_branch(link, other):
             message = f"{link.name} and {other.name} differ only in case or Unicode form"
-            plinkfile.warn(message + ": on a Mac they are one file", link.where)
+            compilation.warn(message + ": on a Mac they are one file", link.where)
         if folded.startswith("library/preferences/"):
-            plinkfile.warn("macOS 14 and later ignore links in Library/Preferences", link.where)
+            compilation.warn("macOS 14 and later ignore links in Library/Preferences", link.where)
 
 
-# The same as in the linker, which takes the permissions away.
+# ---- private links -------------------------------------------------------------------
+
+# The linker has the same list, and takes the permissions away.
 PRIVATE_GLOBS = ".netrc .ssh .gnupg "
 
 
 def is_listed(name: str, globs: str) -> bool:
-    """Whether a link's name, or a directory above it, matches a glob of a macro.
+    """Whether a link's name, or a directory above it, matches one of the globs.
 
     A glob with no slash matches at any depth. As in sh's case, * matches a slash too.
     """
@@ -2769,96 +3623,189 @@ def is_listed(name: str, globs: str) -> bool:
 
     home = os.environ.get("HOME", "").rstrip("/")
     for glob in words(globs):
-        glob = glob.strip("'\"").rstrip("/")
-        glob = re.sub(f"^(~|{re.escape(home)})/", "/", glob)
-        glob = (
-            "/" + glob.lstrip("/") if "/" in glob and glob[:2] != "**" else "*/" + glob.replace("**/", "", 1)
-        )
+        glob = re.sub(f"^(~|{re.escape(home)})/", "/", glob.strip("'\"").rstrip("/"))
+        if glob.startswith("**/"):
+            glob = glob[1:]
+        elif "/" in glob:
+            glob = "/" + glob.lstrip("/")
+        else:
+            glob = "*/" + glob
         if fnmatchcase(f"/{name.lstrip('/')}/", glob + "/*"):
             return True
     return False
 
 
-def private_paths(plinkfile: Plinkfile, paths: Iterable[str]) -> set[str]:
-    """Those of the paths in the checkout that a private link leads to."""
-    macros = plinkfile.macros
-    globs = PRIVATE_GLOBS + unshield(value_if_known(macros, "$(PLINK_PRIVATE)"))
-    names = source_names(plinkfile)
-    patterns = [Pattern(plinkfile, line) for line in plinkfile.link_lines if line.kind == "pattern"]
-
-    def link_names(path: str) -> Iterator[str]:
-        for source in (path, *parents(path)):
-            matched = (pattern.name_for(source) for pattern in patterns)
-            for name in filter(None, [*names.get(source, ()), *matched]):
-                yield name + path[len(source) :]
-
-    return {
-        path
-        for path in paths
-        if any(is_listed(name, globs) for name in link_names(relative_to_checkout(path)))
-    }
-
-
 def value_if_known(macros: Macros, text: str) -> str:
+    """What make would expand the text to, or nothing if only make can say."""
     try:
-        return macros.peek(text) or macros.evaluate(text, "make")
+        return unshield(macros.peek(text) or macros.evaluate(text, "make"))
     except PlinkError:
         return ""
 
 
-def source_names(plinkfile: Plinkfile) -> dict[str, list[str]]:
+def names_by_source(macros: Macros, links: list[Link]) -> dict[str, list[str]]:
     """For each source, as a path from the checkout, the names of its links."""
-    macros = plinkfile.macros
-    prefix = links_prefix(unshield(value_if_known(macros, "$(LINKS)")))
+    prefix = links_prefix(value_if_known(macros, "$(LINKS)"))
     names: dict[str, list[str]] = {}
-    for link in plinkfile.links:
-        source = unshield(value_if_known(macros, link.source))
+    for link in links:
+        source = value_if_known(macros, link.source)
         if source:
             path = os.path.normpath(os.path.join(prefix, source))
-            names.setdefault(relative_to_checkout(path) if path[0] == "/" else path, []).append(link.key)
+            path = relative_to_checkout(path) if os.path.isabs(path) else path
+            names.setdefault(path, []).append(link.key)
     return names
 
 
-def built_secrets(plinkfile: Plinkfile, targets: Targets) -> list[str]:
-    """The private sources that a rule builds, such as what age decrypts."""
-    if not plinkfile.link_lines:
+def private_paths(macros: Macros, links: list[Link], paths: Iterable[str]) -> list[str]:
+    """Those of the paths in the checkout that a private link leads to."""
+    paths = list(paths)
+    if not paths or not macros.model.link_lines:
         return []
-    built = [name for name in targets.rules if targets.has_recipe(name) and name not in targets.phony]
-    if targets.endings:
+    macros = macros.aside()
+    globs = PRIVATE_GLOBS + value_if_known(macros, "$(PLINK_PRIVATE)")
+    names = names_by_source(macros, links)
+    lines = (line for line in macros.model.link_lines if line.kind == "pattern")
+    patterns = [Pattern(macros, line) for line in lines]
+
+    def is_private(path: str) -> bool:
+        for source in (path, *parents(path)):
+            matched = (pattern.name_for(source) for pattern in patterns)
+            for name in filter(None, [*names.get(source, ()), *matched]):
+                if is_listed(name + path[len(source) :], globs):
+                    return True
+        return False
+
+    return [path for path in paths if is_private(relative_to_checkout(path))]
+
+
+# ---- templates -----------------------------------------------------------------------
+
+LINE_END = Regex(r"\r\n|\r|\n")
+
+
+class Template:
+    """The text of a template, with the marks around its keys."""
+
+    def __init__(self, macros: Macros, path: str, text: str, marks: tuple[str, str]) -> None:
+        self.macros = macros
+        self.path = path
+        self.text = text
+        self.start, self.end = marks
+        self.line, self.counted = 1, 0  # a line's number, and a position in it
+        start, end = map(re.escape, marks)
+        blank = f"[ \t{NBSP}]*"
+        key = rf"([A-Za-z_][A-Za-z0-9_-]*?)(?={end})"
+        self.key = re.compile(rf"{start}(?:{key}|!(?:if|elif|else|endif|fi)\b)")
+        self.directive = re.compile(
+            rf"(?<![^\r\n]){blank}{start}{blank}(!(?:if|elif|else|endif))\b"
+            rf"([^\r\n]*){end}{blank}(?:\r\n|\r|\n|\Z)"
+        )
+
+    def place(self, position: int) -> Place:
+        """The line at a position, which must not be before the last one asked for."""
+        self.line += len(LINE_END.findall(self.text[self.counted : position]))
+        self.counted = position
+        return Place(self.path, self.line)
+
+    def render(self) -> Iterator[str]:
+        """The lines of the branches that are taken, with their keys replaced."""
+        choices, position = Choices(), 0
+        for match in self.directive.finditer(self.text):
+            if choices.is_taken:
+                yield from self.replace_keys(position, match.start())
+            self.follow(choices, match)
+            position = match.end()
+        choices.require_closed(f"{self.start}!endif{self.end}")
+        yield from self.replace_keys(position, len(self.text))
+
+    def follow(self, choices: Choices, match: Match[str]) -> None:
+        where = self.place(match.start())._replace(text=match.group())
+        warn_here = partial(self.macros.compilation.warn, where=where)
+        decide = partial(is_met, expand=self.macros.evaluate, warn=warn_here)
         try:
-            resolver = rules_so_far(plinkfile)[0]
-            built += filter(resolver.resolve, private_paths(plinkfile, source_names(plinkfile)))
-        except OnlyMakeKnows:
-            pass  # only make can say what these rules build
-    return sorted(private_paths(plinkfile, built)) if built else []
+            choices.follow(match.group(1), match.group(2), where, decide)
+        except PlinkError as error:
+            raise error.at(where) from None
+
+    def replace_keys(self, position: int, stop: int) -> Iterator[str]:
+        for match in self.key.finditer(self.text, position, stop):
+            if match.start() < position:  # its first mark ended the last key
+                continue
+            key = match.group(1)
+            value = key and self.macros.value(key)
+            if value is not None:
+                yield self.text[position : match.start()] + unshield(value)
+                position = match.end() + len(self.end)
+            elif not key or key.isupper():
+                self.warn_of_text(match)
+        yield self.text[position:stop]
+
+    def warn_of_text(self, match: Match[str]) -> None:
+        """Tell of what looks like a key or a condition, and is left as it is."""
+        key, text = match.group(1), match.group()
+        message = f"{text} stays as text; a condition has a line to itself, within its marks"
+        if key:
+            message = f"there is no macro {key}, so {text}{self.end} stays"
+        self.macros.compilation.warn(message, self.place(match.start()))
 
 
-# ---- python ----------------------------------------------------------------------------------
+def render_template(macros: Macros, path: str, data: bytes, marks: tuple[str, str]) -> bytes:
+    """A template's result, in the template's own encoding."""
+    check_size(len(data))
+    mark, codec = byte_order_mark(data)
+    data = data[len(mark) :]
+    text = os.fsdecode(data) if codec == "utf-8" else data.decode(codec, "replace")
+    parts = Template(macros, path, text, marks).render()
+    text = macros.in_view("template", lambda: join_within_limit(parts))
+    return mark + (encode(text) if codec == "utf-8" else text.encode(codec, "replace"))
 
-PHONY = ("all", "clean", "distclean", "install", "test")
-CAPTURE = Regex(r"\$(?:\$|([0-9*<^@])|\(([\w<^*@]+)\)|\{([\w<^*@]+)\})")
-NOT_A_FILE = Regex(r"[%$]|^\.[A-Z_]+$|^$")
+
+def fill_result(macros: Macros, path: str, marks: tuple[str, str]) -> Result:
+    """Fill a template. A failure is kept with the result, since it costs only that."""
+    inputs, mode = macros.inputs, macros.compilation.mode
+    mark = inputs.mark()
+    result = Result(path[: -len(".in")])
+    inputs.refuses_secrets = mode.templates == "public"
+    try:
+        data = macros.inputs.read(relative_to_checkout(path))
+        result = result._replace(template=data, mode=stat.S_IMODE(os.stat(path).st_mode))
+        result = result._replace(content=render_template(macros, path, data, marks))
+    except SecretNeeded:
+        return result._replace(is_private=True)
+    except PlinkError as error:
+        if mode.is_strict:
+            raise
+        result = result._replace(error=error.at(macros.model.where))
+    finally:
+        inputs.refuses_secrets = False
+    used = [each for each in inputs.since(mark) if each.kind not in PATH_KINDS]
+    return result._replace(inputs=used, is_private=any(each.is_secret for each in used))
+
+
+@builtin("impure")
+def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
+    """Write FILE from FILE.in, with each @KEY@ replaced by that macro; give FILE."""
+    name = name.strip(BLANK)
+    if not name.endswith(".in") or not os.path.basename(name[:-3]) or not start:
+        raise PlinkError("template takes FILE.in, or FILE.in and the marks that start and end a key")
+    prefix = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern", macros.at)))
+    path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unshield(name))))
+    results = macros.compilation.results
+    if macros.compilation.mode.templates != "skip":
+        results[path[:-3]] = fill_result(macros, path, (start, end.strip() or start))
+        macros.use(Input("file", relative_to_checkout(path[:-3])))
+    elif os.path.exists(path):
+        results[path[:-3]] = Result(path[:-3])
+    return name[:-3]
+
+
+# ---- python --------------------------------------------------------------------------
+
 MACRO_NAME = Regex(r"[A-Za-z_.][\w.-]*$")
 
 
-class Deferred:
-    """A value that is worked out once, when it is first called for or used as text."""
-
-    def __init__(self, function: Callable[[], object]) -> None:
-        self.function = function
-        self.cache: list[object] = []
-
-    def __call__(self) -> object:
-        if not self.cache:
-            self.cache.append(self.function())
-        return self.cache[0]
-
-    def __str__(self) -> str:
-        return as_text(self())
-
-
 def determine(name: str, *commands: str, default: str | None = None) -> Deferred:
-    """The environment variable, else the first command on PATH, else the default (or the last)."""
+    """The variable, else the first command on PATH, else the default or the last."""
     last = "".join(commands[-1:]) if default is None else default
     found = (command for command in commands if is_program("".join(command.split()[:1])))
     return Deferred(lambda: os.environ.get(name) or next(found, last))
@@ -2890,200 +3837,49 @@ def sh(
     return done
 
 
-def flatten(value: Any) -> list[Any]:
-    if isinstance(value, (list, tuple)) or hasattr(value, "__next__"):
-        return [leaf for item in value for leaf in flatten(item)]
-    if isinstance(value, (set, frozenset)):
-        return sorted(value, key=str)
-    return [] if value is None else [value]
+def compile_python(compilation: Compilation, lines: list[str], first: int, mode: str = "exec") -> Any:
+    """Compile Python whose first line is that line of the current file."""
+    import ast
+
+    where = compilation.model.where
+    path = where.path or "<string>"
+    shown = compilation.python.sources.setdefault(path, {})
+    shown.update(enumerate(lines if mode == "exec" else [where.text], first))
+    code = (line for line in lines if line.strip()[:1] not in "#")
+    if next(code, "")[:1].isspace():  # the whole block is indented
+        lines, first = ["if 1:", *lines], first - 1
+    try:
+        tree: Any = ast.parse(encode("\n".join(lines) + "\n"), "<plink>", mode)
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        line = first - 1 + min(getattr(error, "lineno", 1) or 1, len(lines))
+        cause = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
+        raise PlinkError(cause, Place(path, line, shown.get(line, ""))) from None
+    try:
+        return compile(ast.increment_lineno(tree, first - 1), path, mode, dont_inherit=True)
+    except SyntaxError as error:
+        line = error.lineno or first
+        where = Place(path, line, shown.get(line, ""))
+        raise PlinkError(f"SyntaxError: {error.msg}", where) from None
 
 
-def names_from_python(value: object) -> list[Any]:
-    """One string is words; each item of a list is one name."""
-    if isinstance(value, str):
-        return [value[slice(*match.span())] for match in WORD.finditer(mask_references(value))]
-    return flatten(value)
+def register_recipe(python: PythonState, label: str, recipe: Callable[..., object]) -> RecipeKey:
+    """The key by which the Makefile calls a recipe. Edits elsewhere leave it be."""
+    import zlib
+
+    start = f"{zlib.crc32(encode(label)):08x}"
+    python.namesakes[start] = python.namesakes.get(start, 0) + 1
+    key = RecipeKey(f"{start}.{python.namesakes[start]}")
+    python.recipes[key] = recipe
+    return key
 
 
-class Script:
-    """A rule from Python, for one name or one pattern. Its lines go to `index` in the body."""
+class PythonNames:
+    """What a Python block, and a user of the library, can do to the model."""
 
-    def __init__(self, target: Any, where: Place, index: int, prefix: str) -> None:
-        self.target, self.where, self.index, self.prefix = target, where, index, prefix
-        self.prereqs: list[Any] = []
-        self.steps: list[Any] = []
-        self.computed: dict[tuple[int, str], list[Any]] = {}
-        self.phony: bool | None = None
-        self.is_makes = False
-        self.regex: Any = None if isinstance(target, str) else target
-        if isinstance(target, str) and "%" in target:
-            self.regex = re.compile("(.+)".join(map(re.escape, target.split("%", 1))))
-
-    def match(self, name: str) -> list[str] | None:
-        match = self.regex.fullmatch(name)
-        return [name, *match.groups("")] if match else None
-
-    def instance(self, matches: list[str], is_late: bool = True) -> Instance:
-        """The rule for one target. Callables wait until the whole file is read, and run once."""
-        names: list[str] = []
-        for index, item in enumerate(self.prereqs):
-            key = index, matches[0]
-            if callable(item) and is_late and key not in self.computed:
-                arguments = () if isinstance(item, Deferred) else (matches[0], matches)
-                self.computed[key] = names_from_python(run_python(item, *arguments))
-            names += map(as_text, self.computed.get(key, ()) if callable(item) else [item])
-        return Instance(
-            self,
-            matches,
-            [substitute_captures(n.replace("%", "$1", 1) if self.regex else n, matches) for n in names],
-        )
-
-
-class Instance:
-    """A rule from Python with its target and prerequisites known."""
-
-    def __init__(self, script: Script, matches: list[str], prereqs: list[str]) -> None:
-        self.script, self.target, self.matches, self.prereqs = script, matches[0], matches, prereqs
-
-
-def substitute_captures(text: str, matches: list[str], more: dict[str, str] | None = None) -> str:
-    """Put the captures in for $1, $2 and $*, and other values for their names."""
-    values = {str(index): capture for index, capture in enumerate(matches) if index}
-    values.update({"*": matches[1]} if matches[1:] else {}, **more or {})
-    return CAPTURE.sub(lambda m: values.get(m.group(m.lastindex or 0), m.group()), text)
-
-
-class Resolver:
-    """Finds the pattern, or the chain of patterns, that makes a name."""
-
-    def __init__(self, patterns: list[Script], made: set[str], is_late: bool) -> None:
-        self.patterns, self.made, self.is_late = patterns[::-1], made, is_late
-        self.found: dict[str, Instance | None] = {}
-        self.chain: list[str] = []
-        self.in_use: list[Script] = []
-
-    def candidates(self, name: str) -> Iterator[Instance]:
-        for script in self.patterns:
-            matches = script.match(name)
-            if matches and script not in self.in_use:
-                if len(self.chain) > MAX_DEPTH or len(name) > MAX_NAME:
-                    start = clip(" <- ".join(self.chain[:4]), 200)
-                    message = f"this chain of patterns never ends: {start} <- ... (limit {MAX_DEPTH})"
-                    raise PlinkError(message, script.where)
-                if script.is_makes:  # make uses none of its rules twice in one chain
-                    self.in_use.append(script)
-                yield script.instance(matches, self.is_late)
-                if script.is_makes:
-                    self.in_use.pop()
-
-    def resolve(self, name: str) -> Instance | None:
-        """The latest pattern whose prerequisites are there or can be made."""
-        if name not in self.found and name not in self.chain:
-            self.chain.append(name)
-            depth = len(self.in_use)
-            try:
-                usable = (i for i in self.candidates(name) if all(map(self.can_have, i.prereqs)))
-                self.found[name] = next(usable, None)
-            finally:
-                self.chain.pop()
-                del self.in_use[depth:]
-        return self.found.get(name)
-
-    def can_have(self, name: str) -> bool:
-        return name in self.made or "$" in name or os.path.exists(name) or bool(self.resolve(name))
-
-    def require(self, name: str, chain: list[str]) -> Instance | None:
-        """For a missing name that nothing can make, the nearest miss: make then names the gap."""
-        instance = self.resolve(name)
-        if instance or os.path.exists(name):
-            return instance
-        instance = next(self.candidates(name), None)
-        for prereq in instance.prereqs if instance else ():
-            if instance and prereq in (*chain, name):
-                circle = " <- ".join([*chain, name, prereq])
-                raise PlinkError(f"this chain of patterns never ends: {circle}", instance.script.where)
-            if prereq not in self.made:
-                self.require(prereq, [*chain, name])
-        return instance
-
-
-class Scripted(Parser):
-    """Adds Python to the parser: blocks, and the names that they see."""
-
-    def __init__(self, macros: Macros, makefile: str) -> None:
-        super().__init__(macros, makefile)
-        self.scripts: dict[Any, Script] = {}
-        self.recipes: dict[str, Callable[[str, list[str], list[str]], object]] = {}
-        self.namesakes: dict[str, int] = {}
-        self.python_recipes: dict[int, tuple[str, str, Rule]] = {}  # by their place in the body
-        self.deferred: dict[int, tuple[str, Assignment]] = {}  # likewise
-        self.sources: dict[str, dict[int, str]] = {}
-        self.namespace: dict[str, Any] = {}
-
-    def names(self) -> dict[str, Any]:
-        """The one namespace of all the file's Python."""
-        if not self.namespace:
-            from pathlib import Path
-
-            self.namespace.update(re=re, os=os, Path=Path, sh=sh, once=Deferred, determine=determine)
-            for name in "link", "rule", "var", "expand", "function", "include":
-                self.namespace[name] = getattr(self, name)
-            self.namespace.update(parse=self.parse_here, __name__="plinkfile", __plink__=self.sources)
-        return self.namespace
-
-    def compile(self, lines: list[str], first: int, mode: str = "exec") -> Any:
-        """Compile Python whose first line is that line of the current file."""
-        import ast
-
-        path, shown = self.where[0] or "<string>", self.sources.setdefault(self.where[0] or "<string>", {})
-        shown.update(enumerate(lines if mode == "exec" else [self.where[2]], first))
-        if next((line for line in lines if line.strip()[:1] not in "#"), "")[:1].isspace():
-            lines, first = ["if 1:", *lines], first - 1
-        try:
-            tree = ast.parse(encode("\n".join(lines) + "\n"), "<plink>", mode)
-        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            line = first - 1 + min(getattr(error, "lineno", 1) or 1, len(lines))
-            cause = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
-            raise PlinkError(cause, (path, line, shown.get(line, ""))) from None
-        try:
-            return compile(ast.increment_lineno(tree, first - 1), path, mode, dont_inherit=True)  # type: ignore[call-overload]
-        except SyntaxError as error:
-            line = error.lineno or first
-            raise PlinkError(f"SyntaxError: {error.msg}", (path, line, shown.get(line, ""))) from None
-
-    def on_python(self, source: Source, live: bool) -> None:
-        lines, closed = source.python()
-        if not closed:
-            if "}" in lines:  # a bracket or a quote is left open, and Python can say where
-                self.compile(lines[: lines.index("}")], self.where[1] + 1)
-            raise PlinkError("this { block is never closed", hint="end it with a line that holds only }")
-        if live:
-            self.macros.used.add(Input("python"))
-            self.open_rule = None
-            outer, self.in_python = self.in_python, True
-            try:
-                run_python(exec, self.compile(lines, self.where[1] + 1), self.names())
-            finally:
-                self.in_python = outer
-
-    def on_python_recipe(self, rule: Rule, lines: list[str]) -> None:
-        code = self.compile(lines, self.where[1] + 1)
-
-        def recipe(target: str, prereqs: list[str], matches: list[str]) -> None:
-            exec(code, {**self.names(), "target": target, "prereqs": prereqs, "matches": matches})
-
-        self.python_recipes[len(self.body)] = (self.enrol(rule.targets, recipe), self.prefix, rule)
-        self.body.append(self.prefix)
-
-    def enrol(self, label: str, recipe: Callable[..., object]) -> str:
-        """The name by which the Makefile calls a recipe. Edits elsewhere leave it as it is."""
-        import zlib
-
-        stem = f"{zlib.crc32(encode(label)):08x}"
-        self.namesakes[stem] = self.namesakes.get(stem, 0) + 1
-        key = f"{stem}.{self.namesakes[stem]}"
-        self.recipes[key] = recipe
-        return key
+    def __init__(self, macros: Macros) -> None:
+        self.macros = macros
+        self.model = macros.model
+        self.python = macros.compilation.python
 
     def caller(self) -> Place:
         """The line of Python that called into this module."""
@@ -3091,32 +3887,31 @@ class Scripted(Parser):
         while frame.f_globals is globals() and frame.f_back:
             frame = frame.f_back
         path, line = frame.f_code.co_filename, frame.f_lineno
-        return path, line, self.sources.get(path, {}).get(line, "")
-
-    def parse_here(self, text: str) -> None:
-        """Read Plink text; its errors are at the line that called."""
-        path, line, _ = self.caller()
-        self.read_text(text, f"{path}:{line}: parse()")
+        return Place(path, line, self.python.sources.get(path, {}).get(line, ""))
 
     def link(self, name: str | os.PathLike[str], source: str | os.PathLike[str]) -> None:
         """Add a link. Both names are literal, but for a leading ~/."""
-        sides = (escape_dollars(os.fspath(side)).replace("*", shield("*")) for side in (name, source))
-        self.add_link(next(sides), next(sides), self.caller())
+
+        def side(path: str | os.PathLike[str]) -> str:
+            return escape_dollars(os.fspath(path)).replace("*", shield("*"))
+
+        self.model.add_link(side(name), side(source), self.caller())
 
     def var(self, name: str, value: object) -> None:
         """Set a macro. A callable is called only if the macro is used."""
+        model = self.model
         if not MACRO_NAME.match(name):
             raise PlinkError(f"{name!r} cannot be a macro's name", self.caller())
-        if name in self.macros.overrides:
+        if name in model.overrides:
             return
         if callable(value):
-            self.macros.assign(name, "python", Deferred(value), self.branch)
-            self.deferred[len(self.body)] = (name, self.macros.history[name][-1])
-            self.body.append("")
+            assignment = model.add_assignment(name, "python", Deferred(value))
+            self.python.deferred[len(model.body)] = (name, assignment)
+            model.body.append("")
         else:
-            self.body.append(macro_line(name, make_value(as_text(value))))
-            self.macros.assign(name, "=", make_value(as_text(value)), self.branch)
-            self.macros.history[name][-1].inputs = [Input("python")]
+            text = make_value(as_text(value))
+            model.body.append(macro_line(name, text))
+            model.add_assignment(name, "=", text).inputs = [Input("python")]
 
     def expand(self, text: str) -> str:
         """Expand $(...) and $[...] in the text, from the assignments so far."""
@@ -3124,7 +3919,7 @@ class Scripted(Parser):
 
     def function(self, function: Function) -> Function:
         """A decorator: make $[name a,b] call the function."""
-        self.macros.functions[function.__name__] = function
+        self.python.functions[function.__name__] = function
         return function
 
     def rule(
@@ -3135,111 +3930,328 @@ class Scripted(Parser):
         phony: bool | None = None,
         extend: bool = False,
     ) -> Callable[[Function], Function]:
-        """Add a rule for names, % patterns or regular expressions. It is a decorator too."""
-        names = [t if hasattr(t, "fullmatch") else as_text(t) for t in names_from_python(targets)]
+        """Add a rule for names, % patterns or regular expressions; also a decorator."""
+        names = [
+            target if hasattr(target, "fullmatch") else as_text(target)
+            for target in names_from_python(targets)
+        ]
         if not names or "" in names:
             raise PlinkError("this rule has no target", self.caller())
-        scripts = [self.script_for(name, extend) for name in names]
+        rules = [self.rule_for(name, extend) for name in names]
 
         def add_recipe(recipe: Any) -> Any:
             steps = recipe if isinstance(recipe, (list, tuple)) else [recipe]
-            for script in scripts:
-                script.steps += (self.step(script, step) for step in steps if step is not None)
+            for rule in rules:
+                rule.steps += (self.step(rule, step) for step in steps if step is not None)
             return recipe
 
-        for script in scripts:
-            script.prereqs += names_from_python(prereqs)
-            script.phony = script.phony if phony is None else phony
+        prerequisites = names_from_python(prereqs)
+        for rule in rules:
+            rule.prerequisites += prerequisites
+            if phony is not None:
+                rule.phony = phony
         add_recipe(recipe)
         return add_recipe
 
-    def script_for(self, target: Any, extend: bool) -> Script:
-        earlier = self.scripts.pop(target, None)
-        if extend and earlier:
-            script = earlier
-        else:
-            script = Script(target, self.caller(), len(self.body), self.prefix)
-            self.body.append("")
-            self.take_over(script, extend)
-        self.scripts[target], self.open_rule = script, None
-        return script
+    def rule_for(self, target: Any, extend: bool) -> GeneralRule:
+        """The rule to add to: the earlier one, or a new one that replaces it."""
+        rule = self.python.rules.pop(target, None)
+        if not (rule and extend):
+            rule = GeneralRule(target, self.caller())
+            rule.position, rule.tab = len(self.model.body), self.model.tab
+            self.model.body.append("")
+            for earlier in self.own_rules(target):
+                prerequisites, steps = self.take_out(earlier)
+                rule.position = earlier.position
+                if extend:
+                    rule.prerequisites += prerequisites
+                    rule.steps += steps
+        self.python.rules[target] = rule
+        self.model.open_rule = None
+        return rule
 
-    def take_over(self, script: Script, extend: bool) -> None:
-        """Move the file's earlier rules for just this target out of the body."""
-        for rule in self.rules_named(script.target):
-            if rule.branch is not self.branch:
-                continue
-            rule.targets = ""
-            steps, index = self.body[rule.index].partition(";")[2:] if rule.recipe else (), rule.index + 1
-            script.index, self.body[rule.index] = rule.index, ""
-            if extend:
-                script.prereqs += names_from_python(unfold(rule.prereqs))
-                script.steps += filter(None, steps)
-            while index < len(self.body) and self.body[index][:1] in (self.prefix, "", "#"):
-                key = self.python_recipes.pop(index, None)
-                if self.body[index][:1] == self.prefix:
-                    script.steps += [RecipeKey(key[0]) if key else self.body[index][1:]] * extend
-                    self.body[index] = ""
-                index += 1
+    def own_rules(self, target: Any) -> list[Rule]:
+        """The file's rules for just this target, in the current branch."""
+        if not isinstance(target, str):
+            return []
+        index = self.macros.rule_index()
+        is_plain = "$" not in target and not target.startswith(("~/", "./"))
+        return [
+            rule
+            for rule in (index.rules_for(target) if is_plain else index.rules())
+            if rule.head.targets.strip() == target and rule.branch is self.model.branch
+        ]
 
-    def step(self, script: Script, step: object) -> object:
+    def take_out(self, rule: Rule) -> tuple[list[str], list[str]]:
+        """Remove a rule from the body. Returns its prerequisites and its recipe."""
+        body, tab = self.model.body, self.model.tab
+        command = body[rule.position].partition(";")[2] if rule.has_recipe else ""
+        steps = [command] if command else []
+        rule.is_replaced = True
+        body[rule.position] = ""
+        for position in range(rule.position + 1, len(body)):
+            line = body[position]
+            if line[:1] == tab:
+                key, _ = self.python.blocks.pop(position, (None, None))
+                steps.append(key or line[1:])
+                body[position] = ""
+            elif line[:1] not in ("", "#"):
+                break
+        return names_from_python(unfold(rule.head.prerequisites)), steps
+
+    def step(self, rule: GeneralRule, step: object) -> object:
+        """One step of a recipe, in the form that GeneralRule keeps."""
         if isinstance(step, (list, tuple)):
             return flatten(step)
         if isinstance(step, (str, Deferred)):
             return str(step)
         if not callable(step):
-            raise PlinkError("a recipe is a command, a list of them, or a callable", self.caller())
-        return RecipeKey(self.enrol(f"{script.target} {getattr(step, '__name__', '')}", step))
-
-    def resolver(self) -> tuple[Resolver, list[Instance], list[str]]:
-        """The patterns; the named rules from Python; the names that the file's rules need."""
-        named = [s.instance([s.target]) for s in self.scripts.values() if not s.regex]
-        made = {i.target for i in named if i.script.steps or is_phony(i)}
-        needed = [name for instance in named for name in (instance.target, *instance.prereqs)]
-        patterns = [script for script in self.scripts.values() if script.regex]
-        for rule in self.rules if patterns else ():
-            try:
-                targets, prereqs = (self.names_in(t, rule.at) for t in (rule.targets, rule.prereqs))
-            except OnlyMakeKnows as error:
-                self.warn(f"no Python pattern is tried for this rule: {error.message}", rule.where)
-                continue
-            except PlinkError as error:
-                raise error.at(rule.where) from None
-            made.update(prereqs if targets == [".PHONY"] else targets if rule.recipe else ())
-            needed += (name for name in targets + prereqs if not NOT_A_FILE.search(name))
-        return Resolver(patterns, made | {self.makefile, "symlink"}, is_late=True), named, needed
-
-    def instances(self, goals: Iterable[str]) -> list[Instance]:
-        """Every rule from Python that the file or the goals need."""
-        resolver, found, needed = self.resolver()
-        needed += goals
-        seen = set(resolver.made)
-        for name in needed if resolver.patterns else ():  # which grows as it is read
-            for each in split_paths(self.macros.evaluate(name, "make")) if "$" in name else [name]:
-                instance = None if each in seen else resolver.require(each, [])
-                seen.add(each)
-                if instance:
-                    found.append(instance)
-                    needed += instance.prereqs
-                    if len(found) > MAX_LINKS:
-                        raise PlinkError("this chain of patterns never ends", instance.script.where)
-        return found
+            message = "a recipe is a command, a list of them, or a callable"
+            raise PlinkError(message, self.caller())
+        label = f"{rule.target} {getattr(step, '__name__', '')}"
+        return register_recipe(self.python, label, step)
 
 
-class RecipeKey(str):
-    """A step of a recipe that is Python's: its key in Scripted.recipes."""
+# ---- reading -------------------------------------------------------------------------
+
+CALL_OR_COMMENT = Regex(r"\$\$|\$\[|\\#|#")
 
 
-def is_phony(instance: Instance) -> bool:
-    return instance.target in PHONY if instance.script.phony is None else instance.script.phony
+def starts_recipe(text: str) -> bool:
+    """Whether what follows this start of a line is a command."""
+    kind, _, masked, _, _ = classify(text)
+    return kind == "bang" or (kind in ("rule", "brackets") and ";" in masked)
 
 
-def evaluate_python(macros: Macros, code: str, values: Iterable[dict[str, str]]) -> str:
-    plinkfile = macros.plinkfile
-    macros.used.add(Input("python"))
-    compiled = plinkfile.compile([unshield(code).strip()], plinkfile.where[1] or 1, "eval")
-    results = run_python(lambda: [as_text(eval(compiled, {**plinkfile.names(), **v})) for v in values])
-    return join_words(results)
+def starts_comment(before: str, line: str) -> bool:
+    """Whether a # after this start of the line would begin a comment."""
+    is_quoted = "<=" in line and before.count('"') % 2
+    is_seen = mask_line(before + "#") == mask_line(before)
+    return is_seen and not is_quoted and not starts_recipe(before)
+
+
+class TextReader(Extensions):
+    """Plugs this part into the parser, for one text."""
+
+    def __init__(self, macros: Macros, lines: Lines) -> None:
+        self.macros = macros
+        self.compilation = macros.compilation
+        self.model = macros.model
+        self.lines = lines
+        self.choices = Choices()
+        self.calls: list[tuple[int, list[Input]]] = []  # each $[...]: line and inputs
+
+    def warn(self, message: str) -> None:
+        self.compilation.warn(message)
+
+    def peek(self, text: str) -> str | None:
+        return self.macros.peek(text)
+
+    def line_inputs(self) -> Sequence[Input]:
+        used = [Input("python")] if self.compilation.python.is_running else []
+        self.calls = [call for call in self.calls if call[0] >= self.model.where.line]
+        return used + [each for _, inputs in self.calls for each in inputs]
+
+    def expand_calls(self, line: str, is_recipe: bool) -> str:
+        parts: list[str] = []
+        copied = 0  # how much of the line is in the parts
+        match = CALL_OR_COMMENT.search(line)
+        while match:
+            start, end = match.span()
+            if match.group() == "#" and not is_recipe:
+                if starts_comment("".join(parts) + line[copied:start], line):
+                    break
+                is_recipe = True
+            elif match.group() == "$[":
+                line = self.whole_call(line, start)
+                end = reference_end(line, start)
+                parts.append(line[copied:start])
+                value = self.call_value(line[start:end])
+                if "\n" in value and (line[0] == self.model.tab or starts_recipe(parts[0])):
+                    value = value.replace("\n", "\n" + self.model.tab)
+                elif "#" in value and not (is_recipe or starts_recipe(parts[0])):
+                    rest = line[:start] + line[end:].partition("#")[0]
+                    if rest.strip():  # within a line, a result starts no comment
+                        value = re.sub(r"(?<!\\)#", r"\\#", value)
+                parts.append(value)
+                copied = end
+            match = CALL_OR_COMMENT.search(line, end)
+        return "".join(parts) + line[copied:]
+
+    def call_value(self, call: str) -> str:
+        mark = self.macros.inputs.mark()
+        value = self.macros.evaluate(call)
+        self.calls.append((self.model.where.line, self.macros.inputs.since(mark)))
+        self.compilation.expanded_size += len(value)
+        check_size(self.compilation.expanded_size)
+        return value
+
+    def whole_call(self, line: str, start: int) -> str:
+        """The line, with the further lines that a $[[ at start spans."""
+        lines = [line]
+        if line.startswith("$[[", start) and not call_end(line, start):
+            for _, more in self.lines.rows:
+                lines.append(more)
+                if "]]" in more and call_end("\n".join(lines), start):
+                    lines[-1] = self.lines.continued(more)
+                    break
+        return "\n".join(lines)
+
+    def choose(self, statement: Statement) -> None:
+        def decide(test: str) -> bool:
+            test = unfold(self.whole_call(test, test.find("$[[")))
+            return is_met(test, self.macros.evaluate, self.warn)
+
+        test = statement.text[statement.end :]
+        self.choices.follow(statement.operator, test, self.model.where, decide)
+        self.is_taken = self.choices.is_taken
+
+    def include(self, names: str, is_optional: bool) -> None:
+        for name in words(self.macros.evaluate(names.replace("\\ ", shield(" ")))):
+            for path in self.macros.paths_named(name):
+                include_file(self.macros, path, is_optional)
+
+    def run_python_block(self) -> None:
+        python, first = self.compilation.python, self.model.where.line + 1
+        lines, is_closed = self.lines.python()
+        if not is_closed:
+            if "}" in lines:  # a bracket or a quote is open, and Python can say where
+                compile_python(self.compilation, lines[: lines.index("}")], first)
+            hint = "end it with a line that holds only }"
+            raise PlinkError("this { block is never closed", hint=hint)
+        if not self.is_taken:
+            return
+        self.macros.use(Input("python"))
+        self.model.open_rule = None
+        code = compile_python(self.compilation, lines, first)
+        was_running, python.is_running = python.is_running, True
+        try:
+            run_python(exec, code, python_namespace(self.macros))
+        finally:
+            python.is_running = was_running
+
+    def add_python_recipe(self, rule: Rule, lines: list[str]) -> None:
+        code = compile_python(self.compilation, lines, self.model.where.line + 1)
+
+        def recipe(target: str, prereqs: list[str], matches: list[str]) -> None:
+            names = {"target": target, "prereqs": prereqs, "matches": matches}
+            exec(code, {**python_namespace(self.macros), **names})
+
+        python = self.compilation.python
+        key = register_recipe(python, rule.head.targets, recipe)
+        python.blocks[len(self.model.body)] = (key, rule)
+        self.model.body.append(self.model.tab)
+
+
+def read_text(macros: Macros, data: bytes | str, path: str, first: int = 1) -> None:
+    """Read Plink text into the model. Its first line has that number in that file."""
+    model, open_files = macros.model, macros.compilation.open_files
+    if len(open_files) >= MAX_DEPTH:
+        raise too_deep("the includes are")
+    text = decode(data, path)
+    if text.startswith("#!") and first == 1:
+        text, first = text.partition("\n")[2], 2
+    lines = Lines(text, path, first)
+    reader = TextReader(macros, lines)
+    outer = model.where
+    open_files.append(path)
+    try:
+        Parser(model, lines, reader).read()
+    except PlinkError as error:
+        raise error.at(model.where) from error.__cause__
+    except RecursionError:
+        raise too_deep("this is").at(model.where) from None
+    finally:
+        open_files.pop()
+        model.where = outer
+    reader.choices.require_closed("!endif")
+
+
+def include_file(macros: Macros, path: str, optional: bool = False) -> None:
+    """Read another Plink file here, building it first if a rule so far makes it."""
+    model, compilation = macros.model, macros.compilation
+    path = re.sub(r"^(\./)+", "", os.path.expanduser(path))
+    # make cannot keep a file current for the Makefile if it needs the Makefile first.
+    is_circular = macros.rule_index().needs(path, model.makefile)
+    if (is_circular or not os.path.exists(path)) and macros.can_build(path):
+        if is_circular:
+            macros.use(Input("command", "make"))
+        compilation.build(macros, [path])
+        if not os.path.exists(path) and not compilation.mode.may_change:
+            hint = "run plink.py with no option"
+            raise PlinkError(f"{path} must be built first", hint=hint)
+    if optional and not os.path.exists(path):
+        macros.inputs.watch(path)
+        return
+    if os.path.realpath(path) in map(os.path.realpath, compilation.open_files):
+        chain = " -> ".join([*compilation.open_files, path])
+        raise PlinkError(f"the includes go in a circle: {chain}")
+    read_text(macros, macros.inputs.read(path), path)
+    if model.body and is_continued(model.body[-1]):  # it must not draw in our next line
+        model.body.append("")
+
+
+@builtin("impure", "prebuild", "make")
+def prebuild(macros: Macros, targets: str) -> str:
+    """The targets, after make has built them with the rules so far."""
+    macros.use(Input("command", "make"))
+    macros.compilation.build(macros, words(require_make_safe(targets)))
+    return targets
+
+
+def python_namespace(macros: Macros) -> dict[str, Any]:
+    """The one namespace of all the file's Python."""
+    python = macros.compilation.python
+    if python.namespace:
+        return python.namespace
+    from pathlib import Path
+
+    names = PythonNames(macros)
+
+    def parse(text: str) -> None:
+        """Read Plink text. Its errors name the line that called."""
+        where = names.caller()
+        read_text(macros, text, f"{where.path}:{where.line}: parse()")
+
+    python.namespace.update(
+        __name__="plinkfile",
+        __plink__=python.sources,
+        re=re,
+        os=os,
+        Path=Path,
+        sh=sh,
+        once=Deferred,
+        determine=determine,
+        link=names.link,
+        rule=names.rule,
+        var=names.var,
+        expand=names.expand,
+        function=names.function,
+        include=partial(include_file, macros),
+        parse=parse,
+    )
+    return python.namespace
+
+
+# ---- functions of python -------------------------------------------------------------
+
+
+def evaluate_python(macros: Macros, code: str, scopes: Iterable[dict[str, str]]) -> str:
+    """The expression's value in each of the scopes, as words."""
+    macros.use(Input("python"))
+    line = macros.model.where.line or 1
+    compiled = compile_python(macros.compilation, [unshield(code).strip()], line, "eval")
+
+    def evaluate_all() -> list[str]:
+        names = python_namespace(macros)
+        return [as_text(eval(compiled, {**names, **scope})) for scope in scopes]
+
+    return join_words(run_python(evaluate_all))
+
+
+def escape_for_python(code: str) -> str:
+    """Found names keep out of the syntax: each odd character becomes a string escape."""
+    return MARKED.sub(lambda match: f"\\x{ord(unshield(match.group())):02x}", code)
 
 
 @builtin("lazy impure")
@@ -3252,11 +4264,6 @@ def python(macros: Macros, code: str) -> str:
 def makepython(macros: Macros, code: str) -> str:
     """The same as python, with the macros in the expression expanded first."""
     return python(macros, escape_for_python(code))
-
-
-def escape_for_python(code: str) -> str:
-    """Found names keep out of the syntax: each odd character becomes a string escape."""
-    return MARKED.sub(lambda match: f"\\x{ord(unshield(match.group())):02x}", code)
 
 
 @builtin("lazy impure", "map")
@@ -3275,139 +4282,140 @@ def makemap(macros: Macros, items: str, code: str) -> str:
     return map_(macros, items, escape_for_python(macros.expand(code)))
 
 
-# ---- templates ---------------------------------------------------------------------------------
+# ---- program -------------------------------------------------------------------------
 
-LINE_END = Regex(r"\r\n|\r|\n")
-
-
-class Result(NamedTuple):
-    """The file that a template makes."""
-
-    path: str
-    template: bytes = b""
-    content: bytes | None = None  # None if the template was not filled
-    mode: int = 0  # the template's
-    is_private: bool = False
-    is_local: bool = False  # another machine may fill it otherwise
-    error: PlinkError | None = None
+MACRO_USE = Regex(r"(?:[$({](?!call )|\b(?:ifn?def|export|call) +)([\w.-]+)")
 
 
-class Template:
-    """The text of a template, with the marks around its keys."""
+class Program(NamedTuple):
+    """A compile that is finished: all that the Makefile is written from."""
 
-    def __init__(self, path: str, text: str, start: str, end: str) -> None:
-        self.path, self.text, self.start, self.end = path, text, start, end
-        self.counted, self.line = 0, 1
-        start, end, blank = re.escape(start), re.escape(end), f"[ \t{NBSP}]*"
-        self.key = re.compile(rf"{start}(?:([A-Za-z_][A-Za-z0-9_-]*?)(?={end})|!(?:if|elif|else|endif|fi)\b)")
-        self.directive = re.compile(
-            rf"(?<![^\r\n]){blank}{start}{blank}(!(?:if|elif|else|endif))\b"
-            rf"([^\r\n]*){end}{blank}(?:\r\n|\r|\n|\Z)"
-        )
+    compilation: Compilation
+    inputs: Inputs
+    peek: Callable[..., str | None]  # what the file alone says that make text is
+    body: list[str]
+    links: list[Link]
+    python_rules: list[ExplicitRule]
+    rules: RuleIndex  # Python's rules too
+    new_phony: list[str]  # the targets that no .PHONY line of the file's has
+    phony: set[str]
+    built_secrets: list[str]  # the private sources that a rule builds
 
-    def place(self, position: int) -> Place:
-        """The line at a position, which must not be before the last one asked for."""
-        self.line += len(LINE_END.findall(self.text[self.counted : position]))
-        self.counted = position
-        return self.path, self.line, ""
 
-    def render(self, macros: Macros) -> Iterator[str]:
-        """The lines of the branches that are taken, with their keys replaced."""
-        choices, position = Choices(), 0
-        for match in self.directive.finditer(self.text):
-            if choices.is_taken:
-                yield from self.replace_keys(macros, position, match.start())
-            self.follow(macros, choices, match)
-            position = match.end()
-        choices.require_closed(f"{self.start}!endif{self.end}")
-        yield from self.replace_keys(macros, position, len(self.text))
+def finish(macros: Macros, links: list[Link], goals: Sequence[str] = ()) -> Program:
+    """Work out what had to wait for the end of the file."""
+    compilation, model = macros.compilation, macros.model
+    python_rules = needed_python_rules(macros, links, goals)
+    index = macros.rule_index()
+    if python_rules:
+        index = RuleIndex()
+        index.update([*model.rules, *(as_rule(model, each) for each in python_rules)], macros.peek)
+    new_phony = [each.target for each in python_rules if each.general.is_phony(each.target)]
+    new_phony = list(dict.fromkeys([*compilation.phony, *new_phony]))
+    phony = set(new_phony)
+    for rule in index.rules_for(".PHONY"):
+        phony.update(words(macros.peek(unfold(rule.head.prerequisites), rule.at) or ""))
+    body = body_with_deferred_values(macros, links, python_rules)
+    secrets = built_secrets(macros, links, index, phony)
+    return Program(
+        compilation, macros.inputs, macros.peek, body, links, python_rules, index, new_phony, phony, secrets
+    )
 
-    def follow(self, macros: Macros, choices: Choices, match: Match[str]) -> None:
-        where = (*self.place(match.start())[:2], match.group())
 
-        def decide(test: str) -> bool:
-            return is_met(test, macros.evaluate, lambda text: macros.plinkfile.warn(text, where))
+def as_rule(model: Model, explicit: ExplicitRule) -> Rule:
+    rule = model.new_rule(RuleHead(explicit.target, ":", " ".join(explicit.prerequisites)))
+    rule.has_recipe = bool(explicit.general.steps)
+    return rule
 
+
+def needed_python_rules(macros: Macros, links: list[Link], goals: Sequence[str]) -> list[ExplicitRule]:
+    """Python's named rules, and its patterns for each name that anything needs."""
+    rules = macros.compilation.python.rules.values()
+    found = [rule.for_target([rule.target]) for rule in rules if not rule.regex]
+    patterns = [rule for rule in rules if rule.regex]
+    if not patterns:
+        return found
+    made, needed = names_in_rules(macros)
+    made.update(r.target for r in found if r.general.steps or r.general.is_phony(r.target))
+    made.update([macros.model.makefile, "symlink"])
+    needed[:0] = (name for rule in found for name in (rule.target, *rule.prerequisites))
+    needed += goals
+    needed += (each.source if each.source[0] in "/$" else "$(LINKS)" + each.source for each in links)
+    search, seen = PatternSearch(patterns, made, may_call=True), set(made)
+    for text in needed:  # which grows as it is read
+        for name in split_paths(macros.evaluate(text, "make")) if "$" in text else [text]:
+            rule = None if name in seen else search.require(name, [])
+            seen.add(name)
+            if rule:
+                found.append(rule)
+                needed += rule.prerequisites
+                if len(found) > MAX_LINKS:
+                    raise endless_chain(f"over {MAX_LINKS:,} rules", rule.general)
+    return found
+
+
+def names_in_rules(macros: Macros) -> tuple[set[str], list[str]]:
+    """The names that the file's own rules make, and all the files that they name."""
+    made: set[str] = set()
+    named: list[str] = []
+    for rule in macros.rule_index().rules():
         try:
-            choices.follow(match.group(1), match.group(2), where, decide)
+            targets = macros.names_in(rule.head.targets, rule.at)
+            prerequisites = macros.names_in(rule.head.prerequisites, rule.at)
+        except OnlyMakeKnows as error:
+            message = f"no Python pattern is tried for this rule: {error.message}"
+            macros.compilation.warn(message, rule.where)
+            continue
         except PlinkError as error:
-            raise error.at(where) from None
-
-    def replace_keys(self, macros: Macros, position: int, stop: int) -> Iterator[str]:
-        for match in self.key.finditer(self.text, position, stop):
-            key = match.group(1)
-            if match.start() < position:  # its first mark ended the last key
-                continue
-            value = key and macros.value(key)
-            if value is not None:
-                yield self.text[position : match.start()] + unshield(value)
-                position = match.end() + len(self.end)
-            elif not key:
-                message = f"{match.group()} stays as text; a condition has a line to itself, within its marks"
-                macros.plinkfile.warn(message, self.place(match.start()))
-            elif key.isupper():
-                message = f"there is no macro {key}, so {self.start}{key}{self.end} stays"
-                macros.plinkfile.warn(message, self.place(match.start()))
-        yield self.text[position:stop]
+            raise error.at(rule.where) from None
+        if targets == [".PHONY"]:
+            made.update(prerequisites)
+        elif rule.has_recipe:
+            made.update(targets)
+        named += (name for name in targets + prerequisites if not NOT_A_FILE.search(name))
+    return made, named
 
 
-def failure_text(result: Result) -> str:
-    """Why a template could not be filled, on one line."""
-    error = result.error or PlinkError("")
-    return format_message(error.message, (*error.where[:2], "")).replace("\n", " ")
+def body_with_deferred_values(
+    macros: Macros, links: list[Link], python_rules: list[ExplicitRule]
+) -> list[str]:
+    """The body, with the value of each callable macro that something uses."""
+    body, deferred = list(macros.model.body), macros.compilation.python.deferred
+    if not deferred:
+        return body
+    texts = [line for line in body if line[:1] != "#"]
+    texts += (f"$({name})" for name in ("HOME", "LINKS", "PLINK_PRIVATE"))
+    texts += (f"{link.name} {link.source}" for link in links)
+    texts += (as_text([r.target, r.prerequisites, r.general.steps]) for r in python_rules)
+    used = set(MACRO_USE.findall("\n".join(texts)))
+    for position, (name, assignment) in deferred.items():
+        if name in used:
+            value = unshield(macros.assigned_value(name, assignment, True))
+            body[position] = macro_line(name, escape_dollars(value))
+    return body
 
 
-def render_template(macros: Macros, path: str, data: bytes, start: str, end: str) -> bytes:
-    """A template's result, in the template's own encoding."""
-    check_size(len(data))
-    mark, codec = byte_order_mark(data)
-    data = data[len(mark) :]
-    text = os.fsdecode(data) if codec == "utf-8" else data.decode(codec, "replace")
-    parts = Template(path, text, start, end).render(macros)
-    result = macros.seen_by("template", lambda: join_within_limit(parts))
-    return mark + (encode(result) if codec == "utf-8" else result.encode(codec, "replace"))
+def built_secrets(macros: Macros, links: list[Link], index: RuleIndex, phony: set[str]) -> list[str]:
+    """The private sources that a rule builds, such as what age decrypts."""
+    if not macros.model.link_lines:
+        return []
+    files = (name for name in index.named if "%" not in name and name not in phony)
+    secrets = private_paths(macros, links, filter(index.has_recipe, files))
+    if index.endings or ".SUFFIXES" in index.named:
+        aside = macros.aside()
+        sources = private_paths(macros, links, names_by_source(aside, links))
+        try:
+            secrets += filter(aside.pattern_search().resolve, sources) if sources else ()
+        except OnlyMakeKnows:
+            pass  # only make can say what these rules build
+    return sorted(set(secrets))
 
 
-def fill_result(macros: Macros, path: str, start: str, end: str) -> Result:
-    """Fill a template. A failure is kept with the result, since it costs only that."""
-    plinkfile, mark = macros.plinkfile, macros.used.mark()
-    result = Result(path[:-3])
-    macros.used.refuses_secrets = not plinkfile.fills_secrets
-    try:
-        data = plinkfile.read_input(relative_to_checkout(path))
-        result = result._replace(template=data, mode=stat.S_IMODE(os.stat(path).st_mode))
-        result = result._replace(content=render_template(macros, path, data, start, end))
-    except SecretNeeded:
-        result = result._replace(is_private=True)
-    except PlinkError as error:
-        if not plinkfile.defers_failures:
-            raise
-        result = result._replace(error=error.at(plinkfile.where))
-    finally:
-        macros.used.refuses_secrets = False
-    used = macros.used.since(mark)
-    plinkfile.template_settings.update(each.name for each in used if each.kind == "setting")
-    is_private = result.is_private or any(each.is_secret for each in used)
-    return result._replace(is_private=is_private, is_local=bool(used))
+# ======================================================================================
+# PART 3: THE MAKEFILE
+# ======================================================================================
 
-
-@builtin("impure")
-def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
-    """Write FILE from FILE.in, with each @KEY@ replaced by that macro; give its name."""
-    plinkfile, name = macros.plinkfile, name.strip(BLANK)
-    if not name.endswith(".in") or not os.path.basename(name[:-3]) or not start:
-        raise PlinkError("template takes FILE.in, or FILE.in and the marks that start and end a key")
-    prefix = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern", macros.at)))
-    path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unshield(name))))
-    if plinkfile.fills:
-        plinkfile.rendered[path[:-3]] = fill_result(macros, path, start, end.strip() or start)
-        macros.watched[relative_to_checkout(path[:-3])] = None
-    elif os.path.exists(path):
-        plinkfile.rendered[path[:-3]] = Result(path[:-3])
-    return name[:-3]
-
-
-# ---- linker ----------------------------------------------------------------------------------
+# ---- linker --------------------------------------------------------------------------
 
 # The caller defines plink_rows, which calls plink_link for each link, and then calls plink_main.
 # Only -h and -ef look at a link that is right, and both are built into every sh that we run on.
@@ -3475,6 +4483,7 @@ plink_link() {
   [ "${only:-$1}" = "$1" ] || return 0
   case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
   case $2 in /*) source=$2 ;; *) source=$links$2 ;; esac
+  later=$3
   case $private$link in *" "* | *.netrc* | *.ssh* | *.gnupg*) find_private ;; esac
   [ -z "$unfilled" ] || is_filled || return
   [ -h "$link" ] && [ "$link" -ef "$source" ] && return
@@ -3754,9 +4763,9 @@ replace() {
     note backup "$link" "${backup#"$link"}"
     note link "$link" "$text"
     [ -n "$dry" ] || swap || return
-    printf "kept %s as %s\n" "$link" "$backup"
+    printf "kept %s as %s\n" "${later:-$link}" "${later:-$link}${backup#"$link"}"
   fi
-  printf "%s -> %s\n" "$link" "$text"
+  printf "%s -> %s\n" "${later:-$link}" "$text"
 }
 
 # If the link cannot be made, or its source led into what was moved, all goes back.
@@ -3778,6 +4787,7 @@ enqueue() {
     missing=$missing$tab${link%/*} absent=""
   fi
   note link "$link" "$text"
+  link=${later:-$link} base=${link##*/}
   [ "$group_dir" = "${link%/*}/" ] && [ "$grouped" -lt 100 ] || close_group
   if [ "$base" = "${source##*/}" ]
   then group=$group$tab$text group_dir=${link%/*}/ grouped=$((grouped + 1))
@@ -3857,15 +4867,18 @@ plink_main() {
 )
 
 
-# ---- quoting ---------------------------------------------------------------------------------
+# ---- quoting -------------------------------------------------------------------------
 
-MAX_LINE = 100_000  # Linux takes 131,071 bytes in one argument, and so in one recipe line
-PLAIN = Regex(r"(?!\.[A-Z_]+$)[^\0-*:-?\[-\]`{-}\x7f]+$")  # what make carries and sh leaves be
+MAX_LINE = 100_000  # Linux takes 131,071 bytes in one argument, and so in a recipe line
+# A name that make can have in a rule, and that sh leaves as it is.
+PLAIN = Regex(r"(?!\.[A-Z_]+$)[^\0-*:-?\[-\]`{-}\x7f]+$")
 
 
 def is_make_safe(text: str) -> bool:
     """Whether make text can be one name in a rule line, whatever its macros hold."""
-    return bool(PLAIN.match(REFERENCE.sub("x", text.replace("$$", " ")) if "$" in text else text))
+    if "$" in text:
+        text = REFERENCE.sub("x", text.replace("$$", " "))
+    return bool(PLAIN.match(text))
 
 
 def sh_quote(text: str) -> str:
@@ -3896,6 +4909,10 @@ def as_operand(path: str) -> str:
     return "./" + path if path != "-" and (path[0] == "-" or "=" in path.partition("/")[0]) else path
 
 
+def continued_list(names: Iterable[str]) -> str:
+    return " \\\n  ".join(dict.fromkeys(names))
+
+
 def sh_paths(paths: Iterable[str]) -> str:
     return continued_list(sh_word(as_operand(path)) for path in paths)
 
@@ -3909,10 +4926,6 @@ def sh_eval(program: str) -> str:
     return "eval \"$$(printf '%b\\n' '" + escape_dollars(program).replace("\n", "' \\\n  '") + "')\""
 
 
-def continued_list(names: Iterable[str]) -> str:
-    return " \\\n  ".join(dict.fromkeys(names))
-
-
 def fill_in(text: str, **values: str) -> str:
     """Makefile text from a stencil, in which @name@ is a value and > starts a recipe line."""
     parts = re.split(r"@(\w+)@", text.strip("\n").replace("\n> ", "\n\t"))
@@ -3920,7 +4933,24 @@ def fill_in(text: str, **values: str) -> str:
     return "".join(parts)
 
 
-# ---- link rules ------------------------------------------------------------------------------
+def spell_settings(lines: str, tab: str = "\t") -> str:
+    """Lines for make, with the protected characters of settings written as text."""
+    if lines.isascii() or not PROTECTED.search(lines):
+        return lines
+
+    def for_make(match: Match[str]) -> str:
+        return escape_hashes(escape_dollars(unshield(match.group())))
+
+    def spell(line: str) -> str:
+        if line.startswith(tab):
+            return quote_marked(line, escape=escape_dollars)
+        ending = "$(PLINK_NOTHING)" if line.endswith(protect("\\")) else ""
+        return PROTECTED.sub(for_make, line) + ending
+
+    return "\n".join(map(spell, lines.split("\n")))
+
+
+# ---- link rules ----------------------------------------------------------------------
 
 MAX_ROWS = 60_000  # GNU make counts the lines of a recipe in 16 bits
 IN_ENVIRONMENT = Regex(r"(?!PLINK_IF)[A-Z][A-Z0-9_]*$")
@@ -3954,6 +4984,15 @@ PLINK_LINK_@batch@ = $(PLINK_CD); $(PLINK_LINKER); plink_rows() { $(PLINK_START)
 """
 
 
+class Output(NamedTuple):
+    """What the Makefile's text depends on, besides the program."""
+
+    is_file: bool  # one that comes from a pipe can neither read nor remake itself
+    script: str  # the way to plink.py
+    can_name_home: bool  # whether make can read a rule for a name in this home
+    has_settings_file: bool
+
+
 def chained_rules(goal: str, first: str, recipes: list[str]) -> Iterator[str]:
     """Rules that run the recipes one after another, the last under the goal's name."""
     chain = [first, *(f"{goal}-{n}" for n in range(1, len(recipes))), goal]
@@ -3982,24 +5021,24 @@ def ambiguous_links(links: list[Link]) -> set[Link]:
     return {link for group in groups for link in group}
 
 
-def is_unnameable_home() -> bool:
-    """Whether make could not read a rule for any name in this home."""
-    return bool(set(":;(").intersection(os.environ.get("HOME", "")))
+def failure_text(error: PlinkError) -> str:
+    """An error on one line."""
+    return format_message(error.message, error.where._replace(text="")).replace("\n", " ")
 
 
 class Table:
     """The links as calls of the linker. Each macro in them is a variable of sh's."""
 
-    def __init__(self, macros: Macros, links: list[Link]) -> None:
-        self.macros = macros
+    def __init__(self, program: Program) -> None:
+        self.program, self.model, links = program, program.compilation.model, program.links
         self.references: dict[str, int] = {}
-        home = self.variable("$(HOME)") if macros.sets("HOME") else '"$$HOME"'
+        home = self.variable("$(HOME)") if self.model.sets("HOME") else '"$$HOME"'
         self.start = [f"plink_start {home} {self.variable('$(LINKS)')}"]
         self.start += (f"{test} || plink_quit" for test in self.guards('"$${only:-anything}"', "$(LINKS)"))
         self.start.append(f"plink_private {self.variable('$(PLINK_PRIVATE)')}")
         self.start += (
-            f"plink_unfilled {sh_word(relative_to_checkout(path), True)} {sh_word(failure_text(result), True)}"
-            for path, result in macros.plinkfile.rendered.items()
+            f"plink_unfilled {sh_word(relative_to_checkout(path), True)} {sh_word(failure_text(result.error), True)}"
+            for path, result in program.compilation.results.items()
             if result.error
         )
         unsure = ambiguous_links(links)
@@ -4022,7 +5061,7 @@ class Table:
     def guards(self, name: str, text: str) -> list[str]:
         return [
             f"plink_rooted {name} {self.word(text)} {self.word(lead)} {sh_word(rest)} {sh_word(lead)}"
-            for lead, rest in leading_macros(self.macros, text)
+            for lead, rest in leading_macros(self.model, text)
         ]
 
     def row(self, link: Link, is_rival: bool) -> str:
@@ -4031,119 +5070,83 @@ class Table:
         if not (is_rival or link.branch or link.name[0] == "$" or link.source[0] == "$"):
             return call
         tests = [f"plink_if {self.variable(f'$({link.branch.marker})')}"] if link.branch else []
-        tests += [f"plink_unseen {name}"] * is_rival
+        if is_rival:
+            tests.append(f"plink_unseen {name}")
         return " && ".join([*tests, *self.guards(name, link.name), *self.guards(name, link.source), call])
 
     def opening(self, inline: bool) -> Iterator[str]:
         """The rows before the links. In a recipe that sh runs, quotes are the best that can be done."""
-        macros = self.macros
         for reference, index in self.references.items():
             name = reference[2:-1]
             if IN_ENVIRONMENT.match(name) and not (
-                macros.foreign or macros.sets(name) or MAKES_OWN.match(name)
+                self.model.opaque or self.model.sets(name) or MAKES_OWN.match(name)
             ):
                 # make puts its command line into the environment too.
                 yield f'plink_value {index} "$${"checkout" if name == "CURDIR" else name}"'
             elif inline:
-                known = unshield(macros.peek(reference) or "")
+                known = unshield(self.program.peek(reference) or "")
                 yield f"plink_value {index} " + (sh_word(known) if "'" in known else f"'{reference}'")
             else:
                 yield value_row(index, reference)
         yield from self.start
 
 
-class Targets:
-    """The names that the file's rules make, as far as the file alone says."""
+class LinkRules:
+    """The rules that make one link or all of them, and what must be built first."""
 
-    def __init__(self, plinkfile: Plinkfile, instances: list[Instance]) -> None:
-        self.macros = plinkfile.macros
-        self.rules: dict[str, list[Rule]] = {}
-        # Of a target with a % or an unknown macro only the end is known; of unseen rules, nothing.
-        self.endings = {
-            "" for each in self.macros.foreign if each.operator == "include" or "eval" in each.text
-        }
-        self.phony = dict.fromkeys([*plinkfile.phony, *(i.target for i in instances if is_phony(i))])
-        self.new_phony = list(self.phony)
-        for rule in plinkfile.rules:
-            self.add(rule)
-        for instance in instances:
-            rule = Rule(plinkfile, instance.target, ":", " ".join(instance.prereqs))
-            rule.recipe = bool(instance.script.steps)
-            self.add(rule)
-        files = self.rules.keys() - self.phony.keys()
-        self.tails = files | {n[len(above) + 1 :] for n in files if "/" in n for above in parents(n)}
-
-    def add(self, rule: Rule) -> None:
-        text: str | None = rule.targets
-        if "$" in rule.targets or "\n" in rule.targets:
-            text = self.macros.peek(unfold(rule.targets), rule.at)
-        if text is None:
-            text = " ".join("%" + name.rpartition("$")[2] for name in words(mask_line(rule.targets)))
-        for name in text.split():
-            if "%" in name:
-                self.endings.add(name.rpartition("%")[2])
-            elif name == ".PHONY":
-                self.phony.update(dict.fromkeys(words(self.macros.peek(unfold(rule.prereqs), rule.at) or "")))
-            elif name == ".SUFFIXES" and rule.prereqs.strip():
-                self.endings.add("")
-            else:
-                name = "/HOME" + name[1:] if name[:2] == "~/" else name[2:] if name[:2] == "./" else name
-                self.rules.setdefault(name, []).append(rule)
-
-    def colon(self, name: str) -> str:
-        return self.rules[name][0].colon if name in self.rules else ":"
-
-    def has_recipe(self, name: str) -> bool:
-        return any(rule.recipe or rule.colon == "::" for rule in self.rules.get(name, ()))
+    def __init__(self, program: Program, output: Output) -> None:
+        self.program, self.output, self.index = program, output, program.rules
+        self.model = program.compilation.model
+        self.table, self.owner = Table(program), sh_word(self.model.path or "-")
+        self.prefix, self.known_prefix = "$(LINKS)", program.peek("$(LINKS)")
+        if self.known_prefix and not self.known_prefix.endswith("/"):
+            # This adds the slash, and drops the blanks before a comment.
+            self.prefix = "$(LINKS:/=)/"
+            self.known_prefix = self.known_prefix.rstrip(" /") + "/"
+        files = {name for name in self.index.named if self.index.rules_for(name)} - program.phony
+        self.files = {name for name in files if "%" not in name and name != ".PHONY"}
+        self.tails = self.files | {n[len(above) + 1 :] for n in self.files for above in parents(n)}
+        self.endings = set(self.index.endings)
+        has_suffixes = any(rule.head.prerequisites.strip() for rule in self.index.rules_for(".SUFFIXES"))
+        if has_suffixes or any(each.kind == "include" or "eval" in each.text for each in self.model.opaque):
+            self.endings.add("")
+        self.needs: list[str] = []  # the prerequisites of linking
+        self.maybe: list[str] = []  # the sources among them that may have no rule
+        self.batch: dict[Link, int] = {}  # for rows in recipes, the line that has each
+        size = 0
+        for link, row in () if output.is_file else self.table.rows.items():
+            size += len(encode(row)) + 3
+            self.batch[link] = size // (MAX_LINE - len(LINKER)) + 1
+        self.singles: dict[str, tuple[list[str], Link]] = {}
+        for link in program.links:
+            self.add(link)
 
     def may_make(self, source: str | None) -> bool:
         """Whether a rule may make the source, under this or another LINKS."""
         if source is None:
-            return bool(self.rules or self.endings)
-        ends = (source[start:] for start in range(len(source) + 1))
-        return source in self.tails or bool(self.endings and self.endings.intersection(ends))
-
-
-class LinkRules:
-    """The rules that make one link or all of them, and what must be built first."""
-
-    def __init__(self, plinkfile: Plinkfile, targets: Targets, named: bool) -> None:
-        self.plinkfile, self.macros, self.targets, self.named = plinkfile, plinkfile.macros, targets, named
-        self.table, self.owner = Table(self.macros, plinkfile.links), sh_word(plinkfile.path or "-")
-        self.prefix, self.known_prefix = "$(LINKS)", self.macros.peek("$(LINKS)")
-        if self.known_prefix and not self.known_prefix.endswith("/"):
-            # This adds the slash, and drops the blanks before a comment.
-            self.prefix, self.known_prefix = "$(LINKS:/=)/", self.known_prefix.rstrip(" /") + "/"
-        self.needs: list[str] = []  # the prerequisites of linking
-        self.maybe: list[str] = []  # the sources among them that may have no rule
-        self.batch: dict[Link, int] = {}  # for rows in recipes, the line that has room for each
-        size = 0
-        for link, row in () if named else self.table.rows.items():
-            size += len(encode(row)) + 3
-            self.batch[link] = size // (MAX_LINE - len(LINKER)) + 1
-        self.singles: dict[str, tuple[list[str], Link]] = {}
-        for link in plinkfile.links:
-            self.add(link)
+            return bool(self.index.named.keys() - {".PHONY"} or self.endings)
+        return source in self.tails or source.endswith(tuple(self.endings))
 
     def add(self, link: Link) -> None:
-        target, known = self.spelling(link.name, "$(HOME)/", "/HOME/")
+        target, known = self.spelling(link.name, "$(HOME)/", KNOWN_HOME + "/")
         first = self.source_as_prerequisite(link)
-        for rule in self.targets.rules.get(known or "", ()):
-            if rule.branch or "%" in rule.prereqs or "|" in rule.prereqs:
-                self.needs.append(rule.targets.strip())
+        for rule in self.index.rules_for(known or ""):
+            targets, _, prerequisites = rule.head
+            if rule.branch or "%" in prerequisites or "|" in prerequisites:
+                self.needs.append(targets.strip())
             else:  # BSD make does not know that ~/x is $(HOME)/x
-                self.needs += names_from_python(unfold(rule.prereqs))
-                first += names_from_python(unfold(rule.prereqs))
-        if target and not self.targets.has_recipe(known or ""):
+                self.needs += names_from_python(unfold(prerequisites))
+                first += names_from_python(unfold(prerequisites))
+        if target and not self.index.has_recipe(known or ""):
             head = self.singles[link.key][0] if link.key in self.singles else [target + ":"]
             self.singles[link.key] = head + first, link
 
     def spelling(self, text: str, prefix: str, known_prefix: str | None) -> tuple[str, str | None]:
         """A side as make names it, or nothing if it cannot; and what the file says that is."""
-        known = (unshield(self.macros.peek(text) or "") or None) if "$" in text else text
+        known = (unshield(self.program.peek(text) or "") or None) if "$" in text else text
         if known and known[:2] == "~/" and text[0] == "$":
             known = "/HOME" + known[1:]
-        if known[0] == "/" if known else leading_macros(self.macros, text):
+        if known[0] == "/" if known else leading_macros(self.model, text):
             prefix = ""
         else:
             known = known_prefix + known if known and known_prefix is not None else None
@@ -4151,35 +5154,36 @@ class LinkRules:
 
     def source_as_prerequisite(self, link: Link) -> list[str]:
         source, known = self.spelling(link.source, self.prefix, self.known_prefix)
-        if not source or known in self.targets.phony or known in ("symlink", self.plinkfile.makefile):
+        if not source or known in self.program.phony or known in ("symlink", self.model.makefile):
             return []
         if link.branch:
             prefix = self.prefix if source.startswith(self.prefix) else ""
             source = f"{prefix}$({link.branch.marker}:1={source[len(prefix) :]})"
-        if self.targets.may_make(known if "$" in link.source else link.source):
+        if self.may_make(known if "$" in link.source else link.source):
             self.needs.append(source)
-            self.maybe += [source] * (known not in self.targets.rules)
+            if not self.index.rules_for(known or ""):
+                self.maybe.append(source)
         return [source]
 
     def one_each(self) -> Iterator[str]:
-        if is_unnameable_home():
+        if not self.output.can_name_home:
             return
         for head, link in self.singles.values():
             # The linker evaluates the name, once it has the values.
             name = f"'{self.table.word(link.name)}'" if "$" in link.name or link.name[0] == "~" else link.name
-            macro = "PLINK_LINK" if self.named else f"PLINK_LINK_{self.batch[link]}"
+            macro = "PLINK_LINK" if self.output.is_file else f"PLINK_LINK_{self.batch[link]}"
             yield f"{' '.join(head)} plink-force\n\t@$({macro}) {name}"
 
     def all_at_once(self, refresh: str) -> Iterator[str]:
         yield f"plink-sources: {continued_list(self.needs)}\n\t@:"
         if self.maybe:  # a source that is missing is the linker's to refuse
             yield f"plink-force {continued_list(self.maybe)}:"
-        yield from self.by_table(refresh) if self.named else self.inline()
+        yield from self.by_table(refresh) if self.output.is_file else self.inline()
         if self.table.rows:
             yield "PLINK_LINKER = " + sh_eval(LINKER)
 
     def by_table(self, refresh: str) -> Iterator[str]:
-        table, before, file = self.table, self.plinkfile.carried_makefile, sh_word(self.plinkfile.makefile)
+        table, before, file = self.table, self.model.makefile_target, sh_word(self.model.makefile)
         if self.needs:
             yield fill_in(BUILD_FIRST, makefile=before, file=file, refresh=refresh)
             before, refresh = "plink-ready", ":"
@@ -4207,8 +5211,9 @@ class LinkRules:
         yield from chained_rules("plink-links", "plink-sources", calls)
 
 
-# ---- regeneration ----------------------------------------------------------------------------
+# ---- regeneration --------------------------------------------------------------------
 
+SETTINGS_FILE = ".plink-settings"
 SETTING_MARK = "#plink-setting\t"
 RUN_PLINK = r"""
 PLINK_PY = $(PLINK_CD); plink_py() { \
@@ -4262,70 +5267,128 @@ def remembered_arguments(makefile: str, path: str) -> dict[str, str]:
     return dict(setting.partition("=")[::2] for setting in settings)
 
 
+def is_volatile(program: Program) -> bool:
+    """Whether make must run plink.py every time."""
+    kinds = {each.kind for each in program.inputs.log} - {*PATH_KINDS, "setting"}
+    has_failure = any(each.error for each in program.compilation.results.values())
+    return bool(kinds) or has_failure or sum(map(len, watched_paths(program))) > MAX_LINE // 4
+
+
+def watched_paths(program: Program) -> list[str]:
+    used = (each for each in program.inputs.since(0) if each.kind in PATH_KINDS)
+    paths = (each.name + "/." if each.kind == "directory" else each.name for each in used)
+    return [path for path in paths if not same_file(path, program.compilation.model.makefile)]
+
+
 class Regeneration:
     """The rules by which the Makefile runs plink.py."""
 
-    def __init__(self, plinkfile: Plinkfile, targets: Targets, named: bool) -> None:
-        self.plinkfile, self.targets, self.makefile = plinkfile, targets, plinkfile.carried_makefile
-        self.watched = [path for path in plinkfile.macros.watched if not same_file(path, plinkfile.makefile)]
-        self.has_settings = bool(plinkfile.macros.settings) and os.path.exists(SETTINGS_FILE)
-        if self.has_settings:
+    def __init__(self, program: Program, output: Output) -> None:
+        self.program, self.output, self.index = program, output, program.rules
+        self.model = program.compilation.model
+        self.makefile = self.model.makefile_target
+        self.watched = watched_paths(program)
+        if output.has_settings_file:
             self.watched.append(SETTINGS_FILE)
-        self.is_ours = named and bool(plinkfile.path) and not targets.has_recipe(self.makefile)
-        is_volatile = any(each.kind != "setting" for each in plinkfile.macros.used.log)
-        is_volatile |= any(result.error for result in plinkfile.rendered.values())
-        self.always = is_volatile or sum(map(len, self.watched)) > MAX_LINE // 4
+        self.is_ours = output.is_file and bool(self.model.path) and not self.index.has_recipe(self.makefile)
+        self.always = is_volatile(program)
         self.refresh = "$(PLINK_REFRESH)" if self.is_ours and not self.always else ":"
 
     def lines(self) -> Iterator[str]:
-        plinkfile = self.plinkfile
-        settings = [f"{name}={value}" for name, value in plinkfile.arguments.items()]
-        if plinkfile.path and (self.is_ours or plinkfile.recipes):
-            yield from (f"{SETTING_MARK}{plinkfile.path}\t{setting}\t." for setting in settings)
-            arguments = " ".join(
-                map(sh_word, [as_operand(plinkfile.path), *settings, "-o", plinkfile.makefile])
-            )
-            yield fill_in(RUN_PLINK, script=sh_paths([script_path()]), arguments=arguments)
-        elif plinkfile.recipes:
+        compilation, model = self.program.compilation, self.model
+        settings = [f"{name}={value}" for name, value in compilation.arguments.items()]
+        if model.path and (self.is_ours or compilation.python.recipes):
+            yield from (f"{SETTING_MARK}{model.path}\t{setting}\t." for setting in settings)
+            arguments = " ".join(map(sh_word, [as_operand(model.path), *settings, "-o", model.makefile]))
+            yield fill_in(RUN_PLINK, script=sh_paths([self.output.script]), arguments=arguments)
+        elif compilation.python.recipes:
             yield "PLINK_PY = plink_py() { return 127; }"
-        if plinkfile.recipes:
+        if compilation.python.recipes:
             yield fill_in(RUN_RECIPE)
         if self.is_ours:
             yield self.rule()
-        elif self.targets.colon(self.makefile) == ":":
-            is_own = self.targets.has_recipe(self.makefile)
-            yield f"{self.makefile}: {continued_list(filter(self.can_depend_on, self.watched)) * is_own}".rstrip()
+        elif self.index.colon(self.makefile) == ":":
+            is_own = self.index.has_recipe(self.makefile)
+            watched = filter(self.can_depend_on, self.watched if is_own else ())
+            yield f"{self.makefile}: {continued_list(watched)}".rstrip()
         if self.refresh != ":":
-            yield fill_in(REFRESH, watched=sh_paths(self.watched), file=sh_paths([plinkfile.makefile]))
+            yield fill_in(REFRESH, watched=sh_paths(self.watched), file=sh_paths([model.makefile]))
 
     def can_depend_on(self, path: str) -> bool:
-        is_circular = any(self.makefile in words(rule.prereqs) for rule in self.targets.rules.get(path, ()))
-        return bool(PLAIN.match(path)) and path[0] != "~" and not (is_circular or path in self.targets.phony)
+        if self.index.needs(path, self.makefile) or path in self.program.phony:
+            return False
+        return bool(PLAIN.match(path)) and path[0] != "~"
 
     def rule(self) -> str:
-        plinkfile, prereqs = self.plinkfile, list(filter(self.can_depend_on, self.watched))
+        prereqs, texts = list(filter(self.can_depend_on, self.watched)), self.program.inputs.texts
         is_partial = not self.always and prereqs != self.watched
-        stuck = f"{plinkfile.makefile} cannot be regenerated without python3 and plink.py"
+        stuck = f"{self.model.makefile} cannot be regenerated without python3 and plink.py"
         note = sh_word(f"plink: note: {stuck}; it rests on the machine and files that it was made from")
         may_differ = self.always or any(path.endswith("/.") for path in self.watched)
         return fill_in(
             REGENERATE,
             makefile=self.makefile,
-            prereqs=continued_list(prereqs + ["plink-force"] * (self.always or is_partial)),
+            prereqs=continued_list([*prereqs, "plink-force"] if self.always or is_partial else prereqs),
             command=self.refresh if is_partial else "$(PLINK_REMAKE)",
-            inputs=sh_paths(plinkfile.inputs),
-            fingerprint=fingerprint(plinkfile.inputs.values()),
+            inputs=sh_paths(texts),
+            fingerprint=fingerprint(texts.values()),
             note=f"printf '%s\\n' {note} >&2" if may_differ else ":",
             changed=sh_word(
-                f"plink: {plinkfile.path} has changed, and {stuck}; get them, and run python3 plink.py"
+                f"plink: {self.model.path} has changed, and {stuck}; get them, and run python3 plink.py"
             ),
-            may_vanish=continued_list(path for path in prereqs if path not in self.targets.rules),
+            may_vanish=continued_list(path for path in prereqs if not self.index.rules_for(path)),
         )
 
 
-# ---- writer ----------------------------------------------------------------------------------
+# ---- rules from python ---------------------------------------------------------------
 
-SIGNATURE = "# symlink: ensure symlinks created"
+
+def python_call(model: Model, key: str, prerequisites: list[str], captures: Iterable[str]) -> str:
+    """The command that runs a Python recipe."""
+    names = (name for name in prerequisites if name not in (model.makefile_target, "|"))
+    return " ".join([f"@$(PLINK_RECIPE) {key} '$@' '{' '.join(names)}'", *captures])
+
+
+def explicit_rule_text(model: Model, rule: ExplicitRule, tab: str) -> str:
+    for name in (rule.target, *rule.prerequisites):
+        if name != "|" and not is_make_safe(name.lstrip(".") or name):
+            raise PlinkError(f"make cannot carry the name {name!r}", rule.general.where)
+    lines = [" ".join([rule.target + ":", *rule.prerequisites])]
+    for step in rule.general.steps:
+        command = step_command(model, rule, step)
+        lines.append(tab + command.strip("\n").replace("\n", "\n" + tab))
+    return "\n".join(lines)
+
+
+def step_command(model: Model, rule: ExplicitRule, step: str | list[Any]) -> str:
+    """A step of a recipe as a command. POSIX make has no $< or $^ in such a rule."""
+    if isinstance(step, RecipeKey):
+        captures = map(sh_word, rule.matches[1:])
+        return python_call(model, step, rule.prerequisites, captures)
+    own = [name for name in rule.prerequisites if name != model.makefile_target]
+    automatic = {"<": "".join(own[:1]), "^": " ".join(own)}
+    if isinstance(step, str):
+        return substitute_captures(step, rule.matches, automatic)
+    automatic["@"] = rule.target
+    texts = flatten([own if each == "$^" else as_text(each) for each in step])
+    texts = [substitute_captures(text, rule.matches, automatic) for text in texts]
+    command = " ".join(argument_word(model, text) for text in texts)
+    is_like_a_prefix = command.startswith(("@", "+", "-"))
+    return "''" + command if is_like_a_prefix else command
+
+
+def argument_word(model: Model, text: str) -> str:
+    """One word of an argument list: all is text but the file's own macros."""
+
+    def quote(part: str) -> str:
+        is_macro = part.startswith("$(") and model.sets(part[2:-1])
+        return f"'{part}'" if is_macro else sh_word(part)
+
+    return "".join(map(quote, filter(None, re.split(r"(\$\(\w+\))", text)))) or "''"
+
+
+# ---- writer --------------------------------------------------------------------------
+
 HEADER = """
 SHELL = /bin/sh
 .SUFFIXES:
@@ -4338,121 +5401,104 @@ symlink@colon@
 plink-force:
 PLINK_CD = set -- $(.CURDIR:Q) .; cd "$$1"
 """
-MACRO_USE = Regex(r"(?:[$({](?!call )|\b(?:ifn?def|export|call) +)([\w.-]+)")
 LEADING_POSIX = Regex(r"\.POSIX\s*:\s*(?:#.*)?$")
 
 
-class Writer:
-    """Puts a Makefile together. One that is not `named` may come from a pipe: it cannot read
-    itself again, and does not regenerate."""
-
-    def __init__(self, plinkfile: Plinkfile, named: bool, goals: Sequence[str] = ()) -> None:
-        self.plinkfile, self.macros, links = plinkfile, plinkfile.macros, plinkfile.links
-        sources = ("$(LINKS)" * (link.source[0] not in "/$") + link.source for link in links)
-        self.instances = plinkfile.instances([*goals, *sources]) if plinkfile.scripts else []
-        self.targets = Targets(plinkfile, self.instances)
-        self.links = LinkRules(plinkfile, self.targets, named)
-        self.patterns = [self.explicit_rule(each, "\t") for each in self.instances if each.script.regex]
-        self.body = self.filled_body()
-        self.regeneration = Regeneration(plinkfile, self.targets, named)
-
-    def text(self) -> str:
-        body = self.body
-        lead = next((n for n, line in enumerate(body) if line.strip()[:1] not in "#"), 0)
-        lead = lead + 1 if body and LEADING_POSIX.match(body[lead]) else 0
-        header = fill_in(HEADER, origin=(self.plinkfile.path or "its Plink source").replace(": ", " "))
-        settings = [macro_line(*item) for item in self.macros.overrides.items() if self.is_for_make(item[0])]
-        return "\n".join([*body[:lead], header, "", *settings, *body[lead:], "", *self.footer(settings), ""])
-
-    def is_for_make(self, name: str) -> bool:
-        """Not a setting that only templates use: it may be a secret."""
-        if name in self.plinkfile.arguments or name not in self.plinkfile.template_settings:
-            return True
-        text = "\n".join([*self.body, *self.patterns, *self.links.table.references])
-        return bool(self.macros.foreign or re.search(rf"(?<![\w.-]){re.escape(name)}(?![\w.-])", text))
-
-    def footer(self, settings: list[str]) -> Iterator[str]:
-        plinkfile, colon = self.plinkfile, self.targets.colon("symlink")
-        if plinkfile.prefix != "\t":
-            yield ".RECIPEPREFIX ="
-        yield from settings
-        yield fill_in(FOOTER, colon=colon, phony="".join(" " + name for name in self.targets.new_phony))
-        if plinkfile.secondary:
-            yield ".SECONDARY: " + continued_list(plinkfile.secondary)
-        yield from [*self.patterns, "", *self.links.one_each(), "", SIGNATURE, f"symlink{colon} plink-links"]
-        yield from [*self.links.all_at_once(self.regeneration.refresh), "", *self.regeneration.lines()]
-
-    def filled_body(self) -> list[str]:
-        """The body, with Python's rules, recipes and deferred values in their places."""
-        plinkfile, body = self.plinkfile, list(map(spell_settings, self.plinkfile.body))
-        for index, (key, prefix, rule) in plinkfile.python_recipes.items():
-            stem = ["'$*'"] * ("%" in rule.targets)
-            prereqs = names_from_python(unfold(rule.prereqs).replace("%", "$*" if stem else "%"))
-            body[index] = prefix + self.python_call(key, prereqs, stem)
-        for instance in self.instances:
-            if not instance.script.regex:
-                body[instance.script.index] = self.explicit_rule(instance, instance.script.prefix)
-        for rule in self.targets.rules["symlink"] if self.targets.colon("symlink") == "::" else ():
-            body[rule.index] = "symlink:: plink-links\n" + body[rule.index]  # such rules run in order
-        code = (line for line in body if line[:1] != "#")
-        text = "\n".join([*code, *self.patterns, *self.links.table.references]) if plinkfile.deferred else ""
-        used = set(MACRO_USE.findall(text)) if text else set()
-        for index, (name, assignment) in plinkfile.deferred.items():
-            if name in used:
-                body[index] = macro_line(
-                    name, escape_dollars(unshield(self.macros.part(name, assignment, True)))
-                )
-        for branch in plinkfile.branch.chain() if plinkfile.branch and plinkfile.reading else ():
-            body.append(".endif" if branch.test[:1] == "." else "endif")  # this is the file so far
-        return body
-
-    def python_call(self, key: str, prereqs: list[str], captures: Iterable[str]) -> str:
-        names = " ".join(name for name in prereqs if name not in (self.plinkfile.carried_makefile, "|"))
-        return " ".join([f"@$(PLINK_RECIPE) {key} '$@' '{names}'", *captures])
-
-    def explicit_rule(self, instance: Instance, prefix: str) -> str:
-        script, prereqs = instance.script, instance.prereqs
-        for name in (instance.target, *prereqs):
-            if name != "|" and not is_make_safe(name.lstrip(".") or name):
-                raise PlinkError(f"make cannot carry the name {name!r}", script.where)
-        own = [name for name in prereqs if name != self.plinkfile.carried_makefile]
-        automatic = {"<": "".join(own[:1]), "^": " ".join(own)}
-        lines = [" ".join([instance.target + ":", *prereqs])]
-        for step in script.steps:
-            if isinstance(step, RecipeKey):
-                command = self.python_call(step, prereqs, map(sh_word, instance.matches[1:]))
-            elif isinstance(step, str):
-                command = substitute_captures(step, instance.matches, automatic)
-            else:
-                texts = flatten([own if each == "$^" else as_text(each) for each in step])
-                values = {**automatic, "@": instance.target}
-                command = " ".join(
-                    self.argument(substitute_captures(text, instance.matches, values)) for text in texts
-                )
-                command = "''" * command.startswith(("@", "+", "-")) + command
-            lines.append(prefix + command.strip("\n").replace("\n", "\n" + prefix))
-        return "\n".join(lines)
-
-    def argument(self, text: str) -> str:
-        """One word of an argument vector: all is text but the file's own macros."""
-        parts = filter(None, re.split(r"(\$\(\w+\))", text))
-        is_macro = self.macros.sets
-        return "".join(f"'{p}'" if p[:2] == "$(" and is_macro(p[2:-1]) else sh_word(p) for p in parts) or "''"
+def makefile_text(program: Program, output: Output) -> str:
+    """The header, the body and the footer."""
+    model = program.compilation.model
+    body = body_lines(program)
+    patterns = [explicit_rule_text(model, rule, "\t") for rule in program.python_rules if rule.general.regex]
+    settings = override_lines(program, [*body, *patterns])
+    first = next((n for n, line in enumerate(body) if line.strip()[:1] not in "#"), 0)
+    start = first + 1 if body and LEADING_POSIX.match(body[first]) else 0
+    origin = (model.path or "its Plink source").replace(": ", " ")
+    lines = [*body[:start], fill_in(HEADER, origin=origin), "", *settings, *body[start:], ""]
+    if model.tab != "\t":
+        lines.append(".RECIPEPREFIX =")
+    lines += settings  # again, in case an included file has set them
+    lines += footer_lines(program, output, patterns)
+    return "\n".join([*lines, ""])
 
 
-# ---- files -----------------------------------------------------------------------------------
+def body_lines(program: Program) -> list[str]:
+    """The body, with Python's rules and recipes in their places."""
+    compilation, model = program.compilation, program.compilation.model
+    body = list(map(spell_settings, program.body))
+    for position, (key, rule) in compilation.python.blocks.items():
+        prerequisites, captures = unfold(rule.head.prerequisites), []
+        if "%" in rule.head.targets:
+            prerequisites, captures = prerequisites.replace("%", "$*"), ["'$*'"]
+        body[position] += python_call(model, key, names_from_python(prerequisites), captures)
+    for explicit in program.python_rules:
+        general = explicit.general
+        if not general.regex:
+            body[general.position] = explicit_rule_text(model, explicit, general.tab)
+    if program.rules.colon("symlink") == "::":  # such rules run in order
+        for rule in program.rules.rules_for("symlink"):
+            body[rule.position] = "symlink:: plink-links\n" + body[rule.position]
+    if model.branch and compilation.open_files:  # this is only the file so far
+        for branch in model.branch.chain():
+            body.append(".endif" if branch.test.startswith(".") else "endif")
+    return body
 
-RECORD_HEAD = "plink-record\t1\t.\n"
+
+def override_lines(program: Program, rules: list[str]) -> list[str]:
+    """The arguments and settings, less those that only templates use: secrets."""
+    compilation, model = program.compilation, program.compilation.model
+    in_templates = {used.name for result in compilation.results.values() for used in result.inputs}
+    hidden = in_templates & compilation.settings.keys() - compilation.arguments.keys()
+    if model.opaque:
+        hidden = set()
+    elif hidden:
+        sides = (f"{link.name} {link.source}" for link in program.links)
+        text = "\n".join([*rules, *sides, "HOME", *PLINK_MACROS])
+        hidden.difference_update(re.findall(r"[\w.-]+", text))
+    return [macro_line(k, v) for k, v in model.overrides.items() if k not in hidden]
+
+
+def footer_lines(program: Program, output: Output, patterns: list[str]) -> Iterator[str]:
+    colon = program.rules.colon("symlink")
+    links, regeneration = LinkRules(program, output), Regeneration(program, output)
+    yield fill_in(FOOTER, colon=colon, phony="".join(" " + name for name in program.new_phony))
+    if program.compilation.secondary:
+        yield ".SECONDARY: " + continued_list(program.compilation.secondary)
+    yield from [*patterns, "", *links.one_each(), "", SIGNATURE, f"symlink{colon} plink-links"]
+    yield from [*links.all_at_once(regeneration.refresh), "", *regeneration.lines()]
+
+
+# ======================================================================================
+# PART 4: THE HOME
+# ======================================================================================
+
+# ---- files ---------------------------------------------------------------------------
+
+BACKUP = ".plink-bak"
+
+
+def say(text: str) -> None:
+    """Write a line to standard output."""
+    write_text(sys.stdout, text + "\n")
+
+
+def file_mode(path: str) -> int:
+    return stat.S_IMODE(os.stat(path).st_mode)
+
+
+def link_target(path: str, text: str) -> str:
+    """Where a link with this text would lead, without following it."""
+    return os.path.normpath(os.path.join(os.path.realpath(os.path.dirname(path)), text))
 
 
 def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
-    """Replace a file in one step. Until it has its mode, only its owner can read the new one."""
+    """Replace a file in one step. Until it has its mode, only its owner can read it."""
     temporary = os.path.join(os.path.dirname(path), f".{os.urandom(4).hex()}.plink-tmp")
     try:
         if mode is None and os.path.exists(path):
-            mode = stat.S_IMODE(os.stat(path).st_mode)
+            mode = file_mode(path)
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-        with open(os.open(temporary, flags, 0o666 if mode is None else 0o600), "wb") as file:
+        descriptor = os.open(temporary, flags, 0o666 if mode is None else 0o600)
+        with open(descriptor, "wb") as file:
             file.write(data)
             if mode is not None:
                 os.fchmod(file.fileno(), mode)
@@ -4464,35 +5510,13 @@ def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
             os.unlink(temporary)
 
 
-def content_of(path: str) -> bytes | None:
-    """What a regular file holds."""
-    if not os.path.isfile(path):
-        return None
-    with open(path, "rb") as file:
-        return file.read()
-
-
-def link_text(path: str) -> str | None:
-    try:
-        return os.readlink(path)
-    except OSError:
-        return None
-
-
 def backup_name(path: str) -> str:
+    """The first free name for a backup of the path."""
     name, count = path + BACKUP, 0
     while os.path.lexists(name):
         count += 1
         name = f"{path}{BACKUP}.{count}"
     return name
-
-
-def move_to_backup(path: str) -> str:
-    """Rename a file to a backup of its own, and say so."""
-    backup = backup_name(path)
-    keep_backups_out_of_git(path)
-    os.rename(path, backup)
-    return f"kept {path} as {backup}"
 
 
 def home_directory(home: str | None = None) -> str:
@@ -4502,198 +5526,13 @@ def home_directory(home: str | None = None) -> str:
     return os.path.normpath("/" + home.lstrip("/"))
 
 
-class Entry:
-    """A line of the record, with absolute paths."""
-
-    __slots__ = ("detail", "kind", "line", "owner", "path")
-
-    def __init__(self, line: str, kind: str, path: str, detail: str, owner: str) -> None:
-        self.line, self.kind, self.path, self.detail, self.owner = line, kind, path, detail, owner
-
-
-class Record:
-    """What Plink made in a home. It is a hint: a line that is torn or strange is passed over."""
-
-    def __init__(self, home: str) -> None:
-        self.home, self.real_home = home, os.path.realpath(home)
-        base = os.environ.get("XDG_STATE_HOME", "")
-        places = f"{home}/.plink-state", f"{base if base[:1] == '/' else home + '/.local/state'}/plink"
-        self.places = [os.path.normpath(place) for place in places]
-        paths = [place + "/record" for place in self.places]
-        self.path = next(filter(os.path.isfile, paths), paths[1])
-        self.entries: list[Entry] = []
-        self.is_torn = False
-        for line in os.fsdecode(content_of(self.path) or b"").split("\n"):
-            self.add(line)
-
-    def add(self, line: str) -> None:
-        fields = line.split("\t")
-        if fields[0] == "plink-record" and fields[-1] == "." and len(fields) > 2:
-            if fields[1] != "1":
-                raise PlinkError(f"{self.path} is from a later plink.py", hint="use that one")
-        elif len(fields) == 5 and fields[4] == "." and fields[1] and "\0" not in line:
-            kind, path, detail, owner, _ = fields
-            if kind != "backup" or re.fullmatch(r"\.plink-bak(\.\d+)?", detail):
-                path = os.path.normpath(os.path.join(self.home, path))
-                self.entries.append(Entry(line, kind, path, detail, os.path.join(self.real_home, owner)))
-        elif line:
-            self.is_torn = True
-
-    def line(self, kind: str, path: str, detail: str, owner: str) -> str:
-        path, owner = (
-            os.path.relpath(name, home) if is_within(name, home) else name
-            for name, home in ((path, self.home), (owner, self.real_home))
-        )
-        return "\t".join([kind, path, detail, owner, "."])
-
-    def save(self, entries: list[Entry]) -> None:
-        lines = "".join(entry.line + "\n" for entry in entries)
-        replace_file(self.path, encode(RECORD_HEAD + lines))
-
-
-def linker_program(home: str, plinkfile: str, rows: list[str]) -> bytes:
-    """The linker, to be run without make."""
-    start, main = f'plink_start {sh_quote(home)} ""', f"plink_main {sh_quote(plinkfile or '-')}"
-    return encode("\n".join([LINKER, "plink_rows() {", start, *rows, "}", main, ""]))
-
-
-class Lock:
-    """The linker, started only to find the record and hold it against other runs."""
-
-    def __init__(self, home: str, plinkfile: str) -> None:
-        self.program = linker_program(home, plinkfile, ['[ -n "$begun" ] || { begin; echo; read -r _; }'])
-
-    def __enter__(self) -> None:
-        from subprocess import PIPE, Popen
-
-        self.process = Popen([b"/bin/sh", b"-c", self.program], stdin=PIPE, stdout=PIPE)
-        if not (self.process.stdout and self.process.stdout.readline()):
-            self.process.communicate()
-            raise PlinkError("cannot open the record")
-
-    def __exit__(self, *_: object) -> None:
-        self.process.communicate()
-
-
 def sha256(data: bytes) -> str:
     import hashlib
 
     return hashlib.sha256(data).hexdigest()
 
 
-def result_mode(result: Result) -> int:
-    """The template's mode, but no looser than the result's now, or than a secret allows."""
-    mode = result.mode & 0o700 if result.is_private else result.mode
-    if os.path.isfile(result.path) and not os.path.islink(result.path):
-        old = stat.S_IMODE(os.stat(result.path).st_mode)
-        mode &= old | (old & 0o444) >> 2  # who may read it may now run it
-    return mode
-
-
-def is_written(result: Result) -> bool:
-    """Whether the result is on the disk as it should be."""
-    if content_of(result.path) != result.content:
-        return False
-    return os.lstat(result.path).st_mode == stat.S_IFREG | result_mode(result)
-
-
-def unwritten(rendered: dict[str, Result]) -> list[str]:
-    return [path for path, each in rendered.items() if each.content is not None and not is_written(each)]
-
-
-def result_digests(template: bytes, content: bytes) -> list[str]:
-    """How the record knows a result: by its content, and by that with its template."""
-    return [sha256(content), sha256(template + b"\0" + content)]
-
-
-def known_digests(record: Record) -> set[str]:
-    return {entry.detail for entry in record.entries if entry.kind == "file"}
-
-
-def result_state(result: Result, record: Record) -> str:
-    """ok; changed, if the file was edited; or outdated, if its template now gives another."""
-    content = content_of(result.path)
-    if content is None:
-        return "outdated"
-    if content == result.content:
-        return "ok"
-    known = known_digests(record)
-    alone, with_template = result_digests(result.template, content)
-    is_recorded = any(same_file(entry.path, result.path) for entry in record.entries if entry.kind == "file")
-    if alone not in known and (is_recorded or result.content is not None):
-        return "changed"
-    return "ok" if result.content is None and with_template in known else "outdated"
-
-
-def note_results(results: list[Result], plinkfile: str) -> set[str]:
-    """Put the results into the record, and return the digests that it had before."""
-    home = home_directory()
-    known = known_digests(Record(home))
-    new = [
-        (physical_path(os.path.abspath(result.path)), each)
-        for result in results
-        for each in result_digests(result.template, result.content or b"")
-        if each not in known
-    ]
-    if new:
-        with Lock(home, plinkfile):
-            record = Record(home)
-            lines = (record.line("file", path, each, os.path.abspath(plinkfile)) for path, each in new)
-            with open(record.path, "ab") as file:
-                file.write(encode("".join(line + "\n" for line in lines)))
-    return known
-
-
-def write_rendered(rendered: dict[str, Result], plinkfile: str) -> None:
-    """Write the templates' results. What is there and is not an earlier result is kept."""
-    results = [result for result in rendered.values() if result.content is not None]
-    known: set[str] = set()
-    try:
-        known = note_results(results, plinkfile) if results else known
-    except PlinkError as error:
-        warn(f"templates are not noted in the record: {error.message}")
-    for result in results:
-        if not is_written(result):
-            path, mode = result.path, result_mode(result)
-            old = None if os.path.islink(path) else content_of(path)
-            if os.path.lexists(path) and old != result.content and (old is None or sha256(old) not in known):
-                if old is not None and result.is_private:
-                    os.chmod(path, mode)
-                warn(f"{path} is not as its template left it: {move_to_backup(path)}")
-            replace_file(path, result.content or b"", mode)
-
-
-def is_replaceable(path: str) -> bool:
-    """Whether the file is absent, empty, or written by a Plink, the Perl one included."""
-    data = content_of(path)
-    if data is None:
-        return not os.path.exists(path)
-    return not data.strip() or SIGNATURE.encode() in data.splitlines()
-
-
-def write_makefile(path: str, text: str, touch: bool, force: bool, is_private: bool) -> None:
-    real, data = os.path.realpath(path), encode(text)
-    if not is_replaceable(real):
-        if not force or os.path.isdir(real):
-            hint = "name another output with -o, or use --force, which keeps a backup"
-            raise PlinkError(f"{path} was not written by Plink, and is left as it is", hint=hint)
-        write_text(sys.stderr, move_to_backup(path) + "\n")
-        real = path
-    if is_private and os.path.exists(real) and os.stat(real).st_mode & 0o077:
-        os.chmod(real, 0o600)
-    if content_of(real) != data:
-        replace_file(real, data, 0o600 if is_private else None)
-        touch = True
-    if touch:  # also after a rename, which makes the directory newer than the file
-        os.utime(real)
-    directory, name = os.path.split(path)
-    order = ["GNUmakefile", "makefile", "Makefile"]
-    for other in order[: order.index(name)] if name in order else ():
-        if os.path.exists(os.path.join(directory, other)) and other in os.listdir(directory or "."):
-            warn(f"make reads {other} and not {name}", hint=f"remove it, or run make -f {name}")
-
-
-# ---- git ---------------------------------------------------------------------------------------
+# ---- git -----------------------------------------------------------------------------
 
 EXCLUDE_NOTE = "# plink.py: made on this machine"
 # Backups, and what a killed run may leave half written.
@@ -4706,21 +5545,21 @@ class LocalFile(NamedTuple):
 
     path: str
     is_private: bool = False
-    varies: bool = True  # another machine may write other bytes, so tracking it does harm
+    varies: bool = True  # between machines, so that tracking it does harm
 
 
-def git(directory: str, *arguments: str, lines: Iterable[str] = ()) -> str | None:
-    """What git prints, or None if it fails or is missing. Its input is parted by NULs."""
-    environment = dict(os.environ)
-    if os.path.lexists(directory + "/.git"):  # a hook's variables may name another repository
-        environment = {k: v for k, v in environment.items() if k not in GIT_PLACES}
+def git(directory: str, *arguments: str, names: Iterable[str] = ()) -> str | None:
+    """What git prints, or None if it fails or is missing. It can read the names."""
     if not is_program("git"):
         return None
-    command = ["git", "--literal-pathspecs"] if arguments[0] == "ls-files" else ["git"]
-    data = encode("".join(line + "\0" for line in lines))
-    done = run_program(
-        [*command, *arguments], cwd=directory, env=environment, input=data, capture_output=True
-    )
+    environment = dict(os.environ)
+    if os.path.lexists(directory + "/.git"):  # a hook's may name another repository
+        environment = {k: v for k, v in environment.items() if k not in GIT_PLACES}
+    if arguments[0] == "ls-files":
+        arguments = ("--literal-pathspecs", *arguments)
+    data = encode("".join(name + "\0" for name in names))
+    options = {"cwd": directory, "env": environment, "capture_output": True}
+    done = run_program(["git", *arguments], input=data, **options)
     return None if done.returncode else os.fsdecode(done.stdout)
 
 
@@ -4759,9 +5598,10 @@ def exclude_file(top: str) -> str | None:
 def ignored_by_git(paths: Iterable[str]) -> list[str]:
     """The paths that git ignores and does not track, and so will carry nowhere."""
     found = []
-    for top, names in by_work_tree(paths).items():
-        said = top and git(top, "check-ignore", "-z", "--stdin", lines=("./" + name for name in names))
-        found += [names[name[2:]] for name in (said or "").split("\0")[:-1]]
+    for top, named in by_work_tree(paths).items():
+        operands = {"./" + name: path for name, path in named.items()}
+        said = top and git(top, "check-ignore", "-z", "--stdin", names=operands)
+        found += [operands[name] for name in (said or "").split("\0")[:-1]]
     return found
 
 
@@ -4791,80 +5631,276 @@ def add_patterns(path: str, patterns: list[str], note: str = EXCLUDE_NOTE) -> li
     return new
 
 
-def keep_out_of_git(files: list[LocalFile], is_quiet: bool = False, note: str = EXCLUDE_NOTE) -> None:
+def keep_out_of_git(files: list[LocalFile], note: str = EXCLUDE_NOTE) -> None:
     """Have git ignore the files and all backups. Call it before they are written."""
-    named = {file.path: file for file in files}
-    for top, names in by_work_tree(named).items():
-        path = top and exclude_file(top)
-        if not top or not path:  # a later git init must be safe too
-            names = {os.path.relpath(physical_path(each)): each for each in names.values()}
-            names = {k: v for k, v in names.items() if named[v].is_private and not is_within(k, "..")}
-            path = ".gitignore"
-        patterns = {ignore_pattern(name): each for name, each in names.items()}
-        added = add_patterns(path, [*patterns, *BACKUP_GLOBS], note) if patterns else []
-        if added:
-            shown = (
-                ", ".join(relative_to_checkout(patterns[each]) for each in added if each in patterns)
-                or "backups"
-            )
-            write_text(
-                sys.stderr, f"plink.py: added {shown} to {relative_to_checkout(path)}, for git to ignore\n"
-            )
-        if top and not is_quiet:
-            warn_if_git_takes(top, {k: named[v] for k, v in names.items() if named[v].varies})
-
-
-def warn_if_git_takes(top: str, files: dict[str, LocalFile]) -> None:
-    """No pattern helps against a file that is tracked, or that .gitignore asks for."""
-    ignored = ignored_by_git(file.path for file in files.values())
-    for name, file in files.items():
-        if file.path in ignored or not is_program("git"):
-            continue
-        path = relative_to_checkout(file.path)
-        trait = "is private" if file.is_private else "is made for this machine"
-        tracked = git(top, "ls-files", "--", name)
-        if tracked:
-            place = "" if work_tree_of("x") == top else f"-C {sh_argument(relative_to_checkout(top))} "
-            command = f"git {place}rm --cached {sh_argument(as_operand(name if place else path))}"
-            warn(f"{path} {trait}, but git tracks it", hint=f"run `{command}`, and commit")
-        elif tracked is not None:
-            hint = f"end that .gitignore with the line {ignore_pattern(os.path.basename(name))[1:]}"
-            warn(f"{path} {trait}, but a ! line in a .gitignore lets git add it", hint=hint)
+    private = {file.path for file in files if file.is_private}
+    for top, named in by_work_tree(file.path for file in files).items():
+        ignore_file = top and exclude_file(top)
+        if not ignore_file:  # a later git init must be safe too
+            ignore_file = ".gitignore"
+            named = {os.path.relpath(physical_path(p)): p for p in named.values() if p in private}
+        patterns = {
+            ignore_pattern(name): relative_to_checkout(path)
+            for name, path in named.items()
+            if not is_within(name, "..")
+        }
+        if patterns:
+            added = add_patterns(ignore_file, [*patterns, *BACKUP_GLOBS], note)
+            tell_of_ignoring(ignore_file, [patterns.get(each, "") for each in added])
 
 
 def keep_backups_out_of_git(path: str) -> None:
     """Call it before a backup of the path is made."""
     top = work_tree_of(path)
-    exclude = top and exclude_file(top)
-    if exclude and add_patterns(exclude, BACKUP_GLOBS):
-        write_text(
-            sys.stderr, f"plink.py: added backups to {relative_to_checkout(exclude)}, for git to ignore\n"
-        )
+    ignore_file = top and exclude_file(top)
+    if ignore_file:
+        tell_of_ignoring(ignore_file, ["" for _ in add_patterns(ignore_file, BACKUP_GLOBS)])
 
 
-def review_exclusions(makefile: str | None, sources: list[str]) -> None:
-    """Files can cease to be this machine's: a Makefile, or a result whose template is gone.
+def tell_of_ignoring(ignore_file: str, added: list[str]) -> None:
+    """One line for the paths that were added. A pattern for backups has no path."""
+    if added:
+        names = ", ".join(filter(None, added)) or "backups"
+        place = relative_to_checkout(ignore_file)
+        tell(f"plink.py: added {names} to {place}, for git to ignore")
 
-    The Makefile is given back to git. A source may still hold a secret, so its owner decides.
-    """
-    for top, names in by_work_tree(filter(None, [makefile, *sources])).items():
-        path = top and exclude_file(top)
-        text = os.fsdecode(content_of(path) or b"") if path else ""
-        for name, each in names.items() if EXCLUDE_NOTE in text else ():
+
+def warn_if_git_takes(files: list[LocalFile]) -> None:
+    """No pattern helps against a file that is tracked, or that .gitignore asks for."""
+    exposed = {file.path: file for file in files if file.varies}
+    for path in ignored_by_git(exposed):
+        del exposed[path]
+    for top, named in by_work_tree(exposed).items():
+        for name, path in named.items() if top else ():
+            shown = relative_to_checkout(path)
+            trait = "is private" if exposed[path].is_private else "is made for this machine"
+            tracked = git(top or ".", "ls-files", "--", name)
+            if tracked:
+                command = ["git", "rm", "--cached", as_operand(shown)]
+                if top != work_tree_of("./file"):  # in a submodule, for one
+                    command = ["git", "-C", top or ".", "rm", "--cached", as_operand(name)]
+                hint = f"run `{typed(command)}`, and commit"
+                warn(f"{shown} {trait}, but git tracks it", hint=hint)
+            elif tracked is not None:
+                line = ignore_pattern(os.path.basename(name))[1:]
+                hint = f"end that .gitignore with the line {line}"
+                warn(f"{shown} {trait}, but a ! line in a .gitignore lets git add it", hint=hint)
+
+
+def typed(command: Iterable[str]) -> str:
+    """A command as a user would type it."""
+    return " ".join(map(sh_argument, command))
+
+
+def excluded_by_plink(paths: Iterable[str]) -> Iterator[tuple[str, str, str]]:
+    """Each path that Plink once excluded, with the exclude file and the entry in it."""
+    for top, named in by_work_tree(paths).items():
+        ignore_file = (top and exclude_file(top)) or ""
+        text = os.fsdecode(content_of(ignore_file) or b"")
+        for name, path in named.items() if EXCLUDE_NOTE in text else ():
             entry = f"{EXCLUDE_NOTE}\n{ignore_pattern(name)}\n"
-            if path and entry in text and each == makefile:
-                replace_file(os.path.realpath(path), encode(text.replace(entry, "")))
-            elif entry in text and ignored_by_git([each]):
-                command = f"git add -f {sh_argument(as_operand(relative_to_checkout(each)))}"
-                hint = f"if it holds no secret, run `{command}`"
-                warn(
-                    f"git still ignores {relative_to_checkout(each)}, which Plink no longer makes", hint=hint
-                )
+            if entry in text:
+                yield path, ignore_file, entry
 
 
-# ---- settings ----------------------------------------------------------------------------------
+def review_exclusions(makefile: str, paths: list[str]) -> None:
+    """Files can cease to be this machine's: a Makefile, or a former result.
 
-SETTINGS_FILE = ".plink-settings"
+    The Makefile goes back to git. A source may still hold a secret: its owner decides.
+    """
+    for path, ignore_file, entry in excluded_by_plink(paths):
+        if path == makefile:
+            data = read_bytes(ignore_file).replace(encode(entry), b"")
+            replace_file(os.path.realpath(ignore_file), data)
+        elif ignored_by_git([path]):
+            command = typed(["git", "add", "-f", as_operand(path)])
+            hint = f"if it holds no secret, run `{command}`"
+            warn(f"git still ignores {path}, which Plink no longer makes", hint=hint)
+
+
+# ---- plan ----------------------------------------------------------------------------
+
+
+class Step(NamedTuple):
+    """One change to the user's files."""
+
+    verb: str
+    path: str
+    action: Callable[[], object] | None  # None for a step that only reports
+    report: str = ""  # the line that a real run and a dry run both print
+    on_failure: str = "stop"  # or "go on" with other paths, or "ignore"
+
+
+class Disk:
+    """The disk as it would be after the steps so far."""
+
+    def __init__(self) -> None:
+        # For a path that a step changes: where its new content is now, or None.
+        self.moved: dict[str, str | None] = {}
+
+    def now(self, path: str) -> str:
+        """Where that which would be at the path is now. For nothing, a free path."""
+        for each in (path, *parents(path)) if self.moved else ():
+            if each in self.moved:
+                directory, name = os.path.split(each)
+                nothing = os.path.join(self.now(directory), name + ".plink-gone")
+                return (self.moved[each] or nothing) + path[len(each) :]
+        return path
+
+    def has(self, path: str) -> bool:
+        return os.path.lexists(self.now(path))
+
+    def remove(self, path: str) -> None:
+        self.moved[path] = None
+
+    def is_removed(self, path: str) -> bool:
+        return self.moved.get(path, "") is None
+
+    def move(self, source: str, path: str) -> None:
+        place = self.now(source)
+        if os.path.isdir(place):
+            self.moved = {k: v for k, v in self.moved.items() if not is_within(k, path)}
+        self.moved[path] = place
+        self.remove(source)
+
+    def is_empty_directory(self, path: str) -> bool:
+        place = self.now(path)
+        if os.path.islink(place) or not os.path.isdir(place) or not os.access(place, os.R_OK):
+            return False
+        return all(self.is_removed(f"{path}/{name}") for name in os.listdir(place))
+
+
+def carry_out(plan: Iterable[Step], dry_run: bool = False) -> set[str]:
+    """Take the steps, or only print them. Returns the paths at which one failed."""
+    failed: set[str] = set()
+    for step in plan:
+        if failed and failed.intersection((step.path, *parents(step.path))):
+            failed.add(step.path)
+            continue
+        try:
+            if step.action and not dry_run:
+                step.action()
+        except OSError as error:
+            if step.on_failure == "stop":
+                raise
+            if step.on_failure == "go on":
+                failed.add(step.path)
+                tell(f"plink.py: cannot {step.verb} {step.path}: {error.strerror}")
+        else:
+            if step.report:
+                say(step.report)
+    return failed
+
+
+def move_to_backup(path: str) -> str:
+    """Rename a file to a backup of its own. Returns the words that say so."""
+    backup = backup_name(path)
+    keep_backups_out_of_git(path)
+    os.rename(path, backup)
+    return f"kept {path} as {backup}"
+
+
+# ---- record --------------------------------------------------------------------------
+
+RECORD_HEAD = "plink-record\t1\t.\n"
+BACKUP_SUFFIX = Regex(r"\.plink-bak(\.\d+)?$")
+
+
+class Entry(NamedTuple):
+    """A line of the record, with absolute paths."""
+
+    line: str
+    kind: str
+    path: str
+    detail: str
+    owner: str  # the Plink file
+
+
+class Record:
+    """What Plink made in a home. It is a hint: a torn or strange line is skipped."""
+
+    def __init__(self, home: str) -> None:
+        self.home = home
+        self.real_home = os.path.realpath(home)
+        state = os.environ.get("XDG_STATE_HOME", "")
+        if not state.startswith("/"):
+            state = home + "/.local/state"
+        usual, fallback = map(os.path.normpath, (state + "/plink", home + "/.plink-state"))
+        self.directories = [usual, fallback]
+        self.path = (fallback if os.path.isfile(fallback + "/record") else usual) + "/record"
+        self.entries: list[Entry] = []
+        self.is_torn = False
+        for line in os.fsdecode(content_of(self.path) or b"").split("\n"):
+            self.read_line(line)
+
+    def read_line(self, line: str) -> None:
+        fields = line.split("\t")
+        if fields[0] == "plink-record" and fields[-1] == "." and len(fields) > 2:
+            if fields[1] != "1":
+                message = f"{self.path} is from a later plink.py"
+                raise PlinkError(message, hint="use that one")
+        elif len(fields) == 5 and fields[4] == "." and fields[1] and "\0" not in line:
+            kind, path, detail, owner, _ = fields
+            if kind != "backup" or BACKUP_SUFFIX.match(detail):
+                path = os.path.normpath(os.path.join(self.home, path))
+                owner = os.path.join(self.real_home, owner)
+                self.entries.append(Entry(line, kind, path, detail, owner))
+        elif line:
+            self.is_torn = True
+
+    def entry(self, kind: str, path: str, detail: str, owner: str) -> Entry:
+        """A new entry. Its line has paths from the home, so that the home can move."""
+
+        def spelling(name: str, home: str) -> str:
+            return os.path.relpath(name, home) if is_within(name, home) else name
+
+        fields = kind, spelling(path, self.home), detail, spelling(owner, self.real_home)
+        return Entry("\t".join([*fields, "."]), kind, path, detail, owner)
+
+    def details(self, kind: str) -> set[str]:
+        return {entry.detail for entry in self.entries if entry.kind == kind}
+
+    def append(self, entries: Iterable[Entry]) -> None:
+        with open(self.path, "ab") as file:
+            file.write(encode("".join(entry.line + "\n" for entry in entries)))
+
+    def save(self, entries: list[Entry]) -> None:
+        lines = "".join(entry.line + "\n" for entry in entries)
+        replace_file(self.path, encode(RECORD_HEAD + lines))
+
+
+def linker_program(home: str, plinkfile: str, rows: list[str]) -> bytes:
+    """The linker, to be run without make."""
+    start, main = f'plink_start {sh_quote(home)} ""', f"plink_main {sh_quote(plinkfile or '-')}"
+    return encode("\n".join([LINKER, "plink_rows() {", start, *rows, "}", main, ""]))
+
+
+class Lock:
+    """The linker, started only to find the record and hold it against other runs."""
+
+    def __init__(self, home: str, plinkfile: str) -> None:
+        self.home = home
+        wait = '[ -n "$begun" ] || { begin; echo; read -r _; }'
+        self.program = linker_program(home, plinkfile, [wait])
+
+    def __enter__(self) -> Record:
+        from subprocess import PIPE, Popen
+
+        self.process = Popen([b"/bin/sh", b"-c", self.program], stdin=PIPE, stdout=PIPE)
+        try:
+            if not (self.process.stdout and self.process.stdout.readline()):
+                raise PlinkError("cannot open the record")
+            return Record(self.home)
+        except BaseException:
+            self.process.communicate()
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        self.process.communicate()
+
+
+# ---- settings ------------------------------------------------------------------------
+
 SETTINGS_HEAD = "# This machine's settings. plink.py --set and --unset change them.\n"
 SETTING_NAME = Regex(r"[A-Za-z_][\w.-]*$")
 SETTING_LINE = Regex(r"\s*([A-Za-z_][\w.-]*)\s*=(.*)")
@@ -4883,20 +5919,24 @@ def read_settings() -> dict[str, str]:
             is_spaced = match.end(1) + 1 < match.start(2)  # NAME = value, as in make
             settings[name] = trim(value) if is_spaced else value
         elif trim(line) and not trim(line).startswith("#"):
-            where = (SETTINGS_FILE, number, "")  # the line may hold a secret
+            where = Place(SETTINGS_FILE, number)  # the line may hold a secret
             hint = "write NAME=value, or remove the line"
             raise PlinkError("this line is not a setting", where, hint)
     return settings
 
 
+def with_changes(settings: dict[str, str], changes: Mapping[str, str | None]) -> dict[str, str]:
+    """The settings with new values, and without the names whose new value is None."""
+    return {k: v for k, v in {**settings, **changes}.items() if v is not None}
+
+
 def save_settings(changes: Mapping[str, str | None]) -> None:
-    """Keep each value, and drop each name whose value is None."""
-    settings = {**read_settings(), **changes}
-    lines = [f"{name}={value}\n" for name, value in settings.items() if value is not None]
-    if lines:
-        keep_out_of_git([LocalFile(SETTINGS_FILE, is_private=True)], is_quiet=True)
-        data = encode(SETTINGS_HEAD + "".join(lines))
-        replace_file(os.path.realpath(SETTINGS_FILE), data, 0o600)
+    settings = with_changes(read_settings(), changes)
+    if settings:
+        keep_out_of_git([LocalFile(SETTINGS_FILE, is_private=True)])
+        lines = "".join(f"{name}={value}\n" for name, value in settings.items())
+        path = os.path.realpath(SETTINGS_FILE)
+        replace_file(path, encode(SETTINGS_HEAD + lines), 0o600)
     elif os.path.lexists(SETTINGS_FILE):
         os.unlink(SETTINGS_FILE)
 
@@ -4918,664 +5958,484 @@ def ask_on_terminal(prompt: str) -> str | None:
 @builtin("impure")
 def ask(macros: Macros, name: str, question: str = "", default: str | None = None) -> str:
     """The setting. If there is none, the answer on the terminal, which is then kept."""
-    name = name.strip(BLANK)
+    compilation, name = macros.compilation, name.strip(BLANK)
     if not SETTING_NAME.match(name):
-        raise PlinkError(f"{name!r} cannot be a setting's name", hint="write $[ask name,question,default]")
-    if name not in macros.overrides:
+        hint = "write $[ask name,question,default]"
+        raise PlinkError(f"{name!r} cannot be a setting's name", hint=hint)
+    if name not in macros.model.overrides:
+        macros.use(Input("setting", name))
         default = default and unshield(default.strip(BLANK))
-        offer = f" [{default}]" if default else ""
-        prompt = f"{unshield(question.strip(BLANK)) or name + '?'}{offer} "
-        macros.used.add(Input("setting", name))
-        answer = ask_on_terminal(prompt) if macros.plinkfile.may_ask else None
-        value = answer or default or answer
+        prompt = unshield(question.strip(BLANK)) or name + "?"
+        prompt += f" [{default}] " if default else " "
+        answer = ask_on_terminal(prompt) if compilation.mode.may_ask else None
         if answer is None and default is None:
-            hint = f"give it a value: plink.py --set {name}=VALUE"
-            raise PlinkError(f"{name} is not set, and there is no terminal to ask on", hint=hint)
-        if answer is not None and not macros.plinkfile.dry_run:
+            message = f"{name} is not set, and there is no terminal to ask on"
+            raise PlinkError(message, hint=f"give it a value: plink.py --set {name}=VALUE")
+        value = answer or default or ""
+        if answer is not None and compilation.mode.may_change:
             save_settings({name: value})
-        macros.settings[name] = value or ""
-        macros.overrides[name] = escape_dollars(value or "")
+        compilation.settings[name] = value
+        macros.model.overrides[name] = escape_dollars(value)
         macros.memo.clear()
     return macros.value(name) or ""
 
 
-# ---- build -----------------------------------------------------------------------------------
+# ---- results -------------------------------------------------------------------------
 
-# In order of precedence for linking, with the macro that names the compiler.
-LANGUAGES = {
-    "FC": (".f", ".F", ".for", ".f77", ".f90", ".F90", ".f95"),
-    "CXX": (".cc", ".cpp", ".cxx", ".c++", ".C"),
-    "CC": (".c",),
-}
-SOURCE_SUFFIXES = tuple(each for group in LANGUAGES.values() for each in group)
-C_INCLUDE = Regex(r'(?m)^[ \t]*#[ \t]*include[ \t]*["<]([^">\n]+)[">]')
-# A recipe's way to call a Plinkfile that is in memory, and to wait for the status.
-CALL_BACK = """job=${0%/*}/$$; mkfifo "$job" && printf '%s\\0' "$@" >"$job.args" || exit
-echo $$ >"${0%/*}/calls"; read -r status <"$job"; exit "$status"
+
+def result_mode(result: Result) -> int:
+    """The template's mode, but no looser than the result's, or than a secret allows."""
+    mode = result.mode & 0o700 if result.is_private else result.mode
+    if os.path.isfile(result.path) and not os.path.islink(result.path):
+        old = file_mode(result.path)
+        mode &= old | (old & 0o444) >> 2  # who may read it may now run it
+    return mode
+
+
+def is_written(result: Result) -> bool:
+    """Whether the result is on the disk as it should be."""
+    if content_of(result.path) != result.content:
+        return False
+    return os.lstat(result.path).st_mode == stat.S_IFREG | result_mode(result)
+
+
+def result_digests(template: bytes, content: bytes) -> list[str]:
+    """How the record knows a result: by its content, and by that with its template."""
+    return [sha256(content), sha256(template + b"\0" + content)]
+
+
+def result_state(result: Result, record: Record) -> str:
+    """ok; changed, if the file was edited; or outdated, if the template has changed."""
+    content = content_of(result.path)
+    if content is None:
+        return "outdated"
+    if content == result.content:
+        return "ok"
+    known = record.details("file")
+    alone, with_template = result_digests(result.template, content)
+    noted = (entry.path for entry in record.entries if entry.kind == "file")
+    is_noted = any(same_file(path, result.path) for path in noted)
+    if alone not in known and (is_noted or result.content is not None):
+        return "changed"
+    return "ok" if result.content is None and with_template in known else "outdated"
+
+
+def with_privacy(macros: Macros, links: list[Link]) -> list[Result]:
+    """The results. One that a private link leads to is private, whatever it holds."""
+    results = macros.compilation.results
+    private = private_paths(macros, links, results)
+    return [
+        result._replace(is_private=True) if path in private else result for path, result in results.items()
+    ]
+
+
+def note_results(results: list[Result], plinkfile: str) -> None:
+    """Put into the record those that it lacks. They are written even if that fails."""
+    digests = {
+        digest: physical_path(os.path.abspath(result.path))
+        for result in results
+        for digest in result_digests(result.template, result.content or b"")
+    }
+    try:
+        home, owner = home_directory(), os.path.abspath(plinkfile)
+        known = Record(home).details("file")
+        new = [(path, digest) for digest, path in digests.items() if digest not in known]
+        if new:
+            with Lock(home, plinkfile) as record:
+                record.append(record.entry("file", *each, owner) for each in new)
+    except PlinkError as error:
+        warn(f"templates are not noted in the record: {error.message}")
+
+
+def write_result(result: Result, known: set[str]) -> None:
+    """What is there is kept, unless its digest is known as that of a result."""
+    path, mode = result.path, result_mode(result)
+    old = None if os.path.islink(path) else content_of(path)
+    is_ours = old is not None and (old == result.content or sha256(old) in known)
+    if os.path.lexists(path) and not is_ours:
+        if old is not None and result.is_private:
+            os.chmod(path, mode)
+        warn(f"{path} is not as its template left it: {move_to_backup(path)}")
+    replace_file(path, result.content or b"", mode)
+
+
+def plan_results(results: list[Result], plinkfile: str) -> Iterator[Step]:
+    """The steps that write the templates' results."""
+    filled = [result for result in results if result.content is not None]
+    if not filled:
+        return
+    try:
+        known = Record(home_directory()).details("file")
+    except PlinkError:
+        known = set()  # and note_results will say why
+    yield Step("note", plinkfile, partial(note_results, filled, plinkfile))
+    for result in filled:
+        if not is_written(result):
+            report = f"rendered {os.path.abspath(result.path)}"
+            yield Step("write", result.path, partial(write_result, result, known), report)
+
+
+# ---- outputs -------------------------------------------------------------------------
+
+
+def script_elsewhere() -> str | None:
+    """This script, if it is a file that neither the checkout nor PATH leads to."""
+    on_path = (os.path.join(directory, "plink.py") for directory in os.get_exec_path())
+    if not os.path.isfile(SCRIPT) or any(same_file(path, SCRIPT) for path in on_path):
+        return None
+    return None if script_in_checkout() else SCRIPT
+
+
+def remember_script() -> None:
+    """Keep in git's own configuration the path that a shared Makefile cannot hold."""
+    top, script = work_tree_of("plink.py"), script_elsewhere()
+    if top and script and git(top, "config", "plink.script") != script + "\n":
+        git(top, "config", "plink.script", script)
+
+
+def can_name_home() -> bool:
+    """Whether make can read a rule for a name in this home."""
+    return not set(":;(").intersection(os.environ.get("HOME", ""))
+
+
+def render(program: Program, is_file: bool) -> str:
+    """The Makefile's text. In git, it names no plink.py outside the checkout."""
+    script = "plink.py"
+    if program.compilation.model.path:
+        elsewhere = None if work_tree_of("plink.py") else script_elsewhere()
+        script = elsewhere or script_in_checkout() or script
+    has_settings = bool(program.compilation.settings) and os.path.exists(SETTINGS_FILE)
+    return makefile_text(program, Output(is_file, script, can_name_home(), has_settings))
+
+
+def is_local(program: Program) -> bool:
+    """Whether another machine could get another Makefile from the same commit."""
+    compilation, used = program.compilation, program.inputs.since(0)
+    if compilation.model.overrides or not can_name_home():
+        return True
+    if any(each.kind not in PATH_KINDS for each in used):
+        return True
+    paths = {each.name for each in used}
+    if any(os.path.isabs(path) or is_within(path, "..") for path in paths):
+        return True
+    paths.update(map(os.path.normpath, program.inputs.found))
+    paths.difference_update(map(relative_to_checkout, compilation.results), ["."])
+    return bool(ignored_by_git(paths))
+
+
+def may_hold_secret(program: Program) -> bool:
+    """Whether the Makefile's own text could."""
+    is_secret = any(each.is_secret for each in program.inputs.log)
+    return is_secret or bool(program.compilation.settings)
+
+
+def settle_with_git(macros: Macros, program: Program, results: list[Result], makefile: str) -> None:
+    """Keep from git what is this machine's. With no makefile, none is being written."""
+    files = [LocalFile(r.path, r.is_private, r.is_private or bool(r.inputs)) for r in results]
+    files += (LocalFile(path, is_private=True) for path in program.built_secrets)
+    has_settings = os.path.exists(SETTINGS_FILE)
+    if has_settings:
+        files.append(LocalFile(SETTINGS_FILE, is_private=True))
+    if makefile and is_local(program):
+        files.append(LocalFile(makefile, is_private=has_settings))
+    keep_out_of_git(files)
+    warn_if_git_takes(files)
+    if makefile and work_tree_of(makefile):
+        made = {relative_to_checkout(file.path) for file in files}
+        paths = [makefile, *names_by_source(macros.aside(), program.links)]
+        review_exclusions(makefile, [path for path in paths if path not in made])
+        remember_script()
+
+
+def plan_local_files(macros: Macros, program: Program, makefile: str = "") -> list[Step]:
+    """The steps that come before a Makefile is written or run."""
+    results = with_privacy(macros, program.links)
+    step = Step("exclude", ".", partial(settle_with_git, macros, program, results, makefile))
+    return [step, *plan_results(results, macros.model.path or "-")]
+
+
+def silently(plan: Iterable[Step]) -> list[Step]:
+    """The plan without its reports, for a run whose standard output is not ours."""
+    return [step._replace(report="") for step in plan]
+
+
+def is_replaceable(path: str) -> bool:
+    """Whether the file is absent, empty, or written by a Plink, the Perl one included."""
+    data = content_of(path)
+    if data is None:
+        return not os.path.exists(path)
+    return not data.strip() or SIGNATURE.encode() in data.splitlines()
+
+
+def refuse_to_write_over_input(program: Program) -> None:
+    makefile = program.compilation.model.makefile
+    if any(same_file(makefile, path) for path in program.inputs.texts):
+        raise PlinkError(f"{makefile} is the input, so it cannot be the output")
+
+
+def plan_makefile(macros: Macros, program: Program, force: bool) -> list[Step]:
+    """The steps that write the results and the Makefile."""
+    path, text = macros.model.makefile, render(program, is_file=True)
+    refuse_to_write_over_input(program)
+    plan = plan_local_files(macros, program, path)
+    if not is_replaceable(path):
+        if not force or os.path.isdir(path):
+            message = f"{path} was not written by Plink, and is left as it is"
+            hint = "name another output with -o, or use --force, which keeps a backup"
+            raise PlinkError(message, hint=hint)
+        plan.append(Step("keep", path, lambda: tell(move_to_backup(path))))
+    return [*plan, Step("write", path, partial(write_makefile, program, text))]
+
+
+def write_makefile(program: Program, text: str) -> None:
+    path = program.compilation.model.makefile
+    real, data = os.path.realpath(path), encode(text)
+    mode = 0o600 if may_hold_secret(program) else None
+    is_changed = content_of(real) != data
+    if is_changed:
+        replace_file(real, data, mode)
+    elif mode and file_mode(real) & 0o077:
+        os.chmod(real, mode)
+    if is_changed or not is_volatile(program):
+        os.utime(real)  # also after a rename, which makes the directory newer
+    warn_if_hidden(path)
+
+
+def warn_if_hidden(makefile: str) -> None:
+    """make reads the first of three names that it finds."""
+    directory, name = os.path.split(makefile)
+    order = ["GNUmakefile", "makefile", "Makefile"]
+    for other in order[: order.index(name)] if name in order else ():
+        # Where case is ignored, makefile seems to exist; the listing has the true name.
+        is_there = os.path.exists(os.path.join(directory, other))
+        if is_there and other in os.listdir(directory or "."):
+            hint = f"remove it, or run make -f {name}"
+            warn(f"make reads {other} and not {name}", hint=hint)
+
+
+# ---- running make --------------------------------------------------------------------
+
+# A recipe's way to call Python that is in this process, and to wait for its status.
+CALL_BACK = """\
+job=${0%/*}/$$
+mkfifo "$job" && printf '%s\\0' "$@" >"$job.args" || exit
+echo $$ >"${0%/*}/calls"
+read -r status <"$job"
+exit "$status"
 """
 
 
-def make_program() -> list[str]:
+def make_command() -> list[str]:
     name = os.environ.get("MAKE") or "make"
     return [name] if is_program(name) else name.split()
 
 
-def run_make(plinkfile: Plinkfile, text: str, arguments: Sequence[str], stdout: Any = None) -> int:
-    """Run make on a makefile that is not kept. Its Python recipes run in this process."""
+def run_make(macros: Macros, text: str, arguments: Sequence[str], stdout: Any = None) -> int:
+    """Run make on a makefile that is not kept. Its Python recipes run here."""
     import subprocess
     import tempfile
 
-    drop = ("MAKEFLAGS", "MAKELEVEL", "MFLAGS")
-    environment = {name: value for name, value in os.environ.items() if name not in drop}
+    outer = ("MAKEFLAGS", "MAKELEVEL", "MFLAGS")
+    environment = {k: v for k, v in os.environ.items() if k not in outer}
+    has_python = bool(macros.compilation.python.recipes)
     if "MAKEFILE_LIST" in text:
-        text = macro_line("MAKEFILE_LIST", escape_dollars(plinkfile.makefile)) + "\n" + text
+        text = macro_line("MAKEFILE_LIST", escape_dollars(macros.model.makefile)) + "\n" + text
     write_text(sys.stdout, "")
     with tempfile.TemporaryDirectory(prefix="plink") as directory:
         replace_file(directory + "/Makefile", encode(text))
-        command = [*make_program(), "-f", directory + "/Makefile", *arguments]
-        if plinkfile.recipes:
+        command = [*make_command(), "-f", directory + "/Makefile", *arguments]
+        if has_python:
             replace_file(directory + "/call", CALL_BACK.encode())
             os.mkfifo(directory + "/calls")
-            command.append(f"PLINK_RECIPE=/bin/sh {escape_dollars(sh_quote(directory + '/call'))}")
+            script = escape_dollars(sh_quote(directory + "/call"))
+            command.append(f"PLINK_RECIPE=/bin/sh {script}")
         try:
             process = subprocess.Popen(list(map(encode, command)), env=environment, stdout=stdout)
         except OSError as error:
-            raise PlinkError(f"this needs {command[0]}, which cannot run: {error.strerror}") from None
+            message = f"this needs {command[0]}, which cannot run: {error.strerror}"
+            raise PlinkError(message) from None
         with process:
-            if plinkfile.recipes:
-                serve_recipes(plinkfile, directory, process.poll)
+            if has_python:
+                serve_recipes(macros, directory, process.poll)
         return process.returncode
 
 
-def serve_recipes(plinkfile: Plinkfile, directory: str, poll: Callable[[], int | None]) -> None:
+def serve_recipes(macros: Macros, directory: str, poll: Callable[[], int | None]) -> None:
+    """Answer CALL_BACK until make has ended."""
     import select
 
     with open(directory + "/calls", "r+b", buffering=0) as calls:
         while poll() is None:
             if select.select([calls], [], [], 0.02)[0]:
-                job, status = f"{directory}/{calls.readline().decode().strip()}", 1
-                try:
-                    run_recipe(plinkfile, *os.fsdecode(read_bytes(job + ".args")).split("\0")[:-1])
-                    status = 0
-                except PlinkError as error:
-                    write_text(sys.stderr, f"{error}\n")
-                finally:
-                    write_text(sys.stdout, "")
-                    with open(job, "w") as reply:
-                        reply.write(f"{status}\n")
+                serve_recipe(macros, f"{directory}/{calls.readline().decode().strip()}")
 
 
-def run_recipe(plinkfile: Plinkfile, key: str, target: str, prereqs: str, *captures: str) -> None:
-    """Run a Python recipe. If it fails, what it wrote is moved out of make's sight."""
-    if key not in plinkfile.recipes:
-        raise PlinkError(f"the recipe for {target} has changed", hint="run python3 plink.py")
-    names: list[str] = []
-    for name in words(prereqs):
-        names += (is_glob(name) and glob(plinkfile.macros, name)) or [os.path.expanduser(name)]
-
-    def state() -> tuple[int, ...] | None:
-        found = os.lstat(target) if os.path.lexists(target) else None
-        return found and (found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
-
-    before, directory, finished = state(), os.getcwd(), False
+def serve_recipe(macros: Macros, job: str) -> None:
+    status = 1
     try:
-        heading = "Traceback (most recent call last):"
-        run_traced(plinkfile.recipes[key], target, names, [target, *captures], heading=heading)
-        finished = True
+        run_recipe(macros, *os.fsdecode(read_bytes(job + ".args")).split("\0")[:-1])
+        status = 0
+    except PlinkError as error:
+        tell(str(error))
+    finally:
+        write_text(sys.stdout, "")
+        with open(job, "w") as reply:
+            reply.write(f"{status}\n")
+
+
+def run_recipe(macros: Macros, key: str, target: str, prerequisites: str, *captures: str) -> None:
+    """Run a Python recipe. If it fails, what it wrote is moved out of make's sight."""
+    recipe = macros.compilation.python.recipes.get(key)
+    if not recipe:
+        hint = "run python3 plink.py"
+        raise PlinkError(f"the recipe for {target} has changed", hint=hint)
+    names: list[str] = []
+    for name in words(prerequisites):
+        names += (is_glob(name) and macros.glob(name)) or [os.path.expanduser(name)]
+    before, directory, is_finished = file_identity(target), os.getcwd(), False
+    try:
+        run_traced(recipe, target, names, [target, *captures], is_recipe=True)
+        is_finished = True
     finally:
         os.chdir(directory)
-        if not finished and state() not in (None, before):
+        if not is_finished and file_identity(target) not in (None, before):
             if before and os.path.isdir(target):
                 os.utime(target, (1, 1))
             else:
                 warn(f"the recipe failed: {move_to_backup(target)}")
 
 
-def ask_make(plinkfile: Plinkfile, references: list[str]) -> list[str]:
+def file_identity(path: str) -> tuple[int, ...] | None:
+    """Something that differs once the file has been written to."""
+    if not os.path.lexists(path):
+        return None
+    found = os.lstat(path)
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
+def make_goals(macros: Macros, program: Program, goals: Sequence[str]) -> None:
+    """Run make on the program, and raise if it fails."""
+    text = render(program, is_file=False)
+    if macros.compilation.mode.templates == "write":
+        carry_out(silently(plan_local_files(macros, program)))
+    status = run_make(macros, text, goals)
+    if status:
+        raise PlinkError(f"`{' '.join(['make', *goals])}` failed with status {status}")
+
+
+def build_while_reading(macros: Macros, targets: list[str]) -> None:
+    """Make targets with the rules so far, with make's output on standard error."""
+    if targets and macros.compilation.mode.may_change:
+        goals = ["-s", *map(as_operand, targets)]
+        run_python(make_goals, macros, finish(macros, resolve_links(macros), goals), goals)
+
+
+def ask_make(macros: Macros, links: list[Link], references: list[str]) -> list[str]:
     """The values that make gives the references at the end of the file."""
     import tempfile
 
     rows = ("\t" + value_row(index, text) for index, text in enumerate(references))
-    text = "\n".join([Writer(plinkfile, False).text() + "plink-table:", *rows, ""])
+    text = render(finish(macros, links), is_file=False)
+    text = "\n".join([text + "plink-table:", *rows, ""])
     with tempfile.TemporaryFile() as output:
-        status = run_make(plinkfile, text, ["-n", "plink-table"], output)
+        status = run_make(macros, text, ["-n", "plink-table"], output)
         output.seek(0)
-        values = re.findall(r"(?ms)^plink_value\t\d+\t(.*?)\t\.$", os.fsdecode(output.read()))
+        said = os.fsdecode(output.read())
+    values = re.findall(r"(?ms)^plink_value\t\d+\t(.*?)\t\.$", said)
     if status or len(values) != len(references):
         raise PlinkError("make was asked for the macros in the links, and failed")
     return values
 
 
-class Known:
-    """The rules so far, with their names worked out."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.prereqs: dict[str, list[str]] = {}
-        self.patterns: list[Script] = []
-        self.phony: dict[str, None] = {}
-
-    def catch_up(self, plinkfile: Plinkfile) -> Known:
-        rules, self.count = plinkfile.rules[self.count :], len(plinkfile.rules)
-        for rule in rules:
-            if plinkfile.macros.takes(rule.branch, "pattern"):
-                for target in plinkfile.names_in(rule.targets, rule.at):
-                    self.add(plinkfile, rule, target)
-        return self
-
-    def add(self, plinkfile: Plinkfile, rule: Rule, target: str) -> None:
-        suffixes = re.fullmatch(r"(\.\w+)(\.\w+)", target) if rule.recipe else None
-        if "%" in target or (suffixes and not rule.prereqs.strip() and ".SUFFIXES" in self.prereqs):
-            script = Script("%" + suffixes.group(2) if suffixes else target, rule.where, 0, "")
-            names = ["%" + suffixes.group(1)] if suffixes else plinkfile.names_in(rule.prereqs, rule.at)
-            script.prereqs = [name for name in names if name != plinkfile.makefile]
-            script.is_makes = True
-            self.patterns += [script] * rule.recipe
-        elif target == ".PHONY":
-            self.phony.update(dict.fromkeys(plinkfile.names_in(rule.prereqs, rule.at)))
-        else:
-            known = plinkfile.macros.peek(unfold(rule.prereqs), rule.at)
-            self.prereqs.setdefault(target, []).extend(split_paths(known or ""))
-
-
-def rules_so_far(plinkfile: Plinkfile) -> tuple[Resolver, set[str]]:
-    """A resolver over all the patterns and file targets so far, and the phony targets."""
-    known, scripts = plinkfile.known.catch_up(plinkfile), plinkfile.scripts.values()
-    named = [Instance(script, [script.target], []) for script in scripts if not script.regex]
-    phony = {*known.phony, *plinkfile.phony, *(each.target for each in named if is_phony(each))}
-    names = {name for name in (*known.prereqs, *(i.target for i in named)) if not NOT_A_FILE.search(name)}
-    patterns = known.patterns + [script for script in scripts if script.regex]
-    return Resolver(patterns, names - phony, is_late=not plinkfile.reading), phony
-
-
-def buildable(macros: Macros, pattern: str) -> list[str]:
-    """The files that match a glob and that the rules so far can build."""
-    resolver, matches = rules_so_far(macros.plinkfile)[0], glob_matcher([pattern])
-    guesses = set(resolver.made) if is_glob(pattern) else {unshield(pattern)}
-    for script in resolver.patterns[::-1] * 2 if is_glob(pattern) else ():  # twice, for chains
-        guesses.update(targets_from_sources(macros, script, pattern, guesses))
-    return [n for n in guesses if matches(n) and (n in resolver.made or resolver.resolve(n))]
-
-
-def targets_from_sources(macros: Macros, script: Script, wanted: str, made: set[str]) -> list[str]:
-    """What a pattern could make of the files that fit its first prerequisite with a stem."""
-    texts = (each.replace("$1", "%").replace("$*", "%") for each in script.prereqs if isinstance(each, str))
-    source = next((text for text in texts if "%" in text), None)
-    if not source:
-        return []
-    head, _, tail = source.partition("%")
-    # A regular expression cannot be run backwards, but the glob can stand in for it.
-    target = script.target if isinstance(script.target, str) else "%" + split_suffix(wanted)[1]
-    middle = "**/*" if "**" in wanted else "*/" * max(wanted.count("/") - target.count("/"), 0) + "*"
-    paths = [*glob(macros, shield(head) + middle + shield(tail)), *made]
-    fitting = (path for path in paths if path.startswith(head) and path.endswith(tail))
-    stems = [path[len(head) : len(path) - len(tail)] for path in fitting]
-    forms = {target, re.sub(r"(\*\*/)?\*+", "%", unshield(wanted), count=1)}
-    return [form.replace("%", stem, 1) for stem in stems for form in forms if "%" in form]
-
-
-def find_for_each(names: str, find: Callable[[str], Iterable[str]]) -> str:
-    return shield_words(path for name in words(names) for path in sorted(set(find(name))))
-
-
-@builtin("impure")
-def wildcard(macros: Macros, patterns: str) -> str:
-    """The files that match, in order: on the disk, or to be built by the rules so far."""
-
-    def find(pattern: str) -> list[str]:
-        readable = (path for path in glob(macros, pattern) if os.access(path, os.R_OK))
-        return [*readable, *buildable(macros, pattern)]
-
-    return find_for_each(patterns, find)
-
-
-@builtin("impure")
-def only_targets(macros: Macros, names: str) -> str:
-    """The names that a rule so far makes."""
-    return find_for_each(names, lambda name: buildable(macros, name))
-
-
-@builtin("impure")
-def only_nontargets(macros: Macros, names: str) -> str:
-    """The names that no rule so far makes."""
-    return find_for_each(names, lambda n: set(expand_name(macros, n)) - set(buildable(macros, n)))
-
-
-@builtin("impure")
-def only_phony_targets(macros: Macros, names: str) -> str:
-    """The names that are phony targets so far."""
-    targets = rules_so_far(macros.plinkfile)[1]
-    return find_for_each(names, lambda name: filter(glob_matcher([name]), targets))
-
-
-@builtin("impure")
-def phony(macros: Macros, names: str) -> str:
-    """The names, which are now phony."""
-    macros.plinkfile.phony += words(require_make_safe(names))
-    return names
-
-
-@builtin("impure")
-def temporary(macros: Macros, names: str) -> str:
-    """The names, whose absence is no reason for GNU make to rebuild."""
-    macros.plinkfile.secondary += words(require_make_safe(names))
-    return names
-
-
-@builtin("impure", "prebuild", "make")
-def prebuild(macros: Macros, targets: str) -> str:
-    """The targets, after make has built them with the rules so far."""
-    macros.used.add(Input("command", "make"))
-    macros.plinkfile.build(words(require_make_safe(targets)))
-    return targets
-
-
-def source_of(macros: Macros, target: str) -> str | None:
-    """The source that an object is compiled from."""
-    resolver = rules_so_far(macros.plinkfile)[0]
-    instance, script = resolver.resolve(target), macros.plinkfile.scripts.get(target)
-    names = [*macros.plinkfile.known.prereqs.get(target, ()), *(instance.prereqs if instance else ())]
-    names += [name for name in script.prereqs if isinstance(name, str)] if script else []
-    names += (split_suffix(target)[0] + each for each in SOURCE_SUFFIXES)
-    return next((n for n in names if n.endswith(SOURCE_SUFFIXES) and exists(macros, n)), None)
-
-
-def headers_of(macros: Macros, source: str, directories: list[str]) -> list[str]:
-    """The names in the source's #include lines, and in those of the headers that can be found."""
-    files, names = [source], []
-    for path in files:  # which grows as it is read
-        macros.watch(path)
-        for name in C_INCLUDE.findall(os.fsdecode(read_bytes(path))):
-            places = (os.path.join(each, name) for each in (os.path.dirname(path), *directories))
-            found = next((os.path.normpath(place) for place in places if os.path.isfile(place)), None)
-            if found and found not in files:
-                files.append(found)
-                names.append(name)
-    return names
-
-
-@builtin("impure")
-def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
-    """The seeds, and each candidate x.o whose header x.h a source of the result includes."""
-
-    def objects(pattern: str) -> list[str]:
-        stem, ending = split_suffix(pattern)
-        if not is_glob(pattern):
-            return [unshield(pattern)]
-        sources = (path for path in glob(macros, stem + ".*") if path.endswith(SOURCE_SUFFIXES))
-        return [*split_paths(wildcard(macros, pattern)), *(split_suffix(s)[0] + ending for s in sources)]
-
-    found, offered = (split_paths(find_for_each(text, objects)) for text in (seeds, candidates))
-    flags = words(macros.peek("$(CFLAGS)") or "") + words(macros.peek("$(CPPFLAGS)") or "")
-    directories = [flag[2:] for flag in flags if flag.startswith("-I")]
-    directories += dict.fromkeys(["", *map(os.path.dirname, offered)])
-    for target in found:  # which grows as it is read
-        source = source_of(macros, target)
-        for header in headers_of(macros, source, directories) if source else ():
-            stem = split_suffix(os.path.basename(header))[0]
-            fitting = {path for path in offered if split_suffix(os.path.basename(path))[0] == stem}
-            if len(fitting) > 1:
-                macros.plinkfile.warn(f"{header} could belong to any of {' '.join(sorted(fitting))}")
-            elif fitting.difference(found):
-                found += fitting
-    return shield_words(found)
-
-
-@builtin("impure")
-def infer_linker(macros: Macros, objects: str) -> str:
-    """The compiler for the objects' sources: Fortran's, else C++'s, else C's."""
-    sources = [source_of(macros, path) or "" for path in split_paths(objects)]
-    name = next((n for n, ends in LANGUAGES.items() if any(s.endswith(ends) for s in sources)), "CC")
-    return macros.expand(f"$({name})") if macros.sets(name) else f"$({name})"
-
-
-def generated(macros: Macros, names: str, keep: Callable[[Entry], bool]) -> str:
-    macros.used.add(Input("command", "record"))
-    entries: dict[str, list[Entry]] = {}
-    for entry in filter(keep, Record(home_directory()).entries):
-        entries.setdefault(physical_path(entry.path), []).append(entry)
-
-    def is_ours(path: str) -> bool:
-        made = [(e.kind, e.detail) for e in entries.get(physical_path(path), ())]
-        data = content_of(path) if made and not os.path.islink(path) else None
-        return ("link", link_text(path)) in made or (data is not None and ("file", sha256(data)) in made)
-
-    return find_for_each(names, lambda name: filter(is_ours, expand_name(macros, name)))
-
-
-@builtin("impure")
-def only_generated(macros: Macros, names: str) -> str:
-    """The links and rendered templates that Plink made, and that are unchanged."""
-    return generated(macros, names, lambda entry: True)
-
-
-@builtin("impure")
-def only_stale(macros: Macros, names: str) -> str:
-    """Those of them that this file made and, read to its end, makes no longer."""
-    plinkfile = macros.plinkfile
-    if plinkfile.is_rehearsal:
-        return ""
-    whole = plinkfile.rehearsal()
-    home = Home(whole)
-    wanted, owners = {*home.links, *map(physical_path, whole.rendered)}, home.owners(Record(home.path))
-    return generated(macros, names, lambda entry: entry.owner in owners and entry.path not in wanted)
-
-
-# ---- library ---------------------------------------------------------------------------------
-
-
-NOT_IN_A_NAME = set("#:;=%*?[|\\\t\n")
-
-
-class Plinkfile(Scripted):
-    """A Plink file in memory: parse text into it, add to it, then render it or run make.
-
-    `makefile` is the output's name, `macros` are set over the file's own values, and with
-    `dry_run` nothing is built or written. Relative names are relative to the working directory.
-    """
-
-    def __init__(
-        self, makefile: str = "Makefile", macros: dict[str, str] | None = None, dry_run: bool = False
-    ) -> None:
-        if NOT_IN_A_NAME.intersection(makefile):
-            raise PlinkError(f"make cannot carry the output's name, {makefile!r}")
-        super().__init__(Macros(self), makefile)
-        self.arguments = {name: make_value(value) for name, value in (macros or {}).items()}
-        self.use_settings(read_settings())
-        self.may_ask, self.fills_secrets, self.defers_failures = not dry_run, True, False
-        self.dry_run, self.is_rehearsal = dry_run, False
-        self.fills, self.renders = True, not dry_run  # whether templates are filled in, and written
-        self.path = ""  # the file that the Makefile is regenerated from
-        self.texts: list[tuple[bytes | str, str, int]] = []
-        self.rendered: dict[str, Result] = {}
-        self.template_settings: set[str] = set()
-        self.phony: list[str] = []
-        self.secondary: list[str] = []
-        self.temporaries: list[str] = []
-        self.known = Known()
-        self.resolved: tuple[object, list[Link]] = (None, [])
-
-    def use_settings(self, settings: dict[str, str]) -> None:
-        self.macros.settings = settings
-        self.macros.overrides = {**{k: escape_dollars(v) for k, v in settings.items()}, **self.arguments}
-
-    def parse(self, path: str | os.PathLike[str]) -> None:
-        """Read a Plink file."""
-        name = relative_to_checkout(os.fspath(path))
-        self.path = self.path or (name if os.path.isfile(name) and not name.startswith("/dev/") else "")
-        self.parse_string(self.read_input(name), name)
-
-    def parse_string(self, text: str | bytes, name: str = "<string>", line: int = 1) -> None:
-        """Read Plink text, which messages place in the file `name` from `line` on."""
-        self.texts.append((text, name, line))
-        try:
-            self.read_text(text, name, line)
-        finally:
-            while self.temporaries and not self.reading:
-                path = self.temporaries.pop()
-                if os.path.isfile(path):
-                    os.unlink(path)
-
-    @property
-    def links(self) -> list[Link]:
-        """The links, with patterns matched. Each has a `name` and a `source`, as make text."""
-        state = (len(self.link_lines), self.macros.clock, len(self.rendered))
-        if self.resolved[0] != state:
-            self.resolved = state, resolve_links(self)
-        return self.resolved[1]
-
-    def render(self) -> str:
-        """The Makefile's text. After `parse` it regenerates; otherwise it suits any name, or a pipe."""
-        return Writer(self, named=bool(self.path)).text()
-
-    def make(self, *goals: str) -> int:
-        """Run make on the file as it stands. Returns 0, or raises PlinkError if make fails."""
-        text = Writer(self, False, goals).text()
-        self.write_templates()
-        status = run_make(self, text, goals)
-        if status:
-            raise PlinkError(f"`{' '.join(['make', *goals])}` failed with status {status}")
-        return status
-
-    def write(self, force: bool = False, goals: Sequence[str] = ()) -> None:
-        """Write the templates' results and the Makefile, which regenerates itself."""
-        writer = Writer(self, True, goals)
-        text = writer.text()
-        self.check_output()
-        if force or is_replaceable(self.makefile):
-            self.write_templates(writer, self.makefile)
-            remember_script()
-        write_makefile(self.makefile, text, not writer.regeneration.always, force, self.holds_secret())
-
-    def holds_secret(self) -> bool:
-        return bool(self.macros.settings) or any(each.is_secret for each in self.macros.used.log)
-
-    def is_local(self) -> bool:
-        """Whether another machine could get another Makefile from the same commit."""
-        if self.macros.overrides or self.macros.used.log or is_unnameable_home():
-            return True
-        made = {relative_to_checkout(path) for path in self.rendered}
-        paths = [os.path.normpath(path) for path in self.macros.watched if path not in made]
-        if any(os.path.isabs(path) or is_within(path, "..") for path in paths):
-            return True
-        return bool(
-            ignored_by_git(
-                path for path in [*paths, *self.macros.found] if relative_to_checkout(path) not in made
-            )
-        )
-
-    def check_output(self) -> None:
-        if any(same_file(self.makefile, path) for path in self.inputs):
-            raise PlinkError(f"{self.makefile} is the input, so it cannot be the output")
-
-    def write_templates(self, writer: Writer | None = None, makefile: str | None = None) -> None:
-        if not self.renders:
-            return
-        is_local = makefile and self.is_local()
-        mark, watched = self.macros.used.mark(), dict(self.macros.watched)
-        private = private_paths(self, self.rendered) if self.rendered else ()
-        for path in private:
-            self.rendered[path] = self.rendered[path]._replace(is_private=True)
-        files = [LocalFile(r.path, r.is_private, r.is_private or r.is_local) for r in self.rendered.values()]
-        secrets = built_secrets(self, (writer or Writer(self, False)).targets)
-        files += (LocalFile(path, is_private=True) for path in secrets)
-        if os.path.exists(SETTINGS_FILE):
-            files.append(LocalFile(SETTINGS_FILE, is_private=True))
-        if makefile and is_local:
-            files.append(LocalFile(makefile, is_private=os.path.exists(SETTINGS_FILE)))
-        keep_out_of_git(files)
-        if makefile and work_tree_of(makefile):
-            made = {relative_to_checkout(file.path) for file in files}
-            sources = [path for path in source_names(self) if path not in made]
-            review_exclusions(None if is_local else makefile, sources)
-        del self.macros.used.log[mark:]
-        self.macros.watched = watched
-        write_rendered(self.rendered, self.path or "-")
-
-    def build(self, targets: list[str]) -> None:
-        """Make targets while compiling, with make's output on standard error."""
-        if targets and not self.dry_run:
-            run_python(self.make, "-s", *map(as_operand, targets))
-
-    def builds(self, path: str) -> bool:
-        """Whether a rule so far can make the file."""
-        resolver = rules_so_far(self)[0]
-        return path in resolver.made or bool(resolver.resolve(path))
-
-    def rendered_in(self, directory: str) -> list[str]:
-        here = os.path.realpath(directory)
-        return [os.path.basename(p) for p in self.rendered if os.path.dirname(physical_path(p)) == here]
-
-    def rehearsal(self) -> Plinkfile:
-        """The same text read to its end, quietly and with nothing written."""
-        whole = Plinkfile(self.makefile, self.arguments, dry_run=True)
-        whole.use_settings(dict(self.macros.settings))
-        whole.path, whole.quiet, whole.is_rehearsal, whole.fills = self.path, True, True, False
-        for text in self.texts:
-            whole.parse_string(*text)
-        return whole
-
-
-def name_of_open_file(stream: IO[Any]) -> str | None:
-    """The file in the working directory that an open file is, if it is one."""
+# ---- home ----------------------------------------------------------------------------
+
+
+def link_values(macros: Macros, links: list[Link]) -> dict[str, str]:
+    """The value of each reference in the links: ours where we are sure, else make's."""
+    branches = {f"$({link.branch.marker})": link.branch for link in links if link.branch}
+    places = {f"$({name})": NOWHERE for name in ("HOME", "LINKS", "PLINK_PRIVATE")}
+    sides = [(side, link.where) for link in links for side in (link.name, link.source) if "$" in side]
+    for text, where in [("$(LINKS)", NOWHERE), *sides]:
+        leads = (lead for lead, _ in leading_macros(macros.model, text))
+        places.update(dict.fromkeys(references_in(" ".join([text, *leads])), where))
+    values, reference = {}, ""
     try:
-        found = os.fstat(stream.fileno())
-        if not stat.S_ISREG(found.st_mode):
-            return None
-        name = getattr(stream, "name", None)
-        names = [relative_to_checkout(name)] if isinstance(name, str) else []
-        names += sorted(os.listdir("."), key=os.path.islink)
-        return next((n for n in names if os.path.exists(n) and os.path.samestat(found, os.stat(n))), None)
-    except (OSError, ValueError, AttributeError):
-        return None
-
-
-def is_path(file: object) -> bool:
-    return isinstance(file, (str, os.PathLike))
-
-
-def read_into(plinkfile: Plinkfile, infile: Any) -> None:
-    if is_path(infile):
-        plinkfile.parse(infile)
-        return
-    name = name_of_open_file(infile)
-    is_whole = name and infile.tell() == 0
-    try:
-        data = (infile.buffer if is_whole and hasattr(infile, "buffer") else infile).read(MAX_BYTES + 1)
-    except UnicodeError as error:
-        raise PlinkError(f"cannot read the input as text: {error}", hint="open it as binary") from None
-    if name and is_whole:
-        plinkfile.path, plinkfile.inputs[name] = name, data
-        plinkfile.macros.watch(name)
-    plinkfile.parse_string(data, name or "<stdin>")
-
-
-def write_stream(plinkfile: Plinkfile, stream: IO[Any], named: bool) -> None:
-    text = Writer(plinkfile, named).text()
-    if named:
-        plinkfile.check_output()
-    plinkfile.write_templates(makefile=plinkfile.makefile if named else None)
-    write_text(stream, text)
-
-
-def transform(
-    text: str | bytes,
-    name: str = "<string>",
-    makefile: str = "Makefile",
-    macros: dict[str, str] | None = None,
-) -> str:
-    """Plink text to Makefile text. `name` is for messages. No template's result is written."""
-    plinkfile = Plinkfile(makefile, macros)
-    plinkfile.parse_string(text, name)
-    return plinkfile.render()
-
-
-def plink(infile: File, outfile: File) -> None:
-    """Compile infile to outfile. Each is a path or an open file, text or binary."""
-    output: Any = outfile
-    name = relative_to_checkout(os.fspath(output)) if is_path(output) else name_of_open_file(output)
-    plinkfile = Plinkfile(name or "Makefile")
-    try:
-        read_into(plinkfile, infile)
-        if is_path(output):
-            plinkfile.write()
-        else:
-            write_stream(plinkfile, output, bool(name))
-    except OSError as error:
-        raise error_from_os(error) from error
-
-
-def error_from_os(error: OSError) -> PlinkError:
-    name = error.filename if isinstance(error.filename, (str, bytes)) else ""
-    return PlinkError(f"{os.fsdecode(name)}: {error.strerror}" if name else str(error.strerror or error))
-
-
-# ---- home ------------------------------------------------------------------------------------
-
-
-def say(text: str) -> None:
-    write_text(sys.stdout, text + "\n")
+        for reference, branch in branches.items():
+            values[reference] = "1" if macros.takes(branch) else ""
+        for reference in places:
+            values[reference] = unshield(macros.evaluate(reference, "make"))
+    except OnlyMakeKnows:
+        references = [*branches, *places]
+        values = dict(zip(references, ask_make(macros, links, references)))
+    except PlinkError as error:
+        raise error.at(places.get(reference, NOWHERE)) from None
+    return {k: os.path.expanduser(v) if is_within(v, "~") else v for k, v in values.items()}
 
 
 class Home:
     """The links of a file as make would see them: absolute, and each name once."""
 
-    def __init__(self, plinkfile: Plinkfile) -> None:
-        self.plinkfile, self.checkout, macros = plinkfile, os.getcwd(), plinkfile.macros
-        self.values = self.evaluate(plinkfile.links)
-        self.path = home_directory(self.values["$(HOME)"] if macros.sets("HOME") else None)
+    def __init__(self, macros: Macros, links: list[Link]) -> None:
+        self.macros = macros.aside()  # the Makefile depends on nothing that is asked here
+        self.plinkfile = macros.model.path
+        self.checkout = os.getcwd()
+        self.values = link_values(self.macros, links)
+        self.path = home_directory(self.values["$(HOME)"] if macros.model.sets("HOME") else None)
         self.real = os.path.realpath(self.path)
         self.prefix = os.path.join(self.checkout, links_prefix(self.values["$(LINKS)"]))
-        self.results = {physical_path(os.path.abspath(path)): r for path, r in plinkfile.rendered.items()}
-        self.links: dict[str, str] = {}
-        self.faults: dict[str, str] = {}  # links that are refused for how they are written
-        for link in plinkfile.links:
+        self.results = {
+            physical_path(os.path.abspath(result.path)): result for result in with_privacy(macros, links)
+        }
+        self.links: dict[str, str] = {}  # the source for each path
+        self.faults: dict[str, str] = {}  # why a link is refused for how it is written
+        for link in links:
             if not link.branch or self.values[f"$({link.branch.marker})"]:
                 self.add(link)
-
-    def evaluate(self, links: list[Link]) -> dict[str, str]:
-        """The value of each reference in the links: ours where we are sure, else make's."""
-        macros = self.plinkfile.macros
-        wanted = dict.fromkeys(["$(HOME)", "$(LINKS)", "$(PLINK_PRIVATE)"], NOWHERE)
-        branches = {f"$({link.branch.marker})": link.branch for link in links if link.branch}
-        sides = ((side, link.where) for link in links for side in (link.name, link.source))
-        for text, where in [("$(LINKS)", NOWHERE), *(side for side in sides if "$" in side[0])]:
-            for each in (text, *(lead for lead, _ in leading_macros(macros, text))):
-                wanted.update(dict.fromkeys(split_references(each)[1::2], where))
-        mark, watched, values = macros.used.mark(), dict(macros.watched), {}
-        try:
-            for reference, branch in branches.items():
-                values[reference] = "1" * macros.takes(branch)
-            for reference in wanted:
-                values[reference] = unshield(macros.evaluate(reference, "make"))
-        except OnlyMakeKnows:
-            references = [*branches, *wanted]
-            values = dict(zip(references, ask_make(self.plinkfile, references)))
-        except PlinkError as error:
-            raise error.at(wanted.get(reference, NOWHERE)) from None
-        del macros.used.log[mark:]  # the Makefile rests on none of this
-        macros.watched = watched
-        macros.harmless.clear()
-        return {k: os.path.expanduser(v) if is_within(v, "~") else v for k, v in values.items()}
 
     def expand(self, text: str) -> str:
         if "$" not in text:
             return text
-        return "".join(self.values[p] if n % 2 else p for n, p in enumerate(split_references(text)))
+        parts = split_references(text)
+        parts[1::2] = [self.values[reference] for reference in parts[1::2]]
+        return "".join(parts)
 
     def add(self, link: Link) -> None:
         name, source = self.expand(link.name), self.expand(link.source)
-        path = os.path.normpath(name if name[:1] == "/" else f"{self.path}/{name}")
+        path = os.path.normpath(name if name.startswith("/") else f"{self.path}/{name}")
         self.links[path] = os.path.join(self.prefix, source).rstrip("/")
-        for text, value in (link.name, name), (link.source, source), ("$(LINKS)", self.values["$(LINKS)"]):
-            fault = empty_macro_fault(self.plinkfile.macros, text, value, self.expand)
+        for text in link.name, link.source, "$(LINKS)":
+            value = self.values.get(text) or self.expand(text)
+            fault = empty_macro_fault(self.macros.model, text, value, self.expand)
             if fault or not source:
                 self.faults[path] = fault or "its source is empty"
 
     def short(self, path: str) -> str:
+        """The path with ~ for the home."""
         return "~" + path[len(self.path) :] if is_within(path, self.path) else path
 
     def may_change(self, path: str) -> bool:
-        """Not the home or above it, and not in the checkout, unless the home is there too."""
-        inside = is_within(physical_path(path), self.checkout) and not is_within(self.real, self.checkout)
-        return not inside and not is_within(self.path, path)
+        """Not the home or above it, nor in the checkout unless the home is too."""
+        if is_within(self.path, path):
+            return False
+        in_checkout = is_within(physical_path(path), self.checkout)
+        return not in_checkout or is_within(self.real, self.checkout)
 
     def state(self, path: str) -> str:
+        """ok, missing, blocked or no-source."""
         source = self.links[path]
         if path in self.faults:
             return "blocked"
         if os.path.isdir(source) and is_unfetched(source):
             return "no-source"
-        if physical_path(source) in self.results and link_target(
-            path, link_text(path) or "."
-        ) == physical_path(source):
-            return "ok"  # even if the result is yet to be written
         if same_file(path, source):
             if os.path.islink(path) or os.path.realpath(path) == physical_path(source):
                 return "ok"
-        elif not os.path.exists(source) and (os.path.lexists(path) or not self.is_promised(source)):
-            return "no-source"
-        found = first_existing_parent(path)
+        elif not os.path.exists(source):
+            if link_target(path, link_text(path) or ".") == physical_path(source) in self.results:
+                return "ok"  # but for a result that is yet to be written
+            if os.path.lexists(path) or not self.is_promised(source):
+                return "no-source"
+        found = first_existing(path)
         return "missing" if found != path and os.path.isdir(found) else "blocked"
 
     def results_at(self, path: str) -> list[Result]:
@@ -5585,143 +6445,132 @@ class Home:
 
     def is_promised(self, source: str) -> bool:
         """Whether a source is written by a template or built by a rule."""
-        plinkfile = self.plinkfile
-        if any(physical_path(path) == physical_path(source) for path in plinkfile.rendered):
+        if physical_path(source) in self.results:
             return True
         try:
-            return plinkfile.builds(relative_to_checkout(source)) or plinkfile.builds(source)
+            return any(map(self.macros.can_build, (relative_to_checkout(source), source)))
         except OnlyMakeKnows:
             return False
 
     def owners(self, record: Record) -> set[str]:
-        """This file's names in the record: its own, and those it had before the checkout moved."""
-        owners = {os.path.join(self.checkout, self.plinkfile.path or "-")}
-        names = {os.path.basename(self.plinkfile.path), "-"}
+        """This file's names in the record: its own, and those from before a move."""
+        own = os.path.join(self.checkout, self.plinkfile or "-")
         others: dict[str, list[Entry]] = {}
         for entry in record.entries:
-            if entry.kind == "link" and entry.owner not in owners:
+            if entry.kind == "link" and entry.owner != own:
                 others.setdefault(entry.owner, []).append(entry)
-        for owner, entries in others.items():
-            if not os.path.exists(owner):
-                tail = "/" + self.plinkfile.path
-                old = owner[: -len(tail)] if owner.endswith(tail) else os.path.dirname(owner)
-                moved = [(e.path, self.checkout + link_target(e.path, e.detail)[len(old) :]) for e in entries]
-                shared = any(os.path.normpath(self.links.get(path, "")) == now for path, now in moved)
-                is_like = old == self.checkout or os.path.basename(owner) in names
-                if is_like and (shared or all(os.path.lexists(now) for _, now in moved)):
-                    owners.add(owner)
-        return owners
+        return {own, *(name for name in others if self.has_moved_from(name, others[name]))}
 
-
-def link_target(path: str, text: str) -> str:
-    """Where a link with this text would lead, without following it."""
-    return os.path.normpath(os.path.join(os.path.realpath(os.path.dirname(path)), text))
-
-
-class Disk:
-    """The disk as it would be after the steps so far."""
-
-    def __init__(self) -> None:
-        self.moved: dict[str, str | None] = {}
-
-    def now(self, path: str) -> str:
-        """Where that which would be at the path is now; for nothing, a path to nothing."""
-        for each in (path, *parents(path)) if self.moved else ():
-            if each in self.moved:
-                directory, name = os.path.split(each)
-                place = self.moved[each] or os.path.join(self.now(directory), name + ".plink-gone")
-                return place + path[len(each) :]
-        return path
-
-    def move(self, source: str, path: str) -> None:
-        place = self.now(source)
-        if os.path.isdir(place):
-            self.moved = {k: v for k, v in self.moved.items() if not is_within(k, path)}
-        self.moved[path], self.moved[source] = place, None
-
-    def is_empty(self, path: str) -> bool:
-        place = self.now(path)
-        if os.path.islink(place) or not os.path.isdir(place) or not os.access(place, os.R_OK):
+    def has_moved_from(self, owner: str, entries: list[Entry]) -> bool:
+        """Whether a Plink file that is gone was this one, to judge by its links."""
+        if os.path.exists(owner):
             return False
-        return all(self.moved.get(f"{path}/{name}", "") is None for name in os.listdir(place))
+        tail = "/" + self.plinkfile
+        old = owner[: -len(tail)] if owner.endswith(tail) else os.path.dirname(owner)
+        names = os.path.basename(self.plinkfile), "-"
+        if old != self.checkout and os.path.basename(owner) not in names:
+            return False
+        moved = [
+            (entry.path, self.checkout + link_target(entry.path, entry.detail)[len(old) :])
+            for entry in entries
+        ]
+        shares_a_link = any(os.path.normpath(self.links.get(path, "")) == source for path, source in moved)
+        return shares_a_link or all(os.path.lexists(source) for _, source in moved)
 
 
-def run_linker(home: Home, links: dict[str, str], dry: Disk | None, promised: Iterable[str] = ()) -> int:
-    """Run the Makefile's sh program on the links. With a disk, it only says what it would do."""
+# ---- linking -------------------------------------------------------------------------
+
+
+def run_linker(home: Home, links: dict[str, str], disk: Disk | None, promised: Iterable[str] = ()) -> int:
+    """Run the Makefile's sh program. With a disk, it says what it would do on that."""
     for path in links.keys() & home.faults.keys():
-        write_text(sys.stderr, f"plink: cannot link {path}: {home.faults[path]}\n")
+        tell(f"plink: cannot link {path}: {home.faults[path]}")
     paths = [path for path in links if path not in home.faults]
-    paths.sort(key=lambda path: batch_order(path, links[path], not is_within(links[path], home.checkout)))
-    places = {path: dry.now(path) if dry else path for path in paths}
-    rows = [f"plink_link {sh_quote(places[path])} {sh_quote(links[path])}" for path in paths]
-    settings = "dry=1 promised=" + sh_quote("\n".join(["", *promised, ""])) if dry else ""
+    paths.sort(key=lambda p: batch_order(p, links[p], not is_within(links[p], home.checkout)))
+    rows = [f"plink_private {sh_quote(home.values['$(PLINK_PRIVATE)'])}"]
+    if disk:
+        rows.append("dry=1 promised=" + sh_quote("\n".join(["", *promised, ""])))
+    for result in home.results.values():
+        if result.error and links is home.links:
+            arguments = relative_to_checkout(result.path), failure_text(result.error)
+            rows.append(" ".join(["plink_unfilled", *map(sh_quote, arguments)]))
+    for path in paths:
+        place = disk.now(path) if disk else path
+        later = "" if place == path else path
+        rows.append(" ".join(["plink_link", *map(sh_quote, (place, links[path], later))]))
     write_text(sys.stdout, "")
-    start = [settings, f"plink_private {sh_quote(home.values['$(PLINK_PRIVATE)'])}"]
-    start += (
-        f"plink_unfilled {sh_quote(relative_to_checkout(result.path))} {sh_quote(failure_text(result))}"
-        for result in home.results.values()
-        if result.error and links is home.links
-    )
-    program = linker_program(home.path, home.plinkfile.path, [*start, *rows])
-    done = run_program(["/bin/sh"], input=program, capture_output=bool(dry))
-    if dry:
-        text = os.fsdecode(done.stdout)
-        for path, place in places.items():  # say where things would be by then
-            if place != path:
-                text = text.replace(f"kept {place} as {place}", f"kept {path} as {path}")
-                text = text.replace(f"{place} -> ", f"{path} -> ")
-        write_text(sys.stdout, text)
-        write_text(sys.stderr, os.fsdecode(done.stderr))
+    program = linker_program(home.path, home.plinkfile, rows)
+    done = run_program(["/bin/sh"], input=program)
     return int(bool(done.returncode or len(paths) < len(links)))
 
 
-def link_home(home: Home, dry: Disk | None) -> int:
-    """--link: make comes in only for the file's own rules."""
-    plinkfile = home.plinkfile
-    if dry:
+def link_home(macros: Macros, program: Program, home: Home, disk: Disk | None) -> int:
+    """--link. make comes in only for the file's own rules."""
+    if disk:
         absent = (source for source in home.links.values() if not os.path.exists(source))
-        return run_linker(home, home.links, dry, filter(home.is_promised, absent))
-    writer = Writer(plinkfile, named=False)
-    if "symlink" in writer.targets.rules:
-        return plinkfile.make("symlink")
-    needs, maybe = writer.links.needs, writer.links.maybe
-    if needs and (len(maybe) < len(needs) or is_program(make_program()[0])):
-        plinkfile.make("plink-sources")
+        return run_linker(home, home.links, disk, filter(home.is_promised, absent))
+    if program.rules.rules_for("symlink"):
+        make_goals(macros, program, ["symlink"])
+        return 0
+    rules = LinkRules(program, Output(False, "", True, False))
+    is_sure = len(rules.maybe) < len(rules.needs)
+    if is_sure or (rules.needs and is_program(make_command()[0])):
+        make_goals(macros, program, ["plink-sources"])
     return run_linker(home, home.links, None)
 
 
-# ---- undo --------------------------------------------------------------------------------------
+# ---- undo ----------------------------------------------------------------------------
 
-VERBS = {"unlink": "removed {}\n", "restore": "restored {} from {}\n", "leave": "left {}: {}\n", "rmdir": ""}
+
+def remove_link(path: str) -> None:
+    """The disk is checked once more, here and in restore."""
+    if not os.path.islink(path):
+        raise OSError(0, "something else is there now")
+    os.unlink(path)
+
+
+def restore(backup: str, path: str) -> None:
+    if os.path.lexists(path):
+        raise OSError(0, "something else is there now")
+    os.rename(backup, path)
 
 
 class Undo:
-    """The steps that take a file's links back, latest first. Planning them changes nothing."""
+    """Plans the steps that take a file's links back, latest first."""
 
-    def __init__(self, home: Home, record: Record, stale_only: bool) -> None:
-        self.home, self.record, self.stale_only, self.disk = home, record, stale_only, Disk()
+    def __init__(self, home: Home, record: Record, only_stale: bool) -> None:
+        self.home = home
+        self.record = record
+        self.only_stale = only_stale
         self.owners = home.owners(record)
-        self.steps: list[Step] = []
+        self.plan: list[Step] = []
+        self.disk = Disk()
         self.settled: set[str] = set()  # the paths whose entries have served
-        self.emptied: set[str] = set()
-        self.spellings: set[str] = set()  # the declared links, with their parents followed
-        history: dict[tuple[str, bool], list[Entry]] = {}
-        for entry in record.entries:
-            if entry.kind in ("link", "backup", "dir"):
-                key = (entry.path, entry.kind == "dir")
-                history[key] = history.pop(key, [])  # which moves it to the end
-                history[key].append(entry)
-        self.linked = {path for path, is_directory in history if not is_directory}
-        self.texts = {(entry.path, entry.detail) for entry in record.entries if entry.kind == "link"}
-        if not stale_only:
+        self.emptied: set[str] = set()  # the directories that lose something
+        self.spellings: set[str] = set()  # the declared links, with parents followed
+        self.made = {(each.path, each.detail) for each in record.entries if each.kind == "link"}
+        history = self.history()
+        self.recorded = {path for path, is_directory in history if not is_directory}
+        if not only_stale:
             self.plan_unrecorded()
         for (path, is_directory), entries in reversed(list(history.items())):
             if is_directory:
                 self.plan_directory(path)
-            elif not (stale_only and self.is_declared(path)):
+            elif not (only_stale and self.is_declared(path)):
                 self.plan_link(path, entries)
-        for path in sorted((path for path, is_directory in history if is_directory), reverse=True):
+        directories = (path for path, is_directory in history if is_directory)
+        for path in sorted(directories, reverse=True):
             self.plan_directory(path)
+
+    def history(self) -> dict[tuple[str, bool], list[Entry]]:
+        """The entries for each link and each directory, in order of the last change."""
+        history: dict[tuple[str, bool], list[Entry]] = {}
+        for entry in self.record.entries:
+            if entry.kind in ("link", "backup", "dir"):
+                key = (entry.path, entry.kind == "dir")
+                history[key] = history.pop(key, [])  # which moves it to the end
+                history[key].append(entry)
+        return history
 
     def is_declared(self, path: str) -> bool:
         if path in self.home.links:
@@ -5733,12 +6582,9 @@ class Undo:
     def plan_link(self, path: str, entries: list[Entry]) -> None:
         place = self.disk.now(path)
         text = link_text(place)
-        made = [entry for entry in entries if entry.kind == "link" and entry.detail == text]
-        if (made or entries)[-1].owner not in self.owners:
+        made = [each for each in entries if each.kind == "link" and each.detail == text]
+        if (made or entries)[-1].owner not in self.owners or self.is_below_a_link(path):
             return
-        above = (each for each in parents(path) if each in self.linked)
-        if any((each, link_text(self.disk.now(each))) in self.texts for each in above):
-            return  # it lies in the backup of a directory that is a link now
         self.settled.add(path)
         if not self.home.may_change(place):
             return
@@ -5747,136 +6593,115 @@ class Undo:
         if made or not os.path.lexists(place) or (may_be_unnoted and self.reaches_source(path)):
             self.take_back(path, backups[0] if entries[0].kind == "backup" else "")
         else:
-            self.steps.append(("leave", path, "it has changed since it was linked"))
-        for backup in dict.fromkeys(backups):
-            if os.path.lexists(self.disk.now(backup)):
-                self.steps.append(("leave", backup, f"it was once at {path}"))
+            self.leave(path, "it has changed since it was linked")
+        for backup in filter(self.disk.has, dict.fromkeys(backups)):
+            self.leave(backup, f"it was once at {path}")
+
+    def is_below_a_link(self, path: str) -> bool:
+        """Whether the path lies in the backup of a directory that is now a link."""
+        above = (each for each in parents(path) if each in self.recorded)
+        return any((each, link_text(self.disk.now(each))) in self.made for each in above)
+
+    def leave(self, path: str, reason: str) -> None:
+        self.plan.append(Step("leave", path, None, f"left {path}: {reason}"))
 
     def take_back(self, path: str, backup: str) -> None:
-        if os.path.lexists(self.disk.now(path)):
-            self.steps.append(("unlink", path, ""))
-            self.disk.moved[path] = None
-        if backup and os.path.lexists(self.disk.now(backup)):
-            self.steps.append(("restore", path, backup))
+        if self.disk.has(path):
+            action = partial(remove_link, path)
+            self.plan.append(Step("unlink", path, action, f"removed {path}", "go on"))
+            self.disk.remove(path)
+        if backup and self.disk.has(backup):
+            action, report = partial(restore, backup, path), f"restored {path} from {backup}"
+            self.plan.append(Step("restore", path, action, report, "go on"))
             self.disk.move(backup, path)
         self.emptied.update(parents(path))
 
     def reaches_source(self, path: str) -> bool:
-        """Whether a declared link leads to its source, or to where that was before a move."""
-        text, source = link_text(path), self.home.links.get(path)
-        if not text or not source or path in self.home.faults or not self.home.may_change(path):
+        """Whether a declared link leads to its source, or did before a move."""
+        home, text, source = self.home, link_text(path), self.home.links.get(path)
+        if not text or not source or path in home.faults or not home.may_change(path):
             return False
-        if same_file(path, source) or link_target(path, text) == physical_path(source):
+        target = link_target(path, text)
+        if same_file(path, source) or target == physical_path(source):
             return physical_path(path) != physical_path(source)
-        tail = os.path.normpath(source)[len(self.home.checkout) :]
-        gone = link_target(path, text).endswith(tail) and not os.path.exists(
-            link_target(path, text)[: -len(tail)]
-        )
-        return is_within(source, self.home.checkout) and gone
+        tail = os.path.normpath(source)[len(home.checkout) :]
+        has_moved = target.endswith(tail) and not os.path.exists(target[: -len(tail)])
+        return is_within(source, home.checkout) and has_moved
 
     def plan_unrecorded(self) -> None:
-        """A declared link that an intact record does not know was there before Plink."""
-        record = self.record
-        is_intact = not record.is_torn and any(
-            e.owner in self.owners and e.kind == "link" for e in record.entries
-        )
+        """A declared link that an intact record does not know was there first."""
+        owners = {entry.owner for entry in self.record.entries if entry.kind == "link"}
+        is_intact = not self.record.is_torn and owners & self.owners
         for path in self.home.links:
-            if path not in self.linked and self.reaches_source(path):
+            if path not in self.recorded and self.reaches_source(path):
                 if is_intact and not os.path.lexists(path + BACKUP):
-                    self.steps.append(("leave", path, "Plink did not make it"))
+                    self.leave(path, "Plink did not make it")
                 else:
                     self.take_back(path, path + BACKUP)
 
     def plan_directory(self, path: str) -> None:
-        if path in self.emptied and self.disk.is_empty(path) and self.home.may_change(self.disk.now(path)):
-            self.steps.append(("rmdir", path, ""))
-            self.disk.moved[path] = None
+        if path in self.emptied:
+            self.plan += plan_rmdir(self.home, self.disk, path)
 
     def remaining(self, failed: set[str]) -> list[Entry]:
-        """The entries that the record still needs."""
-
+        """The entries that the record still needs after the plan."""
         held = {each for path in failed for each in parents(path)}
 
         def is_needed(entry: Entry) -> bool:
             if entry.kind == "dir":
-                return self.disk.moved.get(entry.path, "") is not None or entry.path in held
+                return not self.disk.is_removed(entry.path) or entry.path in held
             if entry.kind == "file":
-                return self.stale_only or entry.owner not in self.owners
+                return self.only_stale or entry.owner not in self.owners
             return entry.path not in self.settled or entry.path in failed
 
         return list(filter(is_needed, self.record.entries))
 
 
-def take_step(verb: str, path: str, other: str) -> None:
-    """The disk is checked once more: a step removes only a link, and restores over nothing."""
-    if verb == "rmdir":
-        os.rmdir(path)
-    elif verb == "unlink" and os.path.islink(path):
-        os.unlink(path)
-    elif verb == "restore" and not os.path.lexists(path):
-        os.rename(other, path)
-    elif verb != "leave":
-        raise OSError(0, "something else is there now")
+def plan_rmdir(home: Home, disk: Disk, path: str) -> Iterator[Step]:
+    """Remove a directory if it would be empty. One that is in use may stay."""
+    if disk.is_empty_directory(path) and home.may_change(disk.now(path)):
+        disk.remove(path)
+        yield Step("rmdir", path, partial(os.rmdir, path), on_failure="ignore")
 
 
-def carry_out(steps: list[Step], dry_run: bool) -> set[str]:
-    """Take the steps, or only print them. Returns the paths at which one failed."""
-    failed: set[str] = set()
-    for verb, path, other in steps:
-        if failed.intersection((path, *parents(path))):
-            failed.add(path)
-            continue
-        try:
-            if not dry_run:
-                take_step(verb, path, other)
-        except OSError as error:
-            if verb != "rmdir":  # a directory that is in use may stay
-                failed.add(path)
-                write_text(sys.stderr, f"plink.py: cannot {verb} {path}: {error.strerror}\n")
-        else:
-            write_text(sys.stdout, VERBS[verb].format(path, other))
-    return failed
-
-
-def sweep(home: Home, record: Record, remaining: list[Entry], disk: Disk) -> list[Step]:
+def plan_sweep(home: Home, disk: Disk, record: Record, remaining: list[Entry]) -> list[Step]:
     """When the record has served, the directories that were made for it go too."""
-    steps = []
-    disk.moved[record.path] = None
-    for path in sorted({*record.places, *(entry.path for entry in remaining)}, reverse=True):
-        if disk.is_empty(path) and home.may_change(disk.now(path)):
-            steps.append(("rmdir", path, ""))
-            disk.moved[path] = None
-    return steps
+    disk.remove(record.path)
+    paths = sorted({*record.directories, *(entry.path for entry in remaining)}, reverse=True)
+    return [step for path in paths for step in plan_rmdir(home, disk, path)]
 
 
-def undo(home: Home, stale_only: bool, dry_run: bool) -> tuple[int, Disk]:
-    """--unlink or --prune. Returns the status, and the disk as a dry run would leave it."""
+def has_served(remaining: list[Entry]) -> bool:
+    return all(entry.kind == "dir" for entry in remaining)
+
+
+def undo_links(home: Home, only_stale: bool, dry_run: bool) -> tuple[int, Disk]:
+    """--unlink or --prune. Returns the status, and the disk after a dry run."""
     record = Record(home.path)
-    plan = Undo(home, record, stale_only)
-    remaining = plan.remaining(set())
-    is_done = os.path.exists(record.path) and all(entry.kind == "dir" for entry in remaining)
-    is_idle = not is_done and remaining == record.entries and all(step[0] == "leave" for step in plan.steps)
-    if dry_run or is_idle:
-        carry_out(plan.steps + (sweep(home, record, remaining, plan.disk) if is_done else []), dry_run=True)
-        return 0, plan.disk
-    with Lock(home.path, home.plinkfile.path):
-        record = Record(home.path)
-        plan = Undo(home, record, stale_only)
-        failed = carry_out(plan.steps, dry_run=False)
-        remaining = plan.remaining(failed)
-        is_done = all(entry.kind == "dir" for entry in remaining)
-        if is_done:
+    undo = Undo(home, record, only_stale)
+    remaining = undo.remaining(set())
+    ends_record = os.path.exists(record.path) and has_served(remaining)
+    changes_record = ends_record or remaining != record.entries
+    if dry_run or not (changes_record or any(step.action for step in undo.plan)):
+        sweep = plan_sweep(home, undo.disk, record, remaining) if ends_record else []
+        carry_out(undo.plan + sweep, dry_run=True)
+        return 0, undo.disk
+    with Lock(home.path, home.plinkfile) as record:  # which another run may have changed
+        undo = Undo(home, record, only_stale)
+        failed = carry_out(undo.plan)
+        remaining = undo.remaining(failed)
+        if has_served(remaining):
             os.unlink(record.path)
         else:
             record.save(remaining)
-    if is_done:
-        carry_out(sweep(home, record, remaining, Disk()), dry_run=False)
+    if has_served(remaining):
+        carry_out(plan_sweep(home, Disk(), record, remaining))
     return int(bool(failed)), Disk()
 
 
-# ---- status and diff ---------------------------------------------------------------------------
+# ---- status --------------------------------------------------------------------------
 
-COLOURS = {
+STATE_COLOURS = {
     "ok": 32,
     "missing": 33,
     "outdated": 33,
@@ -5887,85 +6712,112 @@ COLOURS = {
 }
 
 
-def full_state(home: Home, record: Record, path: str) -> str:
-    """The state of a link, or if that is ok, of the results that it leads to."""
-    state = home.state(path)
-    states = [result_state(result, record) for result in home.results_at(path)] if state == "ok" else []
-    return next((each for each in ("changed", "outdated") if each in states), state)
+class StatusRow(NamedTuple):
+    state: str
+    link: str
+    source: str
+
+
+def status_rows(home: Home) -> Iterator[StatusRow]:
+    """A row for each link of the file, and for each that it no longer has."""
+    record = Record(home.path)
+    for path, source in home.links.items():
+        state = home.state(path)
+        if state == "ok":
+            states = [result_state(result, record) for result in home.results_at(path)]
+            state = next((each for each in ("changed", "outdated") if each in states), state)
+        yield StatusRow(state, path, source)
+    for step in Undo(home, record, only_stale=True).plan:
+        if step.verb == "unlink" and os.path.islink(step.path):
+            yield StatusRow("stale", step.path, link_target(step.path, os.readlink(step.path)))
 
 
 def show_status(home: Home, as_json: bool, command: str) -> int:
-    record = Record(home.path)
-    rows = [(full_state(home, record, path), path, source) for path, source in home.links.items()]
-    for verb, path, _ in Undo(home, record, stale_only=True).steps:
-        if verb == "unlink" and os.path.islink(path):
-            rows.append(("stale", path, link_target(path, os.readlink(path))))
-    states = [state for state, _, _ in rows]
+    """--status. The command is how the user would start plink.py again."""
+    rows = list(status_rows(home))
+    states = [row.state for row in rows]
     if as_json:
         import json
 
-        items = [{"link": p, "source": os.path.normpath(s), "state": state} for state, p, s in rows]
+        items = (
+            {"link": row.link, "source": os.path.normpath(row.source), "state": row.state} for row in rows
+        )
         say("[" + ",\n ".join(map(json.dumps, items)) + "]")
-        return int(states.count("ok") < len(states))
-    colour = is_terminal() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
-    names = [home.short(path) for _, path, _ in rows]
-    width, lines = min(max(map(display_width, names), default=0), 48), []
+    else:
+        say("\n".join([*status_lines(home, rows), status_summary(states, command)]))
+    return int(any(state != "ok" for state in states))
+
+
+def is_terminal() -> bool:
+    return bool(sys.stdout and sys.stdout.isatty())
+
+
+def status_lines(home: Home, rows: list[StatusRow]) -> Iterator[str]:
+    is_plain = os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb"
+    has_colour = is_terminal() and not is_plain
+    names = [home.short(row.link) for row in rows]
+    width = min(max(map(display_width, names), default=0), 48)
     for (state, path, source), name in zip(rows, names):
-        label = f"\033[{COLOURS[state]}m{state:9}\033[0m" if colour else f"{state:9}"
-        shown = source[len(home.checkout) + 1 :] if is_within(source, home.checkout) else home.short(source)
+        label = f"\033[{STATE_COLOURS[state]}m{state:9}\033[0m" if has_colour else f"{state:9}"
+        padding = " " * (width - display_width(name))
+        if is_within(source, home.checkout):
+            source = source[len(home.checkout) + 1 :]
         cause = f" ({home.faults[path]})" if path in home.faults else ""
-        lines.append(f"{label}  {name}{' ' * (width - display_width(name))} -> {shown}{cause}")
-    say("\n".join([*lines, summary(states, command)]))
-    return int(states.count("ok") < len(states))
+        yield f"{label}  {name}{padding} -> {home.short(source)}{cause}"
 
 
 def display_width(text: str) -> int:
+    """How many columns of a terminal the text takes."""
     if text.isascii():
         return len(text)
     from unicodedata import combining, east_asian_width
 
-    return sum(0 if combining(char) else 1 + (east_asian_width(char) in "WF") for char in text)
+    return sum(2 if east_asian_width(c) in "WF" else 1 for c in text if not combining(c))
 
 
-def summary(states: list[str], command: str) -> str:
-    counts = ", ".join(f"{states.count(state)} {state}" for state in COLOURS if state in states)
-    options = ["--prune"] * ("stale" in states) + ["--link"] * bool(
-        {"missing", "blocked", "outdated", "changed"} & {*states}
-    )
-    advice = ["add the missing sources or remove their lines"] * ("no-source" in states)
-    advice += [" ".join(["run", command, *options])] * bool(options)
-    return (counts or "no links") + ("; to mend, " + ", and ".join(advice) if advice else "")
+def status_summary(states: list[str], command: str) -> str:
+    """The counts, and what to do."""
+    counts = ", ".join(f"{states.count(each)} {each}" for each in STATE_COLOURS if each in states)
+    options = []
+    if "stale" in states:
+        options.append("--prune")
+    if {"missing", "blocked", "outdated", "changed"}.intersection(states):
+        options.append("--link")
+    advice = []
+    if "no-source" in states:
+        advice.append("add the missing sources or remove their lines")
+    if options:
+        advice.append(" ".join(["run", command, *options]))
+    return f"{counts}; to mend, {', and '.join(advice)}" if advice else counts or "no links"
+
+
+# ---- diff ----------------------------------------------------------------------------
 
 
 def show_diff(home: Home) -> int:
-    results = home.plinkfile.rendered
-    private = private_paths(home.plinkfile, results) if results else set()
-    private.update(path for path, result in results.items() if is_hidden(result))
-    secrets = {physical_path(path) for path in private}
-    blocked = (path for path in home.links if path not in home.faults and home.state(path) == "blocked")
-    text = "".join(line for path in blocked for line in differences(home.links[path], path, secrets))
+    """--diff: the files that block links, and the results that are not current."""
+    secrets = {path for path, result in home.results.items() if may_be_secret(result)}
+    lines: list[str] = []
+    for path, source in home.links.items():
+        if path not in home.faults and home.state(path) == "blocked":
+            lines += differences(source, path, secrets)
     record = Record(home.path)
-    for result in results.values():
-        state = result_state(result, record)
-        if state != "ok" and os.path.exists(result.path):
-            text += result_difference(result, state, result.path in private)
-    write_text(sys.stdout, text)
-    return int(bool(text))
+    for path, result in home.results.items():
+        state = result_state(result, record) if os.path.exists(path) else "ok"
+        if state != "ok" and path in secrets:
+            lines.append(f"{path} is {state}; it is private, and is not shown\n")
+        elif state != "ok":
+            filled = (path + " (from its template)", result.content or b"")
+            there = (path, content_of(path) or b"")
+            lines += unified_diff(filled, there) if state == "changed" else unified_diff(there, filled)
+    write_text(sys.stdout, "".join(lines))
+    return int(bool(lines))
 
 
-def is_hidden(result: Result) -> bool:
-    """Whether a result may hold a secret: by what went into it, or by its mode."""
-    is_closed = os.path.exists(result.path) and not os.stat(result.path).st_mode & 0o044
+def may_be_secret(result: Result) -> bool:
+    """By what went into the result, or by its mode."""
+    is_closed = os.path.exists(result.path) and not file_mode(result.path) & 0o044
     return result.is_private or result.content is None or is_closed
-
-
-def result_difference(result: Result, state: str, is_private: bool) -> str:
-    """The edit to a result, or what its template would now change in it."""
-    path = os.path.abspath(result.path)
-    sides = [(path + " (from its template)", result.content or b""), (path, content_of(path) or b"")]
-    if is_private:
-        return f"{path} is {state}; it is private, and is not shown\n"
-    return "".join(unified_diff(*(sides if state == "changed" else sides[::-1])))
 
 
 def unified_diff(old: tuple[str, bytes], new: tuple[str, bytes]) -> Iterator[str]:
@@ -5981,7 +6833,10 @@ def unified_diff(old: tuple[str, bytes], new: tuple[str, bytes]) -> Iterator[str
 
 
 def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> Iterator[str]:
-    if os.path.isdir(source) and os.path.isdir(path) and not same_file(source, path) and depth < MAX_DEPTH:
+    """Lines that say how two files or directories differ, but not what a secret is."""
+    if same_file(source, path):
+        return
+    if os.path.isdir(source) and os.path.isdir(path) and depth < MAX_DEPTH:
         for name in sorted({*os.listdir(source), *os.listdir(path)}):
             one, other = f"{source}/{name}", f"{path}/{name}"
             if link_text(one) is None or link_text(one) != link_text(other):
@@ -5989,7 +6844,7 @@ def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> It
         return
     old, new = (content_of(each) if os.path.lexists(each) else b"" for each in (source, path))
     if old is None or new is None:
-        yield f"{source} and {path} are not the same kind of file\n" * (not same_file(source, path))
+        yield f"{source} and {path} are not the same kind of file\n"
     elif not old + new and os.path.lexists(source) != os.path.lexists(path):
         yield f"only one of {source} and {path} is there, and it is empty\n"
     elif old != new and physical_path(source) in secrets:
@@ -5998,154 +6853,29 @@ def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> It
         yield from unified_diff((source, old), (path, new))
 
 
-# ---- adopt -------------------------------------------------------------------------------------
+def is_same_content(one: str, other: str) -> bool:
+    return not any(differences(one, other, set()))
 
 
-class Adoption:
-    """What --adopt would copy and add. Planning it changes nothing."""
-
-    def __init__(self, home: Home) -> None:
-        self.home = home
-        self.links: dict[str, str] = {}
-        self.lines: list[str] = []
-        self.linked: list[str] = []
-        lines = (line for line in home.plinkfile.link_lines if line.kind == "pattern" and not line.branch)
-        self.patterns = [Pattern(home.plinkfile, line) for line in lines][::-1]
-
-    def add(self, path: str) -> None:
-        home, given = self.home, self.home.short(path)
-        if not is_within(path, home.path) and is_within(physical_path(path), home.real):
-            path = home.path + physical_path(path)[len(home.real) :]
-        if not os.path.exists(path):
-            raise PlinkError(f"cannot adopt {given}: there is no such file")
-        covering = next((each for each in (path, *parents(path)) if each in home.links), None)
-        if covering and home.state(covering) == "ok":
-            self.linked.append(path)
-        elif any(is_within(vital, physical_path(path)) for vital in (home.checkout, home.real)):
-            raise PlinkError(f"cannot adopt {given}: it holds the home or the checkout")
-        elif not home.may_change(path) or not (covering or is_within(path, home.path)):
-            raise PlinkError(f"cannot adopt {given}: it is in the checkout, or not in the home")
-        elif covering and covering != path:
-            hint = f"adopt {home.short(covering)}, or settle it with --link"
-            raise PlinkError(f"cannot adopt {given}: it is inside another link", hint=hint)
-        elif not any(each in self.links for each in (path, *parents(path))):
-            self.plan(path)
-
-    def plan(self, path: str) -> None:
-        home = self.home
-        if not (os.path.isfile(path) or os.path.isdir(path)) or "\t" in path or "\n" in path:
-            raise PlinkError(f"cannot adopt {path!r}: only files and directories with plain names can be")
-        is_real = os.path.isdir(path) and not os.path.islink(path)
-        below = [each for each in home.links if each != path and is_within(each, path)]
-        if path not in home.links and is_real and (below or self.by_pattern(path + "/*", deep=True)):
-            for name in sorted(os.listdir(path)):
-                if not NEVER.match(name) and os.path.exists(f"{path}/{name}"):
-                    self.add(f"{path}/{name}")
-            return
-        if below:
-            raise PlinkError(f"cannot adopt {path}: the link {below[0]} would be inside it")
-        source = home.links.get(path) or self.by_pattern(path, deep=False if is_real else None)
-        if source and physical_path(source) in map(physical_path, home.plinkfile.rendered):
-            raise PlinkError(
-                f"cannot adopt {path}: its source is rendered", hint=f"edit {relative_to_checkout(source)}.in"
-            )
-        self.links[path] = source = source or self.new_line(path)
-        above = first_existing_parent(os.path.dirname(source))
-        if not os.path.isdir(above):
-            raise PlinkError(f"cannot adopt {path}: {relative_to_checkout(above)} is not a directory")
-
-    def by_pattern(self, path: str, deep: bool | None) -> str | None:
-        """The source from which a pattern would link the path."""
-        for pattern in self.patterns:
-            head, tail = (unshield(self.home.plinkfile.macros.evaluate(p, "make")) for p in pattern.name)
-            head = os.path.join(self.home.path, head)
-            middle = path[len(head) : len(path) - len(tail)]
-            if middle and path == head + middle + tail and deep in (None, pattern.deep):
-                below = pattern.stem + middle + pattern.tail
-                if (pattern.deep or "/" not in middle) and not any(
-                    map(pattern.skips, (below, *parents(below)))
-                ):
-                    return os.path.join(self.home.checkout, pattern.directory + below)
-        return None
-
-    def new_line(self, path: str) -> str:
-        home = self.home
-        name = os.path.relpath(path, home.path)
-        inner = name[1:] if name[0] == "." and name[1] not in "./" else name
-        source = os.path.join(home.prefix, inner)
-        taken = {*home.links.values(), *self.links.values()}
-        is_free = not os.path.lexists(source) or not any(differences(source, path, set()))
-        is_own = relative_to_checkout(source) in (
-            home.plinkfile.makefile,
-            home.plinkfile.path,
-            "GNUmakefile",
-            "makefile",
-        )
-        if not is_free or is_own or source in taken or source == path or taken.intersection(parents(source)):
-            hint = "copy it there under another name, and add its line yourself"
-            raise PlinkError(f"cannot adopt {path}: {relative_to_checkout(source)} is taken", hint=hint)
-        line = f"{quote_link_side(name)} <= {quote_link_side(inner)}"
-        check = Plinkfile(dry_run=True)
-        check.parse_string(line, home.plinkfile.path)
-        if [(each.name, each.source) for each in check.links] != [
-            (escape_dollars(name), escape_dollars(inner))
-        ]:
-            raise PlinkError(f"cannot adopt {path}: no link line can spell its name")
-        self.lines.append(line)
-        return source
+# ---- adding lines --------------------------------------------------------------------
 
 
 def quote_link_side(name: str) -> str:
     """A name as a side of a link line."""
     text = escape_dollars(name).replace("#", "\\#").replace("*", "\\*")
+    if re.fullmatch(r"[\w./+@-]+", name) and classify(name + " <= x").kind == "link":
+        return text
     quote = "'" if '"' in name else '"'
-    plain = re.fullmatch(r"[\w./+@-]+", name) and classify(name + " <= x")[0] == "link"
-    return text if plain else quote + "./" * (name[0] == "~") + text + quote
+    return quote + ("./" + text if name[0] == "~" else text) + quote
 
 
-def copy_in(path: str, source: str, dry_run: bool) -> None:
-    """Make the source a copy of the path. What was the source is kept."""
-    import shutil
-    import tempfile
-
-    if os.path.lexists(source) and not any(differences(source, path, set())):
-        return
-    kept = f"kept {source} as {backup_name(source)}\n" * os.path.lexists(source)
-    if not dry_run:
-        if not os.path.isdir(os.path.dirname(source)):
-            make_parents(path, source)
-        with tempfile.TemporaryDirectory(prefix=".x.plink-tmp", dir=os.path.dirname(source)) as aside:
-            copy_tree(os.path.realpath(path), aside + "/copy", shutil.copy2)
-            if kept:
-                move_to_backup(source)
-            os.rename(aside + "/copy", source)
-            shutil.copystat(path, source)
-    say(f"{kept}copied {path} to {source}")
-
-
-def make_parents(path: str, source: str) -> None:
-    """The source's directories are as private as those that the file is in now."""
-    directory, model = os.path.dirname(source), os.path.dirname(path)
-    if not os.path.isdir(directory):
-        make_parents(model, directory)
-        os.mkdir(directory, stat.S_IMODE(os.stat(model).st_mode) | 0o700)
-
-
-def copy_tree(path: str, copy: str, copy_file: Callable[[str, str], object], top: str = "") -> None:
-    """Sockets and the like are left out. A link that leaves the tree still leads where it did."""
-    text = link_text(path)
-    if text:
-        os.symlink(
-            text if is_within(link_target(path, text), top) or text[0] == "/" else link_target(path, text),
-            copy,
-        )
-    elif os.path.isdir(path):
-        os.mkdir(copy, 0o700)
-        for name in os.listdir(path):
-            copy_tree(f"{path}/{name}", f"{copy}/{name}", copy_file, top or path)
-        os.chmod(copy, stat.S_IMODE(os.stat(path).st_mode) | 0o700)
-    elif os.path.isfile(path):
-        copy_file(path, copy)
+def can_be_spelt(name: str, source: str) -> bool:
+    """Whether the line for these two names would be read as just them."""
+    statement = classify(f"{quote_link_side(name)} <= {quote_link_side(source)}")
+    if statement.kind != "link" or set("\t\n\r").intersection(name + source):
+        return False
+    read = (plain_side(normalize_path(side)) for side in rewrite_link(statement))
+    return list(read) == [escape_dollars(name), escape_dollars(source)]
 
 
 def append_lines(path: str, lines: list[str]) -> None:
@@ -6153,34 +6883,187 @@ def append_lines(path: str, lines: list[str]) -> None:
     data = content_of(path) or b""
     mark, codec = byte_order_mark(data)
     old = data[len(mark) :].decode(codec, "replace")
-    end = "\r\n" if "\r\n" in old else "\r" if "\r" in old and "\n" not in old else "\n"
-    gap = end * (bool(old) and not old.endswith(end)) + end * is_continued(old.rstrip("\r\n"))
-    text = gap + "".join(line + end for line in lines)
-    replace_file(os.path.realpath(path), data + (encode(text) if codec == "utf-8" else text.encode(codec)))
+    end = next((each for each in ("\r\n", "\n", "\r") if each in old), "\n")
+    if is_continued(old.rstrip("\r\n")):
+        lines = ["", *lines]
+    if old and not old.endswith(end):
+        lines = ["", *lines]
+    text = "".join(line + end for line in lines)
+    data += encode(text) if codec == "utf-8" else text.encode(codec)
+    replace_file(os.path.realpath(path), data)
+
+
+def plan_lines(plinkfile: str, lines: list[str]) -> Iterator[Step]:
+    if lines:
+        report = "\n".join(f"added to {plinkfile}: {line}" for line in lines)
+        yield Step("write", plinkfile, partial(append_lines, plinkfile, lines), report)
+
+
+# ---- adopt ---------------------------------------------------------------------------
+
+
+class Adoption:
+    """Plans what --adopt copies and adds."""
+
+    def __init__(self, home: Home, paths: list[str]) -> None:
+        self.home = home
+        self.links: dict[str, str] = {}  # the links to make afterwards
+        self.lines: list[str] = []
+        self.already_linked: list[str] = []
+        lines = reversed(home.macros.model.link_lines)
+        self.patterns = [
+            Pattern(home.macros, line) for line in lines if line.kind == "pattern" and not line.branch
+        ]
+        for path in paths:
+            if not set(parents(path)).intersection(paths):
+                self.add(path)
+
+    def refusal(self, path: str, cause: str, hint: str = "") -> PlinkError:
+        return PlinkError(f"cannot adopt {self.home.short(path)}: {cause}", hint=hint)
+
+    def add(self, path: str) -> None:
+        home = self.home
+        if not is_within(path, home.path) and is_within(physical_path(path), home.real):
+            path = home.path + physical_path(path)[len(home.real) :]
+        if not os.path.exists(path):
+            raise self.refusal(path, "there is no such file")
+        above = (path, *parents(path))
+        declared = next((each for each in above if each in home.links), None)
+        if declared and home.state(declared) == "ok":
+            self.already_linked.append(path)
+        elif any(is_within(each, physical_path(path)) for each in (home.checkout, home.real)):
+            raise self.refusal(path, "it holds the home or the checkout")
+        elif not home.may_change(path) or not (declared or is_within(path, home.path)):
+            raise self.refusal(path, "it is in the checkout, or not in the home")
+        elif declared and declared != path:
+            hint = f"adopt {home.short(declared)}, or settle it with --link"
+            raise self.refusal(path, "it is inside another link", hint)
+        elif not any(each in self.links for each in above):
+            self.add_unlinked(path)
+
+    def add_unlinked(self, path: str) -> None:
+        home = self.home
+        if not (os.path.isfile(path) or os.path.isdir(path)) or "\t" in path or "\n" in path:
+            raise self.refusal(path, "only files and directories with plain names can be")
+        is_directory = os.path.isdir(path) and not os.path.islink(path)
+        below = [each for each in home.links if each != path and is_within(each, path)]
+        if is_directory and path not in home.links and (below or self.is_under_stars(path)):
+            for name in sorted(os.listdir(path)):
+                if not NEVER_MATCHED.match(name) and os.path.exists(f"{path}/{name}"):
+                    self.add(f"{path}/{name}")
+            return
+        if below:
+            raise self.refusal(path, f"the link {below[0]} would be inside it")
+        patterns = [each for each in self.patterns if not (is_directory and each.is_deep)]
+        source = home.links.get(path) or self.source_by_pattern(path, patterns)
+        if source and physical_path(source) in home.results:
+            hint = f"edit {relative_to_checkout(source)}.in"
+            raise self.refusal(path, "its source is rendered", hint)
+        source = self.links[path] = source or self.add_line(path)
+        parent = first_existing(os.path.dirname(source))
+        if not os.path.isdir(parent):
+            raise self.refusal(path, f"{relative_to_checkout(parent)} is not a directory")
+
+    def is_under_stars(self, directory: str) -> bool:
+        """Whether a ** pattern would link the directory's files one by one."""
+        deep = [pattern for pattern in self.patterns if pattern.is_deep]
+        return bool(self.source_by_pattern(directory + "/*", deep))
+
+    def source_by_pattern(self, path: str, patterns: list[Pattern]) -> str | None:
+        """The source from which one of the patterns would link the path."""
+        for pattern in patterns:
+            head, tail = (unshield(self.home.macros.evaluate(each, "make")) for each in pattern.name_parts)
+            head = os.path.join(self.home.path, head)
+            star = path[len(head) : len(path) - len(tail)]
+            below = pattern.stem + star + pattern.tail
+            fits = path == head + star + tail and pattern.star_in(below)
+            if fits and not any(map(pattern.skips, (below, *parents(below)))):
+                return os.path.join(self.home.checkout, pattern.directory + below)
+        return None
+
+    def add_line(self, path: str) -> str:
+        """Choose a source for the path, at its name less the leading dot."""
+        home = self.home
+        name = os.path.relpath(path, home.path)
+        inner = name[1:] if name[0] == "." and name[1] not in "./" else name
+        source = os.path.join(home.prefix, inner)
+        if source == path or self.is_taken(source, path):
+            hint = "copy it there under another name, and add its line yourself"
+            raise self.refusal(path, f"{relative_to_checkout(source)} is taken", hint)
+        if not can_be_spelt(name, inner):
+            raise self.refusal(path, "no link line can spell its name")
+        self.lines.append(f"{quote_link_side(name)} <= {quote_link_side(inner)}")
+        return source
+
+    def is_taken(self, source: str, path: str) -> bool:
+        own = self.home.macros.model.makefile, self.home.plinkfile, "GNUmakefile", "makefile"
+        sources = {*self.home.links.values(), *self.links.values()}
+        if relative_to_checkout(source) in own or sources.intersection((source, *parents(source))):
+            return True
+        return os.path.lexists(source) and not is_same_content(source, path)
+
+    def plan(self) -> Iterator[Step]:
+        for path, source in self.links.items():
+            report = f"copied {path} to {source}"
+            if os.path.lexists(source):
+                if is_same_content(source, path):
+                    continue
+                report = f"kept {source} as {backup_name(source)}\n{report}"
+            yield Step("copy", path, partial(copy_in, path, source), report)
+        yield from plan_lines(self.home.plinkfile, self.lines)
+
+
+def copy_in(path: str, source: str) -> None:
+    """Make the source a copy of the path. What was the source is kept."""
+    import shutil
+    import tempfile
+
+    make_parents(path, source)
+    directory = os.path.dirname(source)
+    with tempfile.TemporaryDirectory(prefix=".x.plink-tmp", dir=directory) as aside:
+        copy_tree(os.path.realpath(path), aside + "/copy", shutil.copy2)
+        if os.path.lexists(source):
+            move_to_backup(source)
+        os.rename(aside + "/copy", source)
+        shutil.copystat(path, source)
+
+
+def make_parents(path: str, source: str) -> None:
+    """The source's directories are as private as those that the file is in now."""
+    directory, model = os.path.dirname(source), os.path.dirname(path)
+    if not os.path.isdir(directory):
+        make_parents(model, directory)
+        os.mkdir(directory, file_mode(model) | 0o700)
+
+
+def copy_tree(path: str, copy: str, copy_file: Callable[[str, str], object], top: str = "") -> None:
+    """Sockets and the like are left out. A link out of the tree keeps its target."""
+    text = link_text(path)
+    if text:
+        target = link_target(path, text)
+        os.symlink(text if is_within(target, top) or text[0] == "/" else target, copy)
+    elif os.path.isdir(path):
+        os.mkdir(copy, 0o700)
+        for name in os.listdir(path):
+            copy_tree(f"{path}/{name}", f"{copy}/{name}", copy_file, top or path)
+        os.chmod(copy, file_mode(path) | 0o700)
+    elif os.path.isfile(path):
+        copy_file(path, copy)
 
 
 def adopt(home: Home, paths: list[str], dry_run: bool) -> dict[str, str]:
-    """Copy the files into the checkout and add their lines. Returns the links to be made."""
-    adoption = Adoption(home)
-    given = [os.path.abspath(os.path.expanduser(path)) for path in paths]
-    for path in given:
-        if not set(parents(path)).intersection(given):
-            adoption.add(path)
-    for path in adoption.linked:
-        write_text(sys.stderr, f"{path} is already linked\n")
-    for path, source in adoption.links.items():
-        copy_in(path, source, dry_run)
-    if adoption.lines and not dry_run:
-        append_lines(home.plinkfile.path, adoption.lines)
-    for line in adoption.lines:
-        say(f"added to {home.plinkfile.path}: {line}")
+    """Copy the files into the checkout and add their lines. Returns the new links."""
+    adoption = Adoption(home, [os.path.abspath(os.path.expanduser(path)) for path in paths])
+    for path in adoption.already_linked:
+        tell(f"{path} is already linked")
+    carry_out(list(adoption.plan()), dry_run)
     return adoption.links
 
 
-# ---- clone -------------------------------------------------------------------------------------
-
+# ---- clone ---------------------------------------------------------------------------
 
 GITHUB_NAME = Regex(r"\w[\w-]*/[\w.-]+$")
+# scheme://user@host:port/path, or user@host:path
 REMOTE_URL = Regex(r"(?:[\w+]+://(?:[^/]*@)?([^/]*?)(?::\d*)?(?=/)|(?:[^/:]*@)?([^/:]+):)(.*)")
 
 
@@ -6194,12 +7077,14 @@ def full_url(url: str) -> str:
 
 def repository_name(url: str, directory: str) -> str:
     """What is the same in every spelling of a URL: the host and the path."""
+    host, path = "", url
     match = REMOTE_URL.match(url)
-    host, path = ((match.group(1) or match.group(2) or "").lower(), match.group(3)) if match else ("", url)
+    if match:
+        host, path = (match.group(1) or match.group(2) or "").lower(), match.group(3)
     if not host:
         path = os.path.realpath(os.path.join(directory, path))
-    path = re.sub(r"(/?\.git)?/*$", "", path).lstrip("/")
     host = re.sub(r"^(www|ssh)\.", "", host)
+    path = re.sub(r"(/?\.git)?/*$", "", path).lstrip("/")
     return f"{host}:{path.lower() if host in ('github.com', 'gitlab.com') else path}"
 
 
@@ -6218,51 +7103,307 @@ def is_clone_of(directory: str, url: str) -> bool:
     return any(wanted & names(each) for each in [directory, *urls])
 
 
-def fetch_submodules(directory: str, url: str) -> None:
-    """Fetch those that are still empty, each by itself, so that one failure stops no other."""
-    if not os.path.exists(directory + "/.gitmodules"):
-        return
-    # git lets a submodule be a local path only if asked, and a local repository is the user's.
-    options = ["-c", "protocol.file.allow=always"] if url.startswith(("/", "file://")) else []
-    for row in (git(directory, "ls-files", "-sz") or "").split("\0"):
-        path = row.partition("\t")[2]
-        if row.startswith("160000") and not os.path.lexists(f"{directory}/{path}/.git"):
-            update = ["submodule", "-q", "update", "--init", "--recursive", "--", path]
-            if run_program(["git", *options, *update], cwd=directory, input=b"", stdout=2).returncode:
-                hint = f"when it can be reached, run `git submodule update --init --recursive` in {directory}"
-                warn(f"cannot fetch the submodule {path}", hint=hint)
+def run_git(*arguments: str) -> bool:
+    """Run git with its messages shown. Returns whether it succeeded."""
+    return not run_program(["git", *arguments], input=b"", stdout=2).returncode
 
 
-def clone(url: str, directory: str, dry_run: bool) -> bool:
-    """Clone beside the directory, then rename. Returns whether the clone is there now."""
+def clone_into(url: str, directory: str) -> None:
+    """Clone beside the directory and then rename, so that a failure leaves nothing."""
     import tempfile
 
+    above = first_existing(os.path.dirname(directory), os.path.isdir)
+    with tempfile.TemporaryDirectory(prefix=".clone.plink-tmp", dir=above) as aside:
+        if not run_git("clone", "-q", "--", url, aside + "/clone"):
+            raise PlinkError(f"cannot clone {url}")
+        os.makedirs(os.path.dirname(directory), exist_ok=True)
+        os.rename(aside + "/clone", directory)
+
+
+def fetch_submodules(url: str, directory: str) -> None:
+    """Fetch those that are still empty, one by one: a failure stops no other."""
+    if not os.path.exists(directory + "/.gitmodules"):
+        return
+    options = ["-C", directory]
+    if url.startswith(("/", "file://")):  # the user's own, so its submodules may be too
+        options += "-c", "protocol.file.allow=always"
+    update = ["submodule", "-q", "update", "--init", "--recursive"]
+    for row in (git(directory, "ls-files", "-sz") or "").split("\0"):
+        path = row.partition("\t")[2]
+        is_empty = row.startswith("160000") and not os.path.lexists(f"{directory}/{path}/.git")
+        if is_empty and not run_git(*options, *update, "--", path):
+            hint = f"when it can be reached, run `{typed(['git', *options, *update])}`"
+            warn(f"cannot fetch the submodule {path}", hint=hint)
+
+
+def plan_clone(url: str, directory: str) -> Iterator[Step]:
+    """A clone of that repository that is already there is reused."""
     url, directory = full_url(url), os.path.realpath(directory)
     if not is_program("git"):
         raise PlinkError("--clone needs git, which is not on PATH")
-    if os.path.lexists(directory) and not Disk().is_empty(directory):
-        if not is_clone_of(directory, url):
-            hint = "choose another directory with -C DIR"
-            raise PlinkError(f"{directory} is there, and is not a clone of {url}", hint=hint)
-    else:
-        if not dry_run:
-            above = first_existing_parent(os.path.dirname(directory), os.path.isdir)
-            with tempfile.TemporaryDirectory(prefix=".clone.plink-tmp", dir=above) as aside:
-                if run_program(
-                    ["git", "clone", "-q", "--", url, aside + "/clone"], input=b"", stdout=2
-                ).returncode:
-                    raise PlinkError(f"cannot clone {url}")
-                os.makedirs(os.path.dirname(directory), exist_ok=True)
-                os.rename(aside + "/clone", directory)
-        say(f"cloned {url} into {directory}")
-        if dry_run:
-            return False
-    if not dry_run:
-        fetch_submodules(directory, url)
-    return True
+    if not os.path.lexists(directory) or Disk().is_empty_directory(directory):
+        report = f"cloned {url} into {directory}"
+        yield Step("clone", directory, partial(clone_into, url, directory), report)
+    elif not is_clone_of(directory, url):
+        hint = "choose another directory with -C DIR"
+        raise PlinkError(f"{directory} is there, and is not a clone of {url}", hint=hint)
+    yield Step("fetch", directory, partial(fetch_submodules, url, directory))
 
 
-# ---- command line ----------------------------------------------------------------------------
+# ---- functions of the record ---------------------------------------------------------
+
+# For reading a file to its end before one of its own lines is answered.
+REHEARSAL = Mode("skip", may_change=False, may_ask=False, is_quiet=True)
+
+
+def generated(macros: Macros, names: str, keep: Callable[[Entry], bool]) -> str:
+    """The names that are as the record says, by those of its entries that are kept."""
+    macros.use(Input("command", "record"))
+    entries = filter(keep, Record(home_directory()).entries)
+    made = {(physical_path(each.path), each.kind, each.detail) for each in entries}
+    paths = {path for path, _, _ in made}
+
+    def is_ours(name: str) -> bool:
+        path = physical_path(name)
+        if os.path.islink(path):
+            return (path, "link", link_text(path)) in made
+        data = content_of(path) if path in paths else None
+        return data is not None and (path, "file", sha256(data)) in made
+
+    return find_for_each(names, lambda name: filter(is_ours, macros.paths_named(name)))
+
+
+@builtin("impure")
+def only_generated(macros: Macros, names: str) -> str:
+    """The links and rendered templates that Plink made, and that are unchanged."""
+    return generated(macros, names, lambda entry: True)
+
+
+@builtin("impure")
+def only_stale(macros: Macros, names: str) -> str:
+    """Those of them that this file made and, read to its end, makes no longer."""
+    now = macros.compilation
+    if now.mode is REHEARSAL:
+        return ""
+    settings = dict(now.settings)
+    whole = Macros(Compilation(now.model.makefile, REHEARSAL, now.arguments, settings, now.build))
+    whole.model.path = now.model.path
+    for text in now.texts:
+        read_text(whole, *text)
+    home = Home(whole, resolve_links(whole))
+    owners = home.owners(Record(home.path))
+
+    def is_stale(entry: Entry) -> bool:
+        is_wanted = entry.path in home.links or entry.path in home.results
+        return entry.owner in owners and not is_wanted
+
+    return generated(macros, names, is_stale)
+
+
+# ======================================================================================
+# PART 5: THE FRONT DOORS
+# ======================================================================================
+
+# ---- input and output ----------------------------------------------------------------
+
+NOT_IN_A_TARGET = set("#:;=%*?[|\\\t\n")
+
+
+def start_compile(
+    makefile: str, mode: Mode, arguments: Mapping[str, str], settings: dict[str, str]
+) -> Macros:
+    """An empty compile, as the evaluator that leads to all its parts."""
+    if NOT_IN_A_TARGET.intersection(makefile):
+        raise PlinkError(f"make cannot carry the output's name, {makefile!r}")
+    arguments = {name: make_value(value) for name, value in arguments.items()}
+    return Macros(Compilation(makefile, mode, arguments, settings, build_while_reading))
+
+
+def read_top_text(macros: Macros, text: str | bytes, name: str, line: int = 1) -> None:
+    """Read text that nothing includes, and then remove what $[mktemp] named."""
+    compilation = macros.compilation
+    compilation.texts.append((text, name, line))
+    try:
+        read_text(macros, text, name, line)
+    finally:
+        while compilation.temporaries and not compilation.open_files:
+            path = compilation.temporaries.pop()
+            if os.path.isfile(path):
+                os.unlink(path)
+
+
+def is_path(file: object) -> bool:
+    return isinstance(file, (str, os.PathLike))
+
+
+def name_of_open_file(stream: IO[Any]) -> str | None:
+    """The file in the working directory that an open file is, if it is one."""
+    try:
+        found = os.fstat(stream.fileno())
+        if not stat.S_ISREG(found.st_mode):
+            return None
+        name = getattr(stream, "name", None)
+        names = [relative_to_checkout(name)] if isinstance(name, str) else []
+        for name in names + sorted(os.listdir("."), key=os.path.islink):
+            if os.path.exists(name) and os.path.samestat(found, os.stat(name)):
+                return name
+    except (OSError, ValueError, AttributeError):
+        pass  # it is closed, or no file at all
+    return None
+
+
+def read_input(macros: Macros, infile: Any) -> None:
+    """Read a path or an open file. A plain file is one to regenerate from."""
+    model = macros.model
+    if is_path(infile):
+        path = relative_to_checkout(os.fspath(infile))
+        if not model.path and os.path.isfile(path) and not path.startswith("/dev/"):
+            model.path = path
+        read_top_text(macros, macros.inputs.read(path), path)
+        return
+    name = name_of_open_file(infile)
+    if name and infile.tell() == 0:
+        read_input(macros, name)
+        return
+    try:
+        data = infile.read(MAX_BYTES + 1)
+    except UnicodeError as error:
+        message = f"cannot read the input as text: {error}"
+        raise PlinkError(message, hint="open it as binary") from None
+    read_top_text(macros, data, name or "<stdin>")
+
+
+def plan_stream(macros: Macros, program: Program, stream: IO[Any], is_file: bool) -> list[Step]:
+    """The steps that write the results, and the Makefile to an open file."""
+    makefile, text = macros.model.makefile, render(program, is_file)
+    if is_file:
+        refuse_to_write_over_input(program)
+    plan = []
+    if macros.compilation.mode.templates == "write":
+        plan = plan_local_files(macros, program, makefile if is_file else "")
+    return [*plan, Step("write", makefile, partial(write_text, stream, text))]
+
+
+def error_from_os(error: OSError) -> PlinkError:
+    if isinstance(error.filename, (str, bytes)):
+        return PlinkError(f"{os.fsdecode(error.filename)}: {error.strerror}")
+    return PlinkError(str(error.strerror or error))
+
+
+# ---- library -------------------------------------------------------------------------
+
+LIBRARY = Mode(is_strict=True)
+
+
+class Plinkfile:
+    """A Plink file in memory: parse text into it, add to it, then render or make it.
+
+    `makefile` is the output's name, `macros` are set over the file's own values, and
+    with `dry_run` nothing is built or written. Relative names are relative to the
+    working directory.
+    """
+
+    def __init__(
+        self, makefile: str = "Makefile", macros: dict[str, str] | None = None, dry_run: bool = False
+    ) -> None:
+        mode = LIBRARY.as_dry_run()._replace(may_ask=False) if dry_run else LIBRARY
+        self._macros = start_compile(makefile, mode, macros or {}, read_settings())
+        self._python = PythonNames(self._macros)
+        self._links: tuple[object, list[Link]] = (None, [])
+
+    def parse(self, path: str | os.PathLike[str]) -> None:
+        """Read a Plink file."""
+        read_input(self._macros, os.fspath(path))
+
+    def parse_string(self, text: str | bytes, name: str = "<string>", line: int = 1) -> None:
+        """Read Plink text, which messages place in the file `name` from `line` on."""
+        read_top_text(self._macros, text, name, line)
+
+    def include(self, path: str, optional: bool = False) -> None:
+        """Read another Plink file, building it first if a rule so far makes it."""
+        include_file(self._macros, path, optional)
+
+    def link(self, name: str | os.PathLike[str], source: str | os.PathLike[str]) -> None:
+        """Add a link. Both names are literal, but for a leading ~/."""
+        self._python.link(name, source)
+
+    def rule(
+        self,
+        targets: object,
+        prereqs: object = (),
+        recipe: object = None,
+        phony: bool | None = None,
+        extend: bool = False,
+    ) -> Callable[[Function], Function]:
+        """Add a rule for names, % patterns or regular expressions; also a decorator."""
+        return self._python.rule(targets, prereqs, recipe, phony, extend)
+
+    def var(self, name: str, value: object) -> None:
+        """Set a macro. A callable is called only if the macro is used."""
+        self._python.var(name, value)
+
+    def function(self, function: Function) -> Function:
+        """A decorator: make $[name a,b] call the function."""
+        return self._python.function(function)
+
+    def expand(self, text: str) -> str:
+        """Expand $(...) and $[...] in the text, from the assignments so far."""
+        return self._python.expand(text)
+
+    @property
+    def links(self) -> list[Link]:
+        """The links, with patterns matched. Each has a `name` and a `source`."""
+        model, results = self._macros.model, self._macros.compilation.results
+        state = (len(model.link_lines), model.clock, len(results))
+        if self._links[0] != state:
+            self._links = state, resolve_links(self._macros)
+        return self._links[1]
+
+    def render(self) -> str:
+        """The Makefile's text. After `parse` it regenerates; else it suits a pipe."""
+        program = finish(self._macros, self.links)
+        return render(program, is_file=bool(self._macros.model.path))
+
+    def make(self, *goals: str) -> int:
+        """Run make on the file as it stands. Returns 0, or raises PlinkError."""
+        make_goals(self._macros, finish(self._macros, self.links, goals), goals)
+        return 0
+
+    def write(self, force: bool = False, goals: Sequence[str] = ()) -> None:
+        """Write the templates' results and the Makefile, which regenerates itself."""
+        plan = plan_makefile(self._macros, finish(self._macros, self.links, goals), force)
+        carry_out(silently(plan), dry_run=not self._macros.compilation.mode.may_change)
+
+
+def transform(
+    text: str | bytes,
+    name: str = "<string>",
+    makefile: str = "Makefile",
+    macros: dict[str, str] | None = None,
+) -> str:
+    """Plink text to Makefile text. `name` is for messages. No result is written."""
+    plinkfile = Plinkfile(makefile, macros)
+    plinkfile.parse_string(text, name)
+    return plinkfile.render()
+
+
+def plink(infile: File, outfile: File) -> None:
+    """Compile infile to outfile. Each is a path or an open file, text or binary."""
+    output: Any = outfile
+    name = relative_to_checkout(os.fspath(output)) if is_path(output) else name_of_open_file(output)
+    try:
+        macros = start_compile(name or "Makefile", LIBRARY, {}, read_settings())
+        read_input(macros, infile)
+        program = finish(macros, resolve_links(macros))
+        if is_path(output):
+            carry_out(silently(plan_makefile(macros, program, force=False)))
+        else:
+            carry_out(silently(plan_stream(macros, program, output, bool(name))))
+    except OSError as error:
+        raise error_from_os(error) from error
+
+
+# ---- options -------------------------------------------------------------------------
 
 HELP = """\
 usage: plink.py [FILE] [NAME=value ...] [options]     FILE: dotfiles.plink, or -
@@ -6289,10 +7430,10 @@ Plink is make, and:   targets [ a b ]         targets: Makefile a b
   --help, --version
 """
 HOME_JOBS = {"--link", "--status", "--diff", "--unlink", "--prune", "--adopt"}
-JOBS = (*HOME_JOBS, "--check", "--make", "--recipe")
-FLAGS = (*JOBS, "--json", "--force", "--dry-run", "--help", "--version")
-SHORT = {"-n": "--dry-run", "-h": "--help", "--output": "-o", "--directory": "-C"}
-SETTING = Regex(r"([A-Za-z_][\w.-]*)=(.*)")
+JOBS = {*HOME_JOBS, "--check", "--make", "--recipe"}
+FLAGS = {*JOBS, "--json", "--force", "--dry-run", "--help", "--version"}
+OTHER_SPELLINGS = {"-n": "--dry-run", "-h": "--help", "--output": "-o", "--directory": "-C"}
+ARGUMENT = Regex(r"([A-Za-z_][\w.-]*)=(.*)")
 
 
 class UsageError(PlinkError):
@@ -6300,87 +7441,115 @@ class UsageError(PlinkError):
 
 
 class Options:
+    """The command line, read and checked."""
+
     def __init__(self, argv: Sequence[str]) -> None:
         self.flags: set[str] = set()
-        self.values: dict[str, str] = {}
-        self.macros: dict[str, str] = {}
+        self.values: dict[str, str] = {}  # of -o, -C and --clone
+        self.arguments: dict[str, str] = {}  # NAME=value
         self.settings: dict[str, str | None] = {}  # None for --unset
         self.files: list[str] = []
         self.rest: list[str] = []  # what follows --adopt, --make or --recipe
-        waiting = list(argv)[::-1]
-        while waiting:
-            self.take(waiting.pop(), waiting)
-        self.jobs = self.flags.intersection(JOBS)
+        self.waiting = list(argv)[::-1]
+        while self.waiting:
+            self.take(self.waiting.pop())
+        self.jobs = self.flags & JOBS
         if "--clone" in self.values and not self.jobs:
             self.jobs = {"--link"}
         self.dry_run = "--dry-run" in self.flags
         if not self.flags & {"--help", "--version"}:
             self.check()
 
-    def take(self, argument: str, waiting: list[str]) -> None:
-        name, equals, value = argument.partition("=")
-        if argument[:2] in ("-o", "-C"):
-            name, equals, value = argument[:2], argument[2:], argument[2:]
-        name, setting = SHORT.get(name, name), SETTING.match(argument)
-        if name in ("-o", "-C", "--clone"):
-            self.values[name] = value if equals else waiting.pop() if waiting else ""
-            if not self.values[name]:
-                raise UsageError(f"{name} needs a value")
-        elif name in ("--set", "--unset"):
-            if equals:
-                waiting.append(value)
-            self.take_settings(name, waiting)
-        elif name in FLAGS and not equals:
+    def take(self, word: str) -> None:
+        name, has_value, value = word.partition("=")
+        if word[:2] in ("-o", "-C"):
+            name, has_value, value = word[:2], word[2:], word[2:]
+        name = OTHER_SPELLINGS.get(name, name)
+        if name in ("-o", "-C", "--clone", "--set", "--unset"):
+            if has_value:
+                self.waiting.append(value)
+            self.take_value(name)
+        elif name in FLAGS and not has_value:
             self.flags.add(name)
-            while waiting and name in ("--make", "--recipe"):
-                self.rest.append(waiting.pop())
-        elif argument == "--":
-            while waiting:
-                (self.rest if "--adopt" in self.flags else self.files).append(waiting.pop())
-        elif argument[:1] == "-" and argument != "-":
+            while self.waiting and name in ("--make", "--recipe"):
+                self.rest.append(self.waiting.pop())
+        elif word == "--":
+            while self.waiting:
+                self.take_operand(self.waiting.pop())
+        elif word.startswith("-") and word != "-":
             import difflib
 
             close = difflib.get_close_matches(name, [*FLAGS, "--clone", "--set", "--unset"], 1)
-            raise UsageError(
-                f"there is no option {argument}" + "".join(f"; did you mean {c}?" for c in close)
-            )
-        elif setting and not os.path.isfile(argument):
-            self.macros[setting.group(1)] = setting.group(2)
+            guess = f"; did you mean {close[0]}?" if close else ""
+            raise UsageError(f"there is no option {word}{guess}")
+        elif ARGUMENT.match(word) and not os.path.isfile(word):
+            self.arguments[name] = value
         else:
-            (self.rest if "--adopt" in self.flags else self.files).append(argument)
+            self.take_operand(word)
 
-    def take_settings(self, option: str, waiting: list[str]) -> None:
-        if option == "--unset":
-            if not waiting or not SETTING_NAME.match(waiting[-1]):
+    def take_operand(self, word: str) -> None:
+        (self.rest if "--adopt" in self.flags else self.files).append(word)
+
+    def take_value(self, option: str) -> None:
+        word = self.waiting[-1] if self.waiting else ""
+        if option == "--set":
+            if not ARGUMENT.match(word):
+                raise UsageError("--set needs NAME=value")
+            while self.waiting and ARGUMENT.match(self.waiting[-1]):
+                name, _, value = self.waiting.pop().partition("=")
+                self.settings[name] = value
+        elif option == "--unset":
+            if not SETTING_NAME.match(word):
                 raise UsageError("--unset needs a NAME")
-            self.settings[waiting.pop()] = None
-            return
-        if not waiting or not SETTING.match(waiting[-1]):
-            raise UsageError("--set needs NAME=value")
-        while waiting and SETTING.match(waiting[-1]):
-            name, _, value = waiting.pop().partition("=")
-            if "\n" in value or "\r" in value:
-                raise UsageError("a setting cannot hold a newline")
-            self.settings[name] = value
+            self.settings[self.waiting.pop()] = None
+        elif word:
+            self.values[option] = self.waiting.pop()
+        else:
+            raise UsageError(f"{option} needs a value")
 
     def check(self) -> None:
         jobs = self.jobs
         if len(jobs) > 1 and not jobs <= {"--link", "--prune", "--adopt"}:
             raise UsageError(" and ".join(sorted(jobs)) + " do not go together")
         if len(self.files) > 1 or "" in self.files:
-            raise UsageError("name one Plink file, not " + ", ".join(map(repr, self.files)))
+            names = ", ".join(map(repr, self.files))
+            raise UsageError(f"name one Plink file, not {names}")
         if "--json" in self.flags and jobs != {"--status"}:
             raise UsageError("--json goes with --status")
         if "--adopt" in jobs and (not self.rest or self.files == ["-"]):
-            raise UsageError("--adopt needs a path, and a Plink file that it can add to")
+            message = "--adopt needs a path, and a Plink file that it can add to"
+            raise UsageError(message)
         if "--recipe" in jobs and len(self.rest) < 3:
             raise UsageError("--recipe is for the generated Makefile")
-        if any("\n" in value for value in self.macros.values()):
+        if any("\n" in value for value in self.arguments.values()):
             raise UsageError("a macro's value cannot hold a newline")
+        if any(set("\r\n").intersection(value or "") for value in self.settings.values()):
+            raise UsageError("a setting cannot hold a newline")
+
+    def command(self) -> str:
+        """This command, less its job, as the user would type it again."""
+        script = sys.argv[0]
+        if os.path.basename(script) != os.path.basename(SCRIPT):
+            script = "plink.py"
+        is_on_path = os.path.dirname(script) in os.get_exec_path()
+        parts = ["plink.py"] if is_on_path else ["python3", script]
+        if "-C" in self.values:
+            parts += "-C", self.values["-C"]
+        arguments = (f"{name}={value}" for name, value in self.arguments.items())
+        return typed([*parts, *self.files, *arguments])
 
 
-def default_file(may_start: bool = False) -> str:
-    names = sorted(name for name in os.listdir(".") if name.endswith(".plink") and name[0] != ".")
+# ---- choosing the input --------------------------------------------------------------
+
+
+def plink_files_in(directory: str) -> list[str]:
+    names = sorted(os.listdir(directory))
+    return [name for name in names if name.endswith(".plink") and name[0] != "."]
+
+
+def default_file(may_start: bool) -> str:
+    """dotfiles.plink, or the only Plink file here."""
+    names = plink_files_in(".")
     if "dotfiles.plink" in names or (may_start and not names):
         return "dotfiles.plink"
     if len(names) == 1:
@@ -6390,14 +7559,14 @@ def default_file(may_start: bool = False) -> str:
 
 
 def is_piped_in(stdin: Any) -> bool:
-    """A file or a pipe with something in it. An empty pipe counts only with no Plink file to take."""
+    """A file, or a pipe with data. An empty pipe counts only with no Plink file."""
     try:
         mode = os.fstat(stdin.fileno()).st_mode
     except (OSError, ValueError, AttributeError):
         return hasattr(stdin, "getvalue")
     if stat.S_ISREG(mode) or stat.S_ISCHR(mode):
         return stat.S_ISREG(mode)
-    return bool(stdin.peek(1)) or not any(name.endswith(".plink") for name in os.listdir())
+    return bool(stdin.peek(1)) or not plink_files_in(".")
 
 
 def choose_input(options: Options) -> Any:
@@ -6407,190 +7576,210 @@ def choose_input(options: Options) -> Any:
         raise PlinkError("standard input is closed")
     if options.files:
         return stdin if options.files == ["-"] else options.files[0]
+    is_for_checkout = options.jobs & HOME_JOBS or options.settings or "--clone" in options.values
     # Fed from curl, the script itself is what was piped in.
-    may_read = (
-        os.path.isfile(SCRIPT)
-        and not options.settings
-        and not options.jobs & HOME_JOBS
-        and "--clone" not in options.values
-    )
-    return stdin if may_read and is_piped_in(stdin) else default_file("--adopt" in options.jobs)
+    if not is_for_checkout and os.path.isfile(SCRIPT) and is_piped_in(stdin):
+        return stdin
+    return default_file(may_start="--adopt" in options.jobs)
+
+
+# ---- commands ------------------------------------------------------------------------
+
+# What a compile may do for each job. Any other job may do all.
+MODES = {
+    "--check": Mode("fill", may_change=False, may_ask=False),
+    "--recipe": Mode("skip", may_change=False, may_ask=False, is_quiet=True),
+    "--status": Mode("public"),
+    "--diff": Mode("public"),
+    "--unlink": Mode("skip"),
+    "--prune": Mode("skip"),
+}
 
 
 class Command:
     """One run of the program, in the checkout."""
 
     def __init__(self, options: Options) -> None:
-        self.options, self.jobs, self.input = options, options.jobs, choose_input(options)
-        for name in options.settings.keys() - read_settings().keys():
-            if options.settings[name] is None:
-                warn(f"there is no setting {name}")
+        self.options = options
+        self.jobs = options.jobs
+        self.input = choose_input(options)
         default = "Makefile" if is_path(self.input) or self.jobs else "-"
-        self.output = options.values.get("-o") or os.environ.get("PLINK_OUTPUT") or default
-        self.output = "-" if self.output == "/dev/stdout" else self.output
-        is_device = os.path.exists(self.output) and not (
-            os.path.isfile(self.output) or os.path.isdir(self.output)
-        )
+        output = options.values.get("-o") or os.environ.get("PLINK_OUTPUT") or default
+        self.output = "-" if output == "/dev/stdout" else output
+        is_device = os.path.exists(output) and not (os.path.isfile(output) or os.path.isdir(output))
         self.is_stream = self.output == "-" or is_device
         if self.is_stream and self.jobs & {"--make", "--check"}:
             raise UsageError("--make and --check need a file as the output")
-        self.name = (
-            name_of_open_file(sys.stdout)
-            if self.output == "-"
-            else None
-            if is_device
-            else relative_to_checkout(self.output)
-        )
-        self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))
+        self.makefile = None if is_device else relative_to_checkout(output)
+        if self.output == "-":
+            self.makefile = name_of_open_file(sys.stdout)
+        self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))  # under make
         self.goals = os.environ.get("PLINK_GOALS", "").split()
         if "--make" in self.jobs:
-            self.goals = [goal for goal in options.rest if goal[:1] != "-" and "=" not in goal]
-
-    def load(self) -> Plinkfile:
-        options, jobs, name, settings = self.options, self.jobs, self.name or "Makefile", self.options.macros
-        writes = not jobs or bool(jobs & {"--link", "--make", "--adopt"})
-        earlier = (
-            remembered_arguments(os.fsdecode(content_of(name) or b""), relative_to_checkout(self.input))
-            if is_path(self.input)
-            else {}
-        )
-        earlier = {k: v for k, v in earlier.items() if k not in options.settings and k not in settings}
-        if jobs & HOME_JOBS:  # these see what make symlink would
-            settings = {**earlier, **settings}
-        elif writes and self.name and not self.is_remaking:
-            for each, value in earlier.items():
-                argument = sh_argument(f"{each}={value.replace('$$', '$')}")
-                warn(
-                    f"{each}, which the last compile was given, is forgotten",
-                    hint=f"to keep it, run `{self.spelling()} --set {argument}`",
-                )
-        # A look at another machine's Makefile leaves this one's rendered files alone.
-        is_preview = self.output == "-" and (is_terminal() or any(name in settings for name in FACTS))
-        plinkfile = Plinkfile(name, settings, options.dry_run or bool(jobs & {"--check", "--recipe"}))
-        plinkfile.quiet = "--recipe" in jobs
-        changed = {**plinkfile.macros.settings, **options.settings}
-        plinkfile.use_settings({k: v for k, v in changed.items() if v is not None})
-        plinkfile.may_ask, plinkfile.defers_failures = not jobs & {"--check", "--recipe"}, True
-        plinkfile.fills_secrets = writes or "--check" in jobs
-        plinkfile.fills = plinkfile.fills_secrets or bool(jobs & {"--status", "--diff"})
-        if options.settings and not plinkfile.dry_run:
-            save_settings(options.settings)
-        plinkfile.renders = writes and not (options.dry_run or is_preview)
-        if "--adopt" in jobs and not os.path.lexists(self.input):
-            plinkfile.path = relative_to_checkout(self.input)
-        else:
-            read_into(plinkfile, self.input)
-        return plinkfile
+            self.goals = [each for each in options.rest if each[:1] != "-" and "=" not in each]
 
     def run(self) -> int:
-        options, jobs, plinkfile = self.options, self.jobs, self.load()
-        if "--status" in jobs:
-            return show_status(Home(plinkfile), "--json" in options.flags, self.spelling())
-        if "--diff" in jobs:
-            return show_diff(Home(plinkfile))
-        if "--unlink" in jobs:
-            return undo(Home(plinkfile), False, options.dry_run)[0]
-        if jobs & HOME_JOBS:
-            return self.tend(plinkfile)
-        if "--make" in jobs:
-            return self.make(plinkfile)
+        options, jobs = self.options, self.jobs
+        macros = self.read()
         if "--recipe" in jobs:
-            run_recipe(plinkfile, *options.rest)
-        elif plinkfile.dry_run:
-            return int(self.differs(plinkfile) and "--check" in jobs) | self.report_failures(plinkfile)
+            run_recipe(macros, *options.rest)
+            return 0
+        links = resolve_links(macros)
+        if "--status" in jobs:
+            return show_status(Home(macros, links), "--json" in options.flags, options.command())
+        if "--diff" in jobs:
+            return show_diff(Home(macros, links))
+        if "--unlink" in jobs:
+            return undo_links(Home(macros, links), False, options.dry_run)[0]
+        if jobs & HOME_JOBS:
+            return self.update_home(macros, links)
+        program = finish(macros, links, self.goals)
+        if "--make" in jobs:
+            return self.make(macros, program)
+        if "--check" in jobs or options.dry_run:
+            differs = self.report_differences(macros, program)
+            return self.report_failures(program) or int(differs and "--check" in jobs)
+        carry_out(silently(self.plan_output(macros, program)))
+        return self.report_failures(program)
+
+    # Reading
+
+    def read(self) -> Macros:
+        options = self.options
+        arguments = self.arguments()
+        settings = read_settings()
+        for name, value in options.settings.items():
+            if value is None and name not in settings:
+                warn(f"there is no setting {name}")
+        settings = with_changes(settings, options.settings)
+        mode = self.mode(arguments)
+        macros = start_compile(self.makefile or "Makefile", mode, arguments, settings)
+        if options.settings and mode.may_change:
+            save_settings(options.settings)
+        if "--adopt" in self.jobs and not os.path.lexists(self.input):
+            macros.model.path = relative_to_checkout(self.input)
         else:
-            self.write(plinkfile)
-            return self.report_failures(plinkfile)
-        return 0
+            read_input(macros, self.input)
+        return macros
 
-    def report_failures(self, plinkfile: Plinkfile) -> int:
-        """Templates that could not be filled. Under make they fail only a run that needs them."""
-        failed = [result for result in plinkfile.rendered.values() if result.error]
-        for result in failed:
-            if self.is_remaking:
-                warn(f"{relative_to_checkout(result.path)} is left as it was: {failure_text(result)}")
-            else:
-                write_text(
-                    sys.stderr, f"{result.error}\n{relative_to_checkout(result.path)} is left as it was\n"
-                )
-        return int(bool(failed) and not self.is_remaking)
+    def mode(self, arguments: dict[str, str]) -> Mode:
+        mode = Mode()
+        if len(self.jobs) == 1:
+            mode = MODES.get(min(self.jobs), mode)
+        # A look at another machine's Makefile leaves this one's results alone.
+        is_preview = self.output == "-" and (is_terminal() or arguments.keys() & FACTS)
+        if is_preview and mode.templates == "write":
+            mode = mode._replace(templates="fill")
+        return mode.as_dry_run() if self.options.dry_run else mode
 
-    def write(self, plinkfile: Plinkfile) -> None:
+    def arguments(self) -> dict[str, str]:
+        """NAME=value. The home's commands see what make would; others forget."""
+        options = self.options
+        if not is_path(self.input):
+            return options.arguments
+        text = os.fsdecode(content_of(self.makefile or "Makefile") or b"")
+        earlier = remembered_arguments(text, relative_to_checkout(self.input))
+        for name in (*options.settings, *options.arguments):
+            earlier.pop(name, None)
+        if self.jobs & HOME_JOBS:
+            return {**earlier, **options.arguments}
+        if self.jobs <= {"--make"} and self.makefile and not self.is_remaking:
+            for name, value in earlier.items():
+                argument = sh_argument(f"{name}={value.replace('$$', '$')}")
+                hint = f"to keep it, run `{options.command()} --set {argument}`"
+                warn(f"{name}, which the last compile was given, is forgotten", hint=hint)
+        return options.arguments
+
+    # Compiling
+
+    def plan_output(self, macros: Macros, program: Program) -> list[Step]:
         if not self.is_stream:
-            plinkfile.write("--force" in self.options.flags, self.goals)
-        elif self.output == "-":
-            write_stream(plinkfile, sys.stdout, bool(self.name))
-        else:
-            with open(self.output, "wb") as device:
-                write_stream(plinkfile, device, False)
+            return plan_makefile(macros, program, "--force" in self.options.flags)
+        if self.output == "-":
+            return plan_stream(macros, program, sys.stdout, bool(self.makefile))
+        device = open(self.output, "wb")  # noqa: SIM115 (the last step closes it)
+        return [*plan_stream(macros, program, device, False), Step("close", self.output, device.close)]
 
-    def differs(self, plinkfile: Plinkfile) -> bool:
-        stale = list(unwritten(plinkfile.rendered))
-        if content_of(plinkfile.makefile) != encode(Writer(plinkfile, True).text()):
-            stale.append(plinkfile.makefile)
+    def report_differences(self, macros: Macros, program: Program) -> bool:
+        """Name the files that a compile would change, and say if there are any."""
+        results = (each for each in with_privacy(macros, program.links) if each.content is not None)
+        stale = [result.path for result in results if not is_written(result)]
+        if content_of(macros.model.makefile) != encode(render(program, is_file=True)):
+            stale.append(macros.model.makefile)
         for path in stale:
-            write_text(sys.stderr, f"plink.py: {path} differs from what would be written\n")
+            tell(f"plink.py: {path} differs from what would be written")
         return bool(stale)
 
-    def make(self, plinkfile: Plinkfile) -> int:
-        arguments = self.options.rest
-        if plinkfile.dry_run:
-            return run_make(plinkfile, Writer(plinkfile, False, self.goals).text(), ["-n", *arguments])
-        self.write(plinkfile)
-        if plinkfile.makefile != "Makefile" or {"GNUmakefile", "makefile"}.intersection(os.listdir()):
-            arguments = ["-f", plinkfile.makefile, *arguments]
-        # The Makefile may regenerate, and must keep the goals that only a pattern knows.
+    def report_failures(self, program: Program) -> int:
+        """Name the templates that were not filled. Under make, only their links fail."""
+        status = 0
+        for result in program.compilation.results.values():
+            outcome = f"{relative_to_checkout(result.path)} is left as it was"
+            if result.error and self.is_remaking:
+                warn(f"{outcome}: {failure_text(result.error)}")
+            elif result.error:
+                tell(f"{result.error}\n{outcome}")
+                status = 1
+        return status
+
+    def make(self, macros: Macros, program: Program) -> int:
+        arguments, makefile = self.options.rest, macros.model.makefile
+        if self.options.dry_run:
+            return run_make(macros, render(program, is_file=False), ["-n", *arguments])
+        carry_out(silently(self.plan_output(macros, program)))
+        if makefile != "Makefile" or {"GNUmakefile", "makefile"}.intersection(os.listdir()):
+            arguments = ["-f", makefile, *arguments]
+        # The Makefile may regenerate, and must keep the goals that only a pattern has.
         environment = {**os.environ, "PLINK_GOALS": " ".join(self.goals)}
-        status = run_program([*make_program(), *arguments], env=environment).returncode
+        status = run_program([*make_command(), *arguments], env=environment).returncode
         return status if status >= 0 else 128 - status
 
-    def tend(self, plinkfile: Plinkfile) -> int:
+    # Changing the home
+
+    def update_home(self, macros: Macros, links: list[Link]) -> int:
         """--prune, --adopt and --link, in that order."""
-        jobs, dry_run, home = self.jobs, self.options.dry_run, Home(plinkfile)
-        status, disk = undo(home, True, dry_run) if "--prune" in jobs else (0, Disk())
-        dry = disk if dry_run else None
+        jobs, dry_run = self.jobs, self.options.dry_run
+        home = Home(macros, links)
+        status, disk = undo_links(home, True, dry_run) if "--prune" in jobs else (0, Disk())
         adopted = adopt(home, self.options.rest, dry_run) if "--adopt" in jobs else {}
-        if adopted and not dry:
-            plinkfile = self.load()
-            home = Home(plinkfile)
-        if adopted or "--link" in jobs:
-            self.write_for_linking(plinkfile)
+        if not adopted and "--link" not in jobs:
+            return status
+        if adopted and not dry_run:
+            macros = self.read()
+            links = resolve_links(macros)
+            home = Home(macros, links)
+        program = finish(macros, links, self.goals)
+        carry_out(self.plan_for_linking(macros, program), dry_run)
+        dry_disk = disk if dry_run else None
         if adopted:
-            status |= run_linker(home, adopted, dry, adopted.values())
-            home.links = {path: source for path, source in home.links.items() if path not in adopted}
-        return status | (link_home(home, dry) if "--link" in jobs else 0)
+            status |= run_linker(home, adopted, dry_disk, adopted.values())
+            home.links = {k: v for k, v in home.links.items() if k not in adopted}
+        if "--link" in jobs:
+            status |= link_home(macros, program, home, dry_disk)
+        return status
 
-    def write_for_linking(self, plinkfile: Plinkfile) -> None:
+    def plan_for_linking(self, macros: Macros, program: Program) -> list[Step]:
         """A hand-written makefile is no obstacle to linking."""
-        rendered = unwritten(plinkfile.rendered)
-        may_write = "--force" in self.options.flags or self.is_stream or is_replaceable(plinkfile.makefile)
-        if may_write and not plinkfile.dry_run:
-            self.write(plinkfile)
-        else:
-            plinkfile.write_templates()
-        for path in rendered:
-            say(f"rendered {os.path.abspath(path)}")
-
-    def spelling(self) -> str:
-        """This command, less its options, as the user would type it again."""
-        options = self.options
-        settings = (f"{name}={value}" for name, value in options.macros.items())
-        place = ["-C", options.values["-C"]] if "-C" in options.values else []
-        script = sys.argv[0] if os.path.basename(sys.argv[0]) == os.path.basename(SCRIPT) else "plink.py"
-        start = ["plink.py"] if os.path.dirname(script) in os.get_exec_path() else ["python3", script]
-        parts = [*start, *place, *options.files, *settings]
-        return " ".join(map(sh_argument, parts))
+        is_forced = "--force" in self.options.flags
+        may_write = is_forced or self.is_stream or is_replaceable(macros.model.makefile)
+        if may_write and not self.options.dry_run:
+            return self.plan_output(macros, program)
+        return plan_local_files(macros, program)
 
 
 def dispatch(options: Options) -> int:
+    """Go to the checkout, cloning it if that is asked for, and run the command."""
     if options.flags & {"--help", "--version"}:
         say(HELP.rstrip() if "--help" in options.flags else f"plink.py {__version__}")
         return 0
     directory = os.path.expanduser(options.values.get("-C", "."))
     if "--clone" in options.values:
-        directory = directory if "-C" in options.values else home_directory() + "/.dotfiles"
-        if not clone(options.values["--clone"], directory, options.dry_run):
-            return 0
+        if "-C" not in options.values:
+            directory = home_directory() + "/.dotfiles"
+        plan = list(plan_clone(options.values["--clone"], directory))
+        carry_out(plan, options.dry_run)
+        if options.dry_run and plan[0].verb == "clone":
+            return 0  # there is no Plink file to read yet
     os.chdir(directory)
     return Command(options).run()
 
@@ -6605,15 +7794,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return 1
     except UsageError as error:
-        write_text(sys.stderr, f"{error}\nplink.py --help shows the usage\n")
+        tell(f"{error}\nplink.py --help shows the usage")
         return 2
     except (PlinkError, OSError) as error:
-        write_text(sys.stderr, f"{error_from_os(error) if isinstance(error, OSError) else error}\n")
+        tell(str(error_from_os(error) if isinstance(error, OSError) else error))
         return 1
     except (MemoryError, RecursionError, UnicodeError) as error:
-        write_text(
-            sys.stderr, f"plink.py: the input is too large, too deep or not text ({type(error).__name__})\n"
-        )
+        cause = type(error).__name__
+        tell(f"plink.py: the input is too large, too deep or not text ({cause})")
         return 1
     except KeyboardInterrupt:
         return 130
