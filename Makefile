@@ -8,7 +8,7 @@ help:
 	@echo 'make demo      link t/example into a scratch home, show its status, and undo it'
 	@echo 'make test      run the tests; those that need a missing program are skipped by name'
 	@echo 'make lint      run ruff, mypy and shellcheck, which must be on PATH'
-	@echo 'make bench     time plink.py beside Stow, rcm and Dotbot'
+	@echo 'make bench     time plink.py beside Stow, XStow, rcm and Dotbot'
 	@echo 'make install   copy plink.py into $$(DESTDIR)$$(PREFIX)/bin'
 	@echo 'make dist      pack a tarball from which make install works'
 
@@ -22,7 +22,7 @@ lint:
 	ruff check --no-cache --config .ci/ruff.toml .
 	ruff format --check --no-cache --config .ci/ruff.toml .
 	mypy --config-file .ci/mypy.ini plink.py
-	$(PYTHON) -B -c 'import plink; print(plink.LINKER)' | shellcheck --shell=sh -
+	$(PYTHON) -B -c 'import plink; print(plink.LINKER + plink.DRIVER + plink.CHECKER)' | shellcheck --shell=sh -
 	shellcheck t/demo.sh .ci/run
 
 bench:

@@ -808,6 +808,8 @@ class Model:
         self.assignments: dict[str, list[Assignment]] = {}
         self.overrides: dict[str, str] = {}  # make text that wins over the file's own
         self.opaque: list[OpaqueStatement] = []
+        self.has_export = False
+        self.target_macros: list[tuple[str, str, Place]] = []  # targets, and the name
         self.clock = 0
         # Where reading has got to. An included file goes on from there.
         self.where = NOWHERE
@@ -1072,6 +1074,12 @@ class Parser:
         self.model.body.append(statement.text)
         self.model.open_rule = None
 
+    def on_target_macro(self, statement: Statement) -> None:
+        targets, _, name = statement.before.partition(":")
+        for each in words(name.strip(" :+?!"))[-1:]:
+            self.model.target_macros.append((targets, each, self.model.where))
+        self.on_directive(statement)
+
     def on_other(self, statement: Statement) -> None:
         line, masked = statement.text, statement.masked
         arrow = WRONG_ARROW.search(masked)
@@ -1095,6 +1103,7 @@ class Parser:
 
     def on_modifier(self, statement: Statement) -> None:
         """export, override and the like: what follows says what the line is."""
+        self.model.has_export |= statement.operator == "export"
         blanks = " " * statement.end
         inner = classify(blanks + statement.text[statement.end :])
         if inner.kind in ("assignment", "define", "undefine", "modifier"):
@@ -1202,7 +1211,7 @@ HANDLERS: dict[str, Callable[[Parser, Statement], None]] = {
     "other": Parser.on_other,
     "rule": Parser.on_rule,
     "semicolon": Parser.on_other,
-    "target-macro": Parser.on_directive,
+    "target-macro": Parser.on_target_macro,
     "undefine": Parser.on_undefine,
 }
 
@@ -1316,20 +1325,24 @@ def run_program(command: Sequence[str], **options: Any) -> CompletedProcess[byte
 
 # ---- inputs --------------------------------------------------------------------------
 
-PATH_KINDS = ("file", "directory")
+PATH_KINDS = ("file", "path", "directory")
 # What these give may be a secret, and only running them again tells if it has changed.
 CODE_KINDS = ("command", "python")
+
+
+SIMPLE_GLOB = Regex(r"(?:[ -.0-Z_-~]|\[[a-z0-9-]+\])+$")  # the same to sh and to fnmatch
 
 
 class Input(NamedTuple):
     """Something outside the Plink file's own text that a compile used.
 
     kind       name            value
-    file       its path        None
-    directory  its path        None
+    file       its path        None; Inputs has its content
+    path       the path        what is there: file, directory, dangling or nothing
+    directory  its path        None; the details are two globs and the names in it
     fact       os, host, ...   what the machine said
     variable   its name        its value in the environment, or None
-    program    its name        the path at which it was found, or None
+    program    its name        where PATH has it, or None; the detail is sh's test
     setting    its name        None
     command    what ran        None, or how it failed
     python     empty           None
@@ -1338,6 +1351,7 @@ class Input(NamedTuple):
     kind: str
     name: str = ""
     value: str | None = None
+    details: tuple[str, ...] = ()
 
     @property
     def is_secret(self) -> bool:
@@ -1358,7 +1372,7 @@ class Inputs:
         self.log: list[Input] = []
         self.texts: dict[str, bytes] = {}  # of the files that were read whole
         self.found: list[str] = []  # the paths that globs and patterns gave
-        self.directories: set[str] = set()
+        self.others: dict[str, bytes] = {}  # of makefiles and C that were searched
         self.refuses_secrets = False
 
     def add(self, *used: Input) -> None:
@@ -1376,36 +1390,61 @@ class Inputs:
         return list(dict.fromkeys(self.log[mark:]))
 
     def watch(self, path: str) -> None:
-        """Depend on the path, or on the nearest directory in which it could appear."""
-        path = first_existing(path, os.path.exists)
-        path = os.path.normpath(path) if ".." not in path else path
-        if is_within(path, os.getcwd()):
-            path = os.path.relpath(path)
-        if os.path.isdir(path):
-            self.directories.add(path)
-        self.add(Input("directory" if path in self.directories else "file", path))
+        """Depend on a file's content, or on there being no such file."""
+        if not os.path.isfile(path):
+            self.exists(path)
+            return
+        path = relative_to_checkout(path)
+        if path not in self.texts:
+            self.others[path] = read_bytes(path)
+        self.add(Input("file", path))
 
     def read(self, path: str) -> bytes:
-        """A file's content."""
-        data = self.texts[path] = read_bytes(path)
-        self.watch(path)
+        """The content of a Plink file or a template."""
+        data = read_bytes(path)
+        if os.path.isfile(path):
+            self.texts[relative_to_checkout(path)] = data
+            self.watch(path)
         return data
 
     def exists(self, path: str, test: Callable[[str], bool] = os.path.exists) -> bool:
         """Whether the path passes the test."""
-        directory = os.path.dirname(path.rstrip("/"))
-        if directory not in self.directories:
-            self.watch(directory or ".")
+        kind = "dangling" if os.path.islink(path) else "nothing"
+        if os.path.exists(path):
+            kind = "directory" if os.path.isdir(path) else "file"
+        if path:
+            self.add(Input("path", relative_to_checkout(path) if path[0] == "/" else path, kind))
         return test(path)
 
-    def entries(self, directory: str) -> list[os.DirEntry[str]]:
-        """What a directory holds, in order."""
-        self.watch(directory or ".")
+    def find_on_path(self, name: str, must_run: bool) -> str | None:
+        paths = (f"{directory.rstrip('/')}/{name}" for directory in os.get_exec_path())
+        found = next(filter(is_program if must_run else os.path.exists, paths), None)
+        self.add(Input("program", name, found, ("-x" if must_run else "-e",)))
+        return found
+
+    def entries(self, directory: str, wanted: str, skipped: Sequence[str]) -> list[os.DirEntry[str]]:
+        """What a directory holds, in order.
+
+        The Makefile depends only on the names that match `wanted` and none of `skipped`.
+        """
+        from fnmatch import fnmatchcase
+
         try:
-            with os.scandir(directory or ".") as entries:
-                return sorted(entries, key=lambda entry: entry.name)
+            with os.scandir(directory or ".") as listing:
+                entries = sorted(listing, key=lambda entry: entry.name)
         except OSError:
-            return []
+            entries = []
+        wanted = wanted if SIMPLE_GLOB.match(wanted) else "*"
+        skipped = list(filter(SIMPLE_GLOB.match, skipped))
+        names = [
+            entry.name + "/" if entry.is_dir(follow_symlinks=False) else entry.name
+            for entry in entries
+            if fnmatchcase(entry.name, wanted) and not any(fnmatchcase(entry.name, glob) for glob in skipped)
+        ]
+        self.found += (directory + name for name in names)
+        path = relative_to_checkout(directory or ".").rstrip("/") + "/"
+        self.add(Input("directory", path, None, (wanted, "/".join(skipped), *names)))
+        return entries
 
 
 # ---- globs ---------------------------------------------------------------------------
@@ -1456,7 +1495,7 @@ def find_paths(inputs: Inputs, pattern: str, is_deep: bool) -> list[str]:
             for path in found:  # which grows as it is read
                 found += [
                     f"{path}{entry.name}/"
-                    for entry in inputs.entries(path)
+                    for entry in inputs.entries(path, "*", [".*"])
                     if entry.is_dir(follow_symlinks=False) and entry.name[0] != "."
                 ]
         elif is_glob(part):
@@ -1464,14 +1503,15 @@ def find_paths(inputs: Inputs, pattern: str, is_deep: bool) -> list[str]:
             found = [
                 path + entry.name + slash
                 for path in found
-                for entry in inputs.entries(path)
+                for entry in inputs.entries(path, part, [] if part[0] == "." else [".*"])
                 if matches(entry.name) and (entry.name[0] != "." or part[0] == ".")
                 if not slash or entry.is_dir()
             ]
         else:
             found = [path + unshield(part) + slash for path in found]
-    found = [path for path in found if inputs.exists(path, os.path.lexists)]
-    inputs.found += (path.rstrip("/") or path for path in found)
+    if not is_glob(parts[-1]):
+        found = [path for path in found if inputs.exists(path, os.path.lexists)]
+        inputs.found += found
     return found
 
 
@@ -1871,7 +1911,7 @@ MAKES_OWN = Regex(
 FACTS = ("os", "arch", "host", "user", "distro")
 PLACES = ("HOME", "PWD", "CURDIR")
 # Where these are not set, nobody expects the environment to set them.
-PLINK_MACROS = ("LINKS", "PLINK_IGNORE", "PLINK_PRIVATE")
+PLINK_MACROS = ("LINKS", "PLINK_IGNORE", "PLINK_PRIVATE", "PLINK_COPY")
 LAZY_OPERATORS = ("=", "?=", "+=")
 GNU_NAMES = """abspath addprefix addsuffix and basename call dir error eval file filter filter-out
     findstring firstword flavor foreach guile if info intcmp join lastword let notdir or origin
@@ -2311,7 +2351,7 @@ class Macros:
             raise OnlyMakeKnows(f"only make knows $({name})", hint=hint)
         if value is None and name in FACTS and self.view in ("compile", "template"):
             value = machine_fact(name)
-            self.use(Input("fact", name, value))
+            self.use(Input("variable", name), Input("fact", name, value))
             return "default", value
         if value is not None or name not in PLINK_MACROS:
             self.use(Input("variable", name, value))
@@ -2905,18 +2945,22 @@ def filter_out_dirs(macros: Macros, names: str) -> str:
 def findfile(macros: Macros, name: str, directories: str = "") -> str:
     """The file's full name in the first of the directories, or of PATH, that has it."""
     name = unshield(name.strip(BLANK))
-    places = split_paths(directories.replace(":", " ")) or os.get_exec_path()
-    paths = (os.path.join(place, name) for place in places)
-    found = next((os.path.abspath(path) for path in paths if os.path.exists(path)), None)
-    macros.use(Input("program", name, found))
-    return shield(found or "")
+    paths = [os.path.join(place, name) for place in split_paths(directories.replace(":", " "))]
+    if paths or os.path.isabs(name):
+        macros.value("CURDIR")  # on which the full name depends
+        found = next(filter(macros.inputs.exists, paths or [name]), None)
+    else:
+        found = macros.inputs.find_on_path(name, must_run=False)
+    return shield(os.path.abspath(found)) if found else ""
 
 
 @builtin("impure")
 def find_program(macros: Macros, names: str) -> str:
     """The first of the programs that is on PATH, else not-found."""
-    macros.use(Input("program", names))
-    return next((name for name in words(names) if is_program(unshield(name))), "not-found")
+    for name in split_paths(names):
+        if macros.inputs.exists(name, is_program) if "/" in name else macros.inputs.find_on_path(name, True):
+            return shield(name)
+    return "not-found"
 
 
 @builtin("impure")
@@ -2928,7 +2972,7 @@ def find_first_upwards(macros: Macros, names: str) -> str:
         if os.stat(directory).st_dev != os.stat(here).st_dev:
             break
         for path in (os.path.join(directory, name) for name in split_paths(names)):
-            if os.path.exists(path) or macros.can_build(os.path.relpath(path)):
+            if macros.inputs.exists(path) or macros.can_build(os.path.relpath(path)):
                 return shield(path)
     raise PlinkError(f"{' or '.join(words(names))} is not in this directory or one above")
 
@@ -2994,6 +3038,8 @@ def shell(macros: Macros, command: str) -> str:
     """What the command prints, on one line."""
     import subprocess
 
+    if macros.view == "make" and macros.model.has_export:
+        raise OnlyMakeKnows("only make knows which macros $(shell ...) sees")
     macros.use(Input("command", "shell"))
     program = [*words(macros.value("SHELL") or "/bin/sh"), "-c", quote_marked(command)]
     try:
@@ -3285,13 +3331,13 @@ class Choices:
 
 # ---- links ---------------------------------------------------------------------------
 
-NEVER_MATCHED = Regex(
-    r"(?:\.git|\.DS_Store|\.plink-settings|.*~|#.*#|\.#.*|.*\.sw[a-p]"
-    r"|.*\.plink-(?:bak(?:\.\d+)?|tmp\w*))$"
-)
+NEVER_MATCHED_GLOBS = """.git .DS_Store .plink-settings .plink-found *~ #*# .#* *.sw[a-p]
+    *.plink-bak *.plink-bak.[0-9]* *.plink-tmp* .stow-local-ignore""".split()
+NEVER_MATCHED = Regex("(?:" + "|".join(glob_to_regex(each, True) for each in NEVER_MATCHED_GLOBS) + ")$")
+NEVER_MATCHED_AT_TOP_GLOBS = """plink.py __pycache__ *.plink README* LICENSE* .github
+    .gitignore .gitmodules""".split()
 NEVER_MATCHED_AT_TOP = Regex(
-    r"(?:plink\.py|__pycache__|.*\.plink|README.*|LICENSE.*"
-    r"|\.git(?:hub|ignore|modules))$"
+    "(?:" + "|".join(glob_to_regex(each, True) for each in NEVER_MATCHED_AT_TOP_GLOBS) + ")$"
 )
 ONE_STAR = Regex(r"([^*]*)(\*\*?)([^*]*)$")
 SCRIPT = os.path.abspath(globals().get("__file__") or "<stdin>")
@@ -3384,7 +3430,7 @@ class Pattern:
         in_checkout = os.path.relpath(os.path.realpath(self.directory))
         self.in_checkout = "" if in_checkout == "." else in_checkout + "/"
         globs = words(macros.evaluate("$(PLINK_IGNORE)", "pattern"))
-        globs = [each.rstrip("/") for each in globs]
+        globs = self.ignored = [each.rstrip("/") or each for each in globs]
         self.ignores_name = glob_matcher(each for each in globs if "/" not in each)
         self.ignores_path = glob_matcher(normalize_path(each).lstrip("/") for each in globs if "/" in each)
         vendored = os.path.dirname(script_in_checkout() or "")
@@ -3410,10 +3456,25 @@ class Pattern:
         spellings = below, path, (self.directory + below)[len(self.links) :]
         return bool(self.ignores_name(name) or any(map(self.ignores_path, spellings)))
 
+    def skipped_in(self, below: str) -> list[str]:
+        """Globs for the names in a directory whose coming and going changes nothing."""
+        path = self.in_checkout + below
+        globs = NEVER_MATCHED_GLOBS + (NEVER_MATCHED_AT_TOP_GLOBS if not path else [])
+        spellings = [each.rstrip("/") for each in (below, path, (self.directory + below)[len(self.links) :])]
+        for glob in self.ignored:
+            directory, slash, name = normalize_path(glob).rpartition("/")
+            if not slash or any(map(glob_matcher([directory.lstrip("/")]), spellings)):
+                globs.append(name)
+        results = map(relative_to_checkout, self.macros.compilation.results)
+        for own in sorted({*self.own_files, *results} - {*self.macros.inputs.texts}):
+            if os.path.dirname(own) == path.rstrip("/") and not is_glob(own):
+                globs.append(os.path.basename(own))
+        return globs
+
     def entries(self, below: str) -> Iterator[tuple[str, bool]]:
         """Each path that a directory offers, and whether it is a real directory."""
         directory = self.directory + below
-        entries = self.macros.inputs.entries(directory)
+        entries = self.macros.inputs.entries(directory, "*", self.skipped_in(below))
         found = {entry.name: entry.is_dir(follow_symlinks=False) for entry in entries}
         for path in self.macros.compilation.results:  # written or not
             above, name = os.path.split(physical_path(path))
@@ -3459,7 +3520,6 @@ class Pattern:
                 message = f"{below!r} holds a tab or a newline, and will be refused"
                 self.macros.compilation.warn(message, self.line.where)
             if star:
-                self.macros.inputs.found.append(self.directory + below)
                 yield self.link_for(star)
 
     def name_for(self, path: str) -> str | None:
@@ -3767,7 +3827,7 @@ def fill_result(macros: Macros, path: str, marks: tuple[str, str]) -> Result:
     result = Result(path[: -len(".in")])
     inputs.refuses_secrets = mode.templates == "public"
     try:
-        data = macros.inputs.read(relative_to_checkout(path))
+        data = macros.inputs.read(path)
         result = result._replace(template=data, mode=stat.S_IMODE(os.stat(path).st_mode))
         result = result._replace(content=render_template(macros, path, data, marks))
     except SecretNeeded:
@@ -3790,10 +3850,10 @@ def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
         raise PlinkError("template takes FILE.in, or FILE.in and the marks that start and end a key")
     prefix = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern", macros.at)))
     path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unshield(name))))
+    path = relative_to_checkout(path)
     results = macros.compilation.results
     if macros.compilation.mode.templates != "skip":
         results[path[:-3]] = fill_result(macros, path, (start, end.strip() or start))
-        macros.use(Input("file", relative_to_checkout(path[:-3])))
     elif os.path.exists(path):
         results[path[:-3]] = Result(path[:-3])
     return name[:-3]
@@ -4315,11 +4375,33 @@ def finish(macros: Macros, links: list[Link], goals: Sequence[str] = ()) -> Prog
     phony = set(new_phony)
     for rule in index.rules_for(".PHONY"):
         phony.update(words(macros.peek(unfold(rule.head.prerequisites), rule.at) or ""))
+    check_target_macros(macros, links, index)
     body = body_with_deferred_values(macros, links, python_rules)
     secrets = built_secrets(macros, links, index, phony)
     return Program(
         compilation, macros.inputs, macros.peek, body, links, python_rules, index, new_phony, phony, secrets
     )
+
+
+def check_target_macros(macros: Macros, links: list[Link], index: RuleIndex) -> None:
+    """Refuse `job: LINKS = x` where job leads to symlink: the linker cannot see it."""
+    model = macros.model
+    if not links or not model.target_macros:
+        return
+    sides = (f"{link.name} {link.source}" for link in links)
+    used = [*PLINK_MACROS, *dict.fromkeys(MACRO_USE.findall(" ".join(sides)))]
+    for name in used:  # which grows as it is read
+        texts = " ".join(str(each.text) for each in model.assignments.get(name, ()))
+        used += set(MACRO_USE.findall(texts)).difference(used)
+    for targets, name, where in model.target_macros:
+        reached = words(macros.peek(targets) or "") if name in used else []
+        for target in reached:  # likewise
+            for rule in index.rules_for(target):
+                names = words(macros.peek(unfold(rule.head.prerequisites), rule.at) or "")
+                reached += set(names).difference(reached)
+        if "symlink" in reached:
+            message = f"the links cannot take {name} from one target"
+            raise PlinkError(message, where, f"give that target the recipe: $(MAKE) symlink {name}=...")
 
 
 def as_rule(model: Model, explicit: ExplicitRule) -> Rule:
@@ -4384,7 +4466,7 @@ def body_with_deferred_values(
     if not deferred:
         return body
     texts = [line for line in body if line[:1] != "#"]
-    texts += (f"$({name})" for name in ("HOME", "LINKS", "PLINK_PRIVATE"))
+    texts += (f"$({name})" for name in ("HOME", *PLINK_MACROS))
     texts += (f"{link.name} {link.source}" for link in links)
     texts += (as_text([r.target, r.prerequisites, r.general.steps]) for r in python_rules)
     used = set(MACRO_USE.findall("\n".join(texts)))
@@ -4417,87 +4499,141 @@ def built_secrets(macros: Macros, links: list[Link], index: RuleIndex, phony: se
 
 # ---- linker --------------------------------------------------------------------------
 
-# The caller defines plink_rows, which calls plink_link for each link, and then calls plink_main.
-# Only -h and -ef look at a link that is right, and both are built into every sh that we run on.
-# shellcheck cannot know that, nor that rows use $hash, and it takes A && B || C and "~" for slips.
 LINKER = (
-    "# shellcheck disable=SC2015,SC2034,SC2088,SC2094,SC2317,SC3013\n"
-    'tab="\t" nl="\n"'
-    + r"""
+    r"""
+# The linker. A table above it defines link_table, and the macros m_HOME, m_LINKS,
+# m_PLINK_PRIVATE and m_PLINK_COPY. POSIX sh has no local variables; these are shared:
+#
+#   checkout, real_home  the two physical directories
+#   owner                the Plink file, as the record names it
+#   sources              the directory of LINKS, with a final slash
+#   only                 the one name that is wanted, or nothing for all
+#   dry                  not empty if nothing is to change
+#   promised             in a dry run: the sources that would be built by now
+#   failed               1 once a link has been refused
+#   link, source         the paths of the link at hand
+#   later                in a dry run: the path that the file at link would have by now
+#   text                 what that link is to hold
+#   state, record        the record's directory, and the record
+#   begun                not empty once the record is locked and open as file 8
+#   finding              not empty while right links are to be noted as found
+#   queue, missing       the links and the directories to make in the next batch
+#
+# A link that is right costs only -h and -ef, which every sh has built in.
+# shellcheck disable=SC2015,SC2016,SC2030,SC2031,SC2034,SC2046,SC2086,SC2088,SC2094
+# shellcheck disable=SC2154,SC2254,SC2317,SC3013
+
 # The Makefile may have chosen another shell, or stricter flags.
 [ -z "${ZSH_VERSION-}" ] || emulate sh
 set +eu -f
 unset CDPATH
-PATH=$PATH:/usr/bin:/bin
-hash="#" links="" only="" dry="" promised="" failed=0 seen=$nl begun="" place=""
-queue="" queued=0 group="" grouped=0 group_dir="" missing="" noted=""
-private="" exposed="" unfilled="" unfilled_count=0
+tab='"""
+    + "\t"
+    + r"""'
+nl='
+'
 
-plink_stop() { printf "plink: %s\n" "$*" >&2; exit 1; }
-refuse() { printf "plink: cannot link %s: %s\n" "$link" "$1" >&2; failed=1; return 1; }
-there() { [ -e "$1" ] || [ -h "$1" ]; }
-within() { case $1/ in "${2%/}"/*) return 0 ;; esac; return 1; }
-
-# A value from make becomes $v1, $v2, ...: text that is never parsed.
-plink_value() {
-  value=$2
-  case $value in "~" | "~/"*) value=$HOME${value#?} ;; esac
-  eval "v$1=\$value"
-}
-plink_links() {
-  links=$1
-  while [ "$links" != "${links% }" ]; do links=${links% }; done
-  case $links in /*) links=${links%/}/ ;; "") links=$checkout/ ;; *) links=$checkout/${links%/}/ ;; esac
-}
-plink_if() { [ -n "$1" ]; }
-plink_end() { :; }
-plink_quit() { exit 1; }
-
-# Rows that may share a name come latest first.
-plink_unseen() {
-  case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
-  case $seen in *"$nl${link%/}$nl"*) return 1 ;; esac
-  seen=$seen${link%/}$nl
+stop() {
+  printf 'plink: %s\n' "$*" >&2
+  exit 1
 }
 
-# NAME SIDE LEAD REST MACRO: refuse a side that starts with / only because its lead is empty.
-plink_rooted() {
-  [ -z "$3" ] && [ "${only:-$1}" = "$1" ] || return 0
-  case $2 in "$4"*) link=$1; refuse "$2 is absolute only because $5 is empty" ;; esac
+refuse() {
+  printf 'plink: cannot link %s: %s\n' "${later:-$link}" "$1" >&2
+  failed=1
+  return 1
 }
 
-# What make -n printed: a value is between tabs, and any other plink_ line is a row.
-plink_table() {
-  IFS=$nl
-  for row in $PLINK_TABLE; do
-    case $row in
-    "plink_value$tab"*"$tab.") row=${row#*"$tab"} row=${row%"$tab."}
-      plink_value "${row%%"$tab"*}" "${row#*"$tab"}" ;;
-    "plink_value$tab"*) plink_stop "the value of a macro in a link holds a newline" ;;
-    plink_*) eval "$row" ;;
-    esac
+is_there() { [ -e "$1" ] || [ -h "$1" ]; }
+
+is_within() {
+  case $1/ in "${2%/}"/*) return 0 ;; esac
+  return 1
+}
+
+# The same for physical paths. Where case is ignored, one directory has many spellings.
+is_inside() {
+  is_within "$1" "$2" && return
+  above=$1
+  until [ "$above/" -ef "$2/" ]; do
+    [ -n "$above" ] || return 1
+    above=${above%/*}
   done
 }
 
-plink_link() {
-  [ "${only:-$1}" = "$1" ] || return 0
-  case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
-  case $2 in /*) source=$2 ;; *) source=$links$2 ;; esac
-  later=$3
-  case $private$link in *" "* | *.netrc* | *.ssh* | *.gnupg*) find_private ;; esac
-  [ -z "$unfilled" ] || is_filled || return
-  [ -h "$link" ] && [ "$link" -ef "$source" ] && return
-  if [ -n "$2" ]; then mend; else refuse "its source is empty"; fi
+# Sets real to a directory's physical path, found to the part that exists, rest to the other.
+physical() {
+  found=$1
+  rest=""
+  until [ -z "$found" ] || is_there "$found"; do
+    rest=/${found##*/}$rest
+    found=${found%/*}
+  done
+  cd -P "$found/" 2>/dev/null && real=${PWD%/}$rest
 }
 
-plink_private() { private=${1:+$1 }; }
+in_checkout() { is_inside "$1" "$checkout" && ! is_inside "$real_home" "$checkout"; }
 
-# RESULT CAUSE: a template that could not be filled. It fails a run for all links, or for its own.
-plink_unfilled() {
+# Prints a line that starts with the MD5 of each file, or of standard input.
+md5_of() {
+  PATH=$PATH:/usr/bin:/bin md5sum "$@" 2>/dev/null ||
+    PATH=$PATH:/sbin:/bin md5 -q "$@" 2>/dev/null
+}
+
+# ---- What the rows of the table call
+
+# NAME SOURCE
+link() {
+  [ "${only:-$1}" = "$1" ] || return 0
+  case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
+  case $2 in /*) source=$2 ;; *) source=$sources$2 ;; esac
+  later=$3
+  case $is_special$link in
+  1* | *.netrc* | *.ssh* | *.gnupg*) as_link "$2" || return 0 ;;
+  esac
+  if [ -h "$link" ] && [ "$link" -ef "$source" ]; then
+    [ -z "$finding" ] || note_found
+  elif [ -z "$2" ]; then
+    refuse "its source is empty"
+  else
+    is_copy=""
+    mend
+  fi
+}
+
+# Sees to private sources, failed templates and copies. Succeeds if a link is still due.
+as_link() {
+  [ -z "$1" ] && return
+  find_private
+  is_filled || return 1
+  is_listed "$m_PLINK_COPY" || return 0
+  make_private
+  is_copy=1
+  mend
+  return 1
+}
+
+# NAME: rows that may share a name come latest first, and only the first counts.
+is_new() {
+  case $1 in /*) link=${1%/} ;; *) link=$HOME/${1%/} ;; esac
+  case $seen in *"$nl$link$nl"*) return 1 ;; esac
+  seen=$seen$link$nl
+}
+
+# NAME SIDE LEAD REST MACRO: refuse a side that starts with / because its lead is empty.
+is_not_rooted() {
+  [ -z "$3" ] && [ "${only:-$1}" = "$1" ] || return 0
+  link=$1
+  case $2 in "$4"*) refuse "$2 is absolute only because $5 is empty" ;; esac
+}
+
+# RESULT CAUSE: a template that could not be filled.
+not_filled() {
   case $1 in /*) result=$1 ;; *) result=$checkout/$1 ;; esac
   unfilled=$unfilled$nl$result$tab$2
+  is_special=1
   [ -z "$only" ] || return 0
-  printf "plink: cannot write %s: %s\n" "$1" "$2" >&2
+  printf 'plink: cannot write %s: %s\n' "$1" "$2" >&2
   failed=1
 }
 
@@ -4505,69 +4641,158 @@ is_filled() {
   IFS=$nl
   for entry in $unfilled; do
     result=${entry%%"$tab"*}
-    if [ "$result" = "$source" ] || [ "$result" -ef "$source" ]; then
-      if [ -n "$only" ]; then refuse "${entry#*"$tab"}"; else refuse "its template cannot be filled"; fi
-      return 1
-    fi
+    [ "$result" = "$source" ] || [ "$result" -ef "$source" ] || continue
+    [ -n "$only" ] || entry="its template cannot be filled"
+    refuse "${entry#*"$tab"}"
+    return
   done
 }
 
-# Turns $glob into a pattern for a name below the home, with a slash before it.
+# ---- Private sources
+
+# Turns glob into a pattern for a name below the home, with a slash before it.
 anchor_glob() {
   glob=${glob#[\"\']}
   glob=${glob%[\"\']}
   glob=${glob%/}
   case $glob in
-  "~/"*) glob=${glob#?} ;;
+  "~/"* | "**/"*) glob=${glob#?} ;;
   "$HOME"/*) glob=${glob#"$HOME"} ;;
-  "**/"*) glob=${glob#?} ;;
   /*) ;;
   */*) glob=/$glob ;;
   *) glob="*/$glob" ;;
   esac
 }
 
-# git keeps no modes. A private name may be the link's, or that of a file in a linked directory.
-# shellcheck disable=SC2086,SC2254 # globs are meant
-find_private() {
-  name=${link#"$HOME"}
+# GLOBS: whether one of them matches the link, or a directory above it.
+is_listed() {
   IFS=" $tab"
-  for glob in .netrc .ssh .gnupg $private; do
+  for glob in $1; do
     anchor_glob
-    case $name/ in $glob/*) expose "$source"; return ;; esac
-    case $glob in "$name"/*)
-      IFS=""
-      set +f
-      for inner in "$source"${glob#"$name"}; do expose "$inner"; done
-      set -f ;;
-    esac
+    case ${link#"$HOME"}/ in $glob/*) return 0 ;; esac
+  done
+  return 1
+}
+
+# git keeps no modes. A private name is the link's, or a file's in a linked directory.
+find_private() {
+  if is_listed ".netrc .ssh .gnupg $m_PLINK_PRIVATE"; then
+    add_private "$source"
+    return
+  fi
+  name=${link#"$HOME"}
+  for glob in $m_PLINK_PRIVATE; do
+    anchor_glob
+    case $glob in "$name"/*) ;; *) continue ;; esac
+    set +f
+    for inner in "$source"${glob#"$name"}; do add_private "$inner"; done
+    set -f
   done
 }
 
-# PATH: if it is in the checkout, add it to those that make_private will see to.
-expose() {
+# PATH: have make_private see to it, if it is in the checkout.
+add_private() {
   [ -e "$1" ] || return 0
   file=${1%/}
   while [ -h "$file" ]; do
     target=$(readlink "$file")
     case $target in /*) file=$target ;; *) file=${file%/*}/$target ;; esac
   done
-  physical "${file%/*}" && within "$real" "$checkout" && exposed=$exposed$nl$file
-  [ "${#exposed}" -lt 50000 ] || make_private
+  physical "${file%/*}" && is_inside "$real" "$checkout" && private=$private$nl$file
+  [ "${#private}" -lt 50000 ] || make_private
 }
 
-# shellcheck disable=SC2086 # split at newlines, with globs off
 make_private() {
   IFS=$nl
-  if [ -n "$exposed" ] && [ -z "$dry" ] && ! chmod -R go-rwx $exposed 2>/dev/null; then
+  if [ -n "$private" ] && [ -z "$dry" ] && ! chmod -R go-rwx $private 2>/dev/null; then
     # On a read-only disk, chmod fails even if there is nothing to change.
-    loose=$(find $exposed ! -type l \( -perm -40 -o -perm -20 -o -perm -4 -o -perm -2 \))
+    loose=$(find $private ! -type l \( -perm -40 -o -perm -20 -o -perm -4 -o -perm -2 \))
     for file in $loose; do
-      printf "plink: cannot make %s private\n" "$file" >&2
+      printf 'plink: cannot make %s private\n' "$file" >&2
       failed=1
     done
   fi
-  exposed=""
+  private=""
+}
+
+# PATH [PATTERN]: have git ignore a file that is about to be written.
+keep_from_git() (
+  physical "${1%/*}"
+  git check-ignore -q --no-index "./${rest#/}/${1##*/}" 2>/dev/null
+  [ "$?" = 1 ] || exit 0
+  exclude=$(git rev-parse --git-path info/exclude)
+  name=$(git rev-parse --show-prefix)${rest#/}${rest:+/}${1##*/}
+  pattern=${2:-$(printf '/%s\n' "$name" | sed 's/[][*?\\ ]/\\&/g')}
+  grep -Fqxs -e "$pattern" "$exclude" && exit
+  [ -d "${exclude%/*}" ] || mkdir "${exclude%/*}"
+  printf '\n%s\n%s\n' '# plink.py: made on this machine' "$pattern" >>"$exclude" || exit
+  printf 'plink: added %s to %s, for git to ignore\n' "$pattern" "$exclude" >&2
+)
+
+# ---- Deciding
+
+# The link at hand is not right, or is to be a copy.
+mend() {
+  case $link$source in *"$tab"* | *"$nl"*)
+    refuse "a name holds a tab or a newline"
+    return
+    ;;
+  esac
+  case $link$tab$source in */ | */"$tab"*) strip_slashes ;; esac
+  case $link in "" | */. | */..)
+    refuse "it is the home, or a directory above itself"
+    return
+    ;;
+  esac
+  if is_there "$link"; then
+    is_source_itself && return
+    action=replace
+  else
+    action=enqueue
+  fi
+  [ -f "$source" ] || has_source || return
+  [ -z "$is_copy" ] || ! is_current_copy || return 0
+  [ "$surveyed" = "${link%/*}$tab${source%/*}" ] || survey
+  text=$way${source##*/}
+  if [ "$action" = replace ] && is_vital; then
+    refuse "it is, or holds, $vital"
+  elif [ -n "$fault" ]; then
+    refuse "$fault"
+  elif [ -z "$begun" ]; then
+    begin
+    mend # another run may have been here while this one waited
+  elif [ -n "$is_copy" ]; then
+    copy
+  else
+    "$action"
+  fi
+}
+
+strip_slashes() {
+  while [ "$link" != "${link%/}" ]; do link=${link%/}; done
+  while [ "$source" != "${source%/}" ]; do source=${source%/}; done
+}
+
+# Through a linked parent the destination can be the source itself: moving it would
+# empty the checkout. A hard link is only a copy.
+is_source_itself() {
+  [ "$link" -ef "$source" ] || return 1
+  if [ -h "$link" ]; then
+    [ -z "$is_copy" ] || [ "${link%/*}/" -ef "${source%/*}/" ]
+  else
+    [ -d "$link" ] || [ "${link%/*}/" -ef "${source%/*}/" ] && [ ! -h "$source" ]
+  fi
+}
+
+has_source() {
+  # It may be a link that is still in the queue.
+  [ -e "$source" ] || is_within "$source" "$checkout" || flush
+  case $promised in *"$nl$source$nl"*) return 0 ;; esac
+  if is_unfetched; then
+    refuse "the submodule $found is empty; run git submodule update --init"
+  elif [ ! -e "$source" ]; then
+    refuse "its source $source is missing"
+  fi
 }
 
 # Whether the source is, or lies in, a submodule that git has not fetched.
@@ -4576,295 +4801,761 @@ is_unfetched() {
   set +f
   set -- "$found"/* "$found"/.[!.]*
   set -f
-  ! there "$1" && [ "$#" = 2 ] && ! there "$2" || return 1
+  [ "$#" = 2 ] && ! is_there "$1" && ! is_there "$2" || return 1
   entry=$(cd .. && git --literal-pathspecs ls-files -s -- "${found##*/}" 2>/dev/null)
   [ "${entry%% *}" = 160000 ]
 }
 
-# Sets $real to the physical path of a directory, $found to the part that exists, $rest to the other.
-physical() {
-  found=$1 rest=""
-  until [ -z "$found" ] || there "$found"; do rest=/${found##*/}$rest found=${found%/*}; done
-  cd -P "$found/" 2>/dev/null && real=${PWD%/}$rest
-}
-
-in_checkout() { within "$1" "$checkout" && ! within "$real_home" "$checkout"; }
-
 # All that depends only on the two directories; links that share both share the work.
+# Sets from and parent, physical; existing and absent, the parent's halves; way; fault.
 survey() {
-  place="" fault=""
+  surveyed=${link%/*}$tab${source%/*}
+  fault=""
   physical "${source%/*}" || real=${source%/*}
-  from=$real way=$real/
-  if ! physical "${link%/*}"; then fault="$found is not a directory that can be entered"
+  from=$real
+  way=$real/
+  if ! physical "${link%/*}"; then
+    fault="$found is not a directory that can be entered"
   elif in_checkout "$real"; then
-    fault="it would be inside the checkout, in $real; if an old link leads there, --prune removes it"
-  elif [ ! -w "$found/" ]; then fault="$found is not writable"
-  else case $rest/ in */../*) fault="$found has no ${rest#/}" ;; esac
+    fault="it would be inside the checkout, in $real"
+    fault="$fault; if a link above it leads there, run plink.py --prune --link"
+  elif [ ! -w "$found/" ]; then
+    fault="$found is not writable"
+  else
+    case $rest/ in */../*) fault="$found has no ${rest#/}" ;; esac
   fi
-  parent=$real existing=$found absent=$rest place=${link%/*}$tab${source%/*}
+  parent=$real
+  existing=$found
+  absent=$rest
   # Within the home the text is relative, so that the home can move.
-  within "$parent" "$real_home" && within "$from" "$real_home" || return 0
-  way="" common=$parent
-  until within "$from" "$common"; do way=../$way common=${common%/*}; done
+  is_within "$parent" "$real_home" && is_within "$from" "$real_home" || return 0
+  way=""
+  common=$parent
+  until is_within "$from" "$common"; do
+    way=../$way
+    common=${common%/*}
+  done
   rest=$from/
   way=$way${rest#"$common"/}
 }
 
-# Whether it would be wrong to move what is at the destination.
+# Whether it would be wrong to move what is at the destination. Sets vital.
 is_vital() {
   for vital in "$real_home" "$checkout" "$from/${source##*/}"; do
-    within "$vital" "$parent/$base" && return
+    is_within "$vital" "$parent/${link##*/}" && return
+    [ ! -h "$link" ] && [ -d "$link" ] && is_inside "$vital" "$link" && return
   done
-  for vital in "$HOME" "$started_in" "$source"; do within "$vital" "$link" && return; done
-  [ "$link" -ef "$checkout/" ] && vital=$checkout && return
-  [ ! -h "$link" ] && [ -h "$source" ] && [ "$link" -ef "$source" ] && vital=$source
+  for vital in "$HOME" "$started_in" "$source"; do
+    is_within "$vital" "$link" && return
+  done
+  vital=$checkout
+  [ "$link" -ef "$checkout/" ] && return
+  vital=$source
+  [ ! -h "$link" ] && [ -h "$source" ] && [ "$link" -ef "$source" ]
 }
 
-mend() {
-  while [ "$link" != "${link%/}" ]; do link=${link%/}; done
-  while [ "$source" != "${source%/}" ]; do source=${source%/}; done
-  case $link$source in *"$tab"* | *"$nl"*) refuse "a name holds a tab or a newline"; return ;; esac
-  base=${link##*/}
-  case $base in "" | . | ..) refuse "it is the home, or a directory above itself"; return ;; esac
-  if [ "$link" -ef "$source" ]; then
-    [ -h "$link" ] && return
-    # Through a linked parent the destination can be the source itself: moving it would empty
-    # the checkout. A hard link is only a copy.
-    [ -d "$link" ] || [ "${link%/*}/" -ef "${source%/*}/" ] && [ ! -h "$source" ] && return
-  elif [ ! -e "$source" ]; then
-    # It may be a link that is still in the queue.
-    case $source in "$checkout"/*) ;; *) flush ;; esac
-    case $promised in *"$nl$source$nl"*) ;; *)
-      [ -e "$source" ] || is_unfetched || { refuse "its source $source is missing"; return; } ;;
-    esac
-  fi
-  if [ ! -f "$source" ] && is_unfetched; then
-    refuse "the submodule $found is empty; run git submodule update --init"
-    return
-  fi
-  [ "$place" = "${link%/*}$tab${source%/*}" ] || survey
-  text=$way${source##*/}
-  if there "$link"; then action=replace; else action=enqueue; fi
-  if [ "$action" = replace ] && is_vital; then refuse "it is, or holds, $vital"
-  elif [ -n "$fault" ]; then refuse "$fault"
-  elif [ -z "$begun" ]; then begin; place=""; [ -h "$link" ] && [ "$link" -ef "$source" ] || mend
-  else "$action"
-  fi
-}
+# ---- The record
 
-# KIND PATH DETAIL: one line of the record, written before the change that it tells of.
+# KIND PATH DETAIL: one line, written before the change that it tells of.
 note() {
-  [ -n "$dry" ] || printf "%s\t%s\t%s\t%s\t.\n" "$1" "${2#"$HOME"/}" "$3" "$owner" >&8 ||
-    plink_stop "cannot write $record"
+  [ -n "$dry" ] ||
+    printf '%s\t%s\t%s\t%s\t.\n' "$1" "${2#"$HOME"/}" "$3" "$owner" >&8 ||
+    stop "cannot write $record"
 }
 
-note_directories() {
-  directory=$1 rest=$2/
-  while rest=${rest#/}; [ -n "$rest" ]; do
-    directory=$directory/${rest%%/*} rest=${rest#*/}
-    case $noted in *"$nl$directory$nl"*) continue ;; esac
-    noted=$noted$nl$directory$nl
-    note dir "$directory" ""
-    case $dry${directory##*/} in .ssh | .gnupg)
-      mkdir -p "${directory%/*}/" && mkdir -m 700 "$directory" ;;
-    esac
+note_found() {
+  is_there "$link.plink-bak" && return # so Plink made it, and the record was lost
+  [ -n "$begun" ] || begin
+  [ -z "$finding" ] || note found "$link" ""
+}
+
+# Sets last to the kind and the detail of the latest link or copy at this name.
+read_last_entry() {
+  last=""
+  [ -f "$record" ] || return 0
+  name=$tab${link#"$HOME"/}$tab
+  entries=$(LC_ALL=C grep -F -e "link$name" -e "copy$name" "$record")
+  last=${entries##*"$nl"}
+  detail=${last#*"$name"}
+  last="${last%%"$tab"*} ${detail%%"$tab"*} "
+}
+
+find_record() {
+  case $XDG_STATE_HOME in
+  /*) usual=${XDG_STATE_HOME%/}/plink ;;
+  *) usual=$HOME/.local/state/plink ;;
+  esac
+  record=$HOME/.plink-state/record
+  [ -f "$record" ] || record=$usual/record
+}
+
+# Sets finding if the record has no link of this file's, and dead to one that dangles.
+read_record() {
+  finding=1
+  [ -z "$dry" ] && [ -w "$HOME" ] || finding=""
+  [ -f "$record" ] || return 0
+  IFS=$nl
+  entries=$(LC_ALL=C grep -F "$tab$owner$tab." "$record")
+  for entry in $entries; do
+    case $entry in "link$tab"* | "copy$tab"* | "found$tab"*) ;; *) continue ;; esac
+    finding=""
+    name=${entry#*"$tab"}
+    name=${name%%"$tab"*}
+    case $name in /*) ;; *) name=$HOME/$name ;; esac
+    [ -e "$name" ] || [ ! -h "$name" ] || dead=$dead$nl$name
+  done
+}
+
+tell_of_dead_links() {
+  IFS=$nl
+  for name in $dead; do
+    [ ! -e "$name" ] || continue
+    printf 'plink: %s leads nowhere; run plink.py --prune to remove such links\n' "$name" >&2
+    return
   done
 }
 
 # A subshell, to go through the rows again: is the record below one of the links?
 is_covered() (
   seen=$nl
-  plink_link() {
-    case $state/ in "$HOME/${1%/}"/* | "${1%/}"/*) [ -z "$1" ] || within "$HOME" "$1" || exit 0 ;; esac
+  link() {
+    case $state/ in "$HOME/${1%/}"/* | "${1%/}"/*)
+      [ -z "$1" ] || is_within "$HOME" "$1" || exit 0
+      ;;
+    esac
   }
-  plink_rows 2>/dev/null
+  link_table 2>/dev/null
   exit 1
 )
 
-# Before the first change: find the record, wait for other runs, and open it.
+# Before the first change: choose the record's place, wait for other runs, and open it.
 begin() {
   begun=1
-  case $XDG_STATE_HOME in /*) state=${XDG_STATE_HOME%/}/plink ;; *) state=$HOME/.local/state/plink ;; esac
-  usual=$state
+  surveyed=""
+  [ -z "$dry" ] || return 0
+  state=$usual
   if [ -d "$HOME/.plink-state" ] || ! physical "$state" || [ ! -w "$found/" ] ||
-    in_checkout "$real" || is_covered; then state=$HOME/.plink-state; fi
+    in_checkout "$real" || is_covered; then
+    state=$HOME/.plink-state
+  fi
   record=$state/record
-  [ -z "$dry" ] || { [ -f "$record" ] || record=$usual/record; return 0; }
   physical "$state"
-  # shellcheck disable=SC2174 # only the last directory is to be private
-  [ -z "$rest" ] || mkdir -p -m 700 "$state" || plink_stop "cannot make $state"
   unnoted=$found/
   lock
   [ -f "$record" ] || [ ! -f "$usual/record" ] || mv "$usual/record" "$record"
-  version=""
-  [ ! -s "$record" ] || IFS="" read -r version <"$record"
-  case $version in "plink-record${tab}1$tab"*) ;; "plink-record$tab"*"$tab.")
-    plink_stop "$record is from a later plink.py; regenerate the Makefile with that one" ;;
-  esac
-  # The last line may be torn: start on a new one.
-  if [ -s "$record" ]; then printf "\n"; else printf "plink-record\t1\t.\n"; fi >>"$record" ||
-    { [ -s "$record" ] || rm -f "$record"; plink_stop "cannot write $record"; }
-  exec 8>>"$record"
-  note_directories "$found" "$rest"
+  [ -z "$finding" ] || read_record # another run may have made links meanwhile
+  open_record
+  add_directories "$found" "$rest"
+  missing=""
   unnoted=""
 }
 
-# A run that could not even begin its record takes back the directories that it made for it.
-release() {
-  wait
-  rm -f "$flag"
-  while [ "${unnoted:-$state/}" != "$state/" ] && rmdir "$state" 2>/dev/null; do state=${state%/*}; done
+open_record() {
+  heading=""
+  [ ! -s "$record" ] || IFS="" read -r heading <"$record"
+  case $heading in
+  "plink-record${tab}1$tab"*) ;;
+  "plink-record$tab"*"$tab.")
+    stop "$record is from a later plink.py; regenerate the Makefile with that one"
+    ;;
+  esac
+  heading="" # the last line may be torn: start on a new one
+  [ -s "$record" ] || heading="plink-record${tab}1$tab."
+  if ! printf '%s\n' "$heading" >>"$record"; then
+    [ -s "$record" ] || rm -f "$record"
+    stop "cannot write $record"
+  fi
+  exec 8>>"$record"
 }
 
-# kill -0 takes a zombie or a reused number for a live run; Linux can tell them apart.
-is_alive() { if [ -d /proc/self/fd ]; then [ -e "/proc/$1/root" ]; else kill -0 "$1" 2>/dev/null; fi; }
-is_raised() { [ -s "$1" ] && { [ ! -d /proc/self/fd ] || [ "/proc/${1##*.}/fd/9" -ef "$1" ]; }; }
+# Some mkdir -p reset the modes of the parents, so each directory is named.
+make_state() {
+  set --
+  directory=${state%/*}
+  until [ -d "$directory/" ]; do
+    set -- "$directory" "$@"
+    directory=${directory%/*}
+  done
+  [ "$#" = 0 ] || mkdir "$@" 2>/dev/null
+  mkdir -m 700 "$state" 2>/dev/null || [ -d "$state" ]
+}
 
-# Raise a flag, then go on if no other is up. The higher process number gives way, and a
-# killed run's flag counts for nothing, so no lock ever has to be broken.
+# Raise a flag, then go on if no other is up. The higher process number steps back,
+# and a killed run's flag counts for nothing, so no lock ever has to be broken.
 lock() {
-  flag=$state/lock.$$ waits=0
-  trap release EXIT
+  flag=$state/lock.$$
+  waits=0
+  trap unlock EXIT
   trap "exit 1" HUP INT TERM
   while :; do
-    { [ -d "$state" ] || mkdir -p "$state"; } && true >>"$flag" || plink_stop "cannot write in $state"
+    [ -d "$state" ] || make_state || stop "cannot make $state"
+    true >>"$flag" || stop "cannot write in $state"
     exec 9>>"$flag"
-    echo up >&9 2>/dev/null || plink_stop "cannot write in $state; is the disk full?"
+    echo up >&9 2>/dev/null || stop "cannot write in $state; is the disk full?"
     busy=""
     set +f
     for other in "$state"/lock.*; do
       is_alive "${other##*.}" || rm -f "$other"
-      if [ "$other" = "$flag" ] || ! is_raised "$other"; then continue; fi
+      [ "$other" != "$flag" ] && is_raised "$other" || continue
       busy=$other
       [ "${other##*.}" -gt "$$" ] || true >"$flag"
     done
     set -f
     [ -n "$busy" ] || return 0
     waits=$((waits + 1))
-    [ "$waits" -ne 200 ] || printf "plink: waiting for the run that holds %s\n" "$busy" >&2
+    [ "$waits" -ne 200 ] || printf 'plink: waiting for the run that holds %s\n' "$busy" >&2
     sleep 0.02 2>/dev/null || sleep 1
   done
 }
 
+# kill -0 takes a zombie or a reused number for a live run; Linux can tell them apart.
+is_alive() {
+  if [ -d /proc/self/fd ]; then [ -e "/proc/$1/root" ]; else kill -0 "$1" 2>/dev/null; fi
+}
+
+is_raised() {
+  [ -s "$1" ] || return 1
+  [ ! -d /proc/self/fd ] || [ "/proc/${1##*.}/fd/9" -ef "$1" ]
+}
+
+# A run that could not even begin its record takes back the directories made for it.
+unlock() {
+  wait
+  rm -f "$flag"
+  while [ "${unnoted:-$state/}" != "$state/" ] && rmdir "$state" 2>/dev/null; do
+    state=${state%/*}
+  done
+}
+
+# ---- Replacing what is there
+
+# Whether the destination is a link or a copy, just as Plink left it.
 is_ours() {
-  [ -h "$link" ] && [ -f "$record" ] && old=$(readlink "$link") || return 1
-  case $old in *"$nl"*) return 1 ;; esac
-  LC_ALL=C grep -Fq "link$tab${link#"$HOME"/}$tab$old$tab" "$record"
+  [ -f "$record" ] || return 1
+  if [ -h "$link" ]; then
+    old=$(readlink "$link") || return 1
+    case $old in *"$nl"*) return 1 ;; esac
+    LC_ALL=C grep -Fq "link$tab${link#"$HOME"/}$tab$old$tab" "$record"
+  else
+    read_last_entry
+    case $last in copy*) ;; *) return 1 ;; esac
+    old=$(fingerprint "$link")
+    case $last in *" ${old:-none} "*) return 0 ;; esac
+    return 1
+  fi
+}
+
+# Sets backup to a free name, and notes it. Some directories are read whole, but for
+# the names that start with a dot.
+plan_backup() {
+  kind=backup
+  stem=$link
+  case ${link%/*}$tab${link##*/} in *.d"$tab"[!.]* | */start"$tab"[!.]*)
+    kind=dot-backup
+    stem=${link%/*}/.${link##*/}
+    ;;
+  esac
+  backup=$stem.plink-bak
+  count=0
+  while is_there "$backup"; do
+    count=$((count + 1))
+    backup=$stem.plink-bak.$count
+  done
+  if [ -z "$dry" ] && is_within "$parent" "$checkout"; then
+    keep_from_git "$backup" '*.plink-bak*'
+  fi
+  note "$kind" "$link" "${backup#"$stem"}"
+}
+
+# Sets aside to the place for what is at the destination: a backup, unless it is ours.
+plan_aside() {
+  backup=""
+  aside=${link%/*}/.${link##*/}.plink-tmp-old
+  is_ours && return
+  plan_backup
+  aside=$backup
+}
+
+# Removes what only Plink can have put at a temporary name.
+discard() {
+  is_there "$1" || return 0
+  [ -h "$1" ] || chmod -R u+rwx "$1"
+  rm -rf "$1"
+}
+
+move_aside() {
+  [ -n "$backup" ] || discard "$aside"
+  mv "$link" "$aside" || refuse "it cannot be moved aside"
+}
+
+# ARROW TARGET
+report() {
+  shown=${later:-$link}
+  [ -z "$backup" ] || printf 'kept %s as %s\n' "$shown" "${shown%/*}/${backup##*/}"
+  printf '%s %s %s\n' "$shown" "$1" "$2"
 }
 
 replace() {
-  place=""
-  if is_ours; then
-    note link "$link" "$text"
-    [ -n "$dry" ] || ln -sfn -- "$text" "$link" || { refuse "ln failed"; return; }
+  surveyed=""
+  plan_aside
+  note link "$link" "$text"
+  if [ -n "$dry" ]; then
+    :
+  elif [ -z "$backup" ] && [ -h "$link" ]; then
+    ln -sfn -- "$text" "$link" || refuse "ln failed" || return
   else
-    backup=$link.plink-bak count=0
-    while there "$backup"; do count=$((count + 1)); backup=$link.plink-bak.$count; done
-    note backup "$link" "${backup#"$link"}"
-    note link "$link" "$text"
-    [ -n "$dry" ] || swap || return
-    printf "kept %s as %s\n" "${later:-$link}" "${later:-$link}${backup#"$link"}"
+    swap || return
   fi
-  printf "%s -> %s\n" "${later:-$link}" "$text"
+  report "->" "$text"
 }
 
 # If the link cannot be made, or its source led into what was moved, all goes back.
 swap() {
-  mv "$link" "$backup" || { refuse "it cannot be moved aside"; return; }
+  move_aside || return
   if ln -sn -- "$text" "$link"; then
-    [ -e "$link" ] && return
+    if [ -e "$link" ]; then
+      [ -n "$backup" ] || discard "$aside"
+      return 0
+    fi
     rm -f "$link"
   fi
-  there "$link" || mv "$backup" "$link"
+  is_there "$link" || mv "$aside" "$link"
   refuse "no working link to $source can be made there"
 }
 
-# One mkdir makes the directories of many links, and one ln all that share a directory and keep
-# their names. A line of the queue is a destination and its targets.
-enqueue() {
-  if [ -n "$absent" ]; then
-    note_directories "$existing" "$absent"
-    missing=$missing$tab${link%/*} absent=""
+# ---- Copies
+
+# PATH: prints a word that changes with any name, mode, content or link's text in it.
+fingerprint() (
+  LC_ALL=C
+  export LC_ALL
+  if [ -d "$1" ]; then
+    cd "$1" || exit
+    modes=$(find ./. -exec ls -ldn {} +) || exit
+    sums=$(find ./. -type f -exec sh -c 'md5sum "$@" 2>/dev/null || md5 "$@"' sh {} +) || exit
+    sum=$(printf '%s\n' "$modes" "$sums" | sed 's|^\([-dl][-rwxsStT]\{9\}\)[^/]*/|\1|' | sort | md5_of)
+    mode=directory
+  else
+    [ -f "$1" ] && mode=$(ls -ldnL "$1") && sum=$(md5_of <"$1") || exit
+    mode=${mode%"${mode#??????????}"}
   fi
-  note link "$link" "$text"
-  link=${later:-$link} base=${link##*/}
-  [ "$group_dir" = "${link%/*}/" ] && [ "$grouped" -lt 100 ] || close_group
-  if [ "$base" = "${source##*/}" ]
-  then group=$group$tab$text group_dir=${link%/*}/ grouped=$((grouped + 1))
-  else queue=$queue$nl$link$tab$text queued=$((queued + 4))
-  fi
-  [ "$queued" -lt 400 ] || flush
-}
+  [ -z "$sum" ] || printf '%s:%s\n' "$mode" "${sum%% *}"
+)
 
-close_group() {
-  [ -z "$group" ] || queue=$queue$nl$group_dir$group
-  queued=$((queued + grouped)) group="" grouped=0
-}
-
-# shellcheck disable=SC2086 # split at tabs and newlines, with globs off
-flush() {
-  close_group
-  IFS=$tab
-  [ -z "$missing" ] || [ -n "$dry" ] || mkdir -p $missing
-  IFS=$nl
-  [ -n "$dry" ] || for job in $queue; do IFS=$tab; start_links $job; done
-  wait
-  IFS=$nl
-  for job in $queue; do IFS=$tab; report_links $job; done
-  queue="" queued=0 missing="" noted="" place=""
-}
-
-# Starting processes is most of the work, so they run side by side. None can replace a file.
-start_links() {
-  into=$1
-  shift
-  case $into in
-  */) ln -s -- "$@" "$into" & ;;
-  *) there "$into" || { ln -sn -- "$1" "$into" & } ;;
+# Whether the destination is the same as its source. Sets new to the source's fingerprint.
+is_current_copy() {
+  new=$(fingerprint "$source" 2>/dev/null)
+  [ -n "$new" ] && [ ! -h "$link" ] && [ -e "$link" ] || return 1
+  [ "$new" = "$(fingerprint "$link")" ] || return 1
+  read_last_entry
+  case $last in "copy $new ") ;; copy*) # an edit has since reached the source
+    [ -n "$begun" ] || begin
+    note copy "$link" "$new"
+    ;;
   esac
 }
 
-report_links() {
-  into=$1
-  shift
-  for target do
-    case $into in */) made=$into${target##*/} ;; *) made=$into ;; esac
-    case $target in /*) aim=$target ;; *) aim=${into%/*}/$target ;; esac
-    if [ -n "$dry" ] || { [ -h "$made" ] && [ "$made" -ef "$aim" ]; }
-    then printf "%s -> %s\n" "$made" "$target"
-    else printf "plink: cannot link %s: ln failed, or another link is in the way\n" "$made" >&2; failed=1
-    fi
+# The copy is made beside its place and then renamed, so that no program sees half.
+copy() {
+  [ -n "$new$dry" ] || refuse "its source cannot be read" || return
+  [ -z "$absent" ] || add_directories "$existing" "$absent"
+  flush
+  fresh=${link%/*}/.${link##*/}.plink-tmp
+  backup=""
+  old=""
+  [ -n "$dry" ] || copy_to_fresh || refuse "cp failed" || return
+  is_there "$link" && plan_aside
+  # Until the rename is done, either content is Plink's.
+  [ -z "$backup" ] && [ ! -h "$link" ] || old=""
+  note copy "$link" "${old:+$old }$new"
+  [ -n "$dry" ] || put_fresh_in_place || return
+  [ -z "$old" ] || note copy "$link" "$new"
+  report "copied from" "$source"
+}
+
+copy_to_fresh() {
+  discard "$fresh"
+  if [ -d "$source" ]; then
+    (umask 077 && cp -RPp "$source/." "$fresh") && return
+  else
+    (umask 077 && cp -p "$source" "$fresh") && return
+  fi
+  discard "$fresh"
+  return 1
+}
+
+# mv would put the copy into a directory, and cannot put a directory over a file.
+put_fresh_in_place() {
+  if is_there "$link" && { [ -n "$backup" ] || [ -d "$link" ] || [ -d "$fresh" ]; }; then
+    move_aside || return
+  fi
+  mv -f "$fresh" "$link" || refuse "mv failed" || return
+  [ -n "$backup" ] || discard "${link%/*}/.${link##*/}.plink-tmp-old"
+}
+
+# ---- New links, in batches
+
+# EXISTING ABSENT: note each directory on the way, and add it to missing.
+add_directories() {
+  directory=$1
+  below=${2#/}/
+  while [ -n "${below#/}" ]; do
+    directory=$directory/${below%%/*}
+    below=${below#*/}
+    case $missing$nl in *"$nl$directory$nl"*) continue ;; esac
+    note dir "$directory" ""
+    missing=$missing$nl$directory
   done
 }
 
-# HOME LINKS: the first row.
-plink_start() {
-  HOME=$1
-  plink_links "$2"
-  eval "only=$wanted"
-  case $HOME in
-  /*) while [ "$HOME" != "${HOME%/}" ] && [ "$HOME" != / ]; do HOME=${HOME%/}; done ;;
-  *) plink_stop "HOME is empty, unset or not an absolute path" ;;
-  esac
-  physical "$HOME" || plink_stop "HOME is not a directory: $HOME"
-  real_home=$real
-  case $plinkfile in /*) owner=$plinkfile ;; *) owner=$checkout/$plinkfile ;; esac
-  owner=${owner#"$real_home"/}
-  case $owner in *"$tab"* | *"$nl"*) plink_stop "the path of the checkout holds a tab or a newline" ;; esac
+# A line of the queue is a link's text and its path.
+enqueue() {
+  if [ -n "$absent" ]; then
+    add_directories "$existing" "$absent"
+    absent=""
+  fi
+  note link "$link" "$text"
+  queue=$queue$nl$text$tab${later:-$link}
+  queued=$((queued + 1))
+  [ "$queued" -lt 150 ] || flush
 }
 
-# PLINKFILE [WORD]: make every link, or the one whose name the word gives.
-plink_main() {
-  plinkfile=$1 wanted=$2 started_in=$PWD
+flush() {
+  IFS=$nl
+  if [ -z "$dry" ]; then
+    [ -z "$missing" ] || make_directories
+    [ "$queued" -ge 4 ] && call_symlink || start_ln
+    wait
+  fi
+  for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
+  queue=""
+  queued=0
+  missing=""
+  surveyed=""
+}
+
+make_directories() {
+  set --
+  for directory in $missing; do
+    case $directory in
+    */.ssh | */.gnupg)
+      [ "$#" = 0 ] || mkdir "$@"
+      set --
+      mkdir -m 700 "$directory"
+      ;;
+    *) [ -d "$directory" ] || set -- "$@" "$directory" ;;
+    esac
+  done
+  [ "$#" = 0 ] || mkdir "$@"
+}
+
+# Starting processes is most of the work, so one of these makes a whole batch.
+# symlink() replaces nothing. If it fails for any link, ln tries again and says why.
+call_symlink() {
+  case $helper in
+  perl)
+    printf '%s\n' "${queue#?}" | LC_ALL=C perl -C0 -lne \
+      '($text, $path) = split /\t/; symlink $text, $path or exit 1' 2>/dev/null
+    ;;
+  python3)
+    [ "$queued" -ge 20 ] && printf %s "${queue#?}" | python3 -I -S -c 'import os, sys
+for line in sys.stdin.buffer.read().split(b"\n"): os.symlink(*line.split(b"\t"))' 2>/dev/null
+    ;;
+  *) return 1 ;;
+  esac
+}
+
+# One ln makes all the links that share a directory and keep their sources' names.
+start_ln() {
+  set --
+  for job in $queue; do
+    target=${job%%"$tab"*}
+    made=${job#*"$tab"}
+    is_there "$made" && continue
+    if [ "${made##*/}" != "${target##*/}" ]; then
+      ln -sn -- "$target" "$made" &
+      continue
+    fi
+    if [ "$#" != 0 ] && [ "$into" != "${made%/*}/" ]; then
+      ln -s -- "$@" "$into" &
+      set --
+    fi
+    into=${made%/*}/
+    set -- "$@" "$target"
+  done
+  [ "$#" = 0 ] || ln -s -- "$@" "$into"
+}
+
+# TEXT PATH
+report_link() {
+  case $1 in /*) target=$1 ;; *) target=${2%/*}/$1 ;; esac
+  if [ -n "$dry" ] || { [ -h "$2" ] && [ "$2" -ef "$target" ]; }; then
+    printf '%s -> %s\n' "$2" "$1"
+  else
+    printf 'plink: cannot link %s: ln failed, or another link is in the way\n' "$2" >&2
+    failed=1
+  fi
+}
+
+# ---- A run
+
+# NAME: a value that starts with ~ means the home, as it does in a rule.
+expand_tilde() {
+  eval "case \$$1 in '~' | '~/'*) $1=\$HOME\${$1#?} ;; esac"
+}
+
+# PLINKFILE: set the shared variables, whatever the environment held.
+prepare() {
+  failed=0 queued=0 seen=$nl
+  only="" dry="" promised="" later="" begun="" finding="" dead="" surveyed=""
+  queue="" missing="" private="" unfilled="" unnoted="" helper="" is_special=""
+  command -v python3 >/dev/null && helper=python3
+  command -v perl >/dev/null && helper=perl
+  PATH=$PATH:/usr/bin:/bin:/sbin
+  started_in=$PWD
   cd -P . || exit
   checkout=${PWD%/}
-  plink_rows
+  IFS=" "
+  for name in $plink_macros; do expand_tilde "$name"; done
+  HOME=$m_HOME
+  case $HOME in /*) ;; *) stop "HOME is empty, unset or not an absolute path" ;; esac
+  while [ "$HOME" != "${HOME%/}" ] && [ "$HOME" != / ]; do HOME=${HOME%/}; done
+  physical "$HOME" || stop "HOME is not a directory: $HOME"
+  real_home=$real
+  sources=$m_LINKS
+  while [ "$sources" != "${sources% }" ]; do sources=${sources% }; done
+  case $sources in /*) ;; *) sources=$checkout/$sources ;; esac
+  sources=${sources%/}/
+  [ -z "$m_PLINK_PRIVATE$m_PLINK_COPY" ] || is_special=1
+  case $1 in /*) owner=$1 ;; *) owner=$checkout/$1 ;; esac
+  owner=${owner#"$real_home"/}
+  case $owner in *"$tab"* | *"$nl"*) stop "the checkout's path holds a tab or a newline" ;; esac
+  find_record
+}
+
+# [WORD]: make every link, or the one whose name the word gives.
+make_links() {
+  eval "only=$1"
+  # The table is the same as when the record was last written, unless the Makefile is newer.
+  [ -n "$plink_file" ] && [ "$record" -nt "$checkout/$plink_file" ] || read_record
+  link_table
   make_private
   flush
+  [ -n "$only$dry" ] || [ "$failed" = 1 ] || tell_of_dead_links
   exit "$failed"
 }
 """
 )
+
+
+# ---- make's side of the linker -------------------------------------------------------
+
+DRIVER = r"""
+# What make calls. The recipe sets plink_file to the Makefile and plink_make to make.
+
+run_make() {
+  IFS=" "
+  if command -v "$plink_make" >/dev/null; then
+    MAKELEVEL="" "$plink_make" -f "$plink_file" "$@"
+  else
+    MAKELEVEL="" $plink_make -f "$plink_file" "$@"
+  fi
+}
+
+# Under -n, -q and -t, make still runs a line that names $(MAKE).
+is_dry_make() {
+  IFS=" "
+  for plink_flag in -${MAKEFLAGS#-}; do
+    case $plink_flag in
+    --) break ;;
+    -*[!BLNRSWXbdeikmnpqrstw]* | -m?*) ;;
+    -*[Nnqt]*) return 0 ;;
+    esac
+  done
+  return 1
+}
+
+# A second make prints the macros under -n: the one way to get any value as text.
+ask_make() {
+  said=$(run_make -n PLINK_AGAIN=1 .MAKE.MODE=compat plink-values 2>&1) || stop "$said"
+  IFS=$nl
+  for row in $said; do
+    case $row in
+    "plink_value$tab"*"$tab.")
+      row=${row#*"$tab"}
+      row=${row%"$tab."}
+      eval "${row%%"$tab"*}=\${row#*\"\$tab\"}"
+      ;;
+    "plink_value$tab"*) stop "the value of a macro in a link holds a newline" ;;
+    esac
+  done
+}
+
+# [WORD]: the recipe of symlink, or of one link.
+plink_link() {
+  [ -z "$PLINK_BUSY" ] || exit 0 # a source's own rule needs symlink
+  if [ -z "$1" ] && [ -n "$plink_has_sources" ]; then
+    is_dry_make || hide_secrets || exit
+    run_make PLINK_AGAIN=1 PLINK_BUSY=1 plink-sources || exit
+  fi
+  is_dry_make && exit
+  [ -z "$plink_must_ask" ] || ask_make
+  prepare "$plink_source"
+  make_links "$1"
+}
+"""
+
+
+# ---- checker -------------------------------------------------------------------------
+
+CHECKER = r"""
+# Does what this Makefile was made from still hold? Time stamps cannot say: those of a
+# fresh clone are equal, and some makes see only whole seconds.
+
+# PATH MD5: noted now, and compared by texts_hold with one start of md5sum.
+has_text() {
+  [ -f "$1" ] || return 1
+  plink_paths=$plink_paths$nl$1
+  plink_sums="$plink_sums $2"
+}
+
+texts_hold() (
+  IFS=$nl
+  [ -n "$plink_paths" ] || exit 0
+  set -- $(md5_of $plink_paths) ""
+  sums="$plink_sums "
+  for path in $plink_paths; do
+    sums=${sums# }
+    case $1 in "${sums%% *}"*) ;; *) is_same_text "$path" "${sums%% *}" || exit 1 ;; esac
+    sums=${sums#* }
+    [ "$#" = 1 ] || shift
+  done
+)
+
+# PATH MD5: the same, but for a byte-order mark, NUL bytes and the kind of line ends.
+is_same_text() (
+  PATH=$PATH:/usr/bin:/bin
+  LC_ALL=C
+  export LC_ALL
+  edits=$(printf '1s/^[\357\273\277\376\377]*//;s/\r*$//')
+  text=$(tr -d '\000' <"$1" | sed "$edits" | tr '\r' '\n')
+  sum=$(printf '%s\n' "$text" | md5_of)
+  [ "${sum%% *}" = "$2" ]
+)
+
+# KIND PATH
+is_a() {
+  if [ -d "$2" ]; then
+    [ "$1" = directory ]
+  elif [ -e "$2" ]; then
+    [ "$1" = file ]
+  elif [ -h "$2" ]; then
+    [ "$1" = dangling ]
+  else
+    [ "$1" = nothing ]
+  fi
+}
+
+# DIRECTORY/ WANTED SKIPPED NAME...: the directory holds these names, and no other that
+# matches the glob WANTED and none of SKIPPED. A real directory's name ends in a slash.
+holds() {
+  plink_directory=$1
+  plink_wanted=$2
+  plink_skipped=$3
+  shift 3
+  for plink_name; do
+    plink_path=$plink_directory${plink_name%/}
+    if [ ! -h "$plink_path" ] && [ -d "$plink_path" ]; then
+      [ "$plink_name" != "${plink_name%/}" ] || return 1
+    else
+      is_there "$plink_path" && [ "$plink_name" = "${plink_name%/}" ] || return 1
+    fi
+  done
+  plink_count=$#
+  set +f
+  set -- "$plink_directory"* "$plink_directory".*
+  set -f
+  IFS=/
+  for plink_path; do
+    plink_name=${plink_path##*/}
+    case $plink_name in . | ..) continue ;; $plink_wanted) ;; *) continue ;; esac
+    for plink_glob in $plink_skipped; do
+      case $plink_name in $plink_glob) continue 2 ;; esac
+    done
+    is_there "$plink_path" && plink_count=$((plink_count - 1))
+  done
+  [ "$plink_count" = 0 ]
+}
+
+# NAME VALUE. Linux gives some facts without a process.
+has_fact() {
+  plink_fact=""
+  case $1 in
+  os) read -r plink_fact </proc/sys/kernel/ostype || plink_fact=$(uname -s) ;;
+  host) read -r plink_fact </proc/sys/kernel/hostname || plink_fact=$(uname -n) ;;
+  arch) plink_fact=$(uname -m) ;;
+  user) plink_fact=$(id -un) ;;
+  distro) plink_fact=$(sed -n "s/^ID=[\"']*\([^\"']*\).*/\1/p" /etc/os-release) ;;
+  CURDIR) plink_fact=$(pwd -P) ;;
+  PWD) plink_fact=$PWD ;;
+  esac 2>/dev/null
+  [ "$1" != host ] || plink_fact=${plink_fact%%.*}
+  [ "$plink_fact" = "$2" ]
+}
+
+# TEST NAME FOUND: where PATH first has a file that passes the test, or nothing.
+is_on_path() {
+  IFS=:
+  for plink_path in $PATH; do
+    plink_path=${plink_path%/}/$2
+    test "$1" "$plink_path" && { [ "$1" = -e ] || [ -f "$plink_path" ]; } || continue
+    [ "$plink_path" = "$3" ]
+    return
+  done
+  [ -z "$3" ]
+}
+
+# VALUES MD5
+has_values() {
+  plink_sum=$(printf %s "$1" | md5_of)
+  [ "${plink_sum%% *}" = "$2" ]
+}
+
+# RESULT VALUES: a digest of a secret is kept in the private record, and never here.
+was_filled_from() (
+  sum=$({ cat "$1" && printf %s "$2"; } 2>/dev/null | md5_of)
+  find_record
+  grep -Fqs "$tab${sum%% *}$tab" "$record"
+)
+
+# The recipe of the Makefile. GNU make starts again after it, and once is enough.
+plink_refresh() {
+  plink_is_remade=""
+  [ -z "$plink_restarts$PLINK_AGAIN" ] && ! is_dry_make || return 0
+  hide_secrets || exit
+  plink_paths=""
+  plink_sums=""
+  plink_files && plink_others && texts_hold && return
+  plink_is_remade=1
+  (PLINK_REMAKING=1 && export PLINK_REMAKING && plink_py) && return
+  plink_is_remade=""
+  # Python may be missing, too old, or the Mac's stub that only offers to install it.
+  [ -z "$(plink_py --version 2>/dev/null)" ] || exit 1
+  stuck="$plink_file cannot be regenerated without Python 3.7 and plink.py"
+  plink_paths=""
+  plink_sums=""
+  plink_files && texts_hold ||
+    stop "$plink_source or a file that it reads has changed, and $stuck; get them, and run python3 plink.py"
+  printf 'plink: note: %s; it was made for the machine and the files of that time\n' "$stuck" >&2
+}
+
+# The recipe of symlink, if the Makefile's own rule has left the check to it.
+plink_refresh_and_link() {
+  plink_refresh
+  [ -n "$plink_is_remade" ] || plink_link ""
+  run_make PLINK_AGAIN=1 symlink
+}
+"""
 
 
 # ---- quoting -------------------------------------------------------------------------
@@ -4890,18 +5581,46 @@ def sh_argument(text: str) -> str:
     return text if PLAIN.match(text.replace("=", "")) else sh_quote(text)
 
 
-def sh_word(text: str, in_linker: bool = False) -> str:
-    """Text as one word of a recipe. POSIX make has no escape for # or a newline, and runs any
-    line that holds $(MAKE), even under -n. The linker has variables for the two characters."""
+def sh_word(text: str) -> str:
+    """Text as one word of a recipe.
+
+    POSIX make has no escape for # or a newline, and runs any line that holds $(MAKE),
+    even under -n.
+    """
     if PLAIN.match(text) and text[0] != "~":
         return text
-    if "\n" in text and not in_linker:
+    if "\n" in text:
         if text.endswith("\n"):
             raise PlinkError("text that ends in a newline cannot go into a recipe")
-        return '"$$(printf %b ' + sh_word(text.replace("\\", "\\\\").replace("\n", "\\n")) + ')"'
-    hash_sign = "$$hash" if in_linker else r"$$(printf '\043')"
-    quoted = escape_dollars(sh_quote(text)).replace("#", f"'\"{hash_sign}\"'").replace("\n", "'\"$$nl\"'")
+        escaped = text.replace("\\", "\\\\").replace("\n", "\\n")
+        return f'"$$(printf %b {sh_word(escaped)})"'
+    quoted = escape_dollars(sh_quote(text)).replace("#", "'\"$$(printf '\\043')\"'")
     return quoted.replace("$(MAKE", "$''(MAKE").replace("${MAKE", "$''{MAKE")
+
+
+def table_word(text: str) -> str:
+    """Text as one word of sh, on one line."""
+    if PLAIN.match(text) and text[0] != "~":
+        return text
+    return sh_quote(text).replace("\n", "'\"$nl\"'")
+
+
+def table_row(function: str, *arguments: str) -> str:
+    return " ".join([function, *map(table_word, arguments)])
+
+
+def sh_function(name: str, rows: list[str]) -> list[str]:
+    """Some shells recurse once for each command of a list, so long ones are grouped."""
+    lines = ["  " + row for row in rows or [":"]]
+    if len(lines) > 1000:
+        groups = (lines[start : start + 1000] for start in range(0, len(lines), 1000))
+        lines = [line for group in groups for line in ("  {", *group, "  }")]
+    return [name + "() {", *lines, "}"]
+
+
+def as_comments(lines: Iterable[str]) -> str:
+    """sh as comment lines, which make passes over and one sed reads."""
+    return "\n".join("#| " + line if line else "#|" for line in lines)
 
 
 def as_operand(path: str) -> str:
@@ -4913,16 +5632,13 @@ def continued_list(names: Iterable[str]) -> str:
     return " \\\n  ".join(dict.fromkeys(names))
 
 
-def sh_paths(paths: Iterable[str]) -> str:
-    return continued_list(sh_word(as_operand(path)) for path in paths)
-
-
 def sh_eval(program: str) -> str:
-    """A recipe that runs a program of many lines. printf puts back what make cannot carry."""
+    """A recipe that runs sh of many lines. printf puts back what make cannot hold."""
     lines = (line.lstrip(" ") for line in program.split("\n"))
     program = "\n".join(line for line in lines if line and line[0] != "#")
-    for char, escape in ("\\", r"\\"), ("'", r"\0047"), ("#", r"\0043"), ("\t", r"\t"):
-        program = program.replace(char, escape)
+    escapes = {"\\": r"\\", "'": r"\0047", "#": r"\0043", "\t": r"\t", "MAKE": r"\0115AKE"}
+    for text, escape in escapes.items():
+        program = program.replace(text, escape)
     return "eval \"$$(printf '%b\\n' '" + escape_dollars(program).replace("\n", "' \\\n  '") + "')\""
 
 
@@ -4950,64 +5666,29 @@ def spell_settings(lines: str, tab: str = "\t") -> str:
     return "\n".join(map(spell, lines.split("\n")))
 
 
-# ---- link rules ----------------------------------------------------------------------
+# ---- link table ----------------------------------------------------------------------
 
-MAX_ROWS = 60_000  # GNU make counts the lines of a recipe in 16 bits
-IN_ENVIRONMENT = Regex(r"(?!PLINK_IF)[A-Z][A-Z0-9_]*$")
-
-# A second make, under -n, prints the table. So values stay text, no line limit holds, and a make
-# that has just remade the Makefile, and still runs its old rules, gets the new links. If the table
-# has another shape than these rules expect, the new rules take over.
-LINK_BY_TABLE = r"""
-PLINK_AGAIN =
-PLINK_BUSY =
-PLINK_MAKE = MAKELEVEL= $(MAKE) -f @file@ PLINK_AGAIN=1
-PLINK_ASK = $(PLINK_CD); \
-  PLINK_TABLE=$$($(PLINK_MAKE) -n .MAKE.MODE=compat plink-table 2>&1) || \
-  { printf '%s\n' "$$PLINK_TABLE" >&2; exit 1; }
-PLINK_MAIN = @main@
-PLINK_LINK = $(PLINK_ASK); $(PLINK_MAIN)
-plink-links: @before@
-> @test -z "$(PLINK_BUSY)" || exit 0; @refresh@; $(PLINK_ASK); \
-> case $$PLINK_TABLE in *'@shape@'*) $(PLINK_MAIN) ;; \
-> *) test -z "$(PLINK_AGAIN)" && $(PLINK_MAKE) plink-links ;; esac
-"""
-# The sources are built by the new rules too. PLINK_BUSY stops a source that needs symlink.
-BUILD_FIRST = r"""
-plink-ready: @makefile@
-> @test -z "$(PLINK_BUSY)" || exit 0; @refresh@; $(PLINK_CD); \
-> MAKELEVEL= $(MAKE) -f @file@ PLINK_AGAIN=1 PLINK_BUSY=1 plink-sources
-"""
-LINK_INLINE = r"""
-PLINK_LINK_@batch@ = $(PLINK_CD); $(PLINK_LINKER); plink_rows() { $(PLINK_START); \
-  @rows@; }; plink_main @owner@
-"""
+SH_NAME = Regex(r"[A-Za-z_]\w*$")
+LINKER_MACROS = ("HOME", "LINKS", "PLINK_PRIVATE", "PLINK_COPY")
 
 
 class Output(NamedTuple):
     """What the Makefile's text depends on, besides the program."""
 
     is_file: bool  # one that comes from a pipe can neither read nor remake itself
-    script: str  # the way to plink.py
-    can_name_home: bool  # whether make can read a rule for a name in this home
-    has_settings_file: bool
+    script: str = "plink.py"  # the way to it
+    can_name_home: bool = True  # whether make can read a rule for a name in this home
+    settings: bytes | None = None  # the content of their file
 
 
-def chained_rules(goal: str, first: str, recipes: list[str]) -> Iterator[str]:
-    """Rules that run the recipes one after another, the last under the goal's name."""
-    chain = [first, *(f"{goal}-{n}" for n in range(1, len(recipes))), goal]
-    return (f"{target}: {before}\n\t{recipe}" for before, target, recipe in zip(chain, chain[1:], recipes))
+def batch_order(name: str, is_outside: bool) -> tuple[bool, str]:
+    """Parents first, and by directory. A source outside may be a link of ours."""
+    return is_outside, name.rpartition("/")[0]
 
 
-def batch_order(name: str, source: str, is_outside: bool) -> tuple[bool, str, bool]:
-    """Parents first, and together what one ln can make. An outside source may be a link of ours."""
-    directory, _, base = name.rpartition("/")
-    return is_outside, directory, base == source.rpartition("/")[2]
-
-
-def value_row(index: int, reference: str) -> str:
-    """A line for make -n to print: the one way to get any value out of any make as text."""
-    return f"plink_value\t{index}\t{reference}\t."
+def value_row(variable: str, reference: str) -> str:
+    """A recipe line for make -n to print."""
+    return f"\tplink_value\t{variable}\t{reference}\t."
 
 
 def ambiguous_links(links: list[Link]) -> set[Link]:
@@ -5026,98 +5707,172 @@ def failure_text(error: PlinkError) -> str:
     return format_message(error.message, error.where._replace(text="")).replace("\n", " ")
 
 
-class Table:
+class LinkTable:
     """The links as calls of the linker. Each macro in them is a variable of sh's."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self.model, links = program, program.compilation.model, program.links
-        self.references: dict[str, int] = {}
-        home = self.variable("$(HOME)") if self.model.sets("HOME") else '"$$HOME"'
-        self.start = [f"plink_start {home} {self.variable('$(LINKS)')}"]
-        self.start += (f"{test} || plink_quit" for test in self.guards('"$${only:-anything}"', "$(LINKS)"))
-        self.start.append(f"plink_private {self.variable('$(PLINK_PRIVATE)')}")
-        self.start += (
-            f"plink_unfilled {sh_word(relative_to_checkout(path), True)} {sh_word(failure_text(result.error), True)}"
-            for path, result in program.compilation.results.items()
-            if result.error
-        )
-        unsure = ambiguous_links(links)
-        settled = [link for link in links if link not in unsure]
-        settled.sort(key=lambda link: batch_order(link.key, link.source, link.source[0] in "/$"))
-        self.rows = {link: self.row(link, False) for link in settled}
-        self.rows.update((link, self.row(link, True)) for link in reversed(links) if link in unsure)
+        self.program = program
+        self.model = program.compilation.model
+        self.variables = {f"$({name})": "m_" + name for name in LINKER_MACROS}
+        self.start = [f"{test} || exit" for test in self.guards('"${only:-anything}"', "$(LINKS)")]
+        for path, result in program.compilation.results.items():
+            if result.error:
+                self.start.append(table_row("not_filled", path, failure_text(result.error)))
+        ambiguous = ambiguous_links(program.links)
+        settled = [link for link in program.links if link not in ambiguous]
+        settled.sort(key=lambda link: batch_order(link.key, link.source[0] in "/$"))
+        latest_first = [link for link in reversed(program.links) if link in ambiguous]
+        self.rows = {link: self.row(link, link in ambiguous) for link in settled + latest_first}
 
     def variable(self, reference: str) -> str:
-        return f'"$$v{self.references.setdefault(reference, len(self.references) + 1)}"'
+        if reference[2:-1] == "HOME":
+            return '"$HOME"'
+        name = reference[2:-1] if SH_NAME.match(reference[2:-1]) else len(self.variables)
+        return f'"${self.variables.setdefault(reference, f"m_{name}")}"'
 
     def word(self, text: str) -> str:
+        """Make text as one word of sh."""
         if "$" not in text:
-            return sh_word(text, in_linker=True)
+            return table_word(text)
         parts = split_references(text)
-        parts[::2] = (part and sh_word(part, in_linker=True) for part in parts[::2])
-        parts[1::2] = ('"$$HOME"' if part[2:-1] == "HOME" else self.variable(part) for part in parts[1::2])
+        parts[::2] = [part and table_word(part) for part in parts[::2]]
+        parts[1::2] = map(self.variable, parts[1::2])
         return "".join(parts)
 
     def guards(self, name: str, text: str) -> list[str]:
         return [
-            f"plink_rooted {name} {self.word(text)} {self.word(lead)} {sh_word(rest)} {sh_word(lead)}"
+            table_row(f"is_not_rooted {name} {self.word(text)} {self.word(lead)}", rest, lead)
             for lead, rest in leading_macros(self.model, text)
         ]
 
-    def row(self, link: Link, is_rival: bool) -> str:
-        name = self.word(link.name)
-        call = f"plink_link {name} {self.word(link.source)}"
-        if not (is_rival or link.branch or link.name[0] == "$" or link.source[0] == "$"):
-            return call
-        tests = [f"plink_if {self.variable(f'$({link.branch.marker})')}"] if link.branch else []
-        if is_rival:
-            tests.append(f"plink_unseen {name}")
-        return " && ".join([*tests, *self.guards(name, link.name), *self.guards(name, link.source), call])
+    def row(self, link: Link, is_ambiguous: bool) -> str:
+        name, tests = self.word(link.name), []
+        if link.branch:
+            tests.append(f"[ -n {self.variable(f'$({link.branch.marker})')} ]")
+        if is_ambiguous:
+            tests.append(f"is_new {name}")
+        tests += self.guards(name, link.name) + self.guards(name, link.source)
+        return " && ".join([*tests, f"link {name} {self.word(link.source)}"])
 
-    def opening(self, inline: bool) -> Iterator[str]:
-        """The rows before the links. In a recipe that sh runs, quotes are the best that can be done."""
-        for reference, index in self.references.items():
-            name = reference[2:-1]
-            if IN_ENVIRONMENT.match(name) and not (
-                self.model.opaque or self.model.sets(name) or MAKES_OWN.match(name)
-            ):
-                # make puts its command line into the environment too.
-                yield f'plink_value {index} "$${"checkout" if name == "CURDIR" else name}"'
-            elif inline:
-                known = unshield(self.program.peek(reference) or "")
-                yield f"plink_value {index} " + (sh_word(known) if "'" in known else f"'{reference}'")
+    def markers(self) -> dict[str, str]:
+        """The variables for the branches of conditionals. Their values are 1 or empty."""
+        return {k: v for k, v in self.variables.items() if k.startswith("$(PLINK_IF_")}
+
+    def is_from_environment(self, name: str) -> bool:
+        """make puts the macros of its command line into the environment too."""
+        is_makes = self.model.opaque or MAKES_OWN.match(name) or name in ("SHELL", "CURDIR")
+        is_files = self.model.sets(name) or name.startswith("PLINK_IF_")
+        return bool(SH_NAME.match(name)) and not (is_makes or is_files)
+
+    def in_sh(self, text: str, names: list[str], depth: int = 0) -> str:
+        """Make text as a word of sh, if it needs no make.
+
+        Each macro whose value is taken from the file is added to the names: if the
+        environment has it, make's command line may have set it.
+        """
+        parts = split_references(text)
+        parts[::2] = [part and table_word(part) for part in parts[::2]]
+        parts[1::2] = [self.macro_in_sh(each[2:-1], names, depth) for each in parts[1::2]]
+        return "".join(parts)
+
+    def macro_in_sh(self, name: str, names: list[str], depth: int) -> str:
+        model = self.model
+        if self.is_from_environment(name):
+            return f'"${{{name}-}}"'
+        if name == "CURDIR" and not model.sets(name):
+            return '"$(pwd -P)"'
+        assignments = model.assignments.get(name, [])
+        if name in model.overrides:
+            assignments = [Assignment("=", model.overrides[name])]
+        if model.opaque or depth > 8 or not assignments or not SH_NAME.match(name):
+            raise OnlyMakeKnows(name)
+        last = assignments[-1]
+        is_default = last.operator == "?=" and len(assignments) == 1
+        is_as_lazy = last.operator == ":=" and not any(
+            model.sets(each[2:-1]) and next(model.assignments_before(each[2:-1], END), last).at >= last.at
+            for each in references_in(last.text)
+        )
+        if last.branch or not (last.operator == "=" or is_default or is_as_lazy):
+            raise OnlyMakeKnows(name)
+        if last.operator == ":=" and "$" in self.indirect(last.text):
+            raise OnlyMakeKnows(name)
+        names.append(name)
+        return self.in_sh(plain_side(last.text), names, depth + 1)
+
+    def indirect(self, text: str) -> str:
+        """The texts of the file's macros that this text names."""
+        named = (self.model.assignments.get(each[2:-1], []) for each in references_in(text))
+        return " ".join(str(each.text) for assignments in named for each in assignments)
+
+    def values(self) -> list[str]:
+        """Assignments of the variables, and whether make must be asked after all."""
+        names: list[str] = []
+        markers = self.markers()
+        try:
+            lines = [
+                f"{variable}={self.in_sh(reference, names)}"
+                for reference, variable in self.variables.items()
+                if reference not in markers
+            ]
+        except OnlyMakeKnows:
+            return ["plink_must_ask=1"]
+        tests = "".join(f"${{{name}+1}}" for name in dict.fromkeys(names))
+        lines.append(f"plink_must_ask={tests}")
+        if markers:  # a make that still runs its old rules knows other branches
+            lines.append(f'[ "${{plink_rules-}}" = {self.stamp()} ] || plink_must_ask=1')
+        return lines
+
+    def stamp(self) -> str:
+        return md5(encode("\n".join(self.program.body)))[:8]
+
+    def inline_values(self) -> Iterator[str]:
+        """The same for a recipe. There, quotes are the best that can be done."""
+        for reference, variable in self.variables.items():
+            known = unshield(self.program.peek(reference) or "")
+            if self.is_from_environment(reference[2:-1]):
+                yield f'{variable}="$${{{reference[2:-1]}-}}"'
+            elif reference == "$(CURDIR)":
+                yield f'{variable}="$$(pwd -P)"'
             else:
-                yield value_row(index, reference)
-        yield from self.start
+                yield f"{variable}=" + (sh_word(known) if "'" in known else f"'{reference}'")
+
+    def variable_list(self) -> str:
+        return f"plink_macros='{' '.join(self.variables.values())}'"
 
 
-class LinkRules:
-    """The rules that make one link or all of them, and what must be built first."""
+def md5(data: bytes) -> str:
+    try:
+        from _md5 import md5  # type: ignore[import-not-found,unused-ignore]
+    except ImportError:  # hashlib has it too, but loads OpenSSL first
+        from hashlib import md5
+    return str(md5(data).hexdigest())
 
-    def __init__(self, program: Program, output: Output) -> None:
-        self.program, self.output, self.index = program, output, program.rules
+
+# ---- link rules ----------------------------------------------------------------------
+
+
+class LinkTargets:
+    """What make must know of the links: a rule for each, and what to build first."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.index = index = program.rules
         self.model = program.compilation.model
-        self.table, self.owner = Table(program), sh_word(self.model.path or "-")
         self.prefix, self.known_prefix = "$(LINKS)", program.peek("$(LINKS)")
         if self.known_prefix and not self.known_prefix.endswith("/"):
             # This adds the slash, and drops the blanks before a comment.
             self.prefix = "$(LINKS:/=)/"
             self.known_prefix = self.known_prefix.rstrip(" /") + "/"
-        files = {name for name in self.index.named if self.index.rules_for(name)} - program.phony
-        self.files = {name for name in files if "%" not in name and name != ".PHONY"}
-        self.tails = self.files | {n[len(above) + 1 :] for n in self.files for above in parents(n)}
-        self.endings = set(self.index.endings)
-        has_suffixes = any(rule.head.prerequisites.strip() for rule in self.index.rules_for(".SUFFIXES"))
-        if has_suffixes or any(each.kind == "include" or "eval" in each.text for each in self.model.opaque):
-            self.endings.add("")
+        names = set(filter(index.rules_for, index.named)) - program.phony - {".PHONY"}
+        self.tails = names | {name[len(each) + 1 :] for name in names for each in parents(name)}
+        self.endings = tuple(index.endings)
+        has_suffixes = any(rule.head.prerequisites.strip() for rule in index.rules_for(".SUFFIXES"))
+        has_unseen = any(each.kind == "include" or "eval" in each.text for each in self.model.opaque)
+        if has_suffixes or has_unseen:
+            self.endings = ("",)
         self.needs: list[str] = []  # the prerequisites of linking
         self.maybe: list[str] = []  # the sources among them that may have no rule
-        self.batch: dict[Link, int] = {}  # for rows in recipes, the line that has each
-        size = 0
-        for link, row in () if output.is_file else self.table.rows.items():
-            size += len(encode(row)) + 3
-            self.batch[link] = size // (MAX_LINE - len(LINKER)) + 1
-        self.singles: dict[str, tuple[list[str], Link]] = {}
+        self.singles: dict[str, tuple[list[str], Link]] = {}  # target, prerequisites
         for link in program.links:
             self.add(link)
 
@@ -5125,7 +5880,7 @@ class LinkRules:
         """Whether a rule may make the source, under this or another LINKS."""
         if source is None:
             return bool(self.index.named.keys() - {".PHONY"} or self.endings)
-        return source in self.tails or source.endswith(tuple(self.endings))
+        return source in self.tails or source.endswith(self.endings)
 
     def add(self, link: Link) -> None:
         target, known = self.spelling(link.name, "$(HOME)/", KNOWN_HOME + "/")
@@ -5138,7 +5893,7 @@ class LinkRules:
                 self.needs += names_from_python(unfold(prerequisites))
                 first += names_from_python(unfold(prerequisites))
         if target and not self.index.has_recipe(known or ""):
-            head = self.singles[link.key][0] if link.key in self.singles else [target + ":"]
+            head = self.singles[link.key][0] if link.key in self.singles else [target]
             self.singles[link.key] = head + first, link
 
     def spelling(self, text: str, prefix: str, known_prefix: str | None) -> tuple[str, str | None]:
@@ -5165,179 +5920,313 @@ class LinkRules:
                 self.maybe.append(source)
         return [source]
 
-    def one_each(self) -> Iterator[str]:
-        if not self.output.can_name_home:
-            return
-        for head, link in self.singles.values():
-            # The linker evaluates the name, once it has the values.
-            name = f"'{self.table.word(link.name)}'" if "$" in link.name or link.name[0] == "~" else link.name
-            macro = "PLINK_LINK" if self.output.is_file else f"PLINK_LINK_{self.batch[link]}"
-            yield f"{' '.join(head)} plink-force\n\t@$({macro}) {name}"
+    def one_each(self, command: Callable[[Link], str]) -> Iterator[str]:
+        """make splits a HOME that holds a space; no two recipes may go to one word."""
+        for (target, *prerequisites), link in self.singles.values():
+            head = " ".join([target + ":", *prerequisites, "plink-force"])
+            if target.startswith("$(HOME)/"):
+                head += f"\n$(HOME:%=%{target[len('$(HOME)') :]}):"
+            yield f"{head} ; @{command(link)}"
 
-    def all_at_once(self, refresh: str) -> Iterator[str]:
-        yield f"plink-sources: {continued_list(self.needs)}\n\t@:"
+    def sources(self) -> Iterator[str]:
+        yield f"plink-sources: {continued_list(self.needs)}\n\t@:".replace(" \n", "\n")
         if self.maybe:  # a source that is missing is the linker's to refuse
-            yield f"plink-force {continued_list(self.maybe)}:"
-        yield from self.by_table(refresh) if self.output.is_file else self.inline()
-        if self.table.rows:
-            yield "PLINK_LINKER = " + sh_eval(LINKER)
+            yield continued_list(self.maybe) + ":"
 
-    def by_table(self, refresh: str) -> Iterator[str]:
-        table, before, file = self.table, self.model.makefile_target, sh_word(self.model.makefile)
-        if self.needs:
-            yield fill_in(BUILD_FIRST, makefile=before, file=file, refresh=refresh)
-            before, refresh = "plink-ready", ":"
-        shape = f"plink_end {__version__} {'build' if self.needs else 'link' if table.rows else 'none'}"
-        main, rows = ":", [shape]
-        if table.rows:
-            main = f"$(PLINK_LINKER); plink_rows() {{ plink_table; }}; plink_main {self.owner}"
-            rows = [*table.opening(inline=False), *table.rows.values(), shape]
-        yield fill_in(LINK_BY_TABLE, file=file, before=before, refresh=refresh, main=main, shape=shape)
-        parts = ["\n\t".join(rows[start : start + MAX_ROWS]) for start in range(0, len(rows), MAX_ROWS)]
-        yield from chained_rules("plink-table", "plink-force", parts)
 
-    def inline(self) -> Iterator[str]:
-        """A Makefile from a pipe cannot be read twice, so the rows stand in its recipes."""
-        batches: dict[int, list[str]] = {}
-        for link, row in self.table.rows.items():
-            batches.setdefault(self.batch[link], []).append(row)
-        if batches:
-            yield "PLINK_START = " + "; \\\n  ".join(self.table.opening(inline=True))
-        for batch, rows in batches.items():
-            yield fill_in(LINK_INLINE, batch=str(batch), rows="; \\\n  ".join(rows), owner=self.owner)
-        calls = [f"@$(PLINK_LINK_{batch})" for batch in batches] or ["@:"]
-        if len(calls) > 1:  # a refusal must stop no other batch, and still fail the run
-            calls = ["-" + call for call in calls] + calls
-        yield from chained_rules("plink-links", "plink-sources", calls)
+def name_argument(table: LinkTable, link: Link) -> str:
+    """A link's name in a recipe. The linker evaluates it, once it has the values."""
+    return sh_word(table.word(link.name))
+
+
+def inline_link_rules(program: Program, output: Output) -> Iterator[str]:
+    """A Makefile from a pipe cannot be read twice, so the sh stands in its recipes."""
+    table, targets = LinkTable(program), LinkTargets(program)
+    linker, size = sh_eval(LINKER), 0
+    batches: dict[int, list[str]] = {}
+    batch_of: dict[Link, int] = {}
+    for link, row in table.rows.items():
+        size += len(encode(sh_eval(row)))
+        batch_of[link] = size // (MAX_LINE - len(linker)) + 1
+        batches.setdefault(batch_of[link], []).append(row)
+    if output.can_name_home:
+        yield from targets.one_each(
+            lambda link: f"$(PLINK_LINK_{batch_of[link]}) {name_argument(table, link)}"
+        )
+    yield from ("", SIGNATURE, f"symlink{program.rules.colon('symlink')} plink-links")
+    yield from targets.sources()
+    calls = [f"@$(PLINK_LINK_{batch})" for batch in batches] or ["@:"]
+    if len(calls) > 1:  # a refusal must stop no other batch, and still fail the run
+        calls = ["-" + call for call in calls] + calls
+    chain = ["plink-sources", *(f"plink-links-{n}" for n in range(1, len(calls))), "plink-links"]
+    for previous, target, call in zip(chain, chain[1:], calls):
+        yield f"{target}: {previous}\n\t{call}"
+    owner = sh_word(program.compilation.model.path or "-")
+    for batch, rows in batches.items():
+        code = sh_eval("\n".join(sh_function("link_table", table.start + rows)))
+        yield f"PLINK_LINK_{batch} = $(PLINK_START); {code}; prepare {owner}; make_links"
+    if batches:
+        start = ["$(PLINK_CD)", "plink_file=", *table.inline_values(), table.variable_list(), linker]
+        yield "PLINK_START = " + "; \\\n  ".join(start)
+
+
+# ---- input table ---------------------------------------------------------------------
+
+SETTINGS_FILE = ".plink-settings"
+
+
+def text_digest(data: bytes) -> str:
+    """What the checker's is_same_text finds: for a clean file, its plain MD5."""
+    data = data.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")
+    data = re.sub(rb"\r+(?=\n|\Z)", b"", data).replace(b"\r", b"\n")
+    return md5(data.rstrip(b"\n") + b"\n")
+
+
+def variables_in(inputs: Iterable[Input]) -> dict[str, str]:
+    """The variables of the environment that were used and were set."""
+    return {each.name: each.value for each in inputs if each.kind == "variable" and each.value is not None}
+
+
+def joined_values(variables: dict[str, str]) -> bytes:
+    """What values_word comes to while they hold."""
+    return encode("".join(f"{name}={value};" for name, value in variables.items()))
+
+
+def values_word(variables: dict[str, str]) -> str:
+    return '"' + "".join(f"${{{name}+{name}=${name};}}" for name in variables) + '"'
+
+
+def has_secret_inputs(result: Result) -> bool:
+    return any(each.is_secret or each.kind == "setting" for each in result.inputs)
+
+
+def is_volatile(program: Program) -> bool:
+    """Whether only plink.py can tell if the Makefile is current."""
+    used = program.inputs.since(0)
+    has_odd_name = not all(map(SH_NAME.match, variables_in(used)))
+    has_failure = any(each.error for each in program.compilation.results.values())
+    return has_odd_name or has_failure or any(each.kind in CODE_KINDS for each in used)
+
+
+def input_table(program: Program, output: Output) -> list[str]:
+    """sh that says whether the files, and all other inputs, are as they were."""
+    used, makefile = program.inputs.since(0), program.compilation.model.makefile
+    files = [
+        table_row("has_text", as_operand(path), text_digest(data))
+        for path, data in {**program.inputs.others, **program.inputs.texts}.items()
+        if path != makefile
+    ]
+    if output.settings is None:
+        files.append(table_row("is_a", "nothing", SETTINGS_FILE))
+    else:
+        files.append(table_row("has_text", SETTINGS_FILE, text_digest(output.settings)))
+    start: list[str] = []
+    others = ["false"]
+    if not is_volatile(program):
+        start, others = environment_checks(program)
+        others += filter(None, map(input_check, used))
+    return [
+        *start,
+        *sh_function("plink_files", [row + " || return" for row in files]),
+        *sh_function("plink_others", [row + " || return" for row in others]),
+    ]
+
+
+def environment_checks(program: Program) -> tuple[list[str], list[str]]:
+    """Lines that read the variables before sh sets any, and the checks that use them."""
+    used = program.inputs.since(0)
+    unset = (each.name for each in used if each.kind == "variable" and each.value is None)
+    tests = "".join(f"${{{name}+1}}" for name in unset if SH_NAME.match(name))
+    start, checks = [], []
+    if tests:
+        start.append(f"plink_now_set={tests}")
+        checks.append('[ -z "$plink_now_set" ]')
+    variables = variables_in(used)
+    for number, result in enumerate(program.compilation.results.values()):
+        path = table_word(as_operand(result.path))
+        if has_secret_inputs(result):
+            own = variables_in(result.inputs)
+            variables = {name: value for name, value in variables.items() if name not in own}
+            start.append(f"plink_values_{number}={values_word(own)}")
+            checks.append(f'was_filled_from {path} "$plink_values_{number}"')
+        else:
+            checks.append(f"has_text {path} {text_digest(result.content or b'')}")
+    if variables:
+        start.append(f"plink_values={values_word(variables)}")
+        checks.append(f'has_values "$plink_values" {md5(joined_values(variables))}')
+    return start, checks
+
+
+def input_check(used: Input) -> str:
+    """The row for an input that can be checked by itself."""
+    if used.kind == "path":
+        return table_row("is_a", used.value or "", as_operand(used.name))
+    if used.kind == "directory":
+        return table_row("holds", used.name, *used.details)
+    if used.kind == "fact":
+        return table_row("has_fact", used.name, used.value or "")
+    if used.kind == "program":
+        return table_row("is_on_path", *used.details, used.name, used.value or "")
+    return ""
 
 
 # ---- regeneration --------------------------------------------------------------------
 
-SETTINGS_FILE = ".plink-settings"
-SETTING_MARK = "#plink-setting\t"
+ARGUMENT_MARK = "#plink-setting\t"
+# git's configuration has the path of a plink.py that only this machine has.
 RUN_PLINK = r"""
-PLINK_PY = $(PLINK_CD); plink_py() { \
-  if test -f @script@ && command -v python3 >/dev/null; then python3 @script@ @arguments@ "$$@"; \
-  elif command -v plink.py >/dev/null; then plink.py @arguments@ "$$@"; \
-  elif set -- "$$(git config plink.script 2>/dev/null)" "$$@"; \
-  test -f "$$1" && command -v python3 >/dev/null; \
-  then script=$$1; shift; python3 "$$script" @arguments@ "$$@"; \
-  else return 127; fi; }
+plink_py() {
+  set -- @arguments@ "$@"
+  if [ -f @script@ ]; then
+    python3 @script@ "$@"
+  elif command -v plink.py >/dev/null; then
+    plink.py "$@"
+  else
+    plink_script=$(git config plink.script 2>/dev/null) || return 127
+    [ -f "$plink_script" ] || return 127
+    python3 "$plink_script" "$@"
+  fi
+}
 """
 RUN_RECIPE = r"""
-PLINK_RECIPE = $(PLINK_PY); plink_recipe() { plink_py --recipe "$$@" || { test $$? != 127 || \
-  echo 'plink: this recipe is Python: it needs python3, plink.py and the Plink file' >&2; \
-  exit 1; }; }; plink_recipe
+plink_recipe() {
+  plink_py --recipe "$@" && return
+  [ "$?" != 127 ] ||
+    echo 'plink: this recipe is Python: it needs python3, plink.py and the Plink file' >&2
+  exit 1
+}
 """
-# GNU make starts again after remaking a makefile, and once is enough. Without plink.py, make goes
-# on if the inputs hold what they held. An input that is gone is a reason to regenerate, not to stop.
-REGENERATE = r"""
-@makefile@: @prereqs@
-> @test -n "$(MAKE_RESTARTS)$(PLINK_AGAIN)" || { @command@; }
-PLINK_REMAKE = $(PLINK_PY); PLINK_REMAKING=1; export PLINK_REMAKING; plink_py || { test $$? = 127 || exit 1; \
-  case $$(for f in @inputs@; do echo; cat "$$f"; echo; done | \
-    LC_ALL=C tr -d '\000\273\277\357\376\377' | LC_ALL=C tr -s '\r\n' '\n\n' | \
-    { md5sum || md5; } 2>/dev/null) in \
-  *@fingerprint@*) @note@ ;; \
-  *) printf '%s\n' @changed@ >&2; exit 1 ;; esac; }
-plink-force @may_vanish@:
-"""
-# For names that make cannot carry, and before linking, since BSD make compares whole seconds.
-REFRESH = r"""
-PLINK_REFRESH = $(PLINK_CD); s=; for f in @watched@; \
-  do if test "$$f" -nt @file@ || test ! -e "$$f"; then s=1; fi; done; \
-  test -z "$$s" || test -n "$(MAKE_RESTARTS)$(PLINK_AGAIN)" || { $(PLINK_REMAKE); }
-"""
-
-
-def fingerprint(inputs: Iterable[bytes]) -> str:
-    """What the Makefile's tr and md5sum make of the inputs: blind to line ends and marks."""
-    try:
-        from _md5 import md5  # type: ignore[import-not-found,unused-ignore]
-    except ImportError:  # hashlib has it too, but loads OpenSSL first
-        from hashlib import md5
-    data = b"\n".join(inputs).translate(None, b"\0\273\277\357\376\377")
-    return str(md5(b"\n".join([b"", *filter(None, data.splitlines()), b""])).hexdigest())
 
 
 def remembered_arguments(makefile: str, path: str) -> dict[str, str]:
-    """The settings with which a Makefile regenerates from that Plink file."""
-    start = f"{SETTING_MARK}{path}\t"
-    settings = (line[len(start) : -2] for line in makefile.split("\n") if line.startswith(start))
-    return dict(setting.partition("=")[::2] for setting in settings)
+    """The NAME=value with which a Makefile regenerates from that Plink file."""
+    start = f"{ARGUMENT_MARK}{path}\t"
+    lines = (line for line in makefile.split("\n") if line.startswith(start))
+    return dict(line[len(start) : -2].partition("=")[::2] for line in lines)
 
 
-def is_volatile(program: Program) -> bool:
-    """Whether make must run plink.py every time."""
-    kinds = {each.kind for each in program.inputs.log} - {*PATH_KINDS, "setting"}
-    has_failure = any(each.error for each in program.compilation.results.values())
-    return bool(kinds) or has_failure or sum(map(len, watched_paths(program))) > MAX_LINE // 4
+def argument_words(program: Program) -> list[str]:
+    return [f"{name}={value}" for name, value in program.compilation.arguments.items()]
 
 
-def watched_paths(program: Program) -> list[str]:
-    used = (each for each in program.inputs.since(0) if each.kind in PATH_KINDS)
-    paths = (each.name + "/." if each.kind == "directory" else each.name for each in used)
-    return [path for path in paths if not same_file(path, program.compilation.model.makefile)]
+def python_runner(program: Program, output: Output) -> str:
+    """sh that defines plink_py, and plink_recipe if the file has a use for it."""
+    model = program.compilation.model
+    text = "plink_py() { return 127; }"
+    if model.path:
+        arguments = [as_operand(model.path), *argument_words(program), "-o", model.makefile]
+        script = table_word(as_operand(output.script))
+        text = fill_in(RUN_PLINK, script=script, arguments=" ".join(map(table_word, arguments)))
+    return text + RUN_RECIPE.rstrip() if program.compilation.python.recipes else text
 
 
-class Regeneration:
-    """The rules by which the Makefile runs plink.py."""
+def makefile_prerequisites(program: Program, with_directories: bool) -> list[str]:
+    """The inputs that make can name, and can bring up to date before the Makefile."""
+    model, used = program.compilation.model, program.inputs.since(0)
+    paths = [each.name for each in used if each.kind == "file"]
+    if with_directories:
+        paths += (each.name + "." for each in used if each.kind == "directory" and each.details[2:])
+    return [
+        path
+        for path in paths
+        if PLAIN.match(path) and path[0] != "~" and path != model.makefile
+        if path not in program.phony and not program.rules.needs(path, model.makefile_target)
+    ]
 
-    def __init__(self, program: Program, output: Output) -> None:
-        self.program, self.output, self.index = program, output, program.rules
-        self.model = program.compilation.model
-        self.makefile = self.model.makefile_target
-        self.watched = watched_paths(program)
-        if output.has_settings_file:
-            self.watched.append(SETTINGS_FILE)
-        self.is_ours = output.is_file and bool(self.model.path) and not self.index.has_recipe(self.makefile)
-        self.always = is_volatile(program)
-        self.refresh = "$(PLINK_REFRESH)" if self.is_ours and not self.always else ":"
 
-    def lines(self) -> Iterator[str]:
-        compilation, model = self.program.compilation, self.model
-        settings = [f"{name}={value}" for name, value in compilation.arguments.items()]
-        if model.path and (self.is_ours or compilation.python.recipes):
-            yield from (f"{SETTING_MARK}{model.path}\t{setting}\t." for setting in settings)
-            arguments = " ".join(map(sh_word, [as_operand(model.path), *settings, "-o", model.makefile]))
-            yield fill_in(RUN_PLINK, script=sh_paths([self.output.script]), arguments=arguments)
-        elif compilation.python.recipes:
-            yield "PLINK_PY = plink_py() { return 127; }"
-        if compilation.python.recipes:
-            yield fill_in(RUN_RECIPE)
-        if self.is_ours:
-            yield self.rule()
-        elif self.index.colon(self.makefile) == ":":
-            is_own = self.index.has_recipe(self.makefile)
-            watched = filter(self.can_depend_on, self.watched if is_own else ())
-            yield f"{self.makefile}: {continued_list(watched)}".rstrip()
-        if self.refresh != ":":
-            yield fill_in(REFRESH, watched=sh_paths(self.watched), file=sh_paths([model.makefile]))
+def regenerates(program: Program, output: Output) -> bool:
+    model = program.compilation.model
+    has_own_recipe = program.rules.has_recipe(model.makefile_target)
+    return output.is_file and bool(model.path) and not has_own_recipe
 
-    def can_depend_on(self, path: str) -> bool:
-        if self.index.needs(path, self.makefile) or path in self.program.phony:
-            return False
-        return bool(PLAIN.match(path)) and path[0] != "~"
 
-    def rule(self) -> str:
-        prereqs, texts = list(filter(self.can_depend_on, self.watched)), self.program.inputs.texts
-        is_partial = not self.always and prereqs != self.watched
-        stuck = f"{self.model.makefile} cannot be regenerated without python3 and plink.py"
-        note = sh_word(f"plink: note: {stuck}; it rests on the machine and files that it was made from")
-        may_differ = self.always or any(path.endswith("/.") for path in self.watched)
-        return fill_in(
-            REGENERATE,
-            makefile=self.makefile,
-            prereqs=continued_list([*prereqs, "plink-force"] if self.always or is_partial else prereqs),
-            command=self.refresh if is_partial else "$(PLINK_REMAKE)",
-            inputs=sh_paths(texts),
-            fingerprint=fingerprint(texts.values()),
-            note=f"printf '%s\\n' {note} >&2" if may_differ else ":",
-            changed=sh_word(
-                f"plink: {self.model.path} has changed, and {stuck}; get them, and run python3 plink.py"
-            ),
-            may_vanish=continued_list(path for path in prereqs if not self.index.rules_for(path)),
-        )
+def makefile_rule(program: Program, output: Output, force: str = "plink-force") -> Iterator[str]:
+    """The rule for the Makefile itself."""
+    target, index = program.compilation.model.makefile_target, program.rules
+    if regenerates(program, output):
+        paths = makefile_prerequisites(program, with_directories=False)
+        yield f"{target}: {continued_list([*paths, force])}\n\t@$(PLINK_SH); plink_refresh"
+        may_vanish = [path for path in paths if not index.rules_for(path)]
+        if may_vanish:  # which is a reason to regenerate, and not to stop
+            yield continued_list(may_vanish) + ":"
+    elif index.colon(target) == ":":
+        paths = makefile_prerequisites(program, True) if index.has_recipe(target) else []
+        yield f"{target}: {continued_list(paths)}".rstrip()
+
+
+# ---- footer --------------------------------------------------------------------------
+
+READ_SH = r"""
+PLINK_SH = $(PLINK_CD); plink_file=@file@ plink_restarts=$(MAKE_RESTARTS); @markers@\
+  eval "$$(PATH=$$PATH:/usr/bin:/bin LC_ALL=C sed -n '/^plink-force:/,$$s/^.| //p' @file@)"
+PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
+"""
+# If symlink is the only goal, its own recipe checks the inputs, which saves a shell.
+CHECK_ONCE = """
+PLINK_CHECK = plink-force
+PLINK_GOAL_symlink = _and_link
+PLINK_ALONE = $(PLINK_GOAL_$(MAKECMDGOALS))
+PLINK_THEN_and_link = refresh_and_
+"""
+
+
+def table_lines(program: Program, table: LinkTable, targets: LinkTargets) -> list[str]:
+    """The sh that is about this file's links."""
+    model = program.compilation.model
+    secrets = []
+    for path in program.built_secrets:
+        start = "" if os.path.isabs(path) else '"$PWD"/'
+        secrets.append(f"keep_from_git {start}{table_word(path)} || return")
+    return [
+        *sh_function("link_table", [*table.start, *table.rows.values()]),
+        *table.values(),
+        table.variable_list(),
+        f"plink_source={table_word(model.path or '-')}",
+        f"plink_has_sources={1 if targets.needs else ''}",
+        *sh_function("hide_secrets", secrets),
+    ]
+
+
+def file_link_rules(program: Program, output: Output) -> Iterator[str]:
+    """A table of links, a few short rules, and the sh programs that they run."""
+    model, colon = program.compilation.model, program.rules.colon("symlink")
+    table, targets = LinkTable(program), LinkTargets(program)
+    yield "# The links. Lines that start with #| are sh, which the recipes below read."
+    yield as_comments(table_lines(program, table, targets))
+    if output.can_name_home and targets.singles:
+        yield "\n# Each link by itself, as a goal or a prerequisite."
+        yield from targets.one_each(lambda link: f"$(PLINK_LINK); plink_link {name_argument(table, link)}")
+    yield from ("", SIGNATURE, f"symlink{colon} plink-links")
+    is_checked = regenerates(program, output)
+    checks_once = is_checked and not (is_volatile(program) or program.rules.rules_for("symlink"))
+    # Only a line that names make itself shares its jobs and its -n with another make.
+    run = '$(PLINK_SH); plink_make="$(MAKE)"' if targets.needs else "$(PLINK_LINK)"
+    function = "plink_$(PLINK_THEN$(PLINK_ALONE))link" if checks_once else "plink_link"
+    yield f"plink-links: {model.makefile_target}\n\t@{run}; {function}"
+    yield from targets.sources()
+    yield "\n".join(["plink-values:", *(value_row(v, k) for k, v in table.variables.items())])
+    if checks_once:
+        yield fill_in(CHECK_ONCE)
+    yield from makefile_rule(
+        program, output, "$(PLINK_CHECK$(PLINK_ALONE))" if checks_once else "plink-force"
+    )
+    markers = [f"{variable}={reference}" for reference, variable in table.markers().items()]
+    setting = f"plink_rules={table.stamp()} {' '.join(markers)}; " if markers else ""
+    yield fill_in(READ_SH, file=sh_word(as_operand(model.makefile)), markers=setting)
+    if program.compilation.python.recipes:
+        yield "PLINK_RECIPE = $(PLINK_SH); plink_recipe"
+    yield "\n# What this file was made from, and how it is made again."
+    yield from (f"{ARGUMENT_MARK}{model.path}\t{each}\t." for each in argument_words(program) if model.path)
+    yield as_comments(input_table(program, output) if is_checked else [":"])
+    programs = [python_runner(program, output), "\n", LINKER, DRIVER, CHECKER if is_checked else ""]
+    yield as_comments("".join(programs).rstrip().split("\n"))
+
+
+def pipe_link_rules(program: Program, output: Output) -> Iterator[str]:
+    yield from inline_link_rules(program, output)
+    yield from makefile_rule(program, output)
+    if program.compilation.python.recipes:
+        yield f"PLINK_RECIPE = $(PLINK_CD); {sh_eval(python_runner(program, output))}; plink_recipe"
 
 
 # ---- rules from python ---------------------------------------------------------------
@@ -5397,8 +6286,7 @@ SHELL = /bin/sh
 # BSD make moves into ./obj if there is one; to any other make the reference is empty.
 FOOTER = """
 symlink@colon@
-.PHONY: symlink plink-links plink-ready plink-sources plink-table plink-force@phony@
-plink-force:
+.PHONY: symlink plink-links plink-sources plink-values plink-force@phony@
 PLINK_CD = set -- $(.CURDIR:Q) .; cd "$$1"
 """
 LEADING_POSIX = Regex(r"\.POSIX\s*:\s*(?:#.*)?$")
@@ -5458,13 +6346,13 @@ def override_lines(program: Program, rules: list[str]) -> list[str]:
 
 
 def footer_lines(program: Program, output: Output, patterns: list[str]) -> Iterator[str]:
-    colon = program.rules.colon("symlink")
-    links, regeneration = LinkRules(program, output), Regeneration(program, output)
-    yield fill_in(FOOTER, colon=colon, phony="".join(" " + name for name in program.new_phony))
+    phony = "".join(" " + name for name in program.new_phony)
+    yield fill_in(FOOTER, colon=program.rules.colon("symlink"), phony=phony)
     if program.compilation.secondary:
         yield ".SECONDARY: " + continued_list(program.compilation.secondary)
-    yield from [*patterns, "", *links.one_each(), "", SIGNATURE, f"symlink{colon} plink-links"]
-    yield from [*links.all_at_once(regeneration.refresh), "", *regeneration.lines()]
+    yield from patterns
+    yield "plink-force:\n\t@:\n"  # to some makes, a target with no command forces nothing
+    yield from (file_link_rules if output.is_file else pipe_link_rules)(program, output)
 
 
 # ======================================================================================
@@ -5488,6 +6376,20 @@ def file_mode(path: str) -> int:
 def link_target(path: str, text: str) -> str:
     """Where a link with this text would lead, without following it."""
     return os.path.normpath(os.path.join(os.path.realpath(os.path.dirname(path)), text))
+
+
+def is_inside(path: str, directory: str) -> bool:
+    """is_within for physical paths. Where case is ignored, they have many spellings."""
+    return is_within(path, directory) or any(same_file(each, directory) for each in (path, *parents(path)))
+
+
+def identity(path: str) -> tuple[int, int] | None:
+    """What is the same for every spelling of a file, or of a link itself."""
+    try:
+        found = os.lstat(path)
+    except OSError:
+        return None
+    return found.st_dev, found.st_ino
 
 
 def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
@@ -5869,10 +6771,18 @@ class Record:
         replace_file(self.path, encode(RECORD_HEAD + lines))
 
 
-def linker_program(home: str, plinkfile: str, rows: list[str]) -> bytes:
+def linker_program(
+    home: str,
+    plinkfile: str,
+    rows: list[str],
+    run: str = "make_links",
+    macros: Mapping[str, str] | None = None,
+) -> bytes:
     """The linker, to be run without make."""
-    start, main = f'plink_start {sh_quote(home)} ""', f"plink_main {sh_quote(plinkfile or '-')}"
-    return encode("\n".join([LINKER, "plink_rows() {", start, *rows, "}", main, ""]))
+    values = {**dict.fromkeys(LINKER_MACROS, ""), **(macros or {}), "HOME": home}
+    lines = [f"m_{name}={table_word(value)}" for name, value in values.items()]
+    lines = [LINKER, "plink_file= plink_macros=", *lines, *sh_function("link_table", rows)]
+    return encode("\n".join([*lines, table_row("prepare", plinkfile or "-"), run, ""]))
 
 
 class Lock:
@@ -5880,8 +6790,7 @@ class Lock:
 
     def __init__(self, home: str, plinkfile: str) -> None:
         self.home = home
-        wait = '[ -n "$begun" ] || { begin; echo; read -r _; }'
-        self.program = linker_program(home, plinkfile, [wait])
+        self.program = linker_program(home, plinkfile, [], run="begin; echo; read -r _")
 
     def __enter__(self) -> Record:
         from subprocess import PIPE, Popen
@@ -6004,6 +6913,15 @@ def result_digests(template: bytes, content: bytes) -> list[str]:
     return [sha256(content), sha256(template + b"\0" + content)]
 
 
+def record_digests(result: Result) -> list[str]:
+    """Those, and for a secret the one that the checker's was_filled_from looks for."""
+    content = result.content or b""
+    digests = result_digests(result.template, content)
+    if has_secret_inputs(result):
+        digests.append(md5(content + joined_values(variables_in(result.inputs))))
+    return digests
+
+
 def result_state(result: Result, record: Record) -> str:
     """ok; changed, if the file was edited; or outdated, if the template has changed."""
     content = content_of(result.path)
@@ -6034,7 +6952,7 @@ def note_results(results: list[Result], plinkfile: str) -> None:
     digests = {
         digest: physical_path(os.path.abspath(result.path))
         for result in results
-        for digest in result_digests(result.template, result.content or b"")
+        for digest in record_digests(result)
     }
     try:
         home, owner = home_directory(), os.path.abspath(plinkfile)
@@ -6104,8 +7022,7 @@ def render(program: Program, is_file: bool) -> str:
     if program.compilation.model.path:
         elsewhere = None if work_tree_of("plink.py") else script_elsewhere()
         script = elsewhere or script_in_checkout() or script
-    has_settings = bool(program.compilation.settings) and os.path.exists(SETTINGS_FILE)
-    return makefile_text(program, Output(is_file, script, can_name_home(), has_settings))
+    return makefile_text(program, Output(is_file, script, can_name_home(), content_of(SETTINGS_FILE)))
 
 
 def is_local(program: Program) -> bool:
@@ -6115,10 +7032,10 @@ def is_local(program: Program) -> bool:
         return True
     if any(each.kind not in PATH_KINDS for each in used):
         return True
-    paths = {each.name for each in used}
-    if any(os.path.isabs(path) or is_within(path, "..") for path in paths):
+    if any(os.path.isabs(each.name) or is_within(each.name, "..") for each in used):
         return True
-    paths.update(map(os.path.normpath, program.inputs.found))
+    present = (each.name for each in used if each.kind != "directory" and each.value != "nothing")
+    paths = set(map(os.path.normpath, [*present, *program.inputs.found]))
     paths.difference_update(map(relative_to_checkout, compilation.results), ["."])
     return bool(ignored_by_git(paths))
 
@@ -6196,8 +7113,8 @@ def write_makefile(program: Program, text: str) -> None:
         replace_file(real, data, mode)
     elif mode and file_mode(real) & 0o077:
         os.chmod(real, mode)
-    if is_changed or not is_volatile(program):
-        os.utime(real)  # also after a rename, which makes the directory newer
+    elif not is_volatile(program):
+        os.utime(real)
     warn_if_hidden(path)
 
 
@@ -6243,6 +7160,7 @@ def run_make(macros: Macros, text: str, arguments: Sequence[str], stdout: Any = 
     write_text(sys.stdout, "")
     with tempfile.TemporaryDirectory(prefix="plink") as directory:
         replace_file(directory + "/Makefile", encode(text))
+        environment["PLINK_SELF"] = directory + "/Makefile"
         command = [*make_command(), "-f", directory + "/Makefile", *arguments]
         if has_python:
             replace_file(directory + "/call", CALL_BACK.encode())
@@ -6292,20 +7210,20 @@ def run_recipe(macros: Macros, key: str, target: str, prerequisites: str, *captu
     names: list[str] = []
     for name in words(prerequisites):
         names += (is_glob(name) and macros.glob(name)) or [os.path.expanduser(name)]
-    before, directory, is_finished = file_identity(target), os.getcwd(), False
+    before, directory, is_finished = file_version(target), os.getcwd(), False
     try:
         run_traced(recipe, target, names, [target, *captures], is_recipe=True)
         is_finished = True
     finally:
         os.chdir(directory)
-        if not is_finished and file_identity(target) not in (None, before):
+        if not is_finished and file_version(target) not in (None, before):
             if before and os.path.isdir(target):
                 os.utime(target, (1, 1))
             else:
                 warn(f"the recipe failed: {move_to_backup(target)}")
 
 
-def file_identity(path: str) -> tuple[int, ...] | None:
+def file_version(path: str) -> tuple[int, ...] | None:
     """Something that differs once the file has been written to."""
     if not os.path.lexists(path):
         return None
@@ -6331,17 +7249,20 @@ def build_while_reading(macros: Macros, targets: list[str]) -> None:
 
 
 def ask_make(macros: Macros, links: list[Link], references: list[str]) -> list[str]:
-    """The values that make gives the references at the end of the file."""
+    """The values that make gives the references.
+
+    As for the Makefile's own linker, a second make prints them: it has the exports.
+    """
     import tempfile
 
-    rows = ("\t" + value_row(index, text) for index, text in enumerate(references))
-    text = render(finish(macros, links), is_file=False)
-    text = "\n".join([text + "plink-table:", *rows, ""])
+    rules = ["plink-ask:", '\t@"$(MAKE)" -n -f "$$PLINK_SELF" plink-values', "plink-values:"]
+    rules += (value_row("any", text) for text in references)
+    text = render(finish(macros, links), is_file=False) + "\n".join([*rules, ""])
     with tempfile.TemporaryFile() as output:
-        status = run_make(macros, text, ["-n", "plink-table"], output)
+        status = run_make(macros, text, ["plink-ask"], output)
         output.seek(0)
         said = os.fsdecode(output.read())
-    values = re.findall(r"(?ms)^plink_value\t\d+\t(.*?)\t\.$", said)
+    values = re.findall(r"(?ms)^plink_value\tany\t(.*?)\t\.$", said)
     if status or len(values) != len(references):
         raise PlinkError("make was asked for the macros in the links, and failed")
     return values
@@ -6353,7 +7274,7 @@ def ask_make(macros: Macros, links: list[Link], references: list[str]) -> list[s
 def link_values(macros: Macros, links: list[Link]) -> dict[str, str]:
     """The value of each reference in the links: ours where we are sure, else make's."""
     branches = {f"$({link.branch.marker})": link.branch for link in links if link.branch}
-    places = {f"$({name})": NOWHERE for name in ("HOME", "LINKS", "PLINK_PRIVATE")}
+    places = {f"$({name})": NOWHERE for name in LINKER_MACROS}
     sides = [(side, link.where) for link in links for side in (link.name, link.source) if "$" in side]
     for text, where in [("$(LINKS)", NOWHERE), *sides]:
         leads = (lead for lead, _ in leading_macros(macros.model, text))
@@ -6417,8 +7338,9 @@ class Home:
         """Not the home or above it, nor in the checkout unless the home is too."""
         if is_within(self.path, path):
             return False
-        in_checkout = is_within(physical_path(path), self.checkout)
-        return not in_checkout or is_within(self.real, self.checkout)
+        in_checkout = is_inside(os.path.dirname(physical_path(path)), self.checkout)
+        is_checkout = not os.path.islink(path) and same_file(path, self.checkout)
+        return not (in_checkout or is_checkout) or is_inside(self.real, self.checkout)
 
     def state(self, path: str) -> str:
         """ok, missing, blocked or no-source."""
@@ -6464,7 +7386,7 @@ class Home:
     def has_moved_from(self, owner: str, entries: list[Entry]) -> bool:
         """Whether a Plink file that is gone was this one, to judge by its links."""
         if os.path.exists(owner):
-            return False
+            return same_file(owner, self.plinkfile)  # by another spelling
         tail = "/" + self.plinkfile
         old = owner[: -len(tail)] if owner.endswith(tail) else os.path.dirname(owner)
         names = os.path.basename(self.plinkfile), "-"
@@ -6486,20 +7408,21 @@ def run_linker(home: Home, links: dict[str, str], disk: Disk | None, promised: I
     for path in links.keys() & home.faults.keys():
         tell(f"plink: cannot link {path}: {home.faults[path]}")
     paths = [path for path in links if path not in home.faults]
-    paths.sort(key=lambda p: batch_order(p, links[p], not is_within(links[p], home.checkout)))
-    rows = [f"plink_private {sh_quote(home.values['$(PLINK_PRIVATE)'])}"]
-    if disk:
-        rows.append("dry=1 promised=" + sh_quote("\n".join(["", *promised, ""])))
-    for result in home.results.values():
-        if result.error and links is home.links:
-            arguments = relative_to_checkout(result.path), failure_text(result.error)
-            rows.append(" ".join(["plink_unfilled", *map(sh_quote, arguments)]))
+    paths.sort(key=lambda path: batch_order(path, not is_within(links[path], home.checkout)))
+    rows = [
+        table_row("not_filled", result.path, failure_text(result.error))
+        for result in home.results.values()
+        if result.error and links is home.links
+    ]
     for path in paths:
         place = disk.now(path) if disk else path
-        later = "" if place == path else path
-        rows.append(" ".join(["plink_link", *map(sh_quote, (place, links[path], later))]))
+        rows.append(table_row("link", place, links[path], "" if place == path else path))
+    run = "make_links"
+    if disk:
+        run = "dry=1 promised=" + table_word("\n".join(["", *promised, ""])) + "; make_links"
+    macros = {name: home.values[f"$({name})"] for name in ("PLINK_PRIVATE", "PLINK_COPY")}
+    program = linker_program(home.path, home.plinkfile, rows, run, macros)
     write_text(sys.stdout, "")
-    program = linker_program(home.path, home.plinkfile, rows)
     done = run_program(["/bin/sh"], input=program)
     return int(bool(done.returncode or len(paths) < len(links)))
 
@@ -6512,7 +7435,7 @@ def link_home(macros: Macros, program: Program, home: Home, disk: Disk | None) -
     if program.rules.rules_for("symlink"):
         make_goals(macros, program, ["symlink"])
         return 0
-    rules = LinkRules(program, Output(False, "", True, False))
+    rules = LinkTargets(program)
     is_sure = len(rules.maybe) < len(rules.needs)
     if is_sure or (rules.needs and is_program(make_command()[0])):
         make_goals(macros, program, ["plink-sources"])
@@ -6547,7 +7470,7 @@ class Undo:
         self.disk = Disk()
         self.settled: set[str] = set()  # the paths whose entries have served
         self.emptied: set[str] = set()  # the directories that lose something
-        self.spellings: set[str] = set()  # the declared links, with parents followed
+        self.declared = set(filter(None, map(identity, home.links)))
         self.made = {(each.path, each.detail) for each in record.entries if each.kind == "link"}
         history = self.history()
         self.recorded = {path for path, is_directory in history if not is_directory}
@@ -6573,11 +7496,8 @@ class Undo:
         return history
 
     def is_declared(self, path: str) -> bool:
-        if path in self.home.links:
-            return True
-        if not self.spellings and os.path.islink(path):
-            self.spellings = set(map(physical_path, self.home.links))
-        return os.path.islink(path) and physical_path(path) in self.spellings
+        """Whether the file has a line for the path, however that is spelt."""
+        return path in self.home.links or identity(path) in self.declared
 
     def plan_link(self, path: str, entries: list[Entry]) -> None:
         place = self.disk.now(path)
@@ -6632,8 +7552,9 @@ class Undo:
         """A declared link that an intact record does not know was there first."""
         owners = {entry.owner for entry in self.record.entries if entry.kind == "link"}
         is_intact = not self.record.is_torn and owners & self.owners
+        recorded = set(map(identity, self.recorded))
         for path in self.home.links:
-            if path not in self.recorded and self.reaches_source(path):
+            if identity(path) not in recorded and self.reaches_source(path):
                 if is_intact and not os.path.lexists(path + BACKUP):
                     self.leave(path, "Plink did not make it")
                 else:

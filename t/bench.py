@@ -1,7 +1,7 @@
-"""Time plink.py beside GNU Stow, rcm and Dotbot, in scratch homes.
+"""Time plink.py beside GNU Stow, XStow, rcm and Dotbot, in scratch homes.
 
 The commands of a row run in turn, several times, and the median counts. After every run the
-links are checked. Stow and rcm must be on PATH; Dotbot, if it is not, goes into a scratch
+links are checked. Stow, XStow and rcm must be on PATH; Dotbot, if it is not, goes into a scratch
 virtual environment. Peak memory is that of a run's largest process, as GNU time reports it.
 """
 
@@ -32,6 +32,9 @@ class Job:
         if self.fresh:
             shutil.rmtree(self.home.root)
             os.mkdir(self.home.root)
+        if self.command[0] == "xstow":  # which would fold the directories; this is not timed
+            for name in self.links:
+                self.home.prepare(name)
         options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
         start = time.perf_counter()
         done = subprocess.run([*before, *self.command], cwd=self.directory, env=self.environment, **options)
@@ -46,12 +49,12 @@ class Job:
 
 
 def race(jobs):
-    """Each job's median milliseconds and peak megabytes. A job stops repeating after ten seconds."""
+    """Each job's median milliseconds and peak megabytes. A job stops repeating after three seconds."""
     megabytes = {name: job.megabytes() for name, job in jobs.items()}  # which is the warm-up too
     times = {name: [] for name in jobs}
     for _ in range(RUNS):
         for name, job in jobs.items():
-            if sum(times[name]) < 10:
+            if sum(times[name]) < 3:
                 times[name].append(job.run()[0])
     return {name: (statistics.median(times[name]) * 1000, megabytes[name]) for name in jobs}
 
@@ -71,29 +74,46 @@ def names(count):
     return [f"config/app{n // 20}/file{n}" for n in range(count)]
 
 
-def plink_checkout(root, files, ending=""):
+SEVERAL_MACHINES = """NAME = $[user]
+.gitconfig <= $[template gitconfig.in]
+!if $[os] == Darwin || $[findfile no-such-program]
+.mac <= rc0
+!endif
+-include hosts/$[host].plink
+"""
+
+
+def plink_checkout(root, files, ending="", more=""):
     checkout = Tree(root)
     checkout.add(*("dots/" + name + ending for name in files))
-    checkout.write("dotfiles.plink", "LINKS = dots/\n" + "".join(f".{n} <= {n}{ending}\n" for n in files))
-    subprocess.run([PYTHON, PLINK, "dotfiles.plink"], cwd=root, check=True)
+    checkout.write("dots/gitconfig.in", "name = @NAME@\n")
+    checkout.write(f"hosts/{platform.node().split('.')[0]}.plink", "X = 1\n")
+    lines = "".join(f".{n} <= {n}{ending}\n" for n in files)
+    checkout.write("dotfiles.plink", "LINKS = dots/\n" + lines + more)
+    environment = {"HOME": Tree(root + "-home").root, "PATH": os.environ["PATH"]}
+    subprocess.run([PYTHON, PLINK, "dotfiles.plink"], cwd=root, check=True, env=environment)
     return {"." + name: checkout / f"dots/{name}{ending}" for name in files}
 
 
-def linkers(scratch, files, dotbot, fresh, ending=""):
+def linkers(scratch, files, dotbot, fresh, ending="", more=""):
     """The same links, as each tool wants them laid out. Each makes real directories."""
     root = tempfile.mkdtemp(dir=scratch)
-    ours = plink_checkout(root + "/plink", files, ending)
-    stow, rcm, bot = (Tree(f"{root}/{name}") for name in ("stow", "rcm", "dotbot"))
-    stow.add(*("all/." + name for name in files))
+    ours = plink_checkout(root + "/plink", files, ending, more)
+    stow, xstow, rcm, bot = (Tree(f"{root}/{name}") for name in ("stow", "xstow", "rcm", "dotbot"))
+    for tree in stow, xstow:
+        tree.add(*("all/." + name for name in files))
     rcm.add(*files)
     bot.add(*files)
     settings = "- defaults:\n    link: {create: true}\n- link:\n"
     bot.write("conf.yaml", settings + "".join(f"    ~/.{name}: {name}\n" for name in files))
     commands = {
         "stow": (["stow", "--no-folding", "-t", stow.root + "-home", "all"], stow, "all/."),
+        "xstow": (["xstow", "-t", xstow.root + "-home", "all"], xstow, "all/."),
         "rcm": (["rcup", "-d", rcm.root], rcm, ""),
         "dotbot": ([dotbot, "-q", "-c", "conf.yaml"], bot, ""),
     }
+    if len(files) > 100:  # rcm would take most of a minute for each run
+        del commands["rcm"]
     jobs = {"plink": Job(["make", "symlink"], root + "/plink", links=ours, fresh=fresh)}
     for name, (command, tree, prefix) in commands.items():
         links = {"." + each: tree / (prefix + each) for each in files}
@@ -115,25 +135,29 @@ def sample(lines):
 
 
 def beside_the_peers(scratch, dotbot):
-    for count in 33, 1000:
-        jobs = linkers(scratch, names(count), dotbot, fresh=False)
-        report(f"nothing to do, {count} links", race(jobs), 0.33)
-        report(f"empty home, {count} links", race(linkers(scratch, names(count), dotbot, True)), 2.0)
+    rows = [
+        ("nothing to do, 33 links", 1.0, 33, {"fresh": False}),
+        ("the same, in a file for several machines", 1.5, 33, {"fresh": False, "more": SEVERAL_MACHINES}),
+        ("empty home, 33 links named unlike their sources", 3.0, 33, {"fresh": True, "ending": ".conf"}),
+        ("empty home, 1000 links", 1.0, 1000, {"fresh": True}),
+        ("the same, each named unlike its source", 1.5, 1000, {"fresh": True, "ending": ".conf"}),
+        ("nothing to do, 1000 links", 0.2, 1000, {"fresh": False}),
+    ]
+    for title, target, count, options in rows:
+        jobs = linkers(scratch, names(count), dotbot, **options)
+        report(title, race(jobs), target)
     status = Job([PYTHON, PLINK, "--status"], jobs["plink"].directory, jobs["plink"].home)
-    report("--status, 1000 links", race({"plink": status, "dotbot": jobs["dotbot"]}), 1.0)
-    worst = linkers(scratch, names(1000), dotbot, True, ending=".conf")
-    del worst["rcm"]
-    report("empty home, 1000 links that each need their own ln", race(worst))
+    report("--status, 1000 links", race({"plink": status, "dotbot": jobs["dotbot"]}))
 
 
 def beside_python(scratch):
-    for lines, target in (150, 3.0), (50000, 10.0):
+    for lines in 150, 50000:
         jobs = {
             "plink": compiling(scratch, sample(lines)),
             "python": Job([PYTHON, "-c", "pass"], scratch + "/p"),
         }
         os.makedirs(scratch + "/p", exist_ok=True)
-        report(f"compiling {lines} lines", race(jobs), target)
+        report(f"compiling {lines} lines", race(jobs))
 
 
 def linking(scratch, count, fresh):
@@ -164,7 +188,7 @@ def growth(scratch):
 
 
 def main():
-    missing = [name for name in ("make", "stow", "rcup", "time") if not shutil.which(name)]
+    missing = [name for name in ("make", "stow", "xstow", "rcup", "time") if not shutil.which(name)]
     if missing:
         sys.exit("the benchmark needs: " + ", ".join(missing))
     with tempfile.TemporaryDirectory() as scratch:

@@ -33,6 +33,11 @@ def needs(*programs):
     return unittest.skipIf(missing, "needs " + ", ".join(missing))
 
 
+def optional(program):
+    """A test class for a program that is built by hand: without it, there is no such class."""
+    return lambda cls: cls if shutil.which(program) else None
+
+
 def body(makefile):
     """What lies between the header and the footer."""
     start = makefile.index("not this one.\n\n") + len("not this one.\n\n")
@@ -271,6 +276,6 @@ class Case(unittest.TestCase):
 
 # What the Makefile may use besides make and sh.
 UTILITIES = [
-    *"cat chmod grep ln mkdir mv readlink rm rmdir sleep tr".split(),
+    *"cat chmod grep ln mkdir mv readlink rm rmdir sed sleep tr".split(),
     "md5sum" if shutil.which("md5sum") else "md5",
 ]

@@ -3,7 +3,7 @@
 import os
 import shutil
 
-from helper import UTILITIES, Case, Tree, needs
+from helper import UTILITIES, Case, Tree, needs, optional
 
 ODD = ["a b", "it's", 'q"q', "$x", "$(MAKE)", "*", "[a]", "-n", "a#b", "b\\c", "`id`", "a;b", "\udce9", "%s"]
 
@@ -64,7 +64,7 @@ class Linking:
         self.checkout.add("rc")
         self.home.link(".rc", "../checkout/./rc")
         self.assertEqual(self.install(".rc <= rc").stdout, "")
-        self.assertEqual(os.listdir(self.home.root), [".rc"])
+        self.assertEqual(self.home.snapshot([self.home / ".local"]), {".rc": ("link", "../checkout/./rc", 0)})
 
     def test_a_source_reached_through_a_linked_parent_is_untouched(self):
         self.checkout.add("kiwi/opts", "kiwi/sub/x", "extra")
@@ -304,6 +304,25 @@ class ThroughMake(Linking):
         self.install(".rc <= rc")
         self.assert_links(".rc", "rc")
 
+    def test_a_home_with_a_space_draws_no_warning(self):
+        self.checkout.add("rc")
+        self.compile(".a <= rc\n.b <= rc")
+        self.move_in("my home", "checkout")
+        self.assertEqual(self.make("symlink").stderr, "")
+        self.assertEqual(self.home.links(), [".a", ".b"])
+
+    def test_a_leading_posix(self):
+        self.checkout.add("d/rc")
+        self.install(".POSIX:\nLINKS = e/\n.rc <= rc\n.made <= made\nd/made ! touch $@", "LINKS=d/")
+        self.assertEqual(self.home.links(), [".made", ".rc"])
+
+    def test_the_modes_of_directories_stay(self):
+        self.checkout.add("rc")
+        self.home.add(".ssh/known")
+        self.command("chmod", "700", self.home.root, self.home / ".ssh")
+        self.install(".ssh/a/b/rc <= rc")
+        self.assertEqual((self.home.mode(""), self.home.mode(".ssh")), (0o700, 0o700))
+
     def test_an_empty_home(self):
         self.checkout.add("rc")
         for home in "", None:
@@ -354,6 +373,40 @@ class Gnu(ThroughMake, Case):
         self.install(".vim <= vim\nvim [ symlink ] ! @true")
         self.assert_links(".vim", "vim")
 
+    def test_a_dry_run_prints_a_few_lines(self):
+        self.checkout.add("rc")
+        self.assertLess(len(self.install(".rc <= rc", "-n").stdout), 1000)
+
+    def test_a_make_whose_path_holds_a_space(self):
+        self.checkout.add("rc")
+        self.scratch.link("Xcode 16.app/make", shutil.which(self.MAKE[0]))
+        self.compile(".$(notdir a/rc) <= rc\n.made <= made\nmade ! touch made")
+        self.command(self.scratch / "Xcode 16.app/make", "symlink")
+        self.assertEqual(self.home.links(), [".made", ".rc"])
+
+    def test_make_and_plink_agree_on_an_exported_macro(self):
+        self.checkout.add("rc")
+        os.environ["MAKE"] = self.MAKE[0]
+        self.install("export THEME = a\n.x$(shell echo $$THEME) <= rc")
+        self.plink("--prune")
+        self.assertEqual((self.home.links(), self.states()), ([".xa"], {".xa": "ok"}))
+
+    def test_a_macro_of_one_target(self):
+        self.assert_error(".rc <= rc\njob: LINKS = work/\njob: all\nall: symlink", 2, "symlink LINKS=")
+        self.checkout.add("work/rc")
+        self.compile(".rc <= rc\nother: LINKS = x/\njob ! $(MAKE) symlink LINKS=work/")
+        self.make("job")
+        self.assert_links(".rc", "work/rc")
+
+    def test_a_batch_by_python_or_by_ln(self):
+        names = [f"d{n % 3}/f{n}" for n in range(30)]
+        self.checkout.add(*names)
+        self.compile("\n".join(f"{name}{'x' * (len(name) % 2)} <= {name}" for name in names))
+        for helpers in ["python3"], []:
+            self.make("symlink", env={"PATH": self.path_with(*UTILITIES, *helpers)})
+            self.assertEqual(set(self.states().values()), {"ok"})
+            self.plink("--unlink")
+
     def test_links_that_are_right_need_no_utility_and_no_python(self):
         self.checkout.add("a", "d/b")
         self.install(".a <= a\n.d/* <= d/*")
@@ -363,6 +416,48 @@ class Gnu(ThroughMake, Case):
 @needs("bmake")
 class Bsd(ThroughMake, Case):
     MAKE = ("bmake",)
+
+
+@needs("make-4.4.1")
+class Gnu44(Gnu):
+    MAKE = ("make-4.4.1",)
+
+
+@optional("make-3.81")
+class Gnu381(Gnu):
+    MAKE = ("make-3.81",)
+
+
+@optional("pdpmake")
+class Posix(ThroughMake, Case):
+    MAKE = ("pdpmake",)
+    test_a_link_in_a_conditional_follows_make = None  # POSIX make has no conditionals
+
+
+@needs("ksh93")
+class Korn(ThroughMake, Case):
+    MAKE = ("make", "SHELL=ksh93")
+
+
+class OtherUtilities(Linking):
+    """One program that is many utilities comes first on PATH."""
+
+    def make(self, *argv, **options):
+        tools = Tree(self.scratch / "tools")
+        for name in self.NAMES.split() if not tools.has("ln") else ():
+            tools.link(name, shutil.which(self.PROGRAM))
+        return super().make(*argv, env={"PATH": tools.root}, **options)
+
+
+@needs("coreutils")
+class Uutils(OtherUtilities, Case):
+    PROGRAM, NAMES = "coreutils", "cat chmod cp ln ls md5sum mkdir mv readlink rm rmdir sleep sort tr"
+    test_the_modes_of_directories_stay = ThroughMake.test_the_modes_of_directories_stay
+
+
+@needs("toybox")
+class Toybox(OtherUtilities, Case):
+    PROGRAM, NAMES = "toybox", Uutils.NAMES.replace(" tr", " find grep sed")
 
 
 @needs("bash")

@@ -4,7 +4,7 @@ import os
 import shutil
 import sys
 
-from helper import PLINK, UTILITIES, Case, needs
+from helper import PLINK, UTILITIES, Case, needs, optional
 
 
 class Regeneration:
@@ -120,13 +120,74 @@ class Regeneration:
 
     def test_without_python(self):
         bare = {"PATH": self.path_with("uname", "sed", *UTILITIES)}  # bmake's own start needs those two
-        for text, note in (".a <= a", "^$"), (".a <= a\nX = $[os]", "note: .*machine"):
+        for text, note in (".a <= a", "^$"), (".a <= a\nX = $[shell :]", "note: .*machine"):
             self.start(text)
             os.utime("Makefile", (1, 1))
             self.assertRegex(self.make("symlink", env=bare).stderr, note)
             self.declare(text + "\n.b <= b")
             self.assertIn("run python3 plink.py", self.make("symlink", env=bare, status="fails").stderr)
             self.assertFalse(self.home.has(".b"))
+
+    def test_a_python_that_cannot_run_plink(self):
+        self.start(".a <= a\nX = $[shell :]")
+        os.unlink(self.scratch / "bin/python3")
+        self.program("python3", "exit 1")
+        self.assertIn("note:", self.make("symlink").stderr)
+        self.declare(".b <= b")
+        self.assertIn("has changed", self.make("symlink", status="fails").stderr)
+
+    def test_time_stamps_do_not_count(self):
+        for number, later in enumerate([0, 5]):  # as in a clone, or within one second
+            self.checkout.add("p/keep")
+            self.start(".* <= p/*")
+            for change in f"p/new{number}", None:
+                if change:
+                    self.checkout.add(change)
+                else:
+                    self.declare(f".* <= p/*\n.line{number} <= a")
+                for name in "dotfiles.plink", "p", ".":
+                    os.utime(name, (1000, 1000))
+                os.utime("Makefile", (1000 + later,) * 2)
+                self.make("symlink")
+                self.assertTrue(self.home.has(f".new{number}" if change else f".line{number}"))
+
+    def test_python_starts_only_when_an_input_has_changed(self):
+        self.checkout.write("t.in", "@user@ @TOKEN@")
+        os.environ["TOKEN"] = "hunter2"
+        text = "X = $[os] $[arch] $[distro]\n-include $[host].plink\n.t <= $[template t.in]\n"
+        self.start(text + "!if $[findfile tool]\n.tool <= a\n!endif\n!if $(WORK)\n.$(WORK) <= a\n!endif")
+        changes = {
+            ".tool": lambda: self.program("tool", ""),
+            ".one": lambda: os.environ.update(WORK="one"),
+            ".two": lambda: os.environ.update(WORK="two"),
+            ".set": lambda: self.checkout.write(".plink-settings", "WORK=set\n"),
+            ".t": lambda: os.environ.update(TOKEN="other"),
+        }
+        for name, change in changes.items():
+            self.assertEqual(self.python_starts(), 0, name)
+            self.assertNotIn("hunter2", self.checkout.read("Makefile"))
+            change()
+            self.assertEqual((self.python_starts(), self.home.has(name)), (1, True))
+        self.assertTrue(self.home.read(".t").endswith(" other"))
+        self.checkout.write(
+            "Makefile", self.checkout.read("Makefile").replace("has_fact os ", "has_fact os X")
+        )
+        self.assertEqual(self.python_starts(), 1)
+
+    def test_a_file_as_windows_saves_it_needs_no_python_either(self):
+        for data in ".a <= a\r\n\r\n".encode("utf-8-sig"), ".a <= a".encode("utf-16"):
+            self.checkout.write("dotfiles.plink", data)
+            self.command("python3", "plink.py")
+            self.assertEqual(self.python_starts(), 0)
+
+    def test_a_secret_that_a_rule_builds_in_a_fresh_clone(self):
+        self.declare(".netrc <= a\n.ssh/id <= id\nid ! echo hunter2 > id")
+        self.commit()
+        self.plink()
+        self.commit()
+        self.git("clone", "-q", ".", "../clone")
+        self.move_in("home", "clone")
+        self.assertEqual((self.python_starts(), self.staged(), self.checkout.mode("id")), (0, [], 0o600))
 
     def test_the_files_own_recipe_for_the_makefile(self):
         self.start(".a <= a\nMakefile ! @echo mine; touch $@")
@@ -160,3 +221,18 @@ class Gnu(Regeneration, Case):
 @needs("bmake")
 class Bsd(Regeneration, Case):
     MAKE = ("bmake",)
+
+
+@needs("make-4.4.1")
+class Gnu44(Regeneration, Case):
+    MAKE = ("make-4.4.1",)
+
+
+@optional("make-3.81")
+class Gnu381(Regeneration, Case):
+    MAKE = ("make-3.81",)
+
+
+@optional("pdpmake")
+class Posix(Regeneration, Case):
+    MAKE = ("pdpmake",)
