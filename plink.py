@@ -3008,7 +3008,7 @@ def mktemp(macros: Macros, prefix: str) -> str:
     raise PlinkError(f"every name like {prefix} is taken", hint="add more Xs")
 
 
-# ---- commands ------------------------------------------------------------------------
+# ---- shell commands ------------------------------------------------------------------
 
 SH_TOKEN = Regex("\\\\[^\ud800-\ud9ff]|['\"\ud800-\ud9ff]")
 MARKED = Regex("[\ud800-\ud9ff]")  # shielded or protected
@@ -3513,7 +3513,19 @@ class Pattern:
         source = plain_side(star.join(self.source_parts))
         return Link("match", name, source, self.line.where, self.line.branch)
 
+    def warn_of_stows_list(self) -> None:
+        """Stow's regular expressions are not read, but most are easy to turn into globs."""
+        path = self.directory + ".stow-local-ignore"
+        lines = os.fsdecode(content_of(path) or b"").splitlines() if not self.ignored else []
+        regexes = (word for line in lines for word in words(re.sub(r"(?<!\\)#.*", "", line)))
+        globs = [re.sub(r"(?<!\\)\.[*+]", "*", each.strip("^$")).replace("\\", "") for each in regexes]
+        if globs:
+            line = "PLINK_IGNORE = " + escape_hashes(" ".join(globs))
+            message = f"{path} is not read; to skip what it lists, write: {line}"
+            self.macros.compilation.warn(message, self.line.where)
+
     def matches(self) -> Iterator[Link]:
+        self.warn_of_stows_list()
         for below in self.files_at_any_depth() if self.is_deep else self.names_at_top():
             star = self.star_in(below)
             if "\t" in star or "\n" in star:
@@ -3695,10 +3707,10 @@ def is_listed(name: str, globs: str) -> bool:
     return False
 
 
-def value_if_known(macros: Macros, text: str) -> str:
+def value_if_known(macros: Macros, text: str, may_peek: bool = True) -> str:
     """What make would expand the text to, or nothing if only make can say."""
     try:
-        return unshield(macros.peek(text) or macros.evaluate(text, "make"))
+        return unshield((may_peek and macros.peek(text)) or macros.evaluate(text, "make"))
     except PlinkError:
         return ""
 
@@ -4509,13 +4521,14 @@ LINKER = (
 #   sources              the directory of LINKS, with a final slash
 #   only                 the one name that is wanted, or nothing for all
 #   dry                  not empty if nothing is to change
-#   promised             in a dry run: the sources that would be built by now
+#   promised             the sources just adopted, or in a dry run yet to be built
 #   failed               1 once a link has been refused
 #   link, source         the paths of the link at hand
 #   later                in a dry run: the path that the file at link would have by now
 #   text                 what that link is to hold
 #   state, record        the record's directory, and the record
 #   begun                not empty once the record is locked and open as file 8
+#   noted                the path of the last line that went into it
 #   finding              not empty while right links are to be noted as found
 #   queue, missing       the links and the directories to make in the next batch
 #
@@ -4540,6 +4553,7 @@ stop() {
 
 refuse() {
   printf 'plink: cannot link %s: %s\n' "${later:-$link}" "$1" >&2
+  [ "$noted" != "$link" ] || note refused "$link" ""
   failed=1
   return 1
 }
@@ -4587,7 +4601,7 @@ link() {
   [ "${only:-$1}" = "$1" ] || return 0
   case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
   case $2 in /*) source=$2 ;; *) source=$sources$2 ;; esac
-  later=$3
+  later=$3 noted=""
   case $is_special$link in
   1* | *.netrc* | *.ssh* | *.gnupg*) as_link "$2" || return 0 ;;
   esac
@@ -4666,10 +4680,12 @@ anchor_glob() {
 
 # GLOBS: whether one of them matches the link, or a directory above it.
 is_listed() {
+  name=${later:-$link}
+  name=${name#"$HOME"}
   IFS=" $tab"
   for glob in $1; do
     anchor_glob
-    case ${link#"$HOME"}/ in $glob/*) return 0 ;; esac
+    case $name/ in $glob/*) return 0 ;; esac
   done
   return 1
 }
@@ -4680,7 +4696,6 @@ find_private() {
     add_private "$source"
     return
   fi
-  name=${link#"$HOME"}
   for glob in $m_PLINK_PRIVATE; do
     anchor_glob
     case $glob in "$name"/*) ;; *) continue ;; esac
@@ -4821,6 +4836,8 @@ survey() {
     fault="$fault; if a link above it leads there, run plink.py --prune --link"
   elif [ ! -w "$found/" ]; then
     fault="$found is not writable"
+  elif [ -n "$has_copies" ] && is_in_a_copy; then
+    fault="it would be inside the copy $outer; run plink.py --prune --link"
   else
     case $rest/ in */../*) fault="$found has no ${rest#/}" ;; esac
   fi
@@ -4837,6 +4854,16 @@ survey() {
   done
   rest=$from/
   way=$way${rest#"$common"/}
+}
+
+# Whether a directory above the link is a copy of ours, which it would change. Sets outer.
+is_in_a_copy() {
+  outer=$(
+    while link=${link%/*} && [ -n "$link" ]; do
+      [ -h "$link" ] || [ ! -d "$link" ] || ! is_ours || printf %s "$link"
+    done
+  )
+  [ -n "$outer" ]
 }
 
 # Whether it would be wrong to move what is at the destination. Sets vital.
@@ -4858,6 +4885,7 @@ is_vital() {
 
 # KIND PATH DETAIL: one line, written before the change that it tells of.
 note() {
+  noted=$2
   [ -n "$dry" ] ||
     printf '%s\t%s\t%s\t%s\t.\n' "$1" "${2#"$HOME"/}" "$3" "$owner" >&8 ||
     stop "cannot write $record"
@@ -4932,6 +4960,7 @@ is_covered() (
 begin() {
   begun=1
   surveyed=""
+  [ ! -f "$record" ] || has_copies=$(LC_ALL=C grep -l "^copy$tab.*directory:" "$record")
   [ -z "$dry" ] || return 0
   state=$usual
   if [ -d "$HOME/.plink-state" ] || ! physical "$state" || [ ! -w "$found/" ] ||
@@ -5145,9 +5174,12 @@ fingerprint() (
 # Whether the destination is the same as its source. Sets new to the source's fingerprint.
 is_current_copy() {
   new=$(fingerprint "$source" 2>/dev/null)
-  [ -n "$new" ] && [ ! -h "$link" ] && [ -e "$link" ] || return 1
-  [ "$new" = "$(fingerprint "$link")" ] || return 1
+  [ ! -h "$link" ] && [ -e "$link" ] || return 1
   read_last_entry
+  case $promised in
+  *"$nl$source$nl"*) [ "${last%% *}" = copy ] || return 1 ;; # it has just been adopted
+  *) [ -n "$new" ] && [ "$new" = "$(fingerprint "$link")" ] || return 1 ;;
+  esac
   case $last in "copy $new ") ;; copy*) # an edit has since reached the source
     [ -n "$begun" ] || begin
     note copy "$link" "$new"
@@ -5293,6 +5325,7 @@ report_link() {
     printf '%s -> %s\n' "$2" "$1"
   else
     printf 'plink: cannot link %s: ln failed, or another link is in the way\n' "$2" >&2
+    note refused "$2" ""
     failed=1
   fi
 }
@@ -5307,8 +5340,8 @@ expand_tilde() {
 # PLINKFILE: set the shared variables, whatever the environment held.
 prepare() {
   failed=0 queued=0 seen=$nl
-  only="" dry="" promised="" later="" begun="" finding="" dead="" surveyed=""
-  queue="" missing="" private="" unfilled="" unnoted="" helper="" is_special=""
+  only="" dry="" promised="" later="" begun="" finding="" dead="" surveyed="" noted=""
+  queue="" missing="" private="" unfilled="" unnoted="" helper="" is_special="" has_copies=""
   command -v python3 >/dev/null && helper=python3
   command -v perl >/dev/null && helper=perl
   PATH=$PATH:/usr/bin:/bin:/sbin
@@ -6412,13 +6445,45 @@ def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
             os.unlink(temporary)
 
 
+def hidden_name(path: str) -> str:
+    directory, name = os.path.split(path)
+    return os.path.join(directory, "." + name)
+
+
+def backup_stem(path: str) -> str:
+    """Some directories are read whole, but for the names that start with a dot."""
+    directory, name = os.path.split(path)
+    is_read_whole = directory.endswith(".d") or os.path.basename(directory) == "start"
+    return (hidden_name(path) if is_read_whole and name[:1] != "." else path) + BACKUP
+
+
 def backup_name(path: str) -> str:
     """The first free name for a backup of the path."""
-    name, count = path + BACKUP, 0
+    name, count = backup_stem(path), 0
     while os.path.lexists(name):
         count += 1
-        name = f"{path}{BACKUP}.{count}"
+        name = f"{backup_stem(path)}.{count}"
     return name
+
+
+def copy_tree(path: str, copy: str, new_text: Callable[[str], str | None], depth: int = 0) -> None:
+    """Copy with modes, less sockets and the like. A link with no new text is followed."""
+    import shutil
+
+    if depth > MAX_DEPTH:
+        raise too_deep(f"{path} is")
+    text = new_text(path) if os.path.islink(path) else None
+    if text:
+        os.symlink(text, copy)
+    elif os.path.isdir(path):
+        os.mkdir(copy, 0o700)
+        for name in os.listdir(path):
+            copy_tree(f"{path}/{name}", f"{copy}/{name}", new_text, depth + 1)
+        # A directory that cannot be written to cannot be renamed either.
+        os.chmod(copy, file_mode(path) if depth else file_mode(path) | 0o700)
+    elif os.path.isfile(path):
+        os.close(os.open(copy, os.O_CREAT | os.O_EXCL, 0o600))  # private until it is whole
+        shutil.copy2(path, copy)
 
 
 def home_directory(home: str | None = None) -> str:
@@ -6705,6 +6770,8 @@ def move_to_backup(path: str) -> str:
 # ---- record --------------------------------------------------------------------------
 
 RECORD_HEAD = "plink-record\t1\t.\n"
+BACKUP_KINDS = ("backup", "dot-backup")
+MADE_KINDS = ("link", "copy")
 BACKUP_SUFFIX = Regex(r"\.plink-bak(\.\d+)?$")
 
 
@@ -6716,6 +6783,11 @@ class Entry(NamedTuple):
     path: str
     detail: str
     owner: str  # the Plink file
+
+    @property
+    def backup(self) -> str:
+        """Where a backup's entry says that the file was kept."""
+        return (hidden_name(self.path) if self.kind == "dot-backup" else self.path) + self.detail
 
 
 class Record:
@@ -6743,7 +6815,7 @@ class Record:
                 raise PlinkError(message, hint="use that one")
         elif len(fields) == 5 and fields[4] == "." and fields[1] and "\0" not in line:
             kind, path, detail, owner, _ = fields
-            if kind != "backup" or BACKUP_SUFFIX.match(detail):
+            if kind not in BACKUP_KINDS or BACKUP_SUFFIX.match(detail):
                 path = os.path.normpath(os.path.join(self.home, path))
                 owner = os.path.join(self.real_home, owner)
                 self.entries.append(Entry(line, kind, path, detail, owner))
@@ -6806,6 +6878,45 @@ class Lock:
 
     def __exit__(self, *_: object) -> None:
         self.process.communicate()
+
+
+def fingerprints(paths: Iterable[str]) -> dict[str, str]:
+    """What the linker calls each file or directory as it is now; nothing if it cannot."""
+    paths = list(paths)
+    if not paths:
+        return {}
+    rows = (f'echo "$({table_row("fingerprint", path)})"' for path in paths)
+    program = encode("\n".join([LINKER, "PATH=$PATH:/usr/bin:/bin:/sbin", *rows, ""]))
+    done = run_program(["/bin/sh"], input=program, capture_output=True)
+    return dict(zip(paths, os.fsdecode(done.stdout).split("\n") + [""] * len(paths)))
+
+
+# ---- found links ---------------------------------------------------------------------
+
+# Links that were there before Plink. The record cannot hold them after --unlink, which
+# leaves the home as it was, or after --import, which does not change it.
+FOUND_FILE = ".plink-found"
+
+
+def found_line(path: str) -> str:
+    """The link's path and its age: one that is made again later is another link."""
+    return f"{path}\t{os.lstat(path).st_mtime_ns}" if os.path.islink(path) else ""
+
+
+def read_found() -> set[str]:
+    lines = split_lines(os.fsdecode(content_of(FOUND_FILE) or b""))
+    paths = (line.rpartition("\t")[0] for line in lines)
+    return {path for path, line in zip(paths, lines) if found_line(path) == line}
+
+
+def save_found(new: Iterable[str]) -> None:
+    """Add links to the list. Those that are gone drop out."""
+    data = encode("".join(found_line(path) + "\n" for path in sorted({*read_found(), *new})))
+    if data and data != content_of(FOUND_FILE):
+        keep_out_of_git([LocalFile(FOUND_FILE)])
+        replace_file(FOUND_FILE, data)
+    elif not data and os.path.exists(FOUND_FILE):
+        os.unlink(FOUND_FILE)
 
 
 # ---- settings ------------------------------------------------------------------------
@@ -7053,6 +7164,8 @@ def settle_with_git(macros: Macros, program: Program, results: list[Result], mak
     has_settings = os.path.exists(SETTINGS_FILE)
     if has_settings:
         files.append(LocalFile(SETTINGS_FILE, is_private=True))
+    if os.path.exists(FOUND_FILE):
+        files.append(LocalFile(FOUND_FILE))
     if makefile and is_local(program):
         files.append(LocalFile(makefile, is_private=has_settings))
     keep_out_of_git(files)
@@ -7161,12 +7274,16 @@ def run_make(macros: Macros, text: str, arguments: Sequence[str], stdout: Any = 
     with tempfile.TemporaryDirectory(prefix="plink") as directory:
         replace_file(directory + "/Makefile", encode(text))
         environment["PLINK_SELF"] = directory + "/Makefile"
-        command = [*make_command(), "-f", directory + "/Makefile", *arguments]
+        command = [*make_command(), "-f", directory + "/Makefile"]
+        targets = list(arguments)
+        while targets[:1] in (["-n"], ["-s"]):
+            command.append(targets.pop(0))
         if has_python:
             replace_file(directory + "/call", CALL_BACK.encode())
             os.mkfifo(directory + "/calls")
             script = escape_dollars(sh_quote(directory + "/call"))
             command.append(f"PLINK_RECIPE=/bin/sh {script}")
+        command += targets  # a strict make wants options, then macros, then targets
         try:
             process = subprocess.Popen(list(map(encode, command)), env=environment, stdout=stdout)
         except OSError as error:
@@ -7309,6 +7426,10 @@ class Home:
         }
         self.links: dict[str, str] = {}  # the source for each path
         self.faults: dict[str, str] = {}  # why a link is refused for how it is written
+        self.copies: set[str] = set()  # the paths that are to be copies
+        self.unplaced: set[tuple[str, str]] = set()  # base name and source; see add
+        self.selection: list[str] = []  # the paths that the command is about, if not all
+        self.copy_states: dict[str, str] | None = None
         for link in links:
             if not link.branch or self.values[f"$({link.branch.marker})"]:
                 self.add(link)
@@ -7323,12 +7444,42 @@ class Home:
     def add(self, link: Link) -> None:
         name, source = self.expand(link.name), self.expand(link.source)
         path = os.path.normpath(name if name.startswith("/") else f"{self.path}/{name}")
-        self.links[path] = os.path.join(self.prefix, source).rstrip("/")
+        self.links[path] = re.sub(r"(/\.?)+$", "", os.path.join(self.prefix, source))
+        globs = self.values["$(PLINK_COPY)"]
+        if globs and is_listed(path[len(self.path) :] if is_within(path, self.path) else path, globs):
+            self.copies.add(path)
+        if "$" in link.name and self.needs_unset_variable(link.name):
+            # It may have been linked elsewhere, in a shell that has the variable.
+            self.unplaced.add((os.path.basename(path), physical_path(self.links[path])))
         for text in link.name, link.source, "$(LINKS)":
             value = self.values.get(text) or self.expand(text)
             fault = empty_macro_fault(self.macros.model, text, value, self.expand)
             if fault or not source:
                 self.faults[path] = fault or "its source is empty"
+
+    def needs_unset_variable(self, text: str) -> bool:
+        mark = self.macros.inputs.mark()
+        value_if_known(self.macros, text, may_peek=False)
+        return any(each.kind == "variable" and each.value is None for each in self.macros.inputs.since(mark))
+
+    def select(self, paths: list[str]) -> None:
+        """Limit the command to the links at or below the paths, or that hold one."""
+        known = [*self.links, *(each.path for each in Record(self.path).entries if each.kind in MADE_KINDS)]
+        for path in paths:
+            if not is_within(path, self.path):
+                above = next((each for each in (path, *parents(path)) if same_file(each, self.path)), "")
+                path = self.path + path[len(above) :] if above else path
+            if not any(is_within(each, path) or is_within(path, each) for each in known):
+                hint = "--status lists the links, and --adopt adds one"
+                raise PlinkError(f"{self.plinkfile} has no link at or below {self.short(path)}", hint=hint)
+            self.selection.append(path)
+
+    def is_selected(self, path: str) -> bool:
+        overlaps = (is_within(path, each) or is_within(each, path) for each in self.selection)
+        return not self.selection or any(overlaps)
+
+    def selected_links(self) -> dict[str, str]:
+        return {path: source for path, source in self.links.items() if self.is_selected(path)}
 
     def short(self, path: str) -> str:
         """The path with ~ for the home."""
@@ -7343,22 +7494,43 @@ class Home:
         return not (in_checkout or is_checkout) or is_inside(self.real, self.checkout)
 
     def state(self, path: str) -> str:
-        """ok, missing, blocked or no-source."""
+        """ok, missing, blocked or no-source; for a copy, also outdated or changed."""
         source = self.links[path]
         if path in self.faults:
             return "blocked"
         if os.path.isdir(source) and is_unfetched(source):
             return "no-source"
         if same_file(path, source):
-            if os.path.islink(path) or os.path.realpath(path) == physical_path(source):
+            if identity(path) == identity(source) and same_file(*map(os.path.dirname, (path, source))):
                 return "ok"
+            if os.path.islink(path) or os.path.realpath(path) == physical_path(source):
+                return "outdated" if path in self.copies and os.path.islink(path) else "ok"
         elif not os.path.exists(source):
             if link_target(path, link_text(path) or ".") == physical_path(source) in self.results:
                 return "ok"  # but for a result that is yet to be written
             if os.path.lexists(path) or not self.is_promised(source):
                 return "no-source"
         found = first_existing(path)
-        return "missing" if found != path and os.path.isdir(found) else "blocked"
+        if found != path:
+            return "missing" if os.path.isdir(found) else "blocked"
+        if self.copy_states is None:
+            self.copy_states = self.read_copy_states()
+        return self.copy_states.get(path, "blocked")
+
+    def read_copy_states(self) -> dict[str, str]:
+        """The states of the real files that are, or are to be, copies."""
+        last = {each.path: each for each in Record(self.path).entries if each.kind in MADE_KINDS}
+        made = {path: each.detail.split() for path, each in last.items() if each.kind == "copy"}
+        paths = [path for path in self.links if path in self.copies or path in made]
+        paths = [path for path in paths if os.path.exists(path) and not os.path.islink(path)]
+        now = fingerprints([*paths, *(self.links[path] for path in paths)])
+        states = {}
+        for path in paths:
+            if path in self.copies and now[path] and now[path] == now[self.links[path]]:
+                states[path] = "ok"
+            elif path in made:
+                states[path] = "outdated" if now[path] in made[path] else "changed"
+        return states
 
     def results_at(self, path: str) -> list[Result]:
         """The templates' results that a link leads to."""
@@ -7379,7 +7551,7 @@ class Home:
         own = os.path.join(self.checkout, self.plinkfile or "-")
         others: dict[str, list[Entry]] = {}
         for entry in record.entries:
-            if entry.kind == "link" and entry.owner != own:
+            if entry.kind in (*MADE_KINDS, "found", "cleared") and entry.owner != own:
                 others.setdefault(entry.owner, []).append(entry)
         return {own, *(name for name in others if self.has_moved_from(name, others[name]))}
 
@@ -7392,6 +7564,9 @@ class Home:
         names = os.path.basename(self.plinkfile), "-"
         if old != self.checkout and os.path.basename(owner) not in names:
             return False
+        if not any(entry.kind == "link" for entry in entries):
+            return any(entry.path in self.links for entry in entries)
+        entries = [entry for entry in entries if entry.kind == "link"]
         moved = [
             (entry.path, self.checkout + link_target(entry.path, entry.detail)[len(old) :])
             for entry in entries
@@ -7412,14 +7587,13 @@ def run_linker(home: Home, links: dict[str, str], disk: Disk | None, promised: I
     rows = [
         table_row("not_filled", result.path, failure_text(result.error))
         for result in home.results.values()
-        if result.error and links is home.links
+        if result.error and (not home.selection or any(result in home.results_at(path) for path in links))
     ]
     for path in paths:
         place = disk.now(path) if disk else path
         rows.append(table_row("link", place, links[path], "" if place == path else path))
-    run = "make_links"
-    if disk:
-        run = "dry=1 promised=" + table_word("\n".join(["", *promised, ""])) + "; make_links"
+    listed = table_word("\n".join(["", *promised, ""]))
+    run = f"dry={1 if disk else ''} promised={listed}; make_links"
     macros = {name: home.values[f"$({name})"] for name in ("PLINK_PRIVATE", "PLINK_COPY")}
     program = linker_program(home.path, home.plinkfile, rows, run, macros)
     write_text(sys.stdout, "")
@@ -7429,17 +7603,91 @@ def run_linker(home: Home, links: dict[str, str], disk: Disk | None, promised: I
 
 def link_home(macros: Macros, program: Program, home: Home, disk: Disk | None) -> int:
     """--link. make comes in only for the file's own rules."""
+    links = home.selected_links()
     if disk:
-        absent = (source for source in home.links.values() if not os.path.exists(source))
-        return run_linker(home, home.links, disk, filter(home.is_promised, absent))
-    if program.rules.rules_for("symlink"):
+        absent = (source for source in links.values() if not os.path.exists(source))
+        return run_linker(home, links, disk, filter(home.is_promised, absent))
+    if program.rules.rules_for("symlink") and not home.selection:
         make_goals(macros, program, ["symlink"])
         return 0
-    rules = LinkTargets(program)
-    is_sure = len(rules.maybe) < len(rules.needs)
-    if is_sure or (rules.needs and is_program(make_command()[0])):
+    targets = LinkTargets(program)
+    is_sure = len(targets.maybe) < len(targets.needs)
+    if is_sure or (targets.needs and is_program(make_command()[0])):
         make_goals(macros, program, ["plink-sources"])
-    return run_linker(home, home.links, None)
+    return run_linker(home, links, None)
+
+
+# ---- searching the home --------------------------------------------------------------
+
+CACHES = {".cache", "Caches", "Cache", "node_modules", "__pycache__", ".npm", ".Trash", "Trash"}
+REPOSITORIES = {".git", ".hg", ".svn"}
+
+
+class Search:
+    """Finds the links that lead into the checkout. It follows none."""
+
+    def __init__(self, home: Home) -> None:
+        self.home = home
+        self.device = os.stat(home.path).st_dev
+        self.links: dict[str, str] = {}  # for each, the physical path that it names
+        self.passed_over: dict[str, list[str]] = {}  # by the reason
+        directories = [home.path]
+        shows_progress = sys.stderr is not None and sys.stderr.isatty()
+        for count, directory in enumerate(directories):  # which grows as it is read
+            directories += self.read(directory)
+            if shows_progress and not count % 200:
+                write_text(sys.stderr, f"\rlooking for links: {count:,} directories read")
+        if shows_progress:
+            write_text(sys.stderr, "\r\033[K")
+
+    def read(self, directory: str) -> list[str]:
+        """Note a directory's links, and return the directories in it."""
+        try:
+            if os.stat(directory).st_dev != self.device:
+                return self.pass_over(directory, "on other file systems")
+            if os.path.basename(directory) in CACHES:
+                return self.pass_over(directory, "caches")
+            with os.scandir(directory) as listing:
+                entries = [each for each in listing if BACKUP not in each.name]
+        except OSError:
+            return self.pass_over(directory, "unreadable")
+        names = {each.name for each in entries} if directory != self.home.path else set()
+        if names and same_file(directory, self.home.checkout):
+            return []
+        if names & REPOSITORIES or "CACHEDIR.TAG" in names:
+            return self.pass_over(directory, "repositories" if names & REPOSITORIES else "caches")
+        for entry in entries:
+            if entry.is_symlink():
+                self.add(entry.path)
+        return [e.path for e in entries if e.is_dir(follow_symlinks=False) and e.name not in REPOSITORIES]
+
+    def pass_over(self, directory: str, reason: str) -> list[str]:
+        self.passed_over.setdefault(reason, []).append(self.home.short(directory))
+        return []
+
+    def add(self, path: str) -> None:
+        named = physical_path(link_target(path, link_text(path) or "."))
+        for target in named, os.path.realpath(path):
+            if is_within(target, self.home.checkout) and "\t" not in target and "\n" not in target:
+                self.links[path] = target
+                return
+
+    def tell_where_it_did_not_look(self) -> None:
+        for reason, paths in sorted(self.passed_over.items()):
+            more = f" and {len(paths) - 10} more" if len(paths) > 10 else ""
+            tell(f"plink.py: did not look in {', '.join(sorted(paths)[:10])}{more} ({reason})")
+
+
+def links_to_clear(home: Home) -> list[str]:
+    """Links into the checkout that are dead, or that stand in a declared link's way."""
+    if is_inside(home.real, home.checkout):  # where every link in the home leads there
+        return []
+    dead = (path for path in Search(home).links if not os.path.exists(path))
+    unmet = (path for path in home.links if path not in home.faults and home.state(path) != "ok")
+    above = {each for path in unmet for each in parents(path) if os.path.islink(each)}
+    folded = (path for path in above if is_inside(os.path.realpath(path), home.checkout))
+    paths = (path for path in {*dead, *folded} if path not in home.links and home.may_change(path))
+    return sorted(path for path in paths if "\t" not in path and "\n" not in path)
 
 
 # ---- undo ----------------------------------------------------------------------------
@@ -7458,76 +7706,155 @@ def restore(backup: str, path: str) -> None:
     os.rename(backup, path)
 
 
+def remove_copy(path: str, expected: str) -> None:
+    """It is renamed first, so that a kill leaves no half that would look edited."""
+    if fingerprints([path])[path] != expected:
+        raise OSError(0, "it has changed")
+    aside = hidden_name(path) + ".plink-tmp-old"
+    discard(aside)
+    os.rename(path, aside)
+    discard(aside)
+
+
+def discard(path: str) -> None:
+    """Remove what only Plink can have put at a temporary name."""
+    if os.path.isdir(path) and not os.path.islink(path):
+        os.chmod(path, 0o700)
+        for name in os.listdir(path):
+            discard(f"{path}/{name}")
+        os.rmdir(path)
+    elif os.path.lexists(path):
+        os.unlink(path)
+
+
+def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
+    """What a run that was killed while it copied has left beside the path."""
+    for ending in ".plink-tmp", ".plink-tmp-old":
+        leftover = hidden_name(path) + ending
+        if os.path.lexists(leftover):
+            disk.remove(leftover)
+            yield Step("discard", leftover, partial(discard, leftover), on_failure="go on")
+
+
 class Undo:
     """Plans the steps that take a file's links back, latest first."""
 
-    def __init__(self, home: Home, record: Record, only_stale: bool) -> None:
+    def __init__(
+        self, home: Home, record: Record, only_stale: bool, force: bool = False, to_clear: Sequence[str] = ()
+    ) -> None:
         self.home = home
         self.record = record
         self.only_stale = only_stale
+        self.force = force  # links that were there first go too
         self.owners = home.owners(record)
         self.plan: list[Step] = []
         self.disk = Disk()
+        self.new_entries: list[Entry] = []  # to be noted before the plan is carried out
+        self.found: list[str] = []  # the links that stay, as they were there first
         self.settled: set[str] = set()  # the paths whose entries have served
+        self.returned: set[Entry] = set()  # the cleared links that have served
         self.emptied: set[str] = set()  # the directories that lose something
         self.declared = set(filter(None, map(identity, home.links)))
         self.made = {(each.path, each.detail) for each in record.entries if each.kind == "link"}
         history = self.history()
-        self.recorded = {path for path, is_directory in history if not is_directory}
+        self.recorded = {
+            path for (path, is_directory), entries in history.items() if entries and not is_directory
+        }
+        made = [(each, number) for number, each in enumerate(record.entries) if each.kind != "dir"]
+        self.latest = {each.path: number for each, number in made}  # by place in the record
+        self.copied = {each.path: number for each, number in made if each.kind == "copy"}
+        self.fingerprints = fingerprints(filter(self.is_due, self.copied))
         if not only_stale:
             self.plan_unrecorded()
         for (path, is_directory), entries in reversed(list(history.items())):
             if is_directory:
                 self.plan_directory(path)
-            elif not (only_stale and self.is_declared(path)):
+            elif self.is_due(path):
                 self.plan_link(path, entries)
         directories = (path for path, is_directory in history if is_directory)
         for path in sorted(directories, reverse=True):
             self.plan_directory(path)
+        self.plan_clearing(to_clear)
+        if not only_stale:
+            self.plan_return_of_cleared()
 
     def history(self) -> dict[tuple[str, bool], list[Entry]]:
         """The entries for each link and each directory, in order of the last change."""
         history: dict[tuple[str, bool], list[Entry]] = {}
         for entry in self.record.entries:
-            if entry.kind in ("link", "backup", "dir"):
-                key = (entry.path, entry.kind == "dir")
+            key = (entry.path, entry.kind == "dir")
+            if entry.kind in (*MADE_KINDS, *BACKUP_KINDS, "dir"):
                 history[key] = history.pop(key, [])  # which moves it to the end
                 history[key].append(entry)
+            elif entry.kind == "refused" and history.get(key):  # it was noted, but never made
+                entries = history[key]
+                if entries[-1].kind in MADE_KINDS:
+                    entries.pop()
+                if entries and entries[-1].kind in BACKUP_KINDS and not os.path.lexists(entries[-1].backup):
+                    entries.pop()
         return history
+
+    def is_due(self, path: str) -> bool:
+        return self.home.is_selected(path) and not (self.only_stale and self.is_declared(path))
 
     def is_declared(self, path: str) -> bool:
         """Whether the file has a line for the path, however that is spelt."""
-        return path in self.home.links or identity(path) in self.declared
+        if path in self.home.links or identity(path) in self.declared:
+            return True
+        target = link_target(path, link_text(path) or ".")
+        return (os.path.basename(path), physical_path(target)) in self.home.unplaced
+
+    def makers(self, place: str, entries: list[Entry]) -> list[Entry]:
+        """The entries that tell of just what is at the place."""
+        text = link_text(place)
+        if text is not None:
+            return [each for each in entries if each.kind == "link" and each.detail == text]
+        last = [each for each in entries if each.kind in MADE_KINDS][-1:]
+        if not last or last[0].kind != "copy" or not os.path.exists(place):
+            return []
+        if place not in self.fingerprints:
+            self.fingerprints.update(fingerprints([place]))
+        return last if self.fingerprints[place] in last[0].detail.split() else []
 
     def plan_link(self, path: str, entries: list[Entry]) -> None:
+        if not entries:  # every attempt was refused
+            self.settled.add(path)
+            return
         place = self.disk.now(path)
-        text = link_text(place)
-        made = [each for each in entries if each.kind == "link" and each.detail == text]
+        made = self.makers(place, entries)
         if (made or entries)[-1].owner not in self.owners or self.is_below_a_link(path):
             return
         self.settled.add(path)
         if not self.home.may_change(place):
             return
-        backups = [path + entry.detail for entry in entries if entry.kind == "backup"]
-        may_be_unnoted = self.record.is_torn or entries[-1].kind == "backup"
+        self.plan += plan_leftovers(self.disk, path)
+        backups = [entry.backup for entry in entries if entry.kind in BACKUP_KINDS]
+        first = backups[0] if entries[0].kind in BACKUP_KINDS else ""
+        may_be_unnoted = self.record.is_torn or entries[-1].kind in BACKUP_KINDS
         if made or not os.path.lexists(place) or (may_be_unnoted and self.reaches_source(path)):
-            self.take_back(path, backups[0] if entries[0].kind == "backup" else "")
+            self.take_back(path, first)
         else:
             self.leave(path, "it has changed since it was linked")
         for backup in filter(self.disk.has, dict.fromkeys(backups)):
             self.leave(backup, f"it was once at {path}")
 
     def is_below_a_link(self, path: str) -> bool:
-        """Whether the path lies in the backup of a directory that is now a link."""
+        """Whether the path lies in the backup of a directory that is now a link or a copy."""
         above = (each for each in parents(path) if each in self.recorded)
-        return any((each, link_text(self.disk.now(each))) in self.made for each in above)
+        return any(
+            (each, link_text(self.disk.now(each))) in self.made
+            or (each in self.copied and each not in self.settled and self.copied[each] > self.latest[path])
+            for each in above
+        )
 
     def leave(self, path: str, reason: str) -> None:
         self.plan.append(Step("leave", path, None, f"left {path}: {reason}"))
 
     def take_back(self, path: str, backup: str) -> None:
         if self.disk.has(path):
-            action = partial(remove_link, path)
+            action, place = partial(remove_link, path), self.disk.now(path)
+            if not os.path.islink(place):
+                action = partial(remove_copy, path, self.fingerprints[place])
             self.plan.append(Step("unlink", path, action, f"removed {path}", "go on"))
             self.disk.remove(path)
         if backup and self.disk.has(backup):
@@ -7550,15 +7877,58 @@ class Undo:
 
     def plan_unrecorded(self) -> None:
         """A declared link that an intact record does not know was there first."""
-        owners = {entry.owner for entry in self.record.entries if entry.kind == "link"}
-        is_intact = not self.record.is_torn and owners & self.owners
-        recorded = set(map(identity, self.recorded))
-        for path in self.home.links:
-            if identity(path) not in recorded and self.reaches_source(path):
-                if is_intact and not os.path.lexists(path + BACKUP):
-                    self.leave(path, "Plink did not make it")
-                else:
-                    self.take_back(path, path + BACKUP)
+        record = self.record
+        known = [
+            each
+            for each in record.entries
+            if each.kind in (*MADE_KINDS, "found") and each.owner in self.owners
+        ]
+        is_intact = known and not record.is_torn
+        noted = {each.path for each in known if each.kind == "found"}
+        self.settled.update(filter(self.is_due, noted - self.recorded))
+        found, recorded = noted | read_found(), set(map(identity, self.recorded))
+        for path in self.home.selected_links():
+            if identity(path) in recorded or not self.reaches_source(path):
+                continue
+            backup = next(filter(os.path.lexists, (backup_stem(path), path + BACKUP)), "")
+            if self.force or not (path in found or (is_intact and not backup)):
+                self.take_back(path, backup)
+            else:
+                self.found.append(path)
+                self.leave(path, "Plink did not make it; --force removes it")
+
+    def plan_clearing(self, paths: Sequence[str]) -> None:
+        """Remove links that Plink did not make, and note them for --unlink."""
+        owner = os.path.join(self.home.checkout, self.home.plinkfile or "-")
+        for path in paths:
+            text = link_text(path) if self.disk.now(path) == path else None
+            if (
+                text
+                and (path, text) not in self.made
+                and not self.is_declared(path)
+                and not set("\t\n") & set(text)
+            ):
+                self.new_entries.append(self.record.entry("cleared", path, text, owner))
+                report = f"removed {path}, a link to {text} that --unlink brings back"
+                self.plan.append(Step("clear", path, partial(remove_link, path), report, "go on"))
+                self.disk.remove(path)
+
+    def plan_return_of_cleared(self) -> None:
+        for entry in reversed(self.record.entries):
+            path, text = entry.path, entry.detail
+            if entry.kind != "cleared" or entry.owner not in self.owners or not self.is_due(path):
+                continue
+            is_free = not self.disk.has(path) and os.path.isdir(self.disk.now(os.path.dirname(path)))
+            if is_free and text and self.home.may_change(self.disk.now(path)):
+                action = partial(os.symlink, text, path)
+                self.plan.append(Step("restore", path, action, f"restored {path} -> {text}", "go on"))
+                self.disk.moved[path] = link_target(path, text)
+                self.found.append(path)
+            elif self.home.selection:
+                continue
+            elif link_text(path) != text:
+                self.leave(path, f"it was once a link to {text}")
+            self.returned.add(entry)
 
     def plan_directory(self, path: str) -> None:
         if path in self.emptied:
@@ -7572,10 +7942,12 @@ class Undo:
             if entry.kind == "dir":
                 return not self.disk.is_removed(entry.path) or entry.path in held
             if entry.kind == "file":
-                return self.only_stale or entry.owner not in self.owners
+                return self.only_stale or bool(self.home.selection) or entry.owner not in self.owners
+            if entry.kind == "cleared":
+                return entry not in self.returned or entry.path in failed
             return entry.path not in self.settled or entry.path in failed
 
-        return list(filter(is_needed, self.record.entries))
+        return list(filter(is_needed, self.record.entries + self.new_entries))
 
 
 def plan_rmdir(home: Home, disk: Disk, path: str) -> Iterator[Step]:
@@ -7596,28 +7968,52 @@ def has_served(remaining: list[Entry]) -> bool:
     return all(entry.kind == "dir" for entry in remaining)
 
 
-def undo_links(home: Home, only_stale: bool, dry_run: bool) -> tuple[int, Disk]:
-    """--unlink or --prune. Returns the status, and the disk after a dry run."""
+def undo_links(home: Home, plan: Callable[[Record], Undo], dry_run: bool) -> tuple[int, Undo]:
+    """Carry out --unlink, --prune or --eject. Returns the status, and what was planned."""
     record = Record(home.path)
-    undo = Undo(home, record, only_stale)
+    undo = plan(record)
     remaining = undo.remaining(set())
     ends_record = os.path.exists(record.path) and has_served(remaining)
     changes_record = ends_record or remaining != record.entries
     if dry_run or not (changes_record or any(step.action for step in undo.plan)):
         sweep = plan_sweep(home, undo.disk, record, remaining) if ends_record else []
         carry_out(undo.plan + sweep, dry_run=True)
-        return 0, undo.disk
+        return 0, undo
     with Lock(home.path, home.plinkfile) as record:  # which another run may have changed
-        undo = Undo(home, record, only_stale)
+        undo = plan(record)
+        record.append(undo.new_entries)
         failed = carry_out(undo.plan)
         remaining = undo.remaining(failed)
+        if not undo.only_stale:
+            remember_found(undo.found)
         if has_served(remaining):
             os.unlink(record.path)
         else:
             record.save(remaining)
     if has_served(remaining):
         carry_out(plan_sweep(home, Disk(), record, remaining))
-    return int(bool(failed)), Disk()
+    return int(bool(failed)), undo
+
+
+def remember_found(paths: list[str]) -> None:
+    try:
+        save_found(filter(os.path.islink, paths))
+    except (PlinkError, OSError) as error:
+        warn(f"a second --unlink would remove the links that were left: {error}")
+
+
+def unlink(home: Home, force: bool, dry_run: bool) -> int:
+    status, undo = undo_links(home, partial(Undo, home, only_stale=False, force=force), dry_run)
+    if any(step.verb == "unlink" for step in undo.plan):
+        tell(f"plink.py: the sources are still in {home.prefix.rstrip('/')}")
+    return status
+
+
+def prune(home: Home, dry_run: bool) -> tuple[int, Disk]:
+    """Returns the status, and the disk as a dry run would leave it."""
+    to_clear = list(filter(home.is_selected, links_to_clear(home)))
+    status, undo = undo_links(home, partial(Undo, home, only_stale=True, to_clear=to_clear), dry_run)
+    return status, undo.disk
 
 
 # ---- status --------------------------------------------------------------------------
@@ -7642,15 +8038,16 @@ class StatusRow(NamedTuple):
 def status_rows(home: Home) -> Iterator[StatusRow]:
     """A row for each link of the file, and for each that it no longer has."""
     record = Record(home.path)
-    for path, source in home.links.items():
+    for path, source in home.selected_links().items():
         state = home.state(path)
         if state == "ok":
             states = [result_state(result, record) for result in home.results_at(path)]
             state = next((each for each in ("changed", "outdated") if each in states), state)
         yield StatusRow(state, path, source)
     for step in Undo(home, record, only_stale=True).plan:
-        if step.verb == "unlink" and os.path.islink(step.path):
-            yield StatusRow("stale", step.path, link_target(step.path, os.readlink(step.path)))
+        if step.verb == "unlink":
+            text = link_text(step.path)  # a copy has none
+            yield StatusRow("stale", step.path, link_target(step.path, text) if text else step.path)
 
 
 def show_status(home: Home, as_json: bool, command: str) -> int:
@@ -7665,7 +8062,9 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
         )
         say("[" + ",\n ".join(map(json.dumps, items)) + "]")
     else:
-        say("\n".join([*status_lines(home, rows), status_summary(states, command)]))
+        unmet = (row.link for row in rows if row.state != "ok")
+        is_folded = any(not home.may_change(path) and path != home.path for path in unmet)
+        say("\n".join([*status_lines(home, rows), status_summary(states, command, is_folded)]))
     return int(any(state != "ok" for state in states))
 
 
@@ -7696,11 +8095,11 @@ def display_width(text: str) -> int:
     return sum(2 if east_asian_width(c) in "WF" else 1 for c in text if not combining(c))
 
 
-def status_summary(states: list[str], command: str) -> str:
+def status_summary(states: list[str], command: str, is_folded: bool) -> str:
     """The counts, and what to do."""
     counts = ", ".join(f"{states.count(each)} {each}" for each in STATE_COLOURS if each in states)
     options = []
-    if "stale" in states:
+    if "stale" in states or is_folded:
         options.append("--prune")
     if {"missing", "blocked", "outdated", "changed"}.intersection(states):
         options.append("--link")
@@ -7719,11 +8118,14 @@ def show_diff(home: Home) -> int:
     """--diff: the files that block links, and the results that are not current."""
     secrets = {path for path, result in home.results.items() if may_be_secret(result)}
     lines: list[str] = []
-    for path, source in home.links.items():
-        if path not in home.faults and home.state(path) == "blocked":
-            lines += differences(source, path, secrets)
+    links = home.selected_links()
+    for path, source in links.items():
+        if path not in home.faults and home.state(path) in ("blocked", "changed", "outdated"):
+            lines += differences(source, path, secrets, path in home.copies)
     record = Record(home.path)
     for path, result in home.results.items():
+        if home.selection and not any(result in home.results_at(each) for each in links):
+            continue
         state = result_state(result, record) if os.path.exists(path) else "ok"
         if state != "ok" and path in secrets:
             lines.append(f"{path} is {state}; it is private, and is not shown\n")
@@ -7753,7 +8155,9 @@ def unified_diff(old: tuple[str, bytes], new: tuple[str, bytes]) -> Iterator[str
         yield line if line.endswith("\n") else line + "\n\\ No newline at end of file\n"
 
 
-def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> Iterator[str]:
+def differences(
+    source: str, path: str, secrets: set[str], shows_modes: bool = False, depth: int = 0
+) -> Iterator[str]:
     """Lines that say how two files or directories differ, but not what a secret is."""
     if same_file(source, path):
         return
@@ -7761,11 +8165,13 @@ def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> It
         for name in sorted({*os.listdir(source), *os.listdir(path)}):
             one, other = f"{source}/{name}", f"{path}/{name}"
             if link_text(one) is None or link_text(one) != link_text(other):
-                yield from differences(one, other, secrets, depth + 1)
+                yield from differences(one, other, secrets, shows_modes, depth + 1)
         return
     old, new = (content_of(each) if os.path.lexists(each) else b"" for each in (source, path))
     if old is None or new is None:
         yield f"{source} and {path} are not the same kind of file\n"
+    elif old == new and shows_modes and old and file_mode(source) != file_mode(path):
+        yield f"{source} has mode {file_mode(source):o}, and {path} has {file_mode(path):o}\n"
     elif not old + new and os.path.lexists(source) != os.path.lexists(path):
         yield f"only one of {source} and {path} is there, and it is empty\n"
     elif old != new and physical_path(source) in secrets:
@@ -7775,7 +8181,7 @@ def differences(source: str, path: str, secrets: set[str], depth: int = 0) -> It
 
 
 def is_same_content(one: str, other: str) -> bool:
-    return not any(differences(one, other, set()))
+    return not any(differences(one, other, set(), shows_modes=True))
 
 
 # ---- adding lines --------------------------------------------------------------------
@@ -7823,6 +8229,17 @@ def plan_lines(plinkfile: str, lines: list[str]) -> Iterator[Step]:
 # ---- adopt ---------------------------------------------------------------------------
 
 
+PRIVATE_KEY = rb"-----BEGIN [A-Z0-9 ]*PRIVATE KEY|AGE-SECRET-KEY-1|PuTTY-User-Key-File"
+
+
+def is_private_key(path: str) -> bool:
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as file:
+        is_marked = re.search(PRIVATE_KEY, file.read(1 << 16))
+    return bool(is_marked or "/private-keys-v1.d/" in path or path.endswith("/secring.gpg"))
+
+
 class Adoption:
     """Plans what --adopt copies and adds."""
 
@@ -7831,6 +8248,7 @@ class Adoption:
         self.links: dict[str, str] = {}  # the links to make afterwards
         self.lines: list[str] = []
         self.already_linked: list[str] = []
+        self.tops: dict[str, str] = {}  # for a file taken by itself, the directory named
         lines = reversed(home.macros.model.link_lines)
         self.patterns = [
             Pattern(home.macros, line) for line in lines if line.kind == "pattern" and not line.branch
@@ -7850,7 +8268,7 @@ class Adoption:
             raise self.refusal(path, "there is no such file")
         above = (path, *parents(path))
         declared = next((each for each in above if each in home.links), None)
-        if declared and home.state(declared) == "ok":
+        if declared and home.state(declared) in ("ok", "outdated"):
             self.already_linked.append(path)
         elif any(is_within(each, physical_path(path)) for each in (home.checkout, home.real)):
             raise self.refusal(path, "it holds the home or the checkout")
@@ -7870,8 +8288,10 @@ class Adoption:
         below = [each for each in home.links if each != path and is_within(each, path)]
         if is_directory and path not in home.links and (below or self.is_under_stars(path)):
             for name in sorted(os.listdir(path)):
-                if not NEVER_MATCHED.match(name) and os.path.exists(f"{path}/{name}"):
-                    self.add(f"{path}/{name}")
+                inner = f"{path}/{name}"
+                if not NEVER_MATCHED.match(name) and (os.path.isfile(inner) or os.path.isdir(inner)):
+                    self.tops[inner] = self.tops.get(path, path)
+                    self.add(inner)
             return
         if below:
             raise self.refusal(path, f"the link {below[0]} would be inside it")
@@ -7924,29 +8344,89 @@ class Adoption:
         return os.path.lexists(source) and not is_same_content(source, path)
 
     def plan(self) -> Iterator[Step]:
+        keys = [copy for path, copy in self.files() if is_private_key(path)]
+        if keys:
+            files = [LocalFile(key, is_private=True) for key in keys]
+            yield Step("exclude", ".", partial(keep_out_of_git, files, "# plink.py: a private key"))
         for path, source in self.links.items():
             report = f"copied {path} to {source}"
             if os.path.lexists(source):
                 if is_same_content(source, path):
                     continue
                 report = f"kept {source} as {backup_name(source)}\n{report}"
-            yield Step("copy", path, partial(copy_in, path, source), report)
+            yield Step("copy", path, partial(copy_in, self.home, path, source, self.tops.get(path)), report)
         yield from plan_lines(self.home.plinkfile, self.lines)
 
+    def files(self) -> Iterator[tuple[str, str]]:
+        """Each file and directory that is taken, with the place of its copy."""
+        for path, source in self.links.items():
+            if path in self.tops and os.path.islink(path):
+                continue
+            yield path, source
+            for directory, directories, names in os.walk(path):
+                for name in sorted(directories + names):
+                    yield f"{directory}/{name}", f"{source}{directory[len(path) :]}/{name}"
+                if ".git" in directories:
+                    directories.remove(".git")
 
-def copy_in(path: str, source: str) -> None:
-    """Make the source a copy of the path. What was the source is kept."""
-    import shutil
+    def warn_of_what_git_loses(self) -> None:
+        home, private = self.home, []
+        globs = PRIVATE_GLOBS + home.values["$(PLINK_PRIVATE)"]
+        for path, copy in self.files():
+            shown, copy = home.short(path), relative_to_checkout(copy)
+            if os.path.basename(path) == ".git":
+                hint = f"remove {copy} to commit its files, or add it with git submodule add"
+                warn(
+                    f"{os.path.dirname(shown)} is a repository, and would clone as an empty directory",
+                    hint=hint,
+                )
+            elif os.path.islink(path) or not (os.path.isfile(path) or os.path.isdir(path)):
+                continue
+            elif is_private_key(path):
+                hint = "make a key on each machine, or commit it encrypted and let a rule decrypt it"
+                warn(f"{shown} is a private key, so git is told to ignore {copy}", hint=hint)
+            elif os.path.isdir(path) and not os.listdir(path):
+                warn(f"{shown} is empty, and git keeps no empty directory", hint=f"put a file into {copy}")
+            name = shown[2:] if shown.startswith("~/") else shown
+            if not os.lstat(path).st_mode & 0o044 and not is_listed(name, globs):
+                private.append("/" + re.sub(r"[\s#$\\'\"[]", "?", name.lstrip("/")))
+                globs += " " + private[-1]
+        if private:
+            hint = f"add this line to {home.plinkfile}: PLINK_PRIVATE += {' '.join(private)}"
+            warn(
+                "git keeps no modes, so on another machine others could read what is private here", hint=hint
+            )
+
+
+def copy_in(home: Home, path: str, source: str, top: str | None) -> None:
+    """Make the source a copy of the path. What was the source is kept.
+
+    With a top, the path is one file of that directory, and stays a link if it is one.
+    """
     import tempfile
 
     make_parents(path, source)
+    original = physical_path(path) if top else os.path.realpath(path)
+
+    def new_text(link: str) -> str:
+        """A link within the tree keeps its text, and any other its target."""
+        text = os.readlink(link)
+        target = link_target(link, text)
+        if text[0] == "/" or is_within(target, os.path.realpath(top or path)):
+            return text
+        place = os.path.dirname(physical_path(source) + link[len(original) :])
+        is_movable = is_within(target, home.real) and is_within(place, home.real)
+        return os.path.relpath(target, place) if is_movable else target
+
     directory = os.path.dirname(source)
     with tempfile.TemporaryDirectory(prefix=".x.plink-tmp", dir=directory) as aside:
-        copy_tree(os.path.realpath(path), aside + "/copy", shutil.copy2)
+        keep_backups_out_of_git(source)  # which covers this directory too
+        copy_tree(original, aside + "/copy", new_text)
         if os.path.lexists(source):
             move_to_backup(source)
         os.rename(aside + "/copy", source)
-        shutil.copystat(path, source)
+        if not os.path.islink(source):
+            os.chmod(source, file_mode(path))
 
 
 def make_parents(path: str, source: str) -> None:
@@ -7957,28 +8437,120 @@ def make_parents(path: str, source: str) -> None:
         os.mkdir(directory, file_mode(model) | 0o700)
 
 
-def copy_tree(path: str, copy: str, copy_file: Callable[[str, str], object], top: str = "") -> None:
-    """Sockets and the like are left out. A link out of the tree keeps its target."""
-    text = link_text(path)
-    if text:
-        target = link_target(path, text)
-        os.symlink(text if is_within(target, top) or text[0] == "/" else target, copy)
-    elif os.path.isdir(path):
-        os.mkdir(copy, 0o700)
-        for name in os.listdir(path):
-            copy_tree(f"{path}/{name}", f"{copy}/{name}", copy_file, top or path)
-        os.chmod(copy, file_mode(path) | 0o700)
-    elif os.path.isfile(path):
-        copy_file(path, copy)
-
-
 def adopt(home: Home, paths: list[str], dry_run: bool) -> dict[str, str]:
     """Copy the files into the checkout and add their lines. Returns the new links."""
-    adoption = Adoption(home, [os.path.abspath(os.path.expanduser(path)) for path in paths])
+    adoption = Adoption(home, paths)
     for path in adoption.already_linked:
         tell(f"{path} is already linked")
     carry_out(list(adoption.plan()), dry_run)
+    adoption.warn_of_what_git_loses()
     return adoption.links
+
+
+# ---- import --------------------------------------------------------------------------
+
+
+def import_links(home: Home, dry_run: bool) -> int:
+    """--import: write a line for each link into the checkout that has none."""
+    search = Search(home)
+    search.tell_where_it_did_not_look()
+    above_declared = {each for path in home.links for each in parents(path)}
+    ours = {each.path for each in Record(home.path).entries if each.kind == "link"}
+    sides, found, status = [], [], 0
+    for path, target in sorted(search.links.items()):
+        name = os.path.relpath(path, home.path)
+        source = os.path.relpath(target, os.path.realpath(home.prefix))
+        if not os.path.exists(path):
+            warn(f"{home.short(path)} leads nowhere, and gets no line", hint="--prune removes it")
+        elif path in home.links and not same_file(path, home.links[path]):
+            warn(f"{home.short(path)} leads to {source}, but its line names another source")
+            status = 1
+        elif path in home.links or path in above_declared:
+            found.append(path)
+        elif can_be_spelt(name, source):
+            found.append(path)
+            sides.append((quote_link_side(name), quote_link_side(source)))
+        else:
+            warn(f"no link line can spell {path!r}")
+            status = 1
+    width = min(max((len(name) for name, _ in sides), default=0), 48)
+    plan = list(plan_lines(home.plinkfile, [f"{name:{width}} <= {source}" for name, source in sides]))
+    if not plan:
+        tell(f"plink.py: found no link into {home.checkout} that needs a line")
+    plan.append(Step("note", FOUND_FILE, partial(save_found, set(found) - ours)))
+    carry_out(plan, dry_run)
+    return status
+
+
+# ---- eject ---------------------------------------------------------------------------
+
+
+class Eject(Undo):
+    """Plans to turn links into copies and to forget them. Backups stay where they are."""
+
+    def __init__(self, home: Home, record: Record) -> None:
+        self.ejected: set[str] = set()
+        super().__init__(home, record, only_stale=False)
+
+    def plan_unrecorded(self) -> None:
+        for path in self.home.selected_links():
+            self.settled.add(path)
+            for each in (*reversed(list(parents(path))), path):  # Stow folds directories
+                is_ours = self.reaches_source(each) or is_inside(os.path.realpath(each), self.home.checkout)
+                if os.path.islink(each) and is_ours and self.home.may_change(each):
+                    self.plan_copy(each, os.path.realpath(each))
+                    break
+
+    def plan_link(self, path: str, entries: list[Entry]) -> None:
+        if entries and entries[-1].owner not in self.owners:
+            return
+        self.settled.add(path)
+        source = self.home.links.get(path, "")
+        if self.makers(path, entries) and os.path.islink(path) and self.home.may_change(path):
+            self.plan_copy(path, os.path.realpath(path))
+        elif not os.path.lexists(path) and os.path.lexists(hidden_name(path) + ".plink-tmp") and source:
+            self.plan_copy(path, os.path.realpath(source))  # a run was killed half way
+        for backup in dict.fromkeys(each.backup for each in entries if each.kind in BACKUP_KINDS):
+            if os.path.lexists(backup):
+                self.leave(backup, f"it was once at {path}")
+
+    def plan_copy(self, path: str, source: str) -> None:
+        if path in self.ejected:
+            return
+        self.ejected.add(path)
+        if os.path.exists(source):
+            action = partial(replace_by_copy, path, source, self.home.checkout)
+            self.plan.append(Step("eject", path, action, f"{path} copied from {source}", "go on"))
+        else:
+            self.leave(path, "it leads nowhere")
+
+    def plan_return_of_cleared(self) -> None:
+        ours = (each for each in self.record.entries if each.owner in self.owners)
+        self.returned.update(each for each in ours if self.is_due(each.path))
+
+
+def replace_by_copy(path: str, source: str, checkout: str) -> None:
+    """No link in the copy may lead into the checkout, which can then be deleted."""
+
+    def new_text(link: str) -> str | None:
+        text = os.readlink(link)
+        if text[0] != "/" and is_within(link_target(link, text), source):
+            return text
+        target = os.path.realpath(link)
+        if not is_within(target, checkout):
+            return text if text[0] == "/" and not is_within(text, checkout) else target
+        if is_within(target, source):
+            return path + target[len(source) :]
+        return None if os.path.exists(link) else text
+
+    fresh = hidden_name(path) + ".plink-tmp"
+    discard(fresh)
+    copy_tree(source, fresh, new_text)
+    if os.path.isdir(fresh) and os.path.lexists(path):  # it cannot be renamed over a link
+        remove_link(path)
+    if os.path.lexists(path) and not os.path.islink(path):
+        raise OSError(0, "something else is there now")
+    os.rename(fresh, path)
 
 
 # ---- clone ---------------------------------------------------------------------------
@@ -8328,31 +8900,33 @@ def plink(infile: File, outfile: File) -> None:
 
 HELP = """\
 usage: plink.py [FILE] [NAME=value ...] [options]     FILE: dotfiles.plink, or -
-
 Plink is make, and:   targets [ a b ]         targets: Makefile a b
                       targets ! command       a rule with one command
                       targets !!  ...  !!     a rule whose lines need no tabs
                       name <= source          links ~/name to $(LINKS)source
-
-  -o OUT             write OUT, not Makefile; - is standard output
-  -C DIR             work in DIR
-  --set NAME=value   keep a value on this machine; --unset NAME drops it
-  --check            write nothing; fail if what is on disk would change
-  --force            replace a hand-written makefile, keeping a backup
-  --make [ARG ...]   compile, then run make with the rest of the line
-  --link             compile, and make the links; what is in the way is kept
-  --status [--json]  show the state of each link
-  --diff             show how the files in the way differ from their sources
-  --unlink           remove the links, and put back what was there
-  --prune            the same, for links that the file no longer has
-  --adopt PATH ...   copy into the checkout, add a line, and link
-  --clone URL        clone into ~/.dotfiles (or -C DIR), and --link there
-  -n, --dry-run      say what would change, and change nothing
+With no option, write the Makefile. An option's dashes may be left out.
+  --link [PATH ...]    make the links; what is in the way is kept as a backup
+  --status [PATH ...]  show the state of each link; --json is for programs
+  --diff [PATH ...]    show how files in the home differ from their sources
+  --adopt PATH ...     copy into the checkout, add a line, and link
+  --import             add a line for each link that leads into the checkout
+  --prune              remove the links that are no longer wanted
+  --unlink [PATH ...]  remove the links, and put back what was there
+  --eject              turn the links into copies, and forget them
+  --clone URL          clone into ~/.dotfiles (or -C DIR), and link
+  --set NAME=value     keep a value on this machine; --unset NAME drops it
+  --make [ARG ...]     compile, then run make with the rest of the line
+  --check              write nothing, and fail if the Makefile is out of date
+  --force              replace a hand-written makefile; unlink others' links too
+  -n, --dry-run        say what would change, and change nothing
+  -o OUT               write OUT, not Makefile; - is standard output
+  -C DIR               work in DIR
   --help, --version
 """
-HOME_JOBS = {"--link", "--status", "--diff", "--unlink", "--prune", "--adopt"}
+HOME_JOBS = {"--link", "--status", "--diff", "--unlink", "--prune", "--adopt", "--import", "--eject"}
 JOBS = {*HOME_JOBS, "--check", "--make", "--recipe"}
 FLAGS = {*JOBS, "--json", "--force", "--dry-run", "--help", "--version"}
+WORDS = {each[2:] for each in (*JOBS, "--clone", "--set", "--unset", "--help", "--version")} - {"recipe"}
 OTHER_SPELLINGS = {"-n": "--dry-run", "-h": "--help", "--output": "-o", "--directory": "-C"}
 ARGUMENT = Regex(r"([A-Za-z_][\w.-]*)=(.*)")
 
@@ -8370,6 +8944,7 @@ class Options:
         self.arguments: dict[str, str] = {}  # NAME=value
         self.settings: dict[str, str | None] = {}  # None for --unset
         self.files: list[str] = []
+        self.paths: list[str] = []  # in the home, once they are told from the files
         self.rest: list[str] = []  # what follows --adopt, --make or --recipe
         self.waiting = list(argv)[::-1]
         while self.waiting:
@@ -8381,7 +8956,15 @@ class Options:
         if not self.flags & {"--help", "--version"}:
             self.check()
 
+    def is_option_word(self, word: str) -> bool:
+        """Whether a word means the option of that name, and is no file and no path."""
+        is_early = not self.files and not self.flags & JOBS - {"--prune"}
+        is_file = os.path.isfile(os.path.join(self.values.get("-C", ""), word))
+        return word in WORDS and is_early and not is_file
+
     def take(self, word: str) -> None:
+        if self.is_option_word(word):
+            word = "--" + word
         name, has_value, value = word.partition("=")
         if word[:2] in ("-o", "-C"):
             name, has_value, value = word[:2], word[2:], word[2:]
@@ -8432,14 +9015,15 @@ class Options:
         jobs = self.jobs
         if len(jobs) > 1 and not jobs <= {"--link", "--prune", "--adopt"}:
             raise UsageError(" and ".join(sorted(jobs)) + " do not go together")
-        if len(self.files) > 1 or "" in self.files:
-            names = ", ".join(map(repr, self.files))
-            raise UsageError(f"name one Plink file, not {names}")
+        if "" in self.files:
+            raise UsageError("a file's name cannot be empty")
         if "--json" in self.flags and jobs != {"--status"}:
             raise UsageError("--json goes with --status")
         if "--adopt" in jobs and (not self.rest or self.files == ["-"]):
             message = "--adopt needs a path, and a Plink file that it can add to"
             raise UsageError(message)
+        if "--import" in jobs and self.files == ["-"]:
+            raise UsageError("--import needs a Plink file that it can add to")
         if "--recipe" in jobs and len(self.rest) < 3:
             raise UsageError("--recipe is for the generated Makefile")
         if any("\n" in value for value in self.arguments.values()):
@@ -8501,7 +9085,84 @@ def choose_input(options: Options) -> Any:
     # Fed from curl, the script itself is what was piped in.
     if not is_for_checkout and os.path.isfile(SCRIPT) and is_piped_in(stdin):
         return stdin
-    return default_file(may_start="--adopt" in options.jobs)
+    return default_file(may_start=bool(options.jobs & {"--adopt", "--import"}))
+
+
+# ---- finding the checkout ------------------------------------------------------------
+
+# What a directory may hold, and still be plainly meant as a new checkout.
+FRESH = Regex(r"(?:\.git\w*|\.DS_Store|__pycache__|README.*|LICENSE.*|.*\.plink-tmp\w*)$")
+
+
+def is_plink_file(operand: str) -> bool:
+    """Whether an operand of a home command is the Plink file, and no path in the home."""
+    path, home = os.path.abspath(operand), home_directory()
+    if operand == "-" or operand.endswith(".plink") or path.startswith("/dev/"):
+        return True
+    record = Record(home).entries
+    if not os.path.isfile(path) or any(each.path == path and each.kind != "file" for each in record):
+        return False
+    if not is_inside(os.path.dirname(physical_path(path)), os.path.realpath(home)):
+        return not os.path.islink(path) or is_within(path, os.getcwd())
+    is_checkout = plink_files_in(".") or (os.path.isfile("Makefile") and is_replaceable("Makefile"))
+    if is_checkout and is_within(path, os.getcwd()) and not same_file(".", home):
+        return True
+    lines = os.fsdecode(read_bytes(path)).splitlines()
+    has_link = any(classify(line).kind == "link" for line in lines if "<=" in line)
+    is_hidden = os.path.relpath(path).startswith(".") and not operand.startswith("../")
+    return (
+        has_link and not is_hidden and not os.path.basename(path).startswith(".") and not os.path.islink(path)
+    )
+
+
+def sort_operands(options: Options) -> None:
+    """Part the paths in the home from the Plink file, before the directory changes."""
+    if options.jobs & HOME_JOBS - {"--adopt", "--import"}:
+        operands = [os.path.expanduser(each) for each in options.files]
+        options.files = [each for each in operands if is_plink_file(each)]
+        options.paths = [os.path.abspath(each) for each in operands if each not in options.files]
+    if "--adopt" in options.jobs:
+        options.rest = [os.path.abspath(os.path.expanduser(each)) for each in options.rest]
+    if len(options.files) > 1:
+        raise UsageError("name one Plink file, not " + ", ".join(map(repr, options.files)))
+
+
+def may_start_checkout(directory: str) -> bool:
+    """Whether it is empty, or holds plink.py. The home never becomes one."""
+    names = os.listdir(directory)
+    is_plain = "plink.py" in names or all(map(FRESH.match, names))
+    return is_plain and not is_within(os.path.realpath(home_directory()), directory)
+
+
+def find_checkout(options: Options) -> None:
+    """Where there is no Plink file, go to the one above, beside the script, or in the record."""
+    here, starts = os.getcwd(), options.jobs & {"--adopt", "--import"}
+    is_home = is_within(os.path.realpath(home_directory()), here)
+    if options.files or plink_files_in("."):
+        if starts and is_home and not all(map(os.path.exists, options.files)):
+            raise UsageError("the home cannot become a checkout; choose a directory with -C DIR")
+        return
+    is_meant = "-C" in options.values or "--import" in starts or may_start_checkout(here)
+    beside = [os.path.dirname(os.path.realpath(SCRIPT))] if os.path.isfile(SCRIPT) else []
+    readable = (each for each in parents(here) if os.access(each, os.R_OK))
+    found = next(filter(plink_files_in, readable), None)
+    if starts and is_meant and not is_home and ("-C" in options.values or not found):
+        return
+    found = found or next(filter(plink_files_in, beside), None)
+    owners = {each.owner for each in Record(home_directory()).entries if os.path.isfile(each.owner)}
+    if not found and len(owners) == 1:
+        found, name = os.path.split(owners.pop())
+        options.files = [name]
+    elif not found and starts and not owners and beside and beside[0] not in os.get_exec_path():
+        is_new = is_within(beside[0], os.path.realpath(home_directory())) and may_start_checkout(beside[0])
+        found = beside[0] if is_new else None
+    if not found and (starts or owners):
+        known = f"; the record has {', '.join(sorted(owners))}" if owners else ""
+        raise UsageError(f"there is no Plink file here{known}; choose the checkout with -C DIR")
+    if found:
+        os.chdir(found)
+        options.values["-C"] = found
+        tell(f"plink.py: using the checkout {found}")
 
 
 # ---- commands ------------------------------------------------------------------------
@@ -8514,6 +9175,8 @@ MODES = {
     "--diff": Mode("public"),
     "--unlink": Mode("skip"),
     "--prune": Mode("skip"),
+    "--import": Mode("skip"),
+    "--eject": Mode("skip"),
 }
 
 
@@ -8546,14 +9209,8 @@ class Command:
             run_recipe(macros, *options.rest)
             return 0
         links = resolve_links(macros)
-        if "--status" in jobs:
-            return show_status(Home(macros, links), "--json" in options.flags, options.command())
-        if "--diff" in jobs:
-            return show_diff(Home(macros, links))
-        if "--unlink" in jobs:
-            return undo_links(Home(macros, links), False, options.dry_run)[0]
         if jobs & HOME_JOBS:
-            return self.update_home(macros, links)
+            return self.run_on_home(macros, links)
         program = finish(macros, links, self.goals)
         if "--make" in jobs:
             return self.make(macros, program)
@@ -8577,7 +9234,7 @@ class Command:
         macros = start_compile(self.makefile or "Makefile", mode, arguments, settings)
         if options.settings and mode.may_change:
             save_settings(options.settings)
-        if "--adopt" in self.jobs and not os.path.lexists(self.input):
+        if self.jobs & {"--adopt", "--import"} and not os.path.lexists(self.input):
             macros.model.path = relative_to_checkout(self.input)
         else:
             read_input(macros, self.input)
@@ -8657,11 +9314,27 @@ class Command:
 
     # Changing the home
 
-    def update_home(self, macros: Macros, links: list[Link]) -> int:
+    def run_on_home(self, macros: Macros, links: list[Link]) -> int:
+        options, jobs = self.options, self.jobs
+        home = Home(macros, links)
+        if options.paths:
+            home.select(options.paths)
+        if "--status" in jobs:
+            return show_status(home, "--json" in options.flags, options.command())
+        if "--diff" in jobs:
+            return show_diff(home)
+        if "--unlink" in jobs:
+            return unlink(home, "--force" in options.flags, options.dry_run)
+        if "--eject" in jobs:
+            return undo_links(home, partial(Eject, home), options.dry_run)[0]
+        if "--import" in jobs:
+            return import_links(home, options.dry_run)
+        return self.update_home(macros, links, home)
+
+    def update_home(self, macros: Macros, links: list[Link], home: Home) -> int:
         """--prune, --adopt and --link, in that order."""
         jobs, dry_run = self.jobs, self.options.dry_run
-        home = Home(macros, links)
-        status, disk = undo_links(home, True, dry_run) if "--prune" in jobs else (0, Disk())
+        status, disk = prune(home, dry_run) if "--prune" in jobs else (0, Disk())
         adopted = adopt(home, self.options.rest, dry_run) if "--adopt" in jobs else {}
         if not adopted and "--link" not in jobs:
             return status
@@ -8702,6 +9375,9 @@ def dispatch(options: Options) -> int:
         if options.dry_run and plan[0].verb == "clone":
             return 0  # there is no Plink file to read yet
     os.chdir(directory)
+    sort_operands(options)
+    if options.jobs & HOME_JOBS:
+        find_checkout(options)
     return Command(options).run()
 
 
@@ -8711,7 +9387,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         options = Options(sys.argv[1:] if argv is None else argv)
         start = os.getcwd()
-        return dispatch(options)
+        status = dispatch(options)
+        if options.dry_run:
+            tell("plink.py: this was a dry run, and nothing was changed")
+        return status
     except BrokenPipeError:
         return 1
     except UsageError as error:

@@ -262,7 +262,7 @@ class Case(unittest.TestCase):
         """A PATH that holds these programs and no others."""
         directory = tempfile.mkdtemp(dir=self.scratch.root)
         os.chmod(directory, 0o755)
-        for program in programs:
+        for program in set(programs):
             os.symlink(shutil.which(program), os.path.join(directory, program))
         return directory
 

@@ -100,3 +100,27 @@ class Adopt(Case):
             with self.subTest(name):
                 self.assertIn("cannot adopt", self.adopt(".fine", name, status=1).stderr)
                 self.assertEqual(self.scratch.snapshot(), before)
+
+    def test_links_in_a_directory_stay_links(self):
+        self.move_in("home", "home/dots")
+        self.checkout.add("c/keep")
+        self.home.add(".c/app/dark/x", "store/y")
+        self.home.link(".c/app/now", "dark")
+        self.home.link(".c/app/more", "../../store")
+        self.compile(".c/** <= c/**", "--link")
+        self.adopt(".c/app")
+        texts = [os.readlink(self.checkout / "c/app" + name) for name in ("/now", "/more")]
+        self.assertEqual((texts, set(self.states().values())), (["dark", "../../../store"], {"ok"}))
+        self.assertEqual(self.home.read(".c/app/now/x"), ".c/app/dark/x")
+
+    def test_what_git_will_not_carry(self):
+        self.git("init", "-q")
+        self.home.write(".ssh/id", "-----BEGIN OPENSSH PRIVATE KEY-----\n", mode=0o600)
+        self.home.add(".ssh/config", ".vim/plug/.git/HEAD")
+        self.home.write(".vim/my token", mode=0o600)
+        said = self.adopt(".ssh", ".vim").stderr
+        self.assertRegex(said, "(?s)~/.ssh/id is a private key.*~/.vim/plug is a repository.*submodule add")
+        self.assertEqual([name for name in self.staged() if "ssh" in name], ["ssh/config"])
+        os.chmod("vim/my token", 0o644)  # as after a clone
+        self.install(self.checkout.read("dotfiles.plink") + said.rpartition("dotfiles.plink: ")[2])
+        self.assertEqual(self.checkout.mode("vim/my token"), 0o600)

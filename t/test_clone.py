@@ -4,7 +4,7 @@ import os
 
 from helper import PLINK, UTILITIES, Case, Tree
 
-GIT_USES = ["basename", "sed", "uname", "git-upload-pack"]
+GIT_USES = ["basename", "uname", "git-upload-pack"]
 
 
 class Origin(Case):

@@ -79,7 +79,7 @@ class Excluding(WithSecret):
         self.declare(rules + ".ssh/config <= ssh/config\n.ssh/id <= key\n.gnupg <= gpg\n.aws/* <= aws/*")
         self.commit()
         self.plink("--make", "gpg/key", "aws/key", "public", "symlink")
-        self.assertEqual(self.staged(), ["public"])
+        self.assertEqual(self.staged(), ["Makefile", "public"])
         self.assertEqual(self.git("check-ignore", "--no-index", "ssh/config", status=1), "")
 
     def test_backups_of_adopt_and_force(self):

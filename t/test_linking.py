@@ -15,6 +15,8 @@ def spell(name):
 class Linking:
     """What holds however the linker is reached."""
 
+    ODD = ODD
+
     def test_a_link_and_its_parents_are_made(self):
         self.checkout.add("dots/rc")
         done = self.install("LINKS = dots/\n.config/app/rc <= rc")
@@ -176,11 +178,13 @@ class Linking:
 
     def test_odd_names_are_text(self):
         self.move_in("it's a $home [1]", 'it\'s a $home [1]/-my "dots" *')
-        self.checkout.add(*ODD)
-        self.home.add(*ODD[::2])
-        lines = [f"{spell(place + name)} <= {spell(name)}" for name in ODD for place in ("", "d/", "d/x")]
+        self.checkout.add(*self.ODD)
+        self.home.add(*self.ODD[::2])
+        lines = [
+            f"{spell(place + name)} <= {spell(name)}" for name in self.ODD for place in ("", "d/", "d/x")
+        ]
         self.install("\n".join([*lines, "Library/Some App/Keys (Work).map <= a b"]))
-        for name in ODD:
+        for name in self.ODD:
             for place in "", "d/", "d/x":
                 self.assert_links(place + name, name)
         self.assertEqual(len(self.home.links()), len(lines) + 1)
@@ -313,7 +317,8 @@ class ThroughMake(Linking):
 
     def test_a_leading_posix(self):
         self.checkout.add("d/rc")
-        self.install(".POSIX:\nLINKS = e/\n.rc <= rc\n.made <= made\nd/made ! touch $@", "LINKS=d/")
+        self.compile(".POSIX:\nLINKS = e/\n.rc <= rc\n.made <= made\nd/made ! touch $@")
+        self.make("LINKS=d/", "symlink")
         self.assertEqual(self.home.links(), [".made", ".rc"])
 
     def test_the_modes_of_directories_stay(self):
@@ -452,6 +457,7 @@ class OtherUtilities(Linking):
 @needs("coreutils")
 class Uutils(OtherUtilities, Case):
     PROGRAM, NAMES = "coreutils", "cat chmod cp ln ls md5sum mkdir mv readlink rm rmdir sleep sort tr"
+    ODD = tuple(name for name in ODD if name.isascii())  # uutils refuses names that are not UTF-8
     test_the_modes_of_directories_stay = ThroughMake.test_the_modes_of_directories_stay
 
 

@@ -49,9 +49,8 @@ class RandomHome(Case):
     def edit(self):
         names = sorted({self.name() for _ in range(5)})
         names = [name for name in names if not any(name.startswith(other + "/") for other in names)]
-        self.declare(
-            "\n".join(f"{name.replace('$', '$$')} <= {self.chance.choice(SOURCES)}" for name in names)
-        )
+        lines = [f"{name.replace('$', '$$')} <= {self.chance.choice(SOURCES)}" for name in names]
+        self.declare("\n".join([*lines, "PLINK_COPY = " + self.chance.choice(["", "", "**", "/.a /-d"])]))
 
     def outside(self):
         return self.world.snapshot([self.checkout.root])
@@ -90,7 +89,7 @@ class RandomHome(Case):
         self.begin(seed)
         start, files = self.outside(), self.files()
         for _ in range(8):
-            action = self.chance.randrange(7 if is_disturbed else 6)
+            action = self.chance.randrange(10 if is_disturbed else 8)
             if action == 0:
                 self.edit()
             elif action == 1:
@@ -99,7 +98,13 @@ class RandomHome(Case):
             elif action == 5:
                 self.both_ways("--adopt", self.home / self.name())
             elif action == 6:
+                self.both_ways("--import")
+            elif action == 7:
+                self.both_ways("--unlink", self.home / self.chance.choice(PARTS))
+            elif action == 8:
                 self.disturb()
+            elif action == 9:
+                self.both_ways("--eject")
             else:
                 self.both_ways("--prune" if action == 2 else "--link")
             self.assertLessEqual(files, self.files())
@@ -113,6 +118,7 @@ class RandomHome(Case):
         if ours:
             self.home.overwrite(self.chance.choice(ours), self.content())
         self.litter()
+        self.checkout.write(self.chance.choice(["one", "dir/x"]), f"version {self.serial}")
         if self.chance.random() < 0.2 and not os.path.islink(self.home / ".local"):
             shutil.rmtree(self.home / ".local/state", ignore_errors=True)
 

@@ -119,7 +119,7 @@ class Regeneration:
         self.assert_links(".b", "b")
 
     def test_without_python(self):
-        bare = {"PATH": self.path_with("uname", "sed", *UTILITIES)}  # bmake's own start needs those two
+        bare = {"PATH": self.path_with("uname", *UTILITIES)}  # bmake's own start needs that
         for text, note in (".a <= a", "^$"), (".a <= a\nX = $[shell :]", "note: .*machine"):
             self.start(text)
             os.utime("Makefile", (1, 1))

@@ -37,12 +37,12 @@ class Strain(Case):
             signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler)
         )
 
-    def begin(self, name, names=NAMES):
+    def begin(self, name, names=NAMES, more=""):
         self.move_in(f"{name}/home", f"{name}/checkout")
         self.checkout.add(*names)
         for each in names[::3]:
             self.home.write(each, "theirs " + each)
-        self.compile("\n".join(f"{each} <= {each}" for each in names))
+        self.compile("\n".join(f"{each} <= {each}" for each in names) + more)
         self.start, self.files = self.home.snapshot(), self.home.contents()
 
     def assert_finishes(self):
@@ -65,7 +65,7 @@ class Strain(Case):
         self.start_make().wait()
         duration = time.time() - started
         for seed in range(ROUNDS):
-            self.begin(seed)
+            self.begin(seed, more="\nPLINK_COPY = d0" if seed % 3 == 0 else "")
             process = self.start_make()
             time.sleep(chance.random() * duration)
             os.killpg(process.pid, chance.choice([signal.SIGKILL, signal.SIGINT]))
@@ -93,6 +93,21 @@ class Strain(Case):
             self.plink("--unlink")
             self.assertEqual({k: v for k, v in self.home.snapshot().items() if ".local" not in k}, self.start)
         self.assertGreater(count, 6)
+
+    def test_prune_eject_and_copies_are_stopped_at_each_change(self):
+        for job in "--eject", "--unlink":
+            for count in range(1, 100):
+                self.begin(f"{job}{count}", NAMES[:2], "\n.dir <= d0\n.copy <= d1\nPLINK_COPY = .copy")
+                self.home.link(".dead", self.checkout / "gone")
+                self.interrupted(count, "--prune", "--link")
+                self.plink("--prune", "--link")
+                if not self.interrupted(count, job):
+                    break
+                self.plink(job)
+                self.assertLessEqual(self.files, self.home.contents())
+                self.assertEqual(self.home.links(), [".dead"] if job == "--unlink" else [])
+                self.assertEqual({self.home.has(".dir/f0"), self.home.has(".copy")}, {job == "--eject"})
+            self.assertGreater(count, 6)
 
     def test_adopt_is_stopped_at_each_change(self):
         for count in range(1, 100):
