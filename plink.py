@@ -71,7 +71,7 @@ else:
     NamedTuple = type.__new__(NamedTupleMeta, "NamedTuple", (), {})
 
 __all__ = ["PlinkError", "Plinkfile", "main", "plink", "transform"]
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 MAX_BYTES = 64 << 20
 MAX_DEPTH = 100
@@ -362,7 +362,8 @@ KEYWORDS = {
     "define": "define",
     "undefine": "undefine",
 }
-FIRST_WORD = Regex(r"\s*([-!]?[a-z]+)(?![^\s(])(?!\s*(?:[<:+?!]*=|:)|\s+!!?(?!\S)|\s+\[\s)")
+FIRST_WORD = Regex(r"\s*([-!]?[a-z]+)(?![^\s(])(?!\s*(?:[<:+?!]*=|:))")
+PLINK_RULE_NEXT = Regex(r"\s+!!?(?!\S)|\s+\[\s")
 BSD_DIRECTIVE = Regex(
     r"\.\s*((?:el)?if(?:n?def|n?make)?|else|endif|for|endfor|break|[-sd]?include"
     r"|undef|error|warning|info|(?:un)?export(?:-[a-z]+)?)"
@@ -426,7 +427,9 @@ def classify(line: str) -> Statement:
     else:
         match = FIRST_WORD.match(masked)
         if match and match.group(1) in KEYWORDS:
-            return Statement(KEYWORDS[match.group(1)], line, masked, *match.span(1))
+            kind = KEYWORDS[match.group(1)]
+            if kind == "choice" or not PLINK_RULE_NEXT.match(masked, match.end()):
+                return Statement(kind, line, masked, *match.span(1))
     return classify_by_operator(line, masked)
 
 
@@ -568,6 +571,7 @@ def normalize_link_name(path: str) -> str:
 
 # ---- lines ---------------------------------------------------------------------------
 
+SHORT_STRING = Regex(r"""'[^'\n]{0,12}'|"[^"\n]{0,12}["]""")
 BYTE_ORDER_MARKS = {
     b"\xef\xbb\xbf": "utf-8",
     b"\xff\xfe\0\0": "utf-32-le",
@@ -607,8 +611,8 @@ def decode(data: bytes | str, path: str) -> str:
         raise PlinkError(message, where, "save it as UTF-8")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
-        # In a file with LF ends, a lone CR is data: a recipe may hold one.
-        if text.count("\r") >= text.count("\n"):
+        # Between quotes, or in a file with LF ends, a CR is data: a recipe may hold one.
+        if SHORT_STRING.sub("", text).count("\r") > text.count("\n"):
             text = text.replace("\r", "\n")
     return text
 
@@ -739,7 +743,7 @@ class Assignment:
     expanding, or "python" for a callable.
     """
 
-    __slots__ = ("at", "branch", "inputs", "operator", "text", "value")
+    __slots__ = ("at", "branch", "inputs", "operator", "text", "value", "where")
 
     def __init__(self, operator: str, text: Any, at: int = 0, branch: Branch | None = None) -> None:
         self.operator = operator
@@ -747,6 +751,7 @@ class Assignment:
         self.at = at
         self.branch = branch
         self.value: str | None = text if operator == "text" else None  # once known
+        self.where = NOWHERE
         self.inputs: Sequence[Any] = ()  # what went into its text and its value
 
 
@@ -809,6 +814,7 @@ class Model:
         self.overrides: dict[str, str] = {}  # make text that wins over the file's own
         self.opaque: list[OpaqueStatement] = []
         self.has_export = False
+        self.tests: list[tuple[str, Place]] = []  # of make's conditionals
         self.target_macros: list[tuple[str, str, Place]] = []  # targets, and the name
         self.clock = 0
         # Where reading has got to. An included file goes on from there.
@@ -824,6 +830,7 @@ class Model:
     def add_assignment(self, name: str, operator: str, text: object) -> Assignment:
         self.clock += 1
         assignment = Assignment(operator, text, self.clock, self.branch)
+        assignment.where = self.where
         self.assignments.setdefault(name, []).append(assignment)
         return assignment
 
@@ -882,13 +889,16 @@ def check_link_count(count: int, where: Place) -> None:
         raise PlinkError(f"there are more links than the limit of {MAX_LINKS:,}", where)
 
 
+def unsafe_name(name: str) -> str:
+    return f"make cannot carry the name {name!r}: a character in it is special in a rule"
+
+
 def require_make_safe(text: str) -> str:
     """Text for make, which must hold no found name that would be taken for syntax."""
     if not text.isascii() and SHIELDED.search(text):
         name = next(word for word in words(text) if SHIELDED.search(word))
         hint = "rename it, filter it out, or use it only in a link line"
-        message = f"make cannot carry the name {clip(unshield(name), 200)!r}"
-        raise PlinkError(message, hint=hint)
+        raise PlinkError(unsafe_name(clip(unshield(name), 200)), hint=hint)
     return text
 
 
@@ -900,7 +910,7 @@ def escape_hashes(text: str) -> str:
 def macro_line(name: str, value: str) -> str:
     """An assignment from which make gets the very value."""
     if "\n" in value:
-        message = f"the value of {name} holds a newline, which make cannot carry"
+        message = f"the value of {name} holds a newline, which a macro of make's cannot"
         raise PlinkError(message)
     value = escape_hashes(value)
     if value[:1].isspace():
@@ -913,7 +923,22 @@ def macro_line(name: str, value: str) -> str:
 # ---- parser --------------------------------------------------------------------------
 
 DEFINE_HEAD = Regex(r"(\S*?)\s*((?::{1,3}|[+?!])?=)?$")
+ONE_LINE_BLOCK = Regex(r"\{(?:\s[^:]*|\s.*\(.*|[^:]*[=(].*)\}\s*(?:#.*)?$")
+SH_VARIABLE = Regex(r"\$\$|\$([A-Za-z_]\w+)")
 WRONG_ARROW = Regex(r"\s(<-|->|=>)\s")
+
+
+def sh_variable_in(model: Model, text: str) -> str:
+    """The first $NAME in make text, which make would read as $(N) and then AME."""
+    names = filter(None, SH_VARIABLE.findall(text)) if "$" in text else ()
+    return next((name for name in names if not model.sets(name[0])), "")
+
+
+def refuse_sh_variable(model: Model, text: str) -> None:
+    name = sh_variable_in(model, text)
+    if name:
+        message = f"to make, ${name} is $({name[0]}) and then {name[1:]}"
+        raise PlinkError(message, hint=f"write $({name}), or $$ for a literal $")
 
 
 class Extensions:
@@ -984,6 +1009,9 @@ class Parser:
             self.extensions.run_python_block()
             return
         statement = classify(line)
+        if line[0] == "{" and ONE_LINE_BLOCK.match(line) and self.extensions.is_taken:
+            hint = "put { and } on lines of their own"
+            raise PlinkError("a Python block cannot stand on one line", hint=hint)
         if statement.kind == "choice":
             self.extensions.choose(statement)
         elif not self.extensions.is_taken:
@@ -1044,6 +1072,12 @@ class Parser:
         head = rule_head(statement, self.model.makefile_target)
         self.open_rule(head, has_recipe=True)
         self.model.body += rewrite_command(statement, head, self.model.tab)
+        self.check_commands(statement.text[statement.end :])
+
+    def check_commands(self, text: str) -> None:
+        name = sh_variable_in(self.model, text)
+        if len(name) > 2:
+            self.extensions.warn(f"to make, ${name} is $({name[0]}) and then {name[1:]}; write $${name}")
 
     def on_block(self, statement: Statement) -> None:
         model, language = self.model, trim(unfold(statement.after))
@@ -1063,6 +1097,7 @@ class Parser:
         else:
             recipe = [self.recipe_line(number, model.tab + line) for number, line in rows]
             model.body += rewrite_block(statement, head, recipe)
+            self.check_commands("\n".join(recipe))
         model.open_rule = None
 
     # make's statements
@@ -1162,6 +1197,7 @@ class Parser:
         keyword = statement.operator
         test = statement.after if keyword == "else" else keyword + statement.after
         self.model.enter_branch(keyword, trim(unfold(test)))
+        self.model.tests.append((test, self.model.where))
         self.model.body.append(statement.text)
 
     def on_bsd(self, statement: Statement) -> None:
@@ -1321,6 +1357,11 @@ def run_program(command: Sequence[str], **options: Any) -> CompletedProcess[byte
         return subprocess.run([encode(part) for part in command], **options)
     except OSError as error:
         raise PlinkError(f"cannot run {command[0]}: {error.strerror}") from None
+
+
+def make_command() -> list[str]:
+    name = os.environ.get("MAKE") or "make"
+    return [name] if is_program(name) else name.split()
 
 
 # ---- inputs --------------------------------------------------------------------------
@@ -1624,7 +1665,7 @@ def users_frames(error: BaseException) -> tuple[list[str], Place]:
 
 # ---- rules ---------------------------------------------------------------------------
 
-CAPTURE = Regex(r"\$(?:\$|([0-9*<^@])|\(([\w<^*@]+)\)|\{([\w<^*@]+)\})")
+CAPTURE = Regex(r"\$(?:\$|([0-9*<^@]|TARGET\b|DEP[0-9]+)|\(([\w<^*@]+)\)|\{([\w<^*@]+)\})")
 NOT_A_FILE = Regex(r"[%$]|^\.[A-Z_]+$|^$")
 USUALLY_PHONY = ("all", "clean", "distclean", "install", "test")
 KNOWN_HOME = "/HOME"  # what the file alone says that $(HOME) is
@@ -1702,6 +1743,7 @@ class GeneralRule:
         self.computed: dict[tuple[int, str], list[Any]] = {}  # what those gave
         self.steps: list[Any] = []  # commands, argument lists and RecipeKeys
         self.phony: bool | None = None
+        self.has_target_macro = False  # so that ${TARGET} is make's
         self.regex: Any = None if isinstance(target, str) else target
         if isinstance(target, str) and "%" in target:
             self.regex = re.compile("(.+)".join(map(re.escape, target.split("%", 1))))
@@ -1728,7 +1770,8 @@ class GeneralRule:
             names += map(as_text, self.computed.get(key, ()))
         if self.regex:
             names = [name.replace("%", "$1", 1) for name in names]
-        names = [substitute_captures(name, matches) for name in names]
+        target = {} if self.has_target_macro else {"TARGET": matches[0]}
+        names = [substitute_captures(name, matches, target) for name in names]
         return ExplicitRule(self, matches[0], matches, names)
 
 
@@ -1747,7 +1790,13 @@ def substitute_captures(text: str, matches: list[str], others: Mapping[str, str]
     if len(matches) > 1:
         values["*"] = matches[1]
     values.update(others or {})
-    return CAPTURE.sub(lambda m: values.get(m.group(m.lastindex or 0), m.group()), text)
+
+    def replace(match: Match[str]) -> str:
+        if match.group() == "$(TARGET)":  # a usual name for a macro, which make may be given
+            return match.group()
+        return values.get(match.group(match.lastindex or 0), match.group())
+
+    return CAPTURE.sub(replace, text)
 
 
 class PatternSearch:
@@ -1848,7 +1897,7 @@ class PythonState:
         self.namespace: dict[str, Any] = {}
         self.sources: dict[str, dict[int, str]] = {}  # its lines, for tracebacks
         self.functions: dict[str, Callable[..., object]] = {}
-        self.rules: dict[Any, GeneralRule] = {}  # by target
+        self.rules: dict[Any, GeneralRule] = {}  # by target; a pattern's, by prerequisites too
         self.recipes: dict[str, Callable[[str, list[str], list[str]], object]] = {}
         self.namesakes: dict[str, int] = {}  # how many recipes share a key's start
         self.blocks: dict[int, tuple[str, Rule]] = {}  # by position: key and rule
@@ -1912,6 +1961,10 @@ FACTS = ("os", "arch", "host", "user", "distro")
 PLACES = ("HOME", "PWD", "CURDIR")
 # Where these are not set, nobody expects the environment to set them.
 PLINK_MACROS = ("LINKS", "PLINK_IGNORE", "PLINK_PRIVATE", "PLINK_COPY")
+AUTOMATIC_USE = Regex(r"\$[({]?[@<^*?+]")
+TAKE_NAMES_APART = """abspath absolute_filename absolute_filename_nolink basename dir dir_noslash filesubst
+    filter filter_out notdir patsubst realpath relative_filename relative_to suffix wildcard""".split()
+MAKES_PROGRAMS = ("AR", "AS", "CC", "CPP", "CXX", "FC", "LD", "LEX", "RM", "YACC")
 LAZY_OPERATORS = ("=", "?=", "+=")
 GNU_NAMES = """abspath addprefix addsuffix and basename call dir error eval file filter filter-out
     findstring firstword flavor foreach guile if info intcmp join lastword let notdir or origin
@@ -2040,6 +2093,15 @@ def machine_fact(name: str) -> str:
     return {"os": system.sysname, "arch": system.machine}.get(name, system.nodename.split(".")[0])
 
 
+def makes_default(name: str, is_posix: bool) -> str | None:
+    """What make itself has for a macro such as CC."""
+    text = (".POSIX:\n" if is_posix else "") + f"plink-value:\n\t=$({name})=\n"
+    environment = {k: v for k, v in os.environ.items() if k != "MAKEFLAGS"}
+    options = {"input": text.encode(), "env": environment, "capture_output": True}
+    said = os.fsdecode(run_program([*make_command(), "-n", "-f", "-"], **options).stdout)
+    return "".join(re.findall(r"(?m)^=(.*)=$", said)) or None
+
+
 def make_value(text: str) -> str:
     """An argument or Python's value as make text: $(X), ${X} and $$ stay make's."""
     return re.sub(r"\$(?:\$|(?![({]))", "$$", text) if "$" in text else text
@@ -2071,6 +2133,8 @@ class Macros:
         # Answers that hold for the whole compile.
         self.harmless: set[tuple[int, str]] = set()  # opaque statements, for a name
         self.rule_names: dict[tuple[str, int], list[str]] = {}
+        self.ahead: Macros | None = None  # of the same file, read to its end
+        self.sees_ahead = False  # whether the call at hand asks about all its rules
         self.rule_branches: dict[Branch | None, bool] = {}
 
     def aside(self) -> Macros:
@@ -2183,9 +2247,12 @@ class Macros:
         if len(arguments) < function.least:
             bound = "at least " if function.most > function.least else ""
             message = f"{name} takes {bound}{function.least} arguments, not {len(arguments)}"
-            raise PlinkError(message, hint="commas part them")
+            raise PlinkError(message, hint="separate them with commas")
         if "lazy" not in function.traits:
             arguments = [self.expand(part) for part in arguments]
+        if key in TAKE_NAMES_APART and not is_gnu and AUTOMATIC_USE.search(arguments[-1]):
+            hint = "write $(@F) for the target's name and $(@D) for its directory, or use $(...)"
+            raise PlinkError(f"{name} runs while compiling, when $@ and the like have no value", hint=hint)
         if not is_gnu and "spaces" not in function.traits and len(arguments) > 1:
             last = arguments.pop().lstrip(BLANK)
             arguments = [*(part.strip(BLANK) for part in arguments), last]
@@ -2336,7 +2403,7 @@ class Macros:
         if name.isdigit():
             return "undefined", None
         if AUTOMATIC.match(name):
-            hint = f"write $${name} to pass it on"
+            hint = f"use it outside $[...], as in $(@F) or $(@D); $${name} only passes its name on"
             raise OnlyMakeKnows(f"only a running recipe knows ${name}", hint=hint)
         if name in ("SHELL", "MAKEFILE_LIST"):
             return "file", "/bin/sh" if name == "SHELL" else self.model.makefile
@@ -2346,6 +2413,9 @@ class Macros:
             if name in PLINK_MACROS or has_default:
                 return "undefined", None
             raise OnlyMakeKnows("the environment may set this")
+        if name in MAKES_PROGRAMS and value is None and self.view in ("compile", "template"):
+            self.use(Input("variable", name), Input("command", "make"))
+            return "default", makes_default(name, is_posix=".POSIX" in self.rule_index().named)
         if MAKES_OWN.match(name) and (value is None or name.startswith("MAKE")):
             hint = f"set it, or write $$({name})"
             raise OnlyMakeKnows(f"only make knows $({name})", hint=hint)
@@ -2769,9 +2839,16 @@ def count_words(text: str) -> str:
     return str(len(words(text)))
 
 
-@builtin()
-def xargs(command: str, arguments: str, ending: str = "", length: str = "1000") -> str:
+@builtin("lazy")
+def xargs(macros: Macros, command: str, arguments: str, ending: str = "", length: str = "1000") -> str:
     """Lines that each hold the command and as many of the arguments as fit."""
+    # The lines are a recipe, so $@ and the like are left for make.
+    automatic = {each + part: f"$({each}{part})" for each in "@<^*?+" for part in "DF"}
+    names = {**macros.locals, **automatic, **{each: "$" + each for each in "@<^*?+"}}
+    command, arguments, ending, length = (
+        macros.expand_with(text, names, macros.at).strip(BLANK)
+        for text in (command, arguments, ending, length)
+    )
     ending = ending and " " + ending
     room, lines = parse_integer(length.strip() or "1000", 1) - len(command) - len(ending), [""]
     for argument in words(arguments):
@@ -3082,6 +3159,15 @@ def buildable(macros: Macros, glob: str) -> list[str]:
     return list(filter(search.can_make, filter(glob_matcher([glob]), guesses)))
 
 
+def with_later_rules(macros: Macros) -> list[Macros]:
+    """In a recipe or among prerequisites, the rules further down count too."""
+    return [macros, macros.ahead] if macros.sees_ahead and macros.ahead else [macros]
+
+
+def targets_matching(macros: Macros, glob: str) -> set[str]:
+    return {name for each in with_later_rules(macros) for name in buildable(each, glob)}
+
+
 def targets_from_sources(macros: Macros, pattern: GeneralRule, wanted: str, made: set[str]) -> list[str]:
     """What a pattern could make of the files that fit its first % prerequisite."""
     names = (each for each in pattern.prerequisites if isinstance(each, str))
@@ -3122,20 +3208,20 @@ def wildcard(macros: Macros, patterns: str) -> str:
 
 @builtin("impure")
 def only_targets(macros: Macros, names: str) -> str:
-    """The names that a rule so far makes."""
-    return find_for_each(names, lambda name: buildable(macros, name))
+    """The names that a rule makes."""
+    return find_for_each(names, partial(targets_matching, macros))
 
 
 @builtin("impure")
 def only_nontargets(macros: Macros, names: str) -> str:
-    """The names that no rule so far makes."""
-    return find_for_each(names, lambda n: set(macros.paths_named(n)) - set(buildable(macros, n)))
+    """The names that no rule makes."""
+    return find_for_each(names, lambda n: set(macros.paths_named(n)) - targets_matching(macros, n))
 
 
 @builtin("impure")
 def only_phony_targets(macros: Macros, names: str) -> str:
-    """The names that are phony targets so far."""
-    targets = macros.phony_so_far()
+    """The names that are phony targets."""
+    targets = [name for each in with_later_rules(macros) for name in each.phony_so_far()]
     return find_for_each(names, lambda name: filter(glob_matcher([name]), targets))
 
 
@@ -3268,21 +3354,52 @@ def parse_test(text: str) -> list[list[Comparison]]:
     return alternatives
 
 
-def is_met(test: str, expand: Callable[[str], str], warn: Callable[[str], None]) -> bool:
+# How uname spells the systems that people name.
+SYSTEMS = {"linux": "Linux", "freebsd": "FreeBSD", "openbsd": "OpenBSD", "netbsd": "NetBSD"}
+SYSTEMS.update(dict.fromkeys(["darwin", "mac", "macos", "osx"], "Darwin"))
+OTHER_LANGUAGES = Regex(
+    r"^\s*(?:\[|\(|!|not\s|test\s|-[a-z]\s)|\s(?:=|=~|[<>]=?|[&|]|-eq|-ne|-[ao]|and|or|in|is)\s|;\s*then\s*$|:\s*$"
+)
+
+
+def slip_in(comparison: Comparison) -> str:
+    """What is wrong with a test that was surely not meant as it will be read."""
+    operands = [trim(comparison.left), trim(comparison.right)]
+    for operand in operands:
+        unquoted = re.sub(QUOTED, "x", mask_references(operand))
+        other = OTHER_LANGUAGES.search(unquoted)
+        if other and trim(other.group()) == "=":
+            return "this test is always true; compare with =="
+        if other:
+            return f"{trim(other.group())!r} is only text here; a test has ==, !=, && and ||"
+    left, right = map(unquote, operands)
+    for one, another in (left, right), (right, left):
+        if one in ("$[os]", "$(os)") and SYSTEMS.get(another.lower(), another) != another:
+            return f"$[os] is never {another}; write {SYSTEMS[another.lower()]}"
+    if "$" not in left + right and left.strip("@") in FACTS:
+        return f"{left} is only text here; write $[{left.strip('@')}]"
+    if not comparison.operator and left.lower() in ("false", "no"):
+        return f"{left} is true here: only 0 and blank text are false"
+    return ""
+
+
+def is_met(macros: Macros, test: str, where: Place) -> bool:
     """The outcome of a test. Operands are expanded from the left, and only as far as needed."""
 
     def value(operand: str) -> str:
-        return unshield(trim(expand(unquote(operand))))
+        refuse_sh_variable(macros.model, operand.partition("$[")[0])
+        return unshield(trim(macros.evaluate(unquote(operand))))
 
     def holds(comparison: Comparison) -> bool:
         if comparison.operator:
             is_equal = value(comparison.left) == value(comparison.right)
             return is_equal == (comparison.operator == "==")
-        if " = " in "".join(split_references(comparison.left)[::2]):
-            warn("this test is always true; compare with ==")
         return is_true(value(comparison.left))
 
-    return any(all(map(holds, comparisons)) for comparisons in parse_test(test))
+    alternatives = parse_test(test)
+    for slip in filter(None, (slip_in(each) for group in alternatives for each in group)):
+        macros.compilation.warn(slip, where)
+    return any(all(map(holds, comparisons)) for comparisons in alternatives)
 
 
 class Choice:
@@ -3547,6 +3664,7 @@ def resolve_links(macros: Macros) -> list[Link]:
     for line in macros.model.link_lines:
         try:
             count = len(links)
+            check_link_line(macros, line)
             matches = Pattern(macros, line).matches() if line.kind == "pattern" else [plain_link(line)]
             for link in matches:
                 links.append(link)
@@ -3561,6 +3679,22 @@ def resolve_links(macros: Macros) -> list[Link]:
     check_nesting(links)
     check_spelling(macros.compilation, links)
     return links
+
+
+def check_link_line(macros: Macros, line: Link) -> None:
+    both = f"{line.name} {line.source}"
+    if "$" in both:
+        refuse_sh_variable(macros.model, both)
+    if not both.isascii():
+        typed_text = MARKED.sub("", line.where.text)  # and not a name that was found
+        if not is_utf8(typed_text) and not is_utf8(unshield(both)):
+            message = "this name is not UTF-8, and will look garbled; save the file as UTF-8"
+            macros.compilation.warn(message, line.where)
+
+
+def is_utf8(text: str) -> bool:
+    data = encode(text)
+    return data.decode("utf-8", "replace").encode() == data
 
 
 def plain_link(link: Link) -> Link:
@@ -3792,8 +3926,7 @@ class Template:
 
     def follow(self, choices: Choices, match: Match[str]) -> None:
         where = self.place(match.start())._replace(text=match.group())
-        warn_here = partial(self.macros.compilation.warn, where=where)
-        decide = partial(is_met, expand=self.macros.evaluate, warn=warn_here)
+        decide = partial(is_met, self.macros, where=where)
         try:
             choices.follow(match.group(1), match.group(2), where, decide)
         except PlinkError as error:
@@ -3876,11 +4009,43 @@ def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
 MACRO_NAME = Regex(r"[A-Za-z_.][\w.-]*$")
 
 
-def determine(name: str, *commands: str, default: str | None = None) -> Deferred:
+class CommandLine(Deferred):
+    """A command that may have arguments. In an argument list it is split as sh would."""
+
+
+def split_command(command: str) -> list[str]:
+    import shlex
+
+    return [command] if is_program(command) else shlex.split(command)
+
+
+def determine(name: str, *commands: Any, default: Any = None) -> Deferred:
     """The variable, else the first command on PATH, else the default or the last."""
-    last = "".join(commands[-1:]) if default is None else default
-    found = (command for command in commands if is_program("".join(command.split()[:1])))
-    return Deferred(lambda: os.environ.get(name) or next(found, last))
+    import shlex
+
+    def as_line(command: Any) -> str:
+        return command if isinstance(command, str) else " ".join(map(shlex.quote, argument_list(command)))
+
+    def choose() -> str:
+        lines = list(map(as_line, commands))
+        found = (line for line in lines if is_program("".join(split_command(line)[:1])))
+        last = "".join(lines[-1:]) if default is None else as_line(default)
+        return os.environ.get(name) or next(found, last)
+
+    return CommandLine(choose)
+
+
+def argument_list(value: Any) -> list[str]:
+    """Lists are flattened, and callables are called, at any depth."""
+    arguments: list[str] = []
+    for item in flatten(value):
+        if isinstance(item, CommandLine):
+            arguments += split_command(str(item))
+        elif callable(item):
+            arguments += argument_list(item())
+        else:
+            arguments.append(as_text(item))
+    return arguments
 
 
 def sh(
@@ -3891,7 +4056,7 @@ def sh(
     import shlex
 
     is_line = len(argv) == 1 and isinstance(argv[0], str)
-    command = [as_text(part) for part in flatten(argv)]
+    command = argument_list(argv)
     shown = command[0] if is_line else " ".join(map(shlex.quote, command))
     flags = os.environ.get("MAKEFLAGS", "")
     silent = re.match(r"[a-zA-Z]*s", flags) or "-s" in flags.split()
@@ -4009,7 +4174,8 @@ class PythonNames:
         ]
         if not names or "" in names:
             raise PlinkError("this rule has no target", self.caller())
-        rules = [self.rule_for(name, extend) for name in names]
+        prerequisites = names_from_python(prereqs)
+        rules = [self.rule_for(name, prerequisites, extend) for name in names]
 
         def add_recipe(recipe: Any) -> Any:
             steps = recipe if isinstance(recipe, (list, tuple)) else [recipe]
@@ -4017,7 +4183,6 @@ class PythonNames:
                 rule.steps += (self.step(rule, step) for step in steps if step is not None)
             return recipe
 
-        prerequisites = names_from_python(prereqs)
         for rule in rules:
             rule.prerequisites += prerequisites
             if phony is not None:
@@ -4025,22 +4190,35 @@ class PythonNames:
         add_recipe(recipe)
         return add_recipe
 
-    def rule_for(self, target: Any, extend: bool) -> GeneralRule:
-        """The rule to add to: the earlier one, or a new one that replaces it."""
-        rule = self.python.rules.pop(target, None)
-        if not (rule and extend):
-            rule = GeneralRule(target, self.caller())
+    def rule_for(self, target: Any, prerequisites: list[Any], extend: bool) -> GeneralRule:
+        """The rule to add to: the earlier one, or a new one that replaces it.
+
+        As in make, a pattern replaces another only if their prerequisites agree too.
+        """
+        rules, rule = self.python.rules, GeneralRule(target, self.caller())
+        key = (target, *map(repr, prerequisites)) if rule.regex else target
+        if extend and rule.regex:
+            key = next((each for each in reversed(list(rules)) if rules[each].target == target), key)
+        earlier_rule = rules.pop(key, None)
+        if earlier_rule and extend:
+            rule = earlier_rule
+        else:
             rule.position, rule.tab = len(self.model.body), self.model.tab
+            rule.has_target_macro = self.model.sets("TARGET")
             self.model.body.append("")
             for earlier in self.own_rules(target):
-                prerequisites, steps = self.take_out(earlier)
-                rule.position = earlier.position
-                if extend:
-                    rule.prerequisites += prerequisites
-                    rule.steps += steps
-        self.python.rules[target] = rule
+                if extend or not rule.regex or words(earlier.head.prerequisites) == prerequisites:
+                    self.take_over(rule, earlier, extend)
+        rules[key] = rule
         self.model.open_rule = None
         return rule
+
+    def take_over(self, rule: GeneralRule, earlier: Rule, extend: bool) -> None:
+        prerequisites, steps = self.take_out(earlier)
+        rule.position = earlier.position
+        if extend:
+            rule.prerequisites += prerequisites
+            rule.steps += steps
 
     def own_rules(self, target: Any) -> list[Rule]:
         """The file's rules for just this target, in the current branch."""
@@ -4074,7 +4252,7 @@ class PythonNames:
     def step(self, rule: GeneralRule, step: object) -> object:
         """One step of a recipe, in the form that GeneralRule keeps."""
         if isinstance(step, (list, tuple)):
-            return flatten(step)
+            return argument_list(step)
         if isinstance(step, (str, Deferred)):
             return str(step)
         if not callable(step):
@@ -4086,6 +4264,7 @@ class PythonNames:
 
 # ---- reading -------------------------------------------------------------------------
 
+LATE_CALL = Regex(r"\$[(\[]+(?:mktemp|only[-_](?:targets|nontargets|phony[-_]targets))\b")
 CALL_OR_COMMENT = Regex(r"\$\$|\$\[|\\#|#")
 
 
@@ -4126,6 +4305,7 @@ class TextReader(Extensions):
 
     def expand_calls(self, line: str, is_recipe: bool) -> str:
         parts: list[str] = []
+        in_recipe = is_recipe  # which from here on also means that # starts no comment
         copied = 0  # how much of the line is in the parts
         match = CALL_OR_COMMENT.search(line)
         while match:
@@ -4138,7 +4318,7 @@ class TextReader(Extensions):
                 line = self.whole_call(line, start)
                 end = reference_end(line, start)
                 parts.append(line[copied:start])
-                value = self.call_value(line[start:end])
+                value = self.call_value(line[start:end], "".join(parts), in_recipe)
                 if "\n" in value and (line[0] == self.model.tab or starts_recipe(parts[0])):
                     value = value.replace("\n", "\n" + self.model.tab)
                 elif "#" in value and not (is_recipe or starts_recipe(parts[0])):
@@ -4150,9 +4330,22 @@ class TextReader(Extensions):
             match = CALL_OR_COMMENT.search(line, end)
         return "".join(parts) + line[copied:]
 
-    def call_value(self, call: str) -> str:
-        mark = self.macros.inputs.mark()
-        value = self.macros.evaluate(call)
+    def rule_around(self, before: str, in_recipe: bool) -> str:
+        """The targets of the rule in whose recipe or prerequisites a call stands."""
+        if in_recipe:
+            return self.model.open_rule.head.targets if self.model.open_rule else ""
+        head = re.match(r"([^=]*?)(?::(?![:=]*=)|\s\[|\s!(?!=))", mask_line(before))
+        return head.group(1) if head else ""
+
+    def call_value(self, call: str, before: str, in_recipe: bool) -> str:
+        macros, mark = self.macros, self.macros.inputs.mark()
+        targets = self.rule_around(before, in_recipe) if LATE_CALL.search(call) else ""
+        if "mktemp" in call and ("%" in targets or len(words(targets)) > 1):
+            hint = 'let sh make it: t=$$(mktemp) && ... "$$t"'
+            raise PlinkError("mktemp gives one name, which these targets would share", hint=hint)
+        macros.sees_ahead = bool(targets and "only" in call and read_ahead(macros))
+        value = macros.evaluate(call)
+        macros.sees_ahead = False
         self.calls.append((self.model.where.line, self.macros.inputs.since(mark)))
         self.compilation.expanded_size += len(value)
         check_size(self.compilation.expanded_size)
@@ -4172,7 +4365,7 @@ class TextReader(Extensions):
     def choose(self, statement: Statement) -> None:
         def decide(test: str) -> bool:
             test = unfold(self.whole_call(test, test.find("$[[")))
-            return is_met(test, self.macros.evaluate, self.warn)
+            return is_met(self.macros, test, self.model.where)
 
         test = statement.text[statement.end :]
         self.choices.follow(statement.operator, test, self.model.where, decide)
@@ -4239,6 +4432,23 @@ def read_text(macros: Macros, data: bytes | str, path: str, first: int = 1) -> N
     reader.choices.require_closed("!endif")
 
 
+# For reading a file to its end before one of its own lines is answered.
+REHEARSAL = Mode("skip", may_change=False, may_ask=False, is_quiet=True)
+
+
+def read_ahead(macros: Macros) -> Macros | None:
+    """A second compile of the same texts, to their end. Within that one, there is none."""
+    now = macros.compilation
+    if now.mode is not REHEARSAL and not macros.ahead:
+        settings = dict(now.settings)
+        ahead = Macros(Compilation(now.model.makefile, REHEARSAL, now.arguments, settings, now.build))
+        ahead.model.path, ahead.inputs = now.model.path, macros.inputs
+        for text in now.texts:
+            read_text(ahead, *text)
+        macros.ahead = ahead
+    return macros.ahead
+
+
 def include_file(macros: Macros, path: str, optional: bool = False) -> None:
     """Read another Plink file here, building it first if a rule so far makes it."""
     model, compilation = macros.model, macros.compilation
@@ -4249,10 +4459,11 @@ def include_file(macros: Macros, path: str, optional: bool = False) -> None:
         if is_circular:
             macros.use(Input("command", "make"))
         compilation.build(macros, [path])
-        if not os.path.exists(path) and not compilation.mode.may_change:
+        may_be_missing = optional or compilation.mode.may_change or compilation.mode is REHEARSAL
+        if not os.path.exists(path) and not may_be_missing:
             hint = "run plink.py with no option"
             raise PlinkError(f"{path} must be built first", hint=hint)
-    if optional and not os.path.exists(path):
+    if (optional or compilation.mode is REHEARSAL) and not os.path.exists(path):
         macros.inputs.watch(path)
         return
     if os.path.realpath(path) in map(os.path.realpath, compilation.open_files):
@@ -4261,6 +4472,14 @@ def include_file(macros: Macros, path: str, optional: bool = False) -> None:
     read_text(macros, macros.inputs.read(path), path)
     if model.body and is_continued(model.body[-1]):  # it must not draw in our next line
         model.body.append("")
+
+
+def include_files(macros: Macros, path: Any, *more: Any, optional: bool = False) -> None:
+    """include() in Python. A last argument of True or False stands for `optional`."""
+    if more and isinstance(more[-1], bool):
+        more, optional = more[:-1], more[-1]
+    for each in flatten([path, more]):
+        include_file(macros, os.fspath(each), optional)
 
 
 @builtin("impure", "prebuild", "make")
@@ -4299,7 +4518,7 @@ def python_namespace(macros: Macros) -> dict[str, Any]:
         var=names.var,
         expand=names.expand,
         function=names.function,
-        include=partial(include_file, macros),
+        include=partial(include_files, macros),
         parse=parse,
     )
     return python.namespace
@@ -4388,11 +4607,42 @@ def finish(macros: Macros, links: list[Link], goals: Sequence[str] = ()) -> Prog
     for rule in index.rules_for(".PHONY"):
         phony.update(words(macros.peek(unfold(rule.head.prerequisites), rule.at) or ""))
     check_target_macros(macros, links, index)
+    warn_of_idle_macros(macros)
     body = body_with_deferred_values(macros, links, python_rules)
     secrets = built_secrets(macros, links, index, phony)
     return Program(
         compilation, macros.inputs, macros.peek, body, links, python_rules, index, new_phony, phony, secrets
     )
+
+
+FACT_FOR_MAKE = Regex(r"(?<!\$)\$[({](os|arch|host|user|distro)[)}]")
+
+
+def warn_of_idle_macros(macros: Macros) -> None:
+    """Macros that look as if Plink or make knew them, where they do nothing."""
+    model, warn_once = macros.model, macros.compilation.warn
+    output = macros.peek("$(PLINK_OUTPUT)") if "PLINK_OUTPUT" in model.assignments else None
+    if output and output.strip() != model.makefile:
+        message = f"PLINK_OUTPUT counts only in the environment; run plink.py -o {output.strip()}"
+        warn_once(message, model.assignments["PLINK_OUTPUT"][-1].where)
+    for assignment in model.assignments.get("LINKS", ()) if model.link_lines else ():
+        try:
+            refuse_sh_variable(model, str(assignment.text))
+        except PlinkError as error:
+            raise error.at(assignment.where) from None
+    sides = [
+        (f"{line.name} {line.source}", line.where)
+        for line in model.link_lines
+        if "$" in line.name + line.source
+    ]
+    for text, where in model.tests + sides if not model.opaque else ():
+        for name in FACT_FOR_MAKE.findall(text):
+            # In a plain makefile, $(arch) may well come from make's command line.
+            is_meant = model.link_lines or (
+                name == "os" and SYSTEMS.keys() & words(re.sub(r"\W", " ", text.lower()))
+            )
+            if is_meant and not model.sets(name) and name not in os.environ:
+                warn_once(f"make has no $({name}); write $[{name}]", where)
 
 
 def check_target_macros(macros: Macros, links: list[Link], index: RuleIndex) -> None:
@@ -4435,17 +4685,28 @@ def needed_python_rules(macros: Macros, links: list[Link], goals: Sequence[str])
     needed[:0] = (name for rule in found for name in (rule.target, *rule.prerequisites))
     needed += goals
     needed += (each.source if each.source[0] in "/$" else "$(LINKS)" + each.source for each in links)
+    named = {rule.target: rule.prerequisites for rule in found}
     search, seen = PatternSearch(patterns, made, may_call=True), set(made)
     for text in needed:  # which grows as it is read
         for name in split_paths(macros.evaluate(text, "make")) if "$" in text else [text]:
             rule = None if name in seen else search.require(name, [])
             seen.add(name)
             if rule:
+                rule = with_other_prerequisites(macros, rule, named.get(name, []))
                 found.append(rule)
                 needed += rule.prerequisites
                 if len(found) > MAX_LINKS:
                     raise endless_chain(f"over {MAX_LINKS:,} rules", rule.general)
     return found
+
+
+def with_other_prerequisites(macros: Macros, rule: ExplicitRule, from_python: list[str]) -> ExplicitRule:
+    """A pattern's rule, with what other lines add to its target, as make has in $^."""
+    names = [*rule.prerequisites, *from_python]
+    for other in macros.rule_index().rules_for(rule.target):
+        if not other.branch:
+            names += names_from_python(unfold(other.head.prerequisites).partition("|")[0])
+    return rule._replace(prerequisites=list(dict.fromkeys(names)))
 
 
 def names_in_rules(macros: Macros) -> tuple[set[str], list[str]]:
@@ -6274,7 +6535,10 @@ def python_call(model: Model, key: str, prerequisites: list[str], captures: Iter
 def explicit_rule_text(model: Model, rule: ExplicitRule, tab: str) -> str:
     for name in (rule.target, *rule.prerequisites):
         if name != "|" and not is_make_safe(name.lstrip(".") or name):
-            raise PlinkError(f"make cannot carry the name {name!r}", rule.general.where)
+            raise PlinkError(
+                unsafe_name(name),
+                rule.general.where,
+            )
     lines = [" ".join([rule.target + ":", *rule.prerequisites])]
     for step in rule.general.steps:
         command = step_command(model, rule, step)
@@ -6288,11 +6552,14 @@ def step_command(model: Model, rule: ExplicitRule, step: str | list[Any]) -> str
         captures = map(sh_word, rule.matches[1:])
         return python_call(model, step, rule.prerequisites, captures)
     own = [name for name in rule.prerequisites if name != model.makefile_target]
-    automatic = {"<": "".join(own[:1]), "^": " ".join(own)}
+    automatic = {f"DEP{index}": name for index, name in enumerate(own)}
+    automatic["TARGET"] = rule.target
+    automatic = {name: value for name, value in automatic.items() if not model.sets(name)}
+    automatic.update({"<": "".join(own[:1]), "^": " ".join(own)})
     if isinstance(step, str):
         return substitute_captures(step, rule.matches, automatic)
     automatic["@"] = rule.target
-    texts = flatten([own if each == "$^" else as_text(each) for each in step])
+    texts = flatten([own if each == "$^" else each for each in step])
     texts = [substitute_captures(text, rule.matches, automatic) for text in texts]
     command = " ".join(argument_word(model, text) for text in texts)
     is_like_a_prefix = command.startswith(("@", "+", "-"))
@@ -6349,7 +6616,19 @@ def body_lines(program: Program) -> list[str]:
     for position, (key, rule) in compilation.python.blocks.items():
         prerequisites, captures = unfold(rule.head.prerequisites), []
         if "%" in rule.head.targets:
-            prerequisites, captures = prerequisites.replace("%", "$*"), ["'$*'"]
+            prerequisites, captures = "$^", ["'$*'"]  # a make that has % rules has $^
+        elif not rule.branch:
+            others = program.rules.rules_for(rule.head.targets)
+            prerequisites = " ".join(
+                [
+                    prerequisites,
+                    *(
+                        unfold(each.head.prerequisites)
+                        for each in others
+                        if each is not rule and not each.branch
+                    ),
+                ]
+            )
         body[position] += python_call(model, key, names_from_python(prerequisites), captures)
     for explicit in program.python_rules:
         general = explicit.general
@@ -6936,6 +7215,8 @@ def read_settings() -> dict[str, str]:
         match = SETTING_LINE.match(with_plain_spaces(line))
         if match:
             name, value = match.group(1), line[match.start(2) :]
+            if not is_utf8(value):
+                warn(f"{name} is not UTF-8; save the file as UTF-8", Place(SETTINGS_FILE, number))
             is_spaced = match.end(1) + 1 < match.start(2)  # NAME = value, as in make
             settings[name] = trim(value) if is_spaced else value
         elif trim(line) and not trim(line).startswith("#"):
@@ -7255,11 +7536,6 @@ exit "$status"
 """
 
 
-def make_command() -> list[str]:
-    name = os.environ.get("MAKE") or "make"
-    return [name] if is_program(name) else name.split()
-
-
 def run_make(macros: Macros, text: str, arguments: Sequence[str], stdout: Any = None) -> int:
     """Run make on a makefile that is not kept. Its Python recipes run here."""
     import subprocess
@@ -7325,7 +7601,7 @@ def run_recipe(macros: Macros, key: str, target: str, prerequisites: str, *captu
         hint = "run python3 plink.py"
         raise PlinkError(f"the recipe for {target} has changed", hint=hint)
     names: list[str] = []
-    for name in words(prerequisites):
+    for name in (each for each in words(prerequisites) if each != macros.model.makefile):
         names += (is_glob(name) and macros.glob(name)) or [os.path.expanduser(name)]
     before, directory, is_finished = file_version(target), os.getcwd(), False
     try:
@@ -8467,6 +8743,9 @@ def import_links(home: Home, dry_run: bool) -> int:
             status = 1
         elif path in home.links or path in above_declared:
             found.append(path)
+        elif any(each in home.links for each in parents(path)):
+            warn(f"{home.short(path)} is inside a link that has a line, and gets none")
+            status = 1
         elif can_be_spelt(name, source):
             found.append(path)
             sides.append((quote_link_side(name), quote_link_side(source)))
@@ -8645,9 +8924,6 @@ def plan_clone(url: str, directory: str) -> Iterator[Step]:
 
 # ---- functions of the record ---------------------------------------------------------
 
-# For reading a file to its end before one of its own lines is answered.
-REHEARSAL = Mode("skip", may_change=False, may_ask=False, is_quiet=True)
-
 
 def generated(macros: Macros, names: str, keep: Callable[[Entry], bool]) -> str:
     """The names that are as the record says, by those of its entries that are kept."""
@@ -8675,14 +8951,9 @@ def only_generated(macros: Macros, names: str) -> str:
 @builtin("impure")
 def only_stale(macros: Macros, names: str) -> str:
     """Those of them that this file made and, read to its end, makes no longer."""
-    now = macros.compilation
-    if now.mode is REHEARSAL:
+    whole = read_ahead(macros)
+    if not whole:
         return ""
-    settings = dict(now.settings)
-    whole = Macros(Compilation(now.model.makefile, REHEARSAL, now.arguments, settings, now.build))
-    whole.model.path = now.model.path
-    for text in now.texts:
-        read_text(whole, *text)
     home = Home(whole, resolve_links(whole))
     owners = home.owners(Record(home.path))
 
@@ -8707,7 +8978,7 @@ def start_compile(
 ) -> Macros:
     """An empty compile, as the evaluator that leads to all its parts."""
     if NOT_IN_A_TARGET.intersection(makefile):
-        raise PlinkError(f"make cannot carry the output's name, {makefile!r}")
+        raise PlinkError(f"the output's name, {makefile!r}, holds a character that is special to make")
     arguments = {name: make_value(value) for name, value in arguments.items()}
     return Macros(Compilation(makefile, mode, arguments, settings, build_while_reading))
 
@@ -8812,9 +9083,9 @@ class Plinkfile:
         """Read Plink text, which messages place in the file `name` from `line` on."""
         read_top_text(self._macros, text, name, line)
 
-    def include(self, path: str, optional: bool = False) -> None:
-        """Read another Plink file, building it first if a rule so far makes it."""
-        include_file(self._macros, path, optional)
+    def include(self, path: Any, *more: Any, optional: bool = False) -> None:
+        """Read other Plink files, building each first if a rule so far makes it."""
+        include_files(self._macros, path, *more, optional=optional)
 
     def link(self, name: str | os.PathLike[str], source: str | os.PathLike[str]) -> None:
         """Add a link. Both names are literal, but for a leading ~/."""

@@ -78,7 +78,7 @@ class Macros(Case):
             "X = $[LOOP]": "LOOP refers to itself",
             "X = $[word one,a]": "not a number",
             "X = $[error stop here]": "stop here",
-            "X = $[strip $(CC)]": "only make knows",
+            "X = $[strip $(MAKE_VERSION)]": "only make knows",
             "X = $[notdir $@]": "$$@",
             "X = $[SEEN]": "include other.mk",
             "X = $[strip $(eval A = 1)]": "only make knows",
