@@ -1339,6 +1339,8 @@ def physical_path(path: str) -> str:
 
 def relative_to_checkout(path: str) -> str:
     """A name in the working directory as a relative one, however it was given."""
+    if path[:1] not in "/" and ".." not in path:
+        return os.path.normpath(path)
     for full in os.path.abspath(path), physical_path(path):
         if is_within(full, os.getcwd()) and ".." not in path:
             return os.path.relpath(full)
@@ -1688,7 +1690,9 @@ class RuleIndex:
         new, self.count = rules[self.count :], len(rules)
         for rule in new:
             targets = rule.head.targets
-            text = peek(unfold(targets), rule.at)
+            text: str | None = targets
+            if "$" in targets or "\n" in targets:
+                text = peek(unfold(targets), rule.at)
             if text is None:
                 ends = (name.rpartition("$")[2] for name in words(mask_line(targets)))
                 text = " ".join("%" + end for end in ends)
@@ -3818,6 +3822,7 @@ def check_spelling(compilation: Compilation, links: list[Link]) -> None:
 
 # The linker has the same list, and takes the permissions away.
 PRIVATE_GLOBS = ".netrc .ssh .gnupg "
+PRIVATE_NAME = Regex("|".join(map(re.escape, PRIVATE_GLOBS.split())))
 
 
 def is_listed(name: str, globs: str) -> bool:
@@ -4300,6 +4305,8 @@ class TextReader(Extensions):
 
     def line_inputs(self) -> Sequence[Input]:
         used = [Input("python")] if self.compilation.python.is_running else []
+        if not self.calls:
+            return used or ()
         self.calls = [call for call in self.calls if call[0] >= self.model.where.line]
         return used + [each for _, inputs in self.calls for each in inputs]
 
@@ -4752,7 +4759,11 @@ def body_with_deferred_values(
 
 def built_secrets(macros: Macros, links: list[Link], index: RuleIndex, phony: set[str]) -> list[str]:
     """The private sources that a rule builds, such as what age decrypts."""
-    if not macros.model.link_lines:
+    may_be_private = (
+        line.kind == "pattern" or PRIVATE_NAME.search(line.key) for line in macros.model.link_lines
+    )
+    has_own_globs = macros.model.sets("PLINK_PRIVATE") or "PLINK_PRIVATE" in os.environ
+    if not (has_own_globs or any(may_be_private)):
         return []
     files = (name for name in index.named if "%" not in name and name not in phony)
     secrets = private_paths(macros, links, filter(index.has_recipe, files))
@@ -4791,7 +4802,7 @@ LINKER = (
 #   begun                not empty once the record is locked and open as file 8
 #   noted                the path of the last line that went into it
 #   finding              not empty while right links are to be noted as found
-#   queue, missing       the links and the directories to make in the next batch
+#   queue, missing       with recent, the links and the directories to make in the next batch
 #
 # A link that is right costs only -h and -ef, which every sh has built in.
 # shellcheck disable=SC2015,SC2016,SC2030,SC2031,SC2034,SC2046,SC2086,SC2088,SC2094
@@ -5508,12 +5519,18 @@ enqueue() {
     absent=""
   fi
   note link "$link" "$text"
-  queue=$queue$nl$text$tab${later:-$link}
+  # Adding to a long string copies it, so the lines are gathered in twenties first.
+  recent=$recent$nl$text$tab${later:-$link}
   queued=$((queued + 1))
-  [ "$queued" -lt 150 ] || flush
+  [ "$((queued % 20))" = 0 ] || return 0
+  queue=$queue$recent
+  recent=""
+  [ "${#queue}" -lt 100000 ] || flush
 }
 
 flush() {
+  queue=$queue$recent
+  recent=""
   IFS=$nl
   if [ -z "$dry" ]; then
     [ -z "$missing" ] || make_directories
@@ -5545,14 +5562,17 @@ make_directories() {
 # Starting processes is most of the work, so one of these makes a whole batch.
 # symlink() replaces nothing. If it fails for any link, ln tries again and says why.
 call_symlink() {
+  helper=""
+  PATH=$own_path command -v python3 >/dev/null && helper=python3
+  PATH=$own_path command -v perl >/dev/null && helper=perl
   case $helper in
   perl)
-    printf '%s\n' "${queue#?}" | LC_ALL=C perl -C0 -lne \
-      '($text, $path) = split /\t/; symlink $text, $path or exit 1' 2>/dev/null
+    LC_ALL=C perl -C0 -e 'symlink $_->[0], $_->[1] or exit 1 for map [split /\t/], @ARGV' \
+      -- $queue 2>/dev/null
     ;;
   python3)
-    [ "$queued" -ge 20 ] && printf %s "${queue#?}" | python3 -I -S -c 'import os, sys
-for line in sys.stdin.buffer.read().split(b"\n"): os.symlink(*line.split(b"\t"))' 2>/dev/null
+    [ "$queued" -ge 20 ] && python3 -I -S -c 'import os, sys
+for line in sys.argv[1:]: os.symlink(*line.split("\t"))' $queue 2>/dev/null
     ;;
   *) return 1 ;;
   esac
@@ -5560,6 +5580,7 @@ for line in sys.stdin.buffer.read().split(b"\n"): os.symlink(*line.split(b"\t"))
 
 # One ln makes all the links that share a directory and keep their sources' names.
 start_ln() {
+  started=0
   set --
   for job in $queue; do
     target=${job%%"$tab"*}
@@ -5567,6 +5588,8 @@ start_ln() {
     is_there "$made" && continue
     if [ "${made##*/}" != "${target##*/}" ]; then
       ln -sn -- "$target" "$made" &
+      started=$((started + 1))
+      [ "$((started % 50))" != 0 ] || wait
       continue
     fi
     if [ "$#" != 0 ] && [ "$into" != "${made%/*}/" ]; then
@@ -5602,9 +5625,8 @@ expand_tilde() {
 prepare() {
   failed=0 queued=0 seen=$nl
   only="" dry="" promised="" later="" begun="" finding="" dead="" surveyed="" noted=""
-  queue="" missing="" private="" unfilled="" unnoted="" helper="" is_special="" has_copies=""
-  command -v python3 >/dev/null && helper=python3
-  command -v perl >/dev/null && helper=perl
+  queue="" recent="" missing="" private="" unfilled="" unnoted="" is_special="" has_copies=""
+  own_path=$PATH
   PATH=$PATH:/usr/bin:/bin:/sbin
   started_in=$PWD
   cd -P . || exit
@@ -5713,18 +5735,20 @@ has_text() {
   plink_sums="$plink_sums $2"
 }
 
-texts_hold() (
+texts_hold() {
+  [ -n "$plink_paths" ] || return 0
   IFS=$nl
-  [ -n "$plink_paths" ] || exit 0
-  set -- $(md5_of $plink_paths) ""
-  sums="$plink_sums "
-  for path in $plink_paths; do
-    sums=${sums# }
-    case $1 in "${sums%% *}"*) ;; *) is_same_text "$path" "${sums%% *}" || exit 1 ;; esac
-    sums=${sums#* }
-    [ "$#" = 1 ] || shift
+  set -- $(PATH=$PATH:/usr/bin:/bin exec md5sum $plink_paths 2>/dev/null)
+  [ "$#" != 0 ] || set -- $(md5_of $plink_paths)
+  plink_sums="$plink_sums "
+  for plink_path in $plink_paths; do
+    plink_sums=${plink_sums# }
+    plink_sum=${plink_sums%% *}
+    plink_sums=${plink_sums#* }
+    case $1 in "$plink_sum"*) ;; *) is_same_text "$plink_path" "$plink_sum" || return ;; esac
+    [ "$#" = 0 ] || shift
   done
-)
+}
 
 # PATH MD5: the same, but for a byte-order mark, NUL bytes and the kind of line ends.
 is_same_text() (
@@ -6045,7 +6069,8 @@ class LinkTable:
             tests.append(f"[ -n {self.variable(f'$({link.branch.marker})')} ]")
         if is_ambiguous:
             tests.append(f"is_new {name}")
-        tests += self.guards(name, link.name) + self.guards(name, link.source)
+        for side in link.name, link.source:
+            tests += self.guards(name, side) if side[0] == "$" else ()
         return " && ".join([*tests, f"link {name} {self.word(link.source)}"])
 
     def markers(self) -> dict[str, str]:
@@ -6157,8 +6182,9 @@ class LinkTargets:
             # This adds the slash, and drops the blanks before a comment.
             self.prefix = "$(LINKS:/=)/"
             self.known_prefix = self.known_prefix.rstrip(" /") + "/"
-        names = set(filter(index.rules_for, index.named)) - program.phony - {".PHONY"}
-        self.tails = names | {name[len(each) + 1 :] for name in names for each in parents(name)}
+        names = index.named.keys() - program.phony - {".PHONY"}
+        paths = (name for name in names if "/" in name)
+        self.tails = names | {path[len(each) + 1 :] for path in paths for each in parents(path)}
         self.endings = tuple(index.endings)
         has_suffixes = any(rule.head.prerequisites.strip() for rule in index.rules_for(".SUFFIXES"))
         has_unseen = any(each.kind == "include" or "eval" in each.text for each in self.model.opaque)
@@ -6612,7 +6638,7 @@ def makefile_text(program: Program, output: Output) -> str:
 def body_lines(program: Program) -> list[str]:
     """The body, with Python's rules and recipes in their places."""
     compilation, model = program.compilation, program.compilation.model
-    body = list(map(spell_settings, program.body))
+    body = list(map(spell_settings, program.body) if compilation.settings else program.body)
     for position, (key, rule) in compilation.python.blocks.items():
         prerequisites, captures = unfold(rule.head.prerequisites), []
         if "%" in rule.head.targets:
