@@ -3814,8 +3814,9 @@ def check_spelling(compilation: Compilation, links: list[Link]) -> None:
         if other.key != link.key and share_a_branch(link, other):
             message = f"{link.name} and {other.name} differ only in case or Unicode form"
             compilation.warn(message + ": on a Mac they are one file", link.where)
-        if folded.startswith("library/preferences/"):
-            compilation.warn("macOS 14 and later ignore links in Library/Preferences", link.where)
+        if folded.startswith("library/preferences/") and not compilation.model.sets("PLINK_COPY"):
+            message = "macOS 14 and later ignore links in Library/Preferences; name them in PLINK_COPY"
+            compilation.warn(message, link.where)
 
 
 # ---- private links -------------------------------------------------------------------

@@ -14,7 +14,7 @@ import sys
 import tempfile
 import time
 
-from helper import PLINK, Tree
+from helper import HERE, PLINK, Tree
 
 RUNS = int(os.environ.get("RUNS", "9"))
 PYTHON = os.path.realpath(sys.executable)
@@ -134,6 +134,18 @@ def sample(lines):
     return "".join((plain + forms[n % 3] + "\n").format(n) for n in range(lines // 5))
 
 
+def example(scratch):
+    """t/example, and Stow with the same names."""
+    root = tempfile.mkdtemp(dir=scratch)
+    shutil.copytree(os.path.join(HERE, "example"), root + "/plink")
+    setup = Job([PYTHON, PLINK, "--set", "email=me@example.org", "--link"], root + "/plink")
+    setup.run()
+    stow = Tree(root + "/stow")
+    stow.add(*("all/" + name for name in setup.home.links()))
+    command = ["stow", "--no-folding", "-t", stow.root + "-home", "all"]
+    return {"plink": Job(["make", "symlink"], root + "/plink"), "stow": Job(command, stow.root)}
+
+
 def beside_the_peers(scratch, dotbot):
     rows = [
         ("nothing to do, 33 links", 1.0, 33, {"fresh": False}),
@@ -146,6 +158,7 @@ def beside_the_peers(scratch, dotbot):
     for title, target, count, options in rows:
         jobs = linkers(scratch, names(count), dotbot, **options)
         report(title, race(jobs), target)
+    report("nothing to do in t/example", race(example(scratch)))
     status = Job([PYTHON, PLINK, "--status"], jobs["plink"].directory, jobs["plink"].home)
     report("--status, 1000 links", race({"plink": status, "dotbot": jobs["dotbot"]}))
 

@@ -18,7 +18,7 @@ class Targets(Case):
     def test_the_demo_leaves_the_home_and_the_clone_alone(self):
         before = self.clone.snapshot()
         said = self.make("-C", self.clone.root, "demo").stdout
-        self.assertRegex(said, r"(?s)blocked +~/.bashrc.*kept .*\n7 ok\n.*restored .*# from the distribution")
+        self.assertRegex(said, r"(?s)blocked +~/.bashrc.*kept .*\nready.*restored .*# from the distribution")
         self.assertEqual((self.clone.snapshot(), self.home.snapshot()), (before, {}))
 
     def test_a_copy_installed_from_the_tarball_regenerates(self):
@@ -76,3 +76,41 @@ class FirstRelease(Case):
         self.assertEqual(self.plink("WHO=two").stderr, "")  # the old result is known, so it needs no backup
         self.plink("--unlink", "WHO=two")
         self.assertEqual(self.home.snapshot([self.checkout.root]), {".rc": ("file", "first", 0o644)})
+
+
+class SecondRelease(Case):
+    """cases/release-1.1 is what version 1.1.0 wrote. Never regenerate it either."""
+
+    def setUp(self):
+        super().setUp()
+        self.move_in("home", "home/dots")
+        self.old = Tree(os.path.join(HERE, "cases/release-1.1"))
+        self.checkout.add("d/rc", "d/app/conf")
+        self.checkout.write("d/id.in", "@WHO@")
+        self.checkout.write("d/id", "one")
+        for name in "dotfiles.plink", "Makefile":
+            self.checkout.write(name, self.old.read(name))
+        self.checkout.write(".plink-settings", self.old.read("settings"))
+
+    def test_its_makefile_links_alone_and_its_settings_hold(self):
+        self.make("symlink", env={"PATH": self.path_with(*UTILITIES)})
+        self.assertEqual(set(self.states().values()), {"ok"})
+
+    def test_its_makefile_regenerates_with_this_plink(self):
+        shutil.copy(os.path.join(PROJECT, "plink.py"), "plink.py")
+        self.declare(self.old.read("dotfiles.plink") + ".new <= rc")
+        self.make("symlink")
+        self.assertEqual((self.home.read(".new"), self.home.read(".id")), ("d/rc", "one"))
+
+    def test_its_record_opens_whole(self):
+        self.home.write(".local/state/plink/record", self.old.read("record"))
+        self.home.write(".rc.d/.a.plink-bak", "first")
+        self.home.write(".copy", "d/rc")
+        for name, text in (".rc", "d/rc"), (".rc.d/a", "d/rc"), (".id", "d/id"), (".app/conf", "d/app/conf"):
+            self.home.link(name, "../" * name.count("/") + "dots/" + text)
+        self.plink("--status")
+        self.plink("--unlink")
+        self.assertEqual(
+            sorted(self.home.snapshot([self.checkout.root])), [".dead", ".rc", ".rc.d", ".rc.d/a"]
+        )
+        self.assertEqual(self.home.read(".rc.d/a"), "first")

@@ -21,25 +21,50 @@ class Examples(Case):
         shutil.copy(PLINK, "plink.py")
 
     def test_the_first_screen(self):
+        self.rename_checkout("home/.dotfiles")
         self.checkout.add("dots/bashrc", "dots/nvim/init.lua")
+        self.home.add(".bashrc")
         self.declare(example("LINKS = dots/"))
-        self.assertEqual(self.sh(example("&& make symlink")).stderr, "")
-        self.assertEqual(self.home.links(), [".bashrc", ".config/nvim"])
+        line, _, printed = example("&& make symlink").partition("\n")
+        done = self.sh(line[2:])
+        self.assertEqual((done.stdout.replace(self.home.root, "/home/me"), done.stderr), (printed, ""))
 
     def test_patterns(self):
-        self.checkout.add("home/bashrc", "config/a/b", "config/a/c.log", "vim/.vimrc")
-        self.install(example("PLINK_IGNORE") + example("vim/**"))
-        self.assertEqual(self.home.links(), [".bashrc", ".config/a/b", ".vimrc"])
+        self.checkout.add("home/bashrc", "config/a/b", "config/a/c.log", "vim/.vimrc", "pkg/dot-tea/rc")
+        self.checkout.add("git/.gitconfig", "zsh/.zshrc")
+        self.assertEqual(self.install(example("PLINK_IGNORE") + example("vim/**")).stderr, "")
+        self.assertEqual(
+            self.home.links(), [".bashrc", ".config/a/b", ".gitconfig", ".tea/rc", ".vimrc", ".zshrc"]
+        )
+
+    def test_switching(self):
+        self.checkout.add("rc")
+        self.home.link(".rc", self.checkout / "rc")
+        self.sh(example("plink.py import"))
+        self.assertEqual(self.states(), {".rc": "ok"})
+
+    def test_beside_a_makefile_of_ones_own(self):
+        self.checkout.add("rc", "Makefile")
+        self.declare(".rc <= rc")
+        self.sh("python3 plink.py -o links.mk && make -f links.mk symlink")
+        self.assertEqual((self.home.read(".rc"), self.checkout.read("Makefile")), ("rc", "Makefile"))
+
+    def test_a_copy(self):
+        self.checkout.add("app.plist")
+        self.assertEqual(self.compile(example("PLINK_COPY ="), "link").stderr, "")
+        self.assertEqual(
+            (self.home.links(), self.home.read("Library/Preferences/app.plist")), ([], "app.plist")
+        )
 
     def test_from_starting_out_to_leaving(self):
         self.home.add(".bashrc", ".config/nvim/init.lua")
         start = self.home.snapshot()
-        self.sh(example("--adopt ~/.bashrc ~"))
+        self.sh(example("adopt ~/.bashrc ~"))
         self.home.overwrite(".bashrc", "replaced")
-        for line, status in zip(example("--diff").splitlines(), [1, 1, 0, 0, 0]):
+        for line, status in zip(example("plink.py diff").splitlines(), [1, 1, 0, 0, 0]):
             self.sh(line, status=status)
         self.assertEqual(self.checkout.read("bashrc"), "replaced")
-        self.sh(example("--unlink"))
+        self.sh(example("plink.py unlink"))
         self.assertEqual({k: v for k, v in self.home.snapshot().items() if k != ".bashrc.plink-bak.1"}, start)
 
     def publish(self):
@@ -51,7 +76,7 @@ class Examples(Case):
     @needs("curl")
     def test_a_new_machine(self):
         self.publish()
-        self.sh(example("curl"))
+        self.sh(example("| python3 -"))
         self.assertEqual(self.home.read(".rc"), "rc")
 
     def test_what_ssh_would_run(self):
@@ -90,12 +115,12 @@ class Examples(Case):
 
     def test_an_identity_and_a_secret(self):
         self.program("pass", "echo token for $2")
-        self.checkout.write("gitconfig.in", "email = @EMAIL@")
+        self.checkout.write("gitconfig.in", example("@!if") + "email = @EMAIL@")
         self.checkout.write("netrc.in", "@TOKEN@")
         self.declare(example("$[ask ") + example("pass show"))
         self.sh(example("--set "))
         self.make("symlink")
-        self.assertEqual(self.home.read(".gitconfig"), "email = me@work.example")
+        self.assertEqual(self.home.read(".gitconfig"), "helper = osxkeychain\nemail = me@work.example")
         self.assertEqual(self.home.read(".netrc"), "token for github")
 
     @needs("age", "age-keygen")
@@ -108,13 +133,17 @@ class Examples(Case):
         self.assertEqual((self.home.read(".netrc"), self.checkout.mode("netrc")), ("hunter2\n", 0o600))
         self.assertEqual(self.staged(), ["Makefile"])
 
-    def test_a_stamp(self):
+    @needs("curl")
+    def test_a_stamp_and_a_download(self):
         self.program("brew", "echo >>runs")
-        self.checkout.add("Brewfile")
+        self.checkout.add("Brewfile", "install", "far")
+        os.environ["PLUG_URL"] = "file://" + self.checkout / "far"
         self.compile(example("Brewfile"))
         self.make()
         self.make()
-        self.assertEqual(self.checkout.read("runs"), "\n")
+        self.assertEqual(
+            (self.checkout.read("runs"), self.home.read(".vim/autoload/plug.vim")), ("\n", "far")
+        )
         self.checkout.age()
         os.utime("Brewfile")
         self.make()
