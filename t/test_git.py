@@ -135,6 +135,20 @@ class LocalOrNot(Case):
                 made.add((copy, self.checkout.read("Makefile")))
         self.assertEqual(len(made), 2)
 
+    def test_two_machines_regenerate_a_shared_one_without_a_conflict(self):
+        self.checkout.add("p/a")
+        self.compile(".* <= p/*")
+        self.commit()
+        self.git("clone", "-q", ".", "../other")
+        for name in "other", "checkout":
+            self.move_in("home", name)
+            self.checkout.add("p/" + name)
+            self.plink()
+            self.commit()
+        self.git("pull", "-q", "--no-rebase", "--no-edit", "../other")
+        self.make("symlink")
+        self.assertEqual(self.home.links(), [".a", ".checkout", ".other"])
+
     def test_it_still_finds_a_plink_py_that_is_elsewhere(self):
         self.checkout.add("a")
         self.commit()
