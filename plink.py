@@ -17,8 +17,9 @@ The file has five parts. Each is a few sections, and a section uses only those a
    the four forms are found and rewritten.
 2. The extensions are $[...], !if, includes, patterns, templates and Python. They read
    the disk and run the file's own commands, and note each such use in Inputs.
-3. The Makefile is written from a finished Program, with the linker in it: the sh
-   program that makes every link. This part only makes text.
+3. The Makefile is written from a finished Program. It holds two sh programs: the
+   linker, which makes every link and copy, and the checker, which decides whether to
+   run plink.py again. This part only makes text.
 4. The home is the only part that changes a user's files. Each command makes a Plan of
    steps, which -n prints and a real run carries out.
 5. The front doors are Plinkfile, transform, plink and main.
@@ -516,7 +517,9 @@ def rule_head(statement: Statement, makefile: str) -> RuleHead:
         prerequisites = strip_folds(text[start + len(colon) :])
         head = RuleHead(strip_folds(text[:start]), colon, prerequisites)
     if not head.targets:
-        raise PlinkError("this rule has no target")
+        is_misspelt = statement.masked[statement.end :][:1].isalpha()
+        hint = "the conditions are !if, !elif, !else and !endif" if is_misspelt else ""
+        raise PlinkError("this rule has no target", hint=hint)
     return head
 
 
@@ -934,11 +937,11 @@ def sh_variable_in(model: Model, text: str) -> str:
     return next((name for name in names if not model.sets(name[0])), "")
 
 
-def refuse_sh_variable(model: Model, text: str) -> None:
+def refuse_sh_variable(model: Model, text: str, where: Place = NOWHERE) -> None:
     name = sh_variable_in(model, text)
     if name:
         message = f"to make, ${name} is $({name[0]}) and then {name[1:]}"
-        raise PlinkError(message, hint=f"write $({name}), or $$ for a literal $")
+        raise PlinkError(message, where, f"write $({name}), or $$ for a literal $")
 
 
 class Extensions:
@@ -1156,7 +1159,9 @@ class Parser:
             stop = end + len(NBSP) if has_gap else end
             line = with_plain_spaces(line[:stop]) + line[stop:]
         is_usual_name = name.isupper() and name.isidentifier()
-        if masked.startswith("=> ", start) and not is_usual_name:
+        if words(name)[:1] in (["if"], ["elif"]) and masked.startswith("==", start):
+            self.extensions.warn(f"a condition starts with !{words(name)[0]}")
+        elif masked.startswith("=> ", start) and not is_usual_name:
             message = "a link is written with <=; make takes => as an assignment"
             self.extensions.warn(message)
         self.model.body.append(line)
@@ -1727,7 +1732,7 @@ class RuleIndex:
 
 
 class RecipeKey(str):
-    """A step of a recipe that is Python's: its key in Compilation.recipes."""
+    """A step of a recipe that is Python's: its key in PythonState.recipes."""
 
 
 class GeneralRule:
@@ -4270,7 +4275,8 @@ class PythonNames:
 
 # ---- reading -------------------------------------------------------------------------
 
-LATE_CALL = Regex(r"\$[(\[]+(?:mktemp|only[-_](?:targets|nontargets|phony[-_]targets))\b")
+# A call whose result depends on the rule that it stands in.
+RULE_CALL = Regex(r"\$@|\$[(\[]+(?:mktemp|only[-_](?:targets|nontargets|phony[-_]targets))\b")
 CALL_OR_COMMENT = Regex(r"\$\$|\$\[|\\#|#")
 
 
@@ -4347,13 +4353,18 @@ class TextReader(Extensions):
 
     def call_value(self, call: str, before: str, in_recipe: bool) -> str:
         macros, mark = self.macros, self.macros.inputs.mark()
-        targets = self.rule_around(before, in_recipe) if LATE_CALL.search(call) else ""
+        targets = self.rule_around(before, in_recipe) if RULE_CALL.search(call) else ""
         if "mktemp" in call and ("%" in targets or len(words(targets)) > 1):
             hint = 'let sh make it: t=$$(mktemp) && ... "$$t"'
             raise PlinkError("mktemp gives one name, which these targets would share", hint=hint)
         macros.sees_ahead = bool(targets and "only" in call and read_ahead(macros))
-        value = macros.evaluate(call)
-        macros.sees_ahead = False
+        outer = macros.locals
+        if len(words(targets)) == 1 and not set("%$").intersection(targets):
+            macros.locals = {**outer, "@": trim(targets)}
+        try:
+            value = macros.evaluate(call)
+        finally:
+            macros.sees_ahead, macros.locals = False, outer
         self.calls.append((self.model.where.line, self.macros.inputs.since(mark)))
         self.compilation.expanded_size += len(value)
         check_size(self.compilation.expanded_size)
@@ -4615,7 +4626,8 @@ def finish(macros: Macros, links: list[Link], goals: Sequence[str] = ()) -> Prog
     for rule in index.rules_for(".PHONY"):
         phony.update(words(macros.peek(unfold(rule.head.prerequisites), rule.at) or ""))
     check_target_macros(macros, links, index)
-    warn_of_idle_macros(macros)
+    check_plinks_macros(macros)
+    warn_of_facts_for_make(macros)
     body = body_with_deferred_values(macros, links, python_rules)
     secrets = built_secrets(macros, links, index, phony)
     return Program(
@@ -4626,31 +4638,34 @@ def finish(macros: Macros, links: list[Link], goals: Sequence[str] = ()) -> Prog
 FACT_FOR_MAKE = Regex(r"(?<!\$)\$[({](os|arch|host|user|distro)[)}]")
 
 
-def warn_of_idle_macros(macros: Macros) -> None:
-    """Macros that look as if Plink or make knew them, where they do nothing."""
+def check_plinks_macros(macros: Macros) -> None:
+    """Slips in the assignments to the macros that Plink itself reads."""
     model, warn_once = macros.model, macros.compilation.warn
-    output = macros.peek("$(PLINK_OUTPUT)") if "PLINK_OUTPUT" in model.assignments else None
-    if output and output.strip() != model.makefile:
-        message = f"PLINK_OUTPUT counts only in the environment; run plink.py -o {output.strip()}"
-        warn_once(message, model.assignments["PLINK_OUTPUT"][-1].where)
+    for assignment in model.assignments.get("PLINK_OUTPUT", [])[-1:]:
+        output = (macros.peek("$(PLINK_OUTPUT)") or model.makefile).strip()
+        if output != model.makefile:
+            message = f"PLINK_OUTPUT counts only in the environment; run plink.py -o {output}"
+            warn_once(message, assignment.where)
     for assignment in model.assignments.get("LINKS", ()) if model.link_lines else ():
-        try:
-            refuse_sh_variable(model, str(assignment.text))
-        except PlinkError as error:
-            raise error.at(assignment.where) from None
-    sides = [
-        (f"{line.name} {line.source}", line.where)
-        for line in model.link_lines
-        if "$" in line.name + line.source
-    ]
-    for text, where in model.tests + sides if not model.opaque else ():
+        text = str(assignment.text)
+        refuse_sh_variable(model, text, assignment.where)
+        if re.fullmatch(QUOTED, text.strip()):
+            warn_once("to make, these quotes are part of the value", assignment.where)
+
+
+def warn_of_facts_for_make(macros: Macros) -> None:
+    """$(os) in an ifeq or a link line is expanded by make, which has no such macro."""
+    model = macros.model
+    if model.opaque:  # which may set it
+        return
+    lines = [(line.name + " " + line.source, line.where) for line in model.link_lines]
+    for text, where in model.tests + lines:
         for name in FACT_FOR_MAKE.findall(text):
             # In a plain makefile, $(arch) may well come from make's command line.
-            is_meant = model.link_lines or (
-                name == "os" and SYSTEMS.keys() & words(re.sub(r"\W", " ", text.lower()))
-            )
-            if is_meant and not model.sets(name) and name not in os.environ:
-                warn_once(f"make has no $({name}); write $[{name}]", where)
+            names_a_system = name == "os" and SYSTEMS.keys() & re.findall(r"\w+", text.lower())
+            is_unset = not model.sets(name) and name not in os.environ
+            if is_unset and (model.link_lines or names_a_system):
+                macros.compilation.warn(f"make has no $({name}); write $[{name}]", where)
 
 
 def check_target_macros(macros: Macros, links: list[Link], index: RuleIndex) -> None:
@@ -6096,33 +6111,32 @@ class LinkTable:
         return "".join(parts)
 
     def macro_in_sh(self, name: str, names: list[str], depth: int) -> str:
-        model = self.model
         if self.is_from_environment(name):
             return f'"${{{name}-}}"'
-        if name == "CURDIR" and not model.sets(name):
+        if name == "CURDIR" and not self.model.sets(name):
             return '"$(pwd -P)"'
-        assignments = model.assignments.get(name, [])
-        if name in model.overrides:
-            assignments = [Assignment("=", model.overrides[name])]
-        if model.opaque or depth > 8 or not assignments or not SH_NAME.match(name):
-            raise OnlyMakeKnows(name)
-        last = assignments[-1]
-        is_default = last.operator == "?=" and len(assignments) == 1
-        is_as_lazy = last.operator == ":=" and not any(
-            model.sets(each[2:-1]) and next(model.assignments_before(each[2:-1], END), last).at >= last.at
-            for each in references_in(last.text)
-        )
-        if last.branch or not (last.operator == "=" or is_default or is_as_lazy):
-            raise OnlyMakeKnows(name)
-        if last.operator == ":=" and "$" in self.indirect(last.text):
+        text = self.final_text(name)
+        if text is None or depth > 8 or not SH_NAME.match(name):
             raise OnlyMakeKnows(name)
         names.append(name)
-        return self.in_sh(plain_side(last.text), names, depth + 1)
+        return self.in_sh(plain_side(text), names, depth + 1)
 
-    def indirect(self, text: str) -> str:
-        """The texts of the file's macros that this text names."""
-        named = (self.model.assignments.get(each[2:-1], []) for each in references_in(text))
-        return " ".join(str(each.text) for assignments in named for each in assignments)
+    def final_text(self, name: str) -> str | None:
+        """The text that make will expand for the macro, if one assignment settles it."""
+        model = self.model
+        assignments = model.assignments.get(name, [])
+        if model.opaque or not model.sets(name):
+            return None
+        if name in model.overrides:
+            return model.overrides[name]
+        last = assignments[-1]
+        if last.operator == "?=":
+            is_settled = len(assignments) == 1
+        elif last.operator == ":=":  # the macros that it names must not change later
+            is_settled = not any(model.sets(each[2:-1]) for each in references_in(last.text))
+        else:
+            is_settled = last.operator == "="
+        return str(last.text) if is_settled and not last.branch else None
 
     def values(self) -> list[str]:
         """Assignments of the variables, and whether make must be asked after all."""
@@ -6482,8 +6496,8 @@ PLINK_SH = $(PLINK_CD); plink_file=@file@ plink_restarts=$(MAKE_RESTARTS); @mark
   eval "$$(PATH=$$PATH:/usr/bin:/bin LC_ALL=C sed -n '/^plink-force:/,$$s/^.| //p' @file@)"
 PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 """
-# If symlink is the only goal, its own recipe checks the inputs, which saves a shell.
 CHECK_ONCE = """
+# If symlink is the only goal, its recipe checks the inputs too, which saves a shell.
 PLINK_CHECK = plink-force
 PLINK_GOAL_symlink = _and_link
 PLINK_ALONE = $(PLINK_GOAL_$(MAKECMDGOALS))
@@ -6525,7 +6539,8 @@ def file_link_rules(program: Program, output: Output) -> Iterator[str]:
     function = "plink_$(PLINK_THEN$(PLINK_ALONE))link" if checks_once else "plink_link"
     yield f"plink-links: {model.makefile_target}\n\t@{run}; {function}"
     yield from targets.sources()
-    yield "\n".join(["plink-values:", *(value_row(v, k) for k, v in table.variables.items())])
+    # Release 1.0's rules ask for plink-table, in a make that has just replaced them.
+    yield "\n".join(["plink-values plink-table:", *(value_row(v, k) for k, v in table.variables.items())])
     if checks_once:
         yield fill_in(CHECK_ONCE)
     yield from makefile_rule(
@@ -8055,7 +8070,10 @@ def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
 
 
 class Undo:
-    """Plans the steps that take a file's links back, latest first."""
+    """Plans the steps that take a file's links and copies back, latest first.
+
+    With `only_stale` it is --prune, which also removes the links in `to_clear`.
+    """
 
     def __init__(
         self, home: Home, record: Record, only_stale: bool, force: bool = False, to_clear: Sequence[str] = ()
@@ -8078,11 +8096,15 @@ class Undo:
         self.recorded = {
             path for (path, is_directory), entries in history.items() if entries and not is_directory
         }
-        made = [(each, number) for number, each in enumerate(record.entries) if each.kind != "dir"]
-        self.latest = {each.path: number for each, number in made}  # by place in the record
-        self.copied = {each.path: number for each, number in made if each.kind == "copy"}
+        # For each path, where in the record its last entry is, and its last copy.
+        numbered = [(n, each) for n, each in enumerate(record.entries) if each.kind != "dir"]
+        self.latest = {each.path: n for n, each in numbered}
+        self.copied = {each.path: n for n, each in numbered if each.kind == "copy"}
         self.fingerprints = fingerprints(filter(self.is_due, self.copied))
-        if not only_stale:
+        self.plan_all(history, to_clear)
+
+    def plan_all(self, history: dict[tuple[str, bool], list[Entry]], to_clear: Sequence[str]) -> None:
+        if not self.only_stale:
             self.plan_unrecorded()
         for (path, is_directory), entries in reversed(list(history.items())):
             if is_directory:
@@ -8093,7 +8115,7 @@ class Undo:
         for path in sorted(directories, reverse=True):
             self.plan_directory(path)
         self.plan_clearing(to_clear)
-        if not only_stale:
+        if not self.only_stale:
             self.plan_return_of_cleared()
 
     def history(self) -> dict[tuple[str, bool], list[Entry]]:
@@ -8158,12 +8180,12 @@ class Undo:
 
     def is_below_a_link(self, path: str) -> bool:
         """Whether the path lies in the backup of a directory that is now a link or a copy."""
-        above = (each for each in parents(path) if each in self.recorded)
-        return any(
-            (each, link_text(self.disk.now(each))) in self.made
-            or (each in self.copied and each not in self.settled and self.copied[each] > self.latest[path])
-            for each in above
-        )
+        for above in self.recorded.intersection(parents(path)):
+            if (above, link_text(self.disk.now(above))) in self.made:
+                return True
+            if above not in self.settled and self.copied.get(above, -1) > self.latest[path]:
+                return True
+        return False
 
     def leave(self, path: str, reason: str) -> None:
         self.plan.append(Step("leave", path, None, f"left {path}: {reason}"))
@@ -9407,25 +9429,29 @@ def choose_input(options: Options) -> Any:
 FRESH = Regex(r"(?:\.git\w*|\.DS_Store|__pycache__|README.*|LICENSE.*|.*\.plink-tmp\w*)$")
 
 
+def looks_like_plink(path: str) -> bool:
+    """Whether the file has a link line, or something that could give one."""
+    lines = decode(read_bytes(path).replace(b"\0", b"").lstrip(b"\xfe\xff")[:MAX_BYTES], path).split("\n")
+    kinds = (classify(line).kind for line in lines if "<=" in line or ".plink" in line)
+    return "{" in lines or any(kind in ("link", "include") for kind in kinds)
+
+
 def is_plink_file(operand: str) -> bool:
     """Whether an operand of a home command is the Plink file, and no path in the home."""
     path, home = os.path.abspath(operand), home_directory()
     if operand == "-" or operand.endswith(".plink") or path.startswith("/dev/"):
         return True
-    record = Record(home).entries
-    if not os.path.isfile(path) or any(each.path == path and each.kind != "file" for each in record):
+    entries = Record(home).entries
+    if any(same_file(owner, path) for owner in {each.owner for each in entries}):
+        return True
+    if not os.path.isfile(path) or any(each.path == path for each in entries):
         return False
     if not is_inside(os.path.dirname(physical_path(path)), os.path.realpath(home)):
-        return not os.path.islink(path) or is_within(path, os.getcwd())
-    is_checkout = plink_files_in(".") or (os.path.isfile("Makefile") and is_replaceable("Makefile"))
-    if is_checkout and is_within(path, os.getcwd()) and not same_file(".", home):
-        return True
-    lines = os.fsdecode(read_bytes(path)).splitlines()
-    has_link = any(classify(line).kind == "link" for line in lines if "<=" in line)
-    is_hidden = os.path.relpath(path).startswith(".") and not operand.startswith("../")
-    return (
-        has_link and not is_hidden and not os.path.basename(path).startswith(".") and not os.path.islink(path)
-    )
+        return looks_like_plink(path) or not plink_files_in(".")
+    # In the home, the names that start with a dot are the dotfiles themselves.
+    start = os.getcwd() if is_within(path, os.getcwd()) and not same_file(".", home) else home
+    is_dotfile = os.path.relpath(path, start).startswith(".") or os.path.islink(path)
+    return not is_dotfile and looks_like_plink(path)
 
 
 def sort_operands(options: Options) -> None:
@@ -9447,35 +9473,46 @@ def may_start_checkout(directory: str) -> bool:
     return is_plain and not is_within(os.path.realpath(home_directory()), directory)
 
 
+def is_own_checkout(directory: str) -> bool:
+    """A Plink file is a program, so one that another user left above is not taken."""
+    is_own = os.access(directory, os.R_OK) and os.stat(directory).st_uid == os.getuid()
+    return is_own and bool(plink_files_in(directory))
+
+
+def checkout_elsewhere(may_start: bool) -> tuple[str, list[str]]:
+    """The checkout beside the script or in the record, and its Plink file if known."""
+    home = home_directory()
+    beside = os.path.dirname(os.path.realpath(SCRIPT)) if os.path.isfile(SCRIPT) else ""
+    if beside and plink_files_in(beside):
+        return beside, []
+    owners = sorted(filter(os.path.isfile, {each.owner for each in Record(home).entries}))
+    if len(owners) == 1:
+        return os.path.dirname(owners[0]), [os.path.basename(owners[0])]
+    is_copied_in = beside not in ("", *os.get_exec_path()) and is_within(beside, os.path.realpath(home))
+    if may_start and is_copied_in and not owners and may_start_checkout(beside):
+        return beside, []
+    known = f"; the record has {', '.join(owners)}" if owners else ""
+    raise UsageError(f"there is no *.plink here{known}; choose the checkout with -C DIR")
+
+
 def find_checkout(options: Options) -> None:
-    """Where there is no Plink file, go to the one above, beside the script, or in the record."""
-    here, starts = os.getcwd(), options.jobs & {"--adopt", "--import"}
+    """Where there is no Plink file, go to the checkout, or stay to start one."""
+    here = os.getcwd()
+    may_start = bool(options.jobs & {"--adopt", "--import"})
     is_home = is_within(os.path.realpath(home_directory()), here)
+    if may_start and is_home and not all(map(os.path.exists, options.files)):
+        raise UsageError("the home cannot become a checkout; choose a directory with -C DIR")
     if options.files or plink_files_in("."):
-        if starts and is_home and not all(map(os.path.exists, options.files)):
-            raise UsageError("the home cannot become a checkout; choose a directory with -C DIR")
         return
-    is_meant = "-C" in options.values or "--import" in starts or may_start_checkout(here)
-    beside = [os.path.dirname(os.path.realpath(SCRIPT))] if os.path.isfile(SCRIPT) else []
-    readable = (each for each in parents(here) if os.access(each, os.R_OK))
-    found = next(filter(plink_files_in, readable), None)
-    if starts and is_meant and not is_home and ("-C" in options.values or not found):
+    found = next(filter(is_own_checkout, parents(here)), None)
+    is_plainly_meant = not found and ("--import" in options.jobs or may_start_checkout(here))
+    if may_start and not is_home and (is_plainly_meant or "-C" in options.values):
         return
-    found = found or next(filter(plink_files_in, beside), None)
-    owners = {each.owner for each in Record(home_directory()).entries if os.path.isfile(each.owner)}
-    if not found and len(owners) == 1:
-        found, name = os.path.split(owners.pop())
-        options.files = [name]
-    elif not found and starts and not owners and beside and beside[0] not in os.get_exec_path():
-        is_new = is_within(beside[0], os.path.realpath(home_directory())) and may_start_checkout(beside[0])
-        found = beside[0] if is_new else None
-    if not found and (starts or owners):
-        known = f"; the record has {', '.join(sorted(owners))}" if owners else ""
-        raise UsageError(f"there is no Plink file here{known}; choose the checkout with -C DIR")
-    if found:
-        os.chdir(found)
-        options.values["-C"] = found
-        tell(f"plink.py: using the checkout {found}")
+    if not found:
+        found, options.files = checkout_elsewhere(may_start)
+    os.chdir(found)
+    options.values["-C"] = found
+    tell(f"plink.py: using the checkout {found}")
 
 
 # ---- commands ------------------------------------------------------------------------
@@ -9689,7 +9726,7 @@ def dispatch(options: Options) -> int:
             return 0  # there is no Plink file to read yet
     os.chdir(directory)
     sort_operands(options)
-    if options.jobs & HOME_JOBS:
+    if options.jobs & HOME_JOBS or options.settings:
         find_checkout(options)
     return Command(options).run()
 

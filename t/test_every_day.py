@@ -32,6 +32,7 @@ class Typing(Case):
         self.assertIn("no link at or below ~/.none", self.plink("status", "~/.none", status=1).stderr)
 
     def test_a_plink_file_by_any_name(self):
+        self.assertIn("no link at or below", self.plink("link", "rc", status=1).stderr)
         os.rename("dotfiles.plink", "links")
         self.assertEqual(len(self.states("links")), 3)
 

@@ -5,7 +5,7 @@ import os
 import shutil
 import sys
 
-from helper import HERE, PROJECT, UTILITIES, Case, Tree
+from helper import HERE, PROJECT, UTILITIES, Case, Tree, needs
 
 
 class Targets(Case):
@@ -61,6 +61,11 @@ class FirstRelease(Case):
         os.utime("Makefile", (1, 1))
         self.make("symlink")
         self.assertEqual((self.home.read(".new"), self.home.read(".id")), ("d/rc", "one"))
+
+    @needs("bmake")
+    def test_its_rules_hand_over_in_a_make_that_does_not_start_again(self):
+        self.MAKE = ("bmake",)
+        self.test_its_makefile_regenerates_with_this_plink()
 
     def test_its_record_opens_whole(self):
         self.home.write(".local/state/plink/record", self.old.read("record"))

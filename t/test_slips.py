@@ -20,6 +20,8 @@ class Messages(Case):
             "!if $(A) == a or $(A) == b": "'or' is only text",
             "!if ($(A) || $(B)) && 1": "'(' is only text",
             "!if $(A) == a:": "':' is only text",
+            "if $[os] == Linux": "starts with !if",
+            'LINKS = "d/"\n.a <= a': "part of the value",
             "!if false": "only 0 and blank",
             "ifeq ($(os),Linux)\nendif": "write $[os]",
             ".$(host) <= a": "write $[host]",
@@ -52,7 +54,8 @@ class Messages(Case):
             "{ print(1) }": "lines of their own",
             "%.b: %.a ! cp $< $[mktemp]": "$$(mktemp)",
             "a ! echo $[notdir $$@]": "$(@F)",
-            "a ! echo $[notdir $@]": "$(@F)",
+            "%.a: ! echo $[notdir $@]": "$(@F)",
+            "!fi": "!endif",
         }
         for text, cause in errors.items():
             with self.subTest(text):
@@ -70,6 +73,11 @@ class Meant(Case):
             "X = $[only_targets *.o]\nclean: $[only_targets a.*] ! rm $[only_targets *.o]\na.o b.o:"
         )
         self.assertIn("X = \nclean: a.o\n\trm a.o b.o\n", made)
+
+    def test_the_one_target_of_a_rule_is_known(self):
+        self.assertEqual(
+            self.transform("d/a.b ! echo $[notdir $@] $[relative_to $@,d]"), "d/a.b:\n\techo a.b a.b\n"
+        )
 
     def test_makes_own_macros(self):
         made = self.transform(
