@@ -50,11 +50,12 @@ plink-links: Makefile
 	@$(PLINK_LINK); plink_$(PLINK_THEN$(PLINK_ALONE))link
 plink-sources:
 	@:
-plink-values:
+plink-values plink-table:
 	plink_value	m_HOME	$(HOME)	.
 	plink_value	m_LINKS	$(LINKS)	.
 	plink_value	m_PLINK_PRIVATE	$(PLINK_PRIVATE)	.
 	plink_value	m_PLINK_COPY	$(PLINK_COPY)	.
+# If symlink is the only goal, its recipe checks the inputs too, which saves a shell.
 PLINK_CHECK = plink-force
 PLINK_GOAL_symlink = _and_link
 PLINK_ALONE = $(PLINK_GOAL_$(MAKECMDGOALS))
