@@ -4817,6 +4817,8 @@ LINKER = (
 #   state, record        the record's directory, and the record
 #   begun                not empty once the record is locked and open as file 8
 #   noted                the path of the last line that went into it
+#   is_special           not empty if a link may be private, a copy, or not filled
+#   is_copy              not empty if the link at hand is to be a copy
 #   finding              not empty while right links are to be noted as found
 #   queue, missing       with recent, the links and the directories to make in the next batch
 #
@@ -4842,6 +4844,7 @@ stop() {
 refuse() {
   printf 'plink: cannot link %s: %s\n' "${later:-$link}" "$1" >&2
   [ "$noted" != "$link" ] || note refused "$link" ""
+  noted=""
   failed=1
   return 1
 }
@@ -4889,10 +4892,8 @@ link() {
   [ "${only:-$1}" = "$1" ] || return 0
   case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
   case $2 in /*) source=$2 ;; *) source=$sources$2 ;; esac
-  later=$3 noted=""
-  case $is_special$link in
-  1* | *.netrc* | *.ssh* | *.gnupg*) as_link "$2" || return 0 ;;
-  esac
+  later=$3
+  [ -z "$is_special" ] || as_link "$2" || return 0
   if [ -h "$link" ] && [ "$link" -ef "$source" ]; then
     [ -z "$finding" ] || note_found
   elif [ -z "$2" ]; then
@@ -4901,6 +4902,14 @@ link() {
     is_copy=""
     mend
   fi
+}
+
+# The same, for a name that may be .netrc, or lie below .ssh or .gnupg.
+private_link() {
+  was_special=$is_special
+  is_special=1
+  link "$@"
+  is_special=$was_special
 }
 
 # Sees to private sources, failed templates and copies. Succeeds if a link is still due.
@@ -5036,18 +5045,23 @@ keep_from_git() (
 
 # The link at hand is not right, or is to be a copy.
 mend() {
-  case $link$source in *"$tab"* | *"$nl"*)
+  noted=""
+  case $link$source in *["$tab$nl"]*)
     refuse "a name holds a tab or a newline"
     return
     ;;
   esac
-  case $link$tab$source in */ | */"$tab"*) strip_slashes ;; esac
-  case $link in "" | */. | */..)
-    refuse "it is the home, or a directory above itself"
-    return
+  case $source in */) strip_slashes ;; esac
+  case $link in */ | */. | */..)
+    strip_slashes
+    case $link in "" | */. | */..)
+      refuse "it is the home, or a directory above itself"
+      return
+      ;;
+    esac
     ;;
   esac
-  if is_there "$link"; then
+  if [ -e "$link" ] || [ -h "$link" ]; then
     is_source_itself && return
     action=replace
   else
@@ -6020,6 +6034,11 @@ def batch_order(name: str, is_outside: bool) -> tuple[bool, str]:
     return is_outside, name.rpartition("/")[0]
 
 
+def link_function(name: str) -> str:
+    """Most names are plainly not private, and the linker need not look."""
+    return "private_link" if "$" in name or PRIVATE_NAME.search(name) else "link"
+
+
 def value_row(variable: str, reference: str) -> str:
     """A recipe line for make -n to print."""
     return f"\tplink_value\t{variable}\t{reference}\t."
@@ -6087,7 +6106,7 @@ class LinkTable:
             tests.append(f"is_new {name}")
         for side in link.name, link.source:
             tests += self.guards(name, side) if side[0] == "$" else ()
-        return " && ".join([*tests, f"link {name} {self.word(link.source)}"])
+        return " && ".join([*tests, f"{link_function(link.name)} {name} {self.word(link.source)}"])
 
     def markers(self) -> dict[str, str]:
         """The variables for the branches of conditionals. Their values are 1 or empty."""
@@ -7759,6 +7778,8 @@ class Home:
         }
         self.links: dict[str, str] = {}  # the source for each path
         self.faults: dict[str, str] = {}  # why a link is refused for how it is written
+        self.checkout_identity = identity(self.checkout)
+        self.in_checkout: dict[str, bool] = {}  # for each directory asked about
         self.copies: set[str] = set()  # the paths that are to be copies
         self.unplaced: set[tuple[str, str]] = set()  # base name and source; see add
         self.selection: list[str] = []  # the paths that the command is about, if not all
@@ -7822,9 +7843,12 @@ class Home:
         """Not the home or above it, nor in the checkout unless the home is too."""
         if is_within(self.path, path):
             return False
-        in_checkout = is_inside(os.path.dirname(physical_path(path)), self.checkout)
-        is_checkout = not os.path.islink(path) and same_file(path, self.checkout)
-        return not (in_checkout or is_checkout) or is_inside(self.real, self.checkout)
+        directory = os.path.dirname(path)
+        if directory not in self.in_checkout:
+            self.in_checkout[directory] = is_inside(os.path.realpath(directory), self.checkout)
+        if self.in_checkout[directory] or identity(path) == self.checkout_identity:
+            return is_inside(self.real, self.checkout)
+        return True
 
     def state(self, path: str) -> str:
         """ok, missing, blocked or no-source; for a copy, also outdated or changed."""
@@ -7924,7 +7948,7 @@ def run_linker(home: Home, links: dict[str, str], disk: Disk | None, promised: I
     ]
     for path in paths:
         place = disk.now(path) if disk else path
-        rows.append(table_row("link", place, links[path], "" if place == path else path))
+        rows.append(table_row(link_function(path), place, links[path], "" if place == path else path))
     listed = table_word("\n".join(["", *promised, ""]))
     run = f"dry={1 if disk else ''} promised={listed}; make_links"
     macros = {name: home.values[f"$({name})"] for name in ("PLINK_PRIVATE", "PLINK_COPY")}
@@ -8062,8 +8086,8 @@ def discard(path: str) -> None:
 
 def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
     """What a run that was killed while it copied has left beside the path."""
-    for ending in ".plink-tmp", ".plink-tmp-old":
-        leftover = hidden_name(path) + ending
+    hidden = hidden_name(path)
+    for leftover in hidden + ".plink-tmp", hidden + ".plink-tmp-old":
         if os.path.lexists(leftover):
             disk.remove(leftover)
             yield Step("discard", leftover, partial(discard, leftover), on_failure="go on")
@@ -8141,8 +8165,11 @@ class Undo:
         """Whether the file has a line for the path, however that is spelt."""
         if path in self.home.links or identity(path) in self.declared:
             return True
-        target = link_target(path, link_text(path) or ".")
-        return (os.path.basename(path), physical_path(target)) in self.home.unplaced
+        text = link_text(path) if self.home.unplaced else None
+        if not text:
+            return False
+        target = physical_path(link_target(path, text))
+        return (os.path.basename(path), target) in self.home.unplaced
 
     def makers(self, place: str, entries: list[Entry]) -> list[Entry]:
         """The entries that tell of just what is at the place."""

@@ -110,6 +110,8 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #| #   state, record        the record's directory, and the record
 #| #   begun                not empty once the record is locked and open as file 8
 #| #   noted                the path of the last line that went into it
+#| #   is_special           not empty if a link may be private, a copy, or not filled
+#| #   is_copy              not empty if the link at hand is to be a copy
 #| #   finding              not empty while right links are to be noted as found
 #| #   queue, missing       with recent, the links and the directories to make in the next batch
 #| #
@@ -133,6 +135,7 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #| refuse() {
 #|   printf 'plink: cannot link %s: %s\n' "${later:-$link}" "$1" >&2
 #|   [ "$noted" != "$link" ] || note refused "$link" ""
+#|   noted=""
 #|   failed=1
 #|   return 1
 #| }
@@ -180,10 +183,8 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|   [ "${only:-$1}" = "$1" ] || return 0
 #|   case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
 #|   case $2 in /*) source=$2 ;; *) source=$sources$2 ;; esac
-#|   later=$3 noted=""
-#|   case $is_special$link in
-#|   1* | *.netrc* | *.ssh* | *.gnupg*) as_link "$2" || return 0 ;;
-#|   esac
+#|   later=$3
+#|   [ -z "$is_special" ] || as_link "$2" || return 0
 #|   if [ -h "$link" ] && [ "$link" -ef "$source" ]; then
 #|     [ -z "$finding" ] || note_found
 #|   elif [ -z "$2" ]; then
@@ -192,6 +193,14 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|     is_copy=""
 #|     mend
 #|   fi
+#| }
+#|
+#| # The same, for a name that may be .netrc, or lie below .ssh or .gnupg.
+#| private_link() {
+#|   was_special=$is_special
+#|   is_special=1
+#|   link "$@"
+#|   is_special=$was_special
 #| }
 #|
 #| # Sees to private sources, failed templates and copies. Succeeds if a link is still due.
@@ -327,18 +336,23 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|
 #| # The link at hand is not right, or is to be a copy.
 #| mend() {
-#|   case $link$source in *"$tab"* | *"$nl"*)
+#|   noted=""
+#|   case $link$source in *["$tab$nl"]*)
 #|     refuse "a name holds a tab or a newline"
 #|     return
 #|     ;;
 #|   esac
-#|   case $link$tab$source in */ | */"$tab"*) strip_slashes ;; esac
-#|   case $link in "" | */. | */..)
-#|     refuse "it is the home, or a directory above itself"
-#|     return
+#|   case $source in */) strip_slashes ;; esac
+#|   case $link in */ | */. | */..)
+#|     strip_slashes
+#|     case $link in "" | */. | */..)
+#|       refuse "it is the home, or a directory above itself"
+#|       return
+#|       ;;
+#|     esac
 #|     ;;
 #|   esac
-#|   if is_there "$link"; then
+#|   if [ -e "$link" ] || [ -h "$link" ]; then
 #|     is_source_itself && return
 #|     action=replace
 #|   else
