@@ -5498,6 +5498,7 @@ copy() {
   backup=""
   old=""
   [ -n "$dry" ] || copy_to_fresh || refuse "cp failed" || return
+  [ -n "$dry" ] || new=$(fingerprint "$fresh") # some file systems keep no modes
   is_there "$link" && plan_aside
   # Until the rename is done, either content is Plink's.
   [ -z "$backup" ] && [ ! -h "$link" ] || old=""
@@ -7799,8 +7800,7 @@ class Home:
         name, source = self.expand(link.name), self.expand(link.source)
         path = os.path.normpath(name if name.startswith("/") else f"{self.path}/{name}")
         self.links[path] = re.sub(r"(/\.?)+$", "", os.path.join(self.prefix, source))
-        globs = self.values["$(PLINK_COPY)"]
-        if globs and is_listed(path[len(self.path) :] if is_within(path, self.path) else path, globs):
+        if self.is_listed(path, self.values["$(PLINK_COPY)"]):
             self.copies.add(path)
         if "$" in link.name and self.needs_unset_variable(link.name):
             # It may have been linked elsewhere, in a shell that has the variable.
@@ -7810,6 +7810,12 @@ class Home:
             fault = empty_macro_fault(self.macros.model, text, value, self.expand)
             if fault or not source:
                 self.faults[path] = fault or "its source is empty"
+
+    def is_listed(self, path: str, globs: str) -> bool:
+        return bool(globs) and is_listed(self.short(path).lstrip("~"), globs)
+
+    def is_private(self, path: str) -> bool:
+        return self.is_listed(path, PRIVATE_GLOBS + self.values["$(PLINK_PRIVATE)"])
 
     def needs_unset_variable(self, text: str) -> bool:
         mark = self.macros.inputs.mark()
@@ -8040,7 +8046,9 @@ def links_to_clear(home: Home) -> list[str]:
     if is_inside(home.real, home.checkout):  # where every link in the home leads there
         return []
     dead = (path for path in Search(home).links if not os.path.exists(path))
-    unmet = (path for path in home.links if path not in home.faults and home.state(path) != "ok")
+    unmet = (
+        path for path in home.links if path not in home.faults and home.state(path) not in ("ok", "no-source")
+    )
     above = {each for path in unmet for each in parents(path) if os.path.islink(each)}
     folded = (path for path in above if is_inside(os.path.realpath(path), home.checkout))
     paths = (path for path in {*dead, *folded} if path not in home.links and home.may_change(path))
@@ -8488,6 +8496,8 @@ def show_diff(home: Home) -> int:
     links = home.selected_links()
     for path, source in links.items():
         if path not in home.faults and home.state(path) in ("blocked", "changed", "outdated"):
+            if home.is_private(path) and home.is_promised(source):  # such as what age decrypts
+                secrets.add(physical_path(source))
             lines += differences(source, path, secrets, path in home.copies)
     record = Record(home.path)
     for path, result in home.results.items():
@@ -9529,12 +9539,14 @@ def find_checkout(options: Options) -> None:
     is_home = is_within(os.path.realpath(home_directory()), here)
     if may_start and is_home and not all(map(os.path.exists, options.files)):
         raise UsageError("the home cannot become a checkout; choose a directory with -C DIR")
-    if options.files or plink_files_in("."):
+    if options.files or plink_files_in(".") or "--clone" in options.values:
         return
     found = next(filter(is_own_checkout, parents(here)), None)
     is_plainly_meant = not found and ("--import" in options.jobs or may_start_checkout(here))
     if may_start and not is_home and (is_plainly_meant or "-C" in options.values):
         return
+    if not found and "-C" in options.values:  # a slip there must not reach another checkout
+        raise UsageError(f"there is no *.plink in {here}; choose the checkout with -C DIR")
     if not found:
         found, options.files = checkout_elsewhere(may_start)
     os.chdir(found)

@@ -41,6 +41,7 @@ class Typing(Case):
         self.assertIn(f"using the checkout {self.checkout.root}", self.plink("link").stderr)
         os.chdir(self.home / ".config")
         self.assertEqual(self.states("a"), {".config/a": "ok"})
+        self.plink("unlink", "-C", self.home / ".config", status=2)
         self.plink("unlink")
         os.chdir(self.home.root)
         self.assertIn("-C DIR", self.plink("adopt", ".tearc", status=2).stderr)

@@ -132,6 +132,8 @@ class Examples(Case):
         self.plink("--link")
         self.assertEqual((self.home.read(".netrc"), self.checkout.mode("netrc")), ("hunter2\n", 0o600))
         self.assertEqual(self.staged(), ["Makefile"])
+        self.home.overwrite(".netrc", "other")
+        self.assertNotIn("hunter2", self.plink("diff", status=1).stdout)
 
     @needs("curl")
     def test_a_stamp_and_a_download(self):

@@ -1,9 +1,12 @@
 """--import, the links that were there first, and --eject."""
 
 import os
+import pty
 import shutil
+import subprocess
+import sys
 
-from helper import Case, needs
+from helper import PLINK, Case, needs
 
 FILES = [".vimrc", ".config/kiwi/rc", ".config/my app/a#b"]
 
@@ -66,6 +69,13 @@ class Switching(Case):
             said, r"(?s)~/.cache \(caches\).*~/src/project \(repositories\).*~/.dead leads nowhere"
         )
 
+    def test_progress_shows_on_a_terminal(self):
+        reader, terminal = pty.openpty()
+        subprocess.run([sys.executable, PLINK, "import"], stderr=terminal, check=True)
+        self.assertIn(b"looking for links", os.read(reader, 4096))
+        os.close(reader)
+        os.close(terminal)
+
     def test_make_notes_found_links_and_force_removes_them(self):
         self.checkout.add("rc")
         self.home.link(".rc", "dots/rc")
@@ -90,6 +100,12 @@ class Switching(Case):
         self.assertEqual(self.home.links(), [".config/fig/rc", ".config/kiwi/rc", ".not-ours"])
         self.plink("--unlink")
         self.assertEqual(self.outside(), before)
+
+    def test_a_missing_source_is_no_reason_to_unfold(self):
+        self.checkout.add("kiwi/rc")
+        self.home.link(".kiwi", "dots/kiwi")
+        self.compile(".kiwi/rc <= kiwi/rc\n.kiwi/typo <= none", "--prune")
+        self.assertEqual(self.home.links(), [".kiwi"])
 
     def test_stows_list_of_what_to_ignore(self):
         self.checkout.add("p/.rc", "p/notes.md", "p/install")
