@@ -7144,16 +7144,19 @@ class Entry(NamedTuple):
         return (hidden_name(self.path) if self.kind == "dot-backup" else self.path) + self.detail
 
 
+def state_directory(home: str) -> str:
+    """The record's usual place."""
+    state = os.environ.get("XDG_STATE_HOME", "")
+    return os.path.normpath((state if state.startswith("/") else home + "/.local/state") + "/plink")
+
+
 class Record:
     """What Plink made in a home. It is a hint: a torn or strange line is skipped."""
 
     def __init__(self, home: str) -> None:
         self.home = home
         self.real_home = os.path.realpath(home)
-        state = os.environ.get("XDG_STATE_HOME", "")
-        if not state.startswith("/"):
-            state = home + "/.local/state"
-        usual, fallback = map(os.path.normpath, (state + "/plink", home + "/.plink-state"))
+        usual, fallback = state_directory(home), os.path.normpath(home + "/.plink-state")
         self.directories = [usual, fallback]
         self.path = (fallback if os.path.isfile(fallback + "/record") else usual) + "/record"
         self.entries: list[Entry] = []
@@ -7214,9 +7217,11 @@ def linker_program(
 class Lock:
     """The linker, started only to find the record and hold it against other runs."""
 
-    def __init__(self, home: str, plinkfile: str) -> None:
+    def __init__(self, home: str, plinkfile: str, links: Iterable[str] = ()) -> None:
+        """A new record is not begun below any of the links."""
         self.home = home
-        self.program = linker_program(home, plinkfile, [], run="begin; echo; read -r _")
+        rows = [table_row("link", path) for path in links if is_within(state_directory(home), path)]
+        self.program = linker_program(home, plinkfile, rows, run="begin; echo; read -r _")
 
     def __enter__(self) -> Record:
         from subprocess import PIPE, Popen
@@ -8354,7 +8359,8 @@ def undo_links(home: Home, plan: Callable[[Record], Undo], dry_run: bool) -> tup
         sweep = plan_sweep(home, undo.disk, record, remaining) if ends_record else []
         carry_out(undo.plan + sweep, dry_run=True)
         return 0, undo
-    with Lock(home.path, home.plinkfile) as record:  # which another run may have changed
+    links = () if os.path.exists(record.path) else home.links
+    with Lock(home.path, home.plinkfile, links) as record:  # which another run may have changed
         undo = plan(record)
         record.append(undo.new_entries)
         failed = carry_out(undo.plan)
@@ -8784,6 +8790,7 @@ def copy_in(home: Home, path: str, source: str, top: str | None) -> None:
 
     make_parents(path, source)
     original = physical_path(path) if top else os.path.realpath(path)
+    mode = file_mode(path)
 
     def new_text(link: str) -> str:
         """A link within the tree keeps its text, and any other its target."""
@@ -8803,7 +8810,7 @@ def copy_in(home: Home, path: str, source: str, top: str | None) -> None:
             move_to_backup(source)
         os.rename(aside + "/copy", source)
         if not os.path.islink(source):
-            os.chmod(source, file_mode(path))
+            os.chmod(source, mode)
 
 
 def make_parents(path: str, source: str) -> None:

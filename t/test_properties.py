@@ -100,6 +100,7 @@ class RandomHome(Case):
             elif action == 6:
                 self.both_ways("--import")
             elif action == 7:
+                self.both_ways("--link")
                 self.both_ways("--unlink", self.home / self.chance.choice(PARTS))
             elif action == 8:
                 self.disturb()
@@ -118,7 +119,9 @@ class RandomHome(Case):
         if ours:
             self.home.overwrite(self.chance.choice(ours), self.content())
         self.litter()
-        self.checkout.write(self.chance.choice(["one", "dir/x"]), f"version {self.serial}")
+        source = self.chance.choice(["one", "dir/x"])
+        if os.path.isfile(source) and not self.checkout.read(source).startswith("content "):
+            self.checkout.write(source, f"version {self.serial}")
         if self.chance.random() < 0.2 and not os.path.islink(self.home / ".local"):
             shutil.rmtree(self.home / ".local/state", ignore_errors=True)
 
