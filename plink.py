@@ -5543,7 +5543,7 @@ add_directories() {
   done
 }
 
-# A line of the queue is a link's text and its path.
+# A line of the queue is a link's path and its text.
 enqueue() {
   if [ -n "$absent" ]; then
     add_directories "$existing" "$absent"
@@ -5551,7 +5551,7 @@ enqueue() {
   fi
   note link "$link" "$text"
   # Adding to a long string copies it, so the lines are gathered in twenties first.
-  recent=$recent$nl$text$tab${later:-$link}
+  recent=$recent$nl${later:-$link}$tab$text
   queued=$((queued + 1))
   [ "$((queued % 20))" = 0 ] || return 0
   queue=$queue$recent
@@ -5562,13 +5562,18 @@ enqueue() {
 flush() {
   queue=$queue$recent
   recent=""
-  IFS=$nl
-  if [ -z "$dry" ]; then
-    [ -z "$missing" ] || make_directories
-    [ "$queued" -ge 4 ] && call_symlink || start_ln
+  IFS=$tab$nl
+  [ -n "$dry" ] || [ -z "$missing" ] || make_directories
+  if [ -z "$queue" ]; then
+    :
+  elif [ -n "$dry" ] || call_symlink; then
+    printf '%s -> %s\n' $queue
+  else
+    IFS=$nl
+    start_ln
     wait
+    for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
   fi
-  for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
   queue=""
   queued=0
   missing=""
@@ -5591,22 +5596,18 @@ make_directories() {
 }
 
 # Starting processes is most of the work, so one of these makes a whole batch.
-# symlink() replaces nothing. If it fails for any link, ln tries again and says why.
+# symlink() replaces nothing. Unless every link then works, ln tries again and says why.
 call_symlink() {
-  helper=""
-  PATH=$own_path command -v python3 >/dev/null && helper=python3
-  PATH=$own_path command -v perl >/dev/null && helper=perl
-  case $helper in
-  perl)
-    LC_ALL=C perl -C0 -e 'symlink $_->[0], $_->[1] or exit 1 for map [split /\t/], @ARGV' \
-      -- $queue 2>/dev/null
-    ;;
-  python3)
-    [ "$queued" -ge 20 ] && python3 -I -S -c 'import os, sys
-for line in sys.argv[1:]: os.symlink(*line.split("\t"))' $queue 2>/dev/null
-    ;;
-  *) return 1 ;;
-  esac
+  if [ "$queued" -ge 4 ] && PATH=$own_path command -v perl >/dev/null; then
+    LC_ALL=C perl -C0 -e 'while (($path, $text) = splice @ARGV, 0, 2) {
+      symlink $text, $path and -e $path or exit 1 }' -- $queue 2>/dev/null
+  elif [ "$queued" -ge 20 ] && PATH=$own_path command -v python3 >/dev/null; then
+    python3 -I -S -c 'import os, sys
+for path, text in zip(sys.argv[1::2], sys.argv[2::2]): os.symlink(text, path); os.stat(path)
+' $queue 2>/dev/null
+  else
+    return 1
+  fi
 }
 
 # One ln makes all the links that share a directory and keep their sources' names.
@@ -5614,8 +5615,8 @@ start_ln() {
   started=0
   set --
   for job in $queue; do
-    target=${job%%"$tab"*}
-    made=${job#*"$tab"}
+    made=${job%%"$tab"*}
+    target=${job#*"$tab"}
     is_there "$made" && continue
     if [ "${made##*/}" != "${target##*/}" ]; then
       ln -sn -- "$target" "$made" &
@@ -5633,14 +5634,14 @@ start_ln() {
   [ "$#" = 0 ] || ln -s -- "$@" "$into"
 }
 
-# TEXT PATH
+# PATH TEXT
 report_link() {
-  case $1 in /*) target=$1 ;; *) target=${2%/*}/$1 ;; esac
-  if [ -n "$dry" ] || { [ -h "$2" ] && [ "$2" -ef "$target" ]; }; then
-    printf '%s -> %s\n' "$2" "$1"
+  case $2 in /*) target=$2 ;; *) target=${1%/*}/$2 ;; esac
+  if [ -h "$1" ] && [ "$1" -ef "$target" ]; then
+    printf '%s -> %s\n' "$1" "$2"
   else
-    printf 'plink: cannot link %s: ln failed, or another link is in the way\n' "$2" >&2
-    note refused "$2" ""
+    printf 'plink: cannot link %s: ln failed, or another link is in the way\n' "$1" >&2
+    note refused "$1" ""
     failed=1
   fi
 }
@@ -5769,7 +5770,7 @@ has_text() {
 texts_hold() {
   [ -n "$plink_paths" ] || return 0
   IFS=$nl
-  set -- $(PATH=$PATH:/usr/bin:/bin exec md5sum $plink_paths 2>/dev/null)
+  set -- $(PATH=$PATH:/usr/bin:/bin LC_ALL=C exec md5sum $plink_paths 2>/dev/null)
   [ "$#" != 0 ] || set -- $(md5_of $plink_paths)
   plink_sums="$plink_sums "
   for plink_path in $plink_paths; do

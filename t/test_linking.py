@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 
 from helper import UTILITIES, Case, Tree, needs, optional
 
@@ -403,14 +404,31 @@ class Gnu(ThroughMake, Case):
         self.make("job")
         self.assert_links(".rc", "work/rc")
 
-    def test_a_batch_by_python_or_by_ln(self):
-        names = [f"d{n % 3}/f{n}" for n in range(30)]
-        self.checkout.add(*names)
-        self.compile("\n".join(f"{name}{'x' * (len(name) % 2)} <= {name}" for name in names))
-        for helpers in ["python3"], []:
-            self.make("symlink", env={"PATH": self.path_with(*UTILITIES, *helpers)})
-            self.assertEqual(set(self.states().values()), {"ok"})
-            self.plink("--unlink")
+    def assert_a_batch_is_made_with(self, path):
+        sources = {f"d{n % 3}/f {n}{'%s' * (n % 2)}": f"d{n % 3}/f {n}" for n in range(30)}
+        self.checkout.add(*sources.values())
+        self.compile("\n".join(f"{name} <= {source}" for name, source in sources.items()))
+        done = self.make("symlink", env={"PATH": path})
+        self.assertEqual(set(self.states().values()), {"ok"})
+        lines = [f"{self.home / name} -> {self.checkout / source}" for name, source in sources.items()]
+        self.assertEqual(sorted(done.stdout.splitlines()), sorted(lines))
+
+    @needs("perl")
+    def test_a_batch_by_perl(self):
+        self.assert_a_batch_is_made_with(self.path_with("perl", *set(UTILITIES) - {"ln"}))
+
+    def test_a_batch_by_python(self):
+        path = self.path_with(*set(UTILITIES) - {"ln"})
+        os.symlink(sys.executable, path + "/python3")
+        self.assert_a_batch_is_made_with(path)
+
+    def test_a_batch_by_ln(self):
+        self.assert_a_batch_is_made_with(self.path_with(*UTILITIES))
+
+    @needs("perl")
+    def test_a_batch_by_ln_when_perl_cannot_start(self):
+        os.environ["PERL5OPT"] = "-MNo::Such::Module"
+        self.assert_a_batch_is_made_with(self.path_with("perl", *UTILITIES))
 
     def test_links_that_are_right_need_no_utility_and_no_python(self):
         self.checkout.add("a", "d/b")
