@@ -4821,6 +4821,15 @@ LINKER = (
 #   is_copy              not empty if the link at hand is to be a copy
 #   finding              not empty while right links are to be noted as found
 #   queue, missing       with recent, the links and the directories to make in the next batch
+#   queued               how many links that batch has
+#   private              the sources that are yet to be made private
+#   unfilled             the results that could not be filled, each with its cause
+#   seen                 the links that a later line has already claimed
+#   dead                 the links in the record that lead nowhere
+#   surveyed             the two directories that survey last looked at
+#   has_copies           not empty if the record holds a copied directory
+#   unnoted              until the record is open: the directory above those made for it
+#   own_path             PATH as the user had it
 #
 # A link that is right costs only -h and -ef, which every sh has built in.
 # shellcheck disable=SC2015,SC2016,SC2030,SC2031,SC2034,SC2046,SC2086,SC2088,SC2094
@@ -5655,9 +5664,11 @@ expand_tilde() {
 
 # PLINKFILE: set the shared variables, whatever the environment held.
 prepare() {
-  failed=0 queued=0 seen=$nl
-  only="" dry="" promised="" later="" begun="" finding="" dead="" surveyed="" noted=""
-  queue="" recent="" missing="" private="" unfilled="" unnoted="" is_special="" has_copies=""
+  unset only dry promised later begun finding dead surveyed noted unnoted
+  unset queue recent missing private unfilled is_special has_copies
+  failed=0
+  queued=0
+  seen=$nl
   own_path=$PATH
   PATH=$PATH:/usr/bin:/bin:/sbin
   started_in=$PWD
@@ -5844,7 +5855,7 @@ has_fact() {
   os) read -r plink_fact </proc/sys/kernel/ostype || plink_fact=$(uname -s) ;;
   host) read -r plink_fact </proc/sys/kernel/hostname || plink_fact=$(uname -n) ;;
   arch) plink_fact=$(uname -m) ;;
-  user) plink_fact=$(id -un) ;;
+  user) plink_fact=$(LC_ALL=C exec id -un) ;;
   distro) plink_fact=$(sed -n "s/^ID=[\"']*\([^\"']*\).*/\1/p" /etc/os-release) ;;
   CURDIR) plink_fact=$(pwd -P) ;;
   PWD) plink_fact=$PWD ;;
