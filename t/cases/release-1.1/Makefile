@@ -114,6 +114,15 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #| #   is_copy              not empty if the link at hand is to be a copy
 #| #   finding              not empty while right links are to be noted as found
 #| #   queue, missing       with recent, the links and the directories to make in the next batch
+#| #   queued               how many links that batch has
+#| #   private              the sources that are yet to be made private
+#| #   unfilled             the results that could not be filled, each with its cause
+#| #   seen                 the links that a later line has already claimed
+#| #   dead                 the links in the record that lead nowhere
+#| #   surveyed             the two directories that survey last looked at
+#| #   has_copies           not empty if the record holds a copied directory
+#| #   unnoted              until the record is open: the directory above those made for it
+#| #   own_path             PATH as the user had it
 #| #
 #| # A link that is right costs only -h and -ef, which every sh has built in.
 #| # shellcheck disable=SC2015,SC2016,SC2030,SC2031,SC2034,SC2046,SC2086,SC2088,SC2094
@@ -789,6 +798,7 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|   backup=""
 #|   old=""
 #|   [ -n "$dry" ] || copy_to_fresh || refuse "cp failed" || return
+#|   [ -n "$dry" ] || new=$(fingerprint "$fresh") # some file systems keep no modes
 #|   is_there "$link" && plan_aside
 #|   # Until the rename is done, either content is Plink's.
 #|   [ -z "$backup" ] && [ ! -h "$link" ] || old=""
@@ -833,7 +843,7 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|   done
 #| }
 #|
-#| # A line of the queue is a link's text and its path.
+#| # A line of the queue is a link's path and its text.
 #| enqueue() {
 #|   if [ -n "$absent" ]; then
 #|     add_directories "$existing" "$absent"
@@ -841,7 +851,7 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|   fi
 #|   note link "$link" "$text"
 #|   # Adding to a long string copies it, so the lines are gathered in twenties first.
-#|   recent=$recent$nl$text$tab${later:-$link}
+#|   recent=$recent$nl${later:-$link}$tab$text
 #|   queued=$((queued + 1))
 #|   [ "$((queued % 20))" = 0 ] || return 0
 #|   queue=$queue$recent
@@ -852,13 +862,18 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #| flush() {
 #|   queue=$queue$recent
 #|   recent=""
-#|   IFS=$nl
-#|   if [ -z "$dry" ]; then
-#|     [ -z "$missing" ] || make_directories
-#|     [ "$queued" -ge 4 ] && call_symlink || start_ln
+#|   IFS=$tab$nl
+#|   [ -n "$dry" ] || [ -z "$missing" ] || make_directories
+#|   if [ -z "$queue" ]; then
+#|     :
+#|   elif [ -n "$dry" ] || call_symlink; then
+#|     printf '%s -> %s\n' $queue
+#|   else
+#|     IFS=$nl
+#|     start_ln
 #|     wait
+#|     for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
 #|   fi
-#|   for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
 #|   queue=""
 #|   queued=0
 #|   missing=""
@@ -881,22 +896,18 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #| }
 #|
 #| # Starting processes is most of the work, so one of these makes a whole batch.
-#| # symlink() replaces nothing. If it fails for any link, ln tries again and says why.
+#| # symlink() replaces nothing. Unless every link then works, ln tries again and says why.
 #| call_symlink() {
-#|   helper=""
-#|   PATH=$own_path command -v python3 >/dev/null && helper=python3
-#|   PATH=$own_path command -v perl >/dev/null && helper=perl
-#|   case $helper in
-#|   perl)
-#|     LC_ALL=C perl -C0 -e 'symlink $_->[0], $_->[1] or exit 1 for map [split /\t/], @ARGV' \
-#|       -- $queue 2>/dev/null
-#|     ;;
-#|   python3)
-#|     [ "$queued" -ge 20 ] && python3 -I -S -c 'import os, sys
-#| for line in sys.argv[1:]: os.symlink(*line.split("\t"))' $queue 2>/dev/null
-#|     ;;
-#|   *) return 1 ;;
-#|   esac
+#|   if [ "$queued" -ge 4 ] && PATH=$own_path command -v perl >/dev/null; then
+#|     LC_ALL=C perl -C0 -e 'while (($path, $text) = splice @ARGV, 0, 2) {
+#|       symlink $text, $path and -e $path or exit 1 }' -- $queue 2>/dev/null
+#|   elif [ "$queued" -ge 20 ] && PATH=$own_path command -v python3 >/dev/null; then
+#|     python3 -I -S -c 'import os, sys
+#| for path, text in zip(sys.argv[1::2], sys.argv[2::2]): os.symlink(text, path); os.stat(path)
+#| ' $queue 2>/dev/null
+#|   else
+#|     return 1
+#|   fi
 #| }
 #|
 #| # One ln makes all the links that share a directory and keep their sources' names.
@@ -904,8 +915,8 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|   started=0
 #|   set --
 #|   for job in $queue; do
-#|     target=${job%%"$tab"*}
-#|     made=${job#*"$tab"}
+#|     made=${job%%"$tab"*}
+#|     target=${job#*"$tab"}
 #|     is_there "$made" && continue
 #|     if [ "${made##*/}" != "${target##*/}" ]; then
 #|       ln -sn -- "$target" "$made" &
@@ -923,14 +934,14 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|   [ "$#" = 0 ] || ln -s -- "$@" "$into"
 #| }
 #|
-#| # TEXT PATH
+#| # PATH TEXT
 #| report_link() {
-#|   case $1 in /*) target=$1 ;; *) target=${2%/*}/$1 ;; esac
-#|   if [ -n "$dry" ] || { [ -h "$2" ] && [ "$2" -ef "$target" ]; }; then
-#|     printf '%s -> %s\n' "$2" "$1"
+#|   case $2 in /*) target=$2 ;; *) target=${1%/*}/$2 ;; esac
+#|   if [ -h "$1" ] && [ "$1" -ef "$target" ]; then
+#|     printf '%s -> %s\n' "$1" "$2"
 #|   else
-#|     printf 'plink: cannot link %s: ln failed, or another link is in the way\n' "$2" >&2
-#|     note refused "$2" ""
+#|     printf 'plink: cannot link %s: ln failed, or another link is in the way\n' "$1" >&2
+#|     note refused "$1" ""
 #|     failed=1
 #|   fi
 #| }
@@ -944,9 +955,11 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|
 #| # PLINKFILE: set the shared variables, whatever the environment held.
 #| prepare() {
-#|   failed=0 queued=0 seen=$nl
-#|   only="" dry="" promised="" later="" begun="" finding="" dead="" surveyed="" noted=""
-#|   queue="" recent="" missing="" private="" unfilled="" unnoted="" is_special="" has_copies=""
+#|   unset only dry promised later begun finding dead surveyed noted unnoted
+#|   unset queue recent missing private unfilled is_special has_copies
+#|   failed=0
+#|   queued=0
+#|   seen=$nl
 #|   own_path=$PATH
 #|   PATH=$PATH:/usr/bin:/bin:/sbin
 #|   started_in=$PWD
@@ -1048,7 +1061,7 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #| texts_hold() {
 #|   [ -n "$plink_paths" ] || return 0
 #|   IFS=$nl
-#|   set -- $(PATH=$PATH:/usr/bin:/bin exec md5sum $plink_paths 2>/dev/null)
+#|   set -- $(PATH=$PATH:/usr/bin:/bin LC_ALL=C exec md5sum $plink_paths 2>/dev/null)
 #|   [ "$#" != 0 ] || set -- $(md5_of $plink_paths)
 #|   plink_sums="$plink_sums "
 #|   for plink_path in $plink_paths; do
@@ -1122,7 +1135,7 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|   os) read -r plink_fact </proc/sys/kernel/ostype || plink_fact=$(uname -s) ;;
 #|   host) read -r plink_fact </proc/sys/kernel/hostname || plink_fact=$(uname -n) ;;
 #|   arch) plink_fact=$(uname -m) ;;
-#|   user) plink_fact=$(id -un) ;;
+#|   user) plink_fact=$(LC_ALL=C exec id -un) ;;
 #|   distro) plink_fact=$(sed -n "s/^ID=[\"']*\([^\"']*\).*/\1/p" /etc/os-release) ;;
 #|   CURDIR) plink_fact=$(pwd -P) ;;
 #|   PWD) plink_fact=$PWD ;;
