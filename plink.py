@@ -435,6 +435,7 @@ def classify(line: str) -> Statement:
 
 
 def classify_by_operator(line: str, masked: str) -> Statement:
+    """The first operator decides what a line is, unless a bang comes before it or after a colon."""
     match = OPERATOR.search(masked)
     kind = match.lastgroup if match else "other"
     start, end = match.span() if match else (len(masked), 0)
@@ -991,6 +992,7 @@ class Parser:
         self.extensions = extensions
 
     def read(self) -> None:
+        """Read every line into the model."""
         model, lines = self.model, self.lines
         for number, line in lines.rows:
             if line[-1:] == "\\":
@@ -1008,6 +1010,7 @@ class Parser:
                 self.read_statement(line)
 
     def read_statement(self, line: str) -> None:
+        """Read a line that is no comment and no recipe. One with $[...] is expanded and read again."""
         if line[0] == "{" and trim(line) == "{":
             self.extensions.run_python_block()
             return
@@ -1206,6 +1209,7 @@ class Parser:
         self.model.body.append(statement.text)
 
     def on_bsd(self, statement: Statement) -> None:
+        """A directive of BSD make, such as .if or .include."""
         model, keyword = self.model, statement.operator
         test = "." + trim(unfold(statement.text[statement.start :]))
         if keyword.startswith(("if", "for")):
@@ -1531,6 +1535,28 @@ def glob_matcher(patterns: Iterable[str], for_paths: bool = True) -> Callable[[s
         raise PlinkError(f"this glob is not valid: {error.msg}") from None
 
 
+def subdirectories(inputs: Inputs, directory: str) -> list[str]:
+    """Those that are neither hidden nor links, each with a final slash."""
+    return [
+        f"{directory}{entry.name}/"
+        for entry in inputs.entries(directory, "*", [".*"])
+        if entry.is_dir(follow_symlinks=False) and entry.name[0] != "."
+    ]
+
+
+def matches_in(inputs: Inputs, directories: list[str], glob: str, slash: str) -> list[str]:
+    """The paths whose last name matches. With a slash to add, only directories do."""
+    matches = glob_matcher([glob])
+    sees_hidden = glob[0] == "."
+    return [
+        directory + entry.name + slash
+        for directory in directories
+        for entry in inputs.entries(directory, glob, [] if sees_hidden else [".*"])
+        if matches(entry.name) and (sees_hidden or entry.name[0] != ".")
+        if not slash or entry.is_dir()
+    ]
+
+
 def find_paths(inputs: Inputs, pattern: str, is_deep: bool) -> list[str]:
     """The paths on the disk that match. If deep, ** is any number of directories."""
     if is_deep:
@@ -1541,20 +1567,9 @@ def find_paths(inputs: Inputs, pattern: str, is_deep: bool) -> list[str]:
         slash = "/" if number < len(parts) else ""
         if part == "**" and is_deep:
             for path in found:  # which grows as it is read
-                found += [
-                    f"{path}{entry.name}/"
-                    for entry in inputs.entries(path, "*", [".*"])
-                    if entry.is_dir(follow_symlinks=False) and entry.name[0] != "."
-                ]
+                found += subdirectories(inputs, path)
         elif is_glob(part):
-            matches = glob_matcher([part])
-            found = [
-                path + entry.name + slash
-                for path in found
-                for entry in inputs.entries(path, part, [] if part[0] == "." else [".*"])
-                if matches(entry.name) and (entry.name[0] != "." or part[0] == ".")
-                if not slash or entry.is_dir()
-            ]
+            found = matches_in(inputs, found, part, slash)
         else:
             found = [path + unshield(part) + slash for path in found]
     if not is_glob(parts[-1]):
@@ -2354,6 +2369,7 @@ class Macros:
         return value
 
     def expand_on_its_line(self, name: str, assignment: Assignment) -> str:
+        """An assignment's value, with the macros as they stood where it was made."""
         if assignment.operator == "python":
             if self.view == "peek":
                 raise OnlyMakeKnows("this value is deferred")
@@ -4277,6 +4293,8 @@ class PythonNames:
 
 # A call whose result depends on the rule that it stands in.
 RULE_CALL = Regex(r"\$@|\$[(\[]+(?:mktemp|only[-_](?:targets|nontargets|phony[-_]targets))\b")
+# What stands before a colon, a bracket or a bang that is not part of an assignment.
+LEADING_TARGETS = Regex(r"([^=]*?)(?::(?![:=]*=)|\s\[|\s!(?!=))")
 CALL_OR_COMMENT = Regex(r"\$\$|\$\[|\\#|#")
 
 
@@ -4319,23 +4337,23 @@ class TextReader(Extensions):
 
     def expand_calls(self, line: str, is_recipe: bool) -> str:
         parts: list[str] = []
-        in_recipe = is_recipe  # which from here on also means that # starts no comment
+        hash_is_text = is_recipe
         copied = 0  # how much of the line is in the parts
         match = CALL_OR_COMMENT.search(line)
         while match:
             start, end = match.span()
-            if match.group() == "#" and not is_recipe:
+            if match.group() == "#" and not hash_is_text:
                 if starts_comment("".join(parts) + line[copied:start], line):
                     break
-                is_recipe = True
+                hash_is_text = True
             elif match.group() == "$[":
                 line = self.whole_call(line, start)
                 end = reference_end(line, start)
                 parts.append(line[copied:start])
-                value = self.call_value(line[start:end], "".join(parts), in_recipe)
+                value = self.call_value(line[start:end], "".join(parts), is_recipe)
                 if "\n" in value and (line[0] == self.model.tab or starts_recipe(parts[0])):
                     value = value.replace("\n", "\n" + self.model.tab)
-                elif "#" in value and not (is_recipe or starts_recipe(parts[0])):
+                elif "#" in value and not (hash_is_text or starts_recipe(parts[0])):
                     rest = line[:start] + line[end:].partition("#")[0]
                     if rest.strip():  # within a line, a result starts no comment
                         value = re.sub(r"(?<!\\)#", r"\\#", value)
@@ -4348,10 +4366,11 @@ class TextReader(Extensions):
         """The targets of the rule in whose recipe or prerequisites a call stands."""
         if in_recipe:
             return self.model.open_rule.head.targets if self.model.open_rule else ""
-        head = re.match(r"([^=]*?)(?::(?![:=]*=)|\s\[|\s!(?!=))", mask_line(before))
+        head = LEADING_TARGETS.match(mask_line(before))
         return head.group(1) if head else ""
 
     def call_value(self, call: str, before: str, in_recipe: bool) -> str:
+        """The value of one $[...]. `before` is the part of its line that is already expanded."""
         macros, mark = self.macros, self.macros.inputs.mark()
         targets = self.rule_around(before, in_recipe) if RULE_CALL.search(call) else ""
         if "mktemp" in call and ("%" in targets or len(words(targets)) > 1):
@@ -6265,14 +6284,18 @@ class LinkTargets:
 
     def spelling(self, text: str, prefix: str, known_prefix: str | None) -> tuple[str, str | None]:
         """A side as make names it, or nothing if it cannot; and what the file says that is."""
-        known = (unshield(self.program.peek(text) or "") or None) if "$" in text else text
-        if known and known[:2] == "~/" and text[0] == "$":
-            known = "/HOME" + known[1:]
-        if known[0] == "/" if known else leading_macros(self.model, text):
+        known = unshield(self.program.peek(text) or "") if "$" in text else text
+        if known.startswith("~/") and text.startswith("$"):
+            known = KNOWN_HOME + known[1:]
+        is_absolute = known.startswith("/") if known else bool(leading_macros(self.model, text))
+        if is_absolute:
             prefix = ""
-        else:
-            known = known_prefix + known if known and known_prefix is not None else None
-        return prefix + text if (PLAIN.match(known) if known else is_make_safe(text)) else "", known
+        elif known_prefix is None:
+            known = ""
+        elif known:
+            known = known_prefix + known
+        is_safe = PLAIN.match(known) if known else is_make_safe(text)
+        return prefix + text if is_safe else "", known or None
 
     def source_as_prerequisite(self, link: Link) -> list[str]:
         source, known = self.spelling(link.source, self.prefix, self.known_prefix)
@@ -6609,10 +6632,7 @@ def python_call(model: Model, key: str, prerequisites: list[str], captures: Iter
 def explicit_rule_text(model: Model, rule: ExplicitRule, tab: str) -> str:
     for name in (rule.target, *rule.prerequisites):
         if name != "|" and not is_make_safe(name.lstrip(".") or name):
-            raise PlinkError(
-                unsafe_name(name),
-                rule.general.where,
-            )
+            raise PlinkError(unsafe_name(name), rule.general.where)
     lines = [" ".join([rule.target + ":", *rule.prerequisites])]
     for step in rule.general.steps:
         command = step_command(model, rule, step)
@@ -6683,27 +6703,24 @@ def makefile_text(program: Program, output: Output) -> str:
     return "\n".join([*lines, ""])
 
 
+def all_prerequisites(program: Program, rule: Rule) -> list[str]:
+    """A rule's prerequisites, then those that other lines give its target for certain."""
+    rules = [rule]
+    if not rule.branch:
+        others = program.rules.rules_for(rule.head.targets)
+        rules += (each for each in others if each is not rule and not each.branch)
+    return names_from_python(" ".join(unfold(each.head.prerequisites) for each in rules))
+
+
 def body_lines(program: Program) -> list[str]:
     """The body, with Python's rules and recipes in their places."""
     compilation, model = program.compilation, program.compilation.model
     body = list(map(spell_settings, program.body) if compilation.settings else program.body)
     for position, (key, rule) in compilation.python.blocks.items():
-        prerequisites, captures = unfold(rule.head.prerequisites), []
-        if "%" in rule.head.targets:
-            prerequisites, captures = "$^", ["'$*'"]  # a make that has % rules has $^
-        elif not rule.branch:
-            others = program.rules.rules_for(rule.head.targets)
-            prerequisites = " ".join(
-                [
-                    prerequisites,
-                    *(
-                        unfold(each.head.prerequisites)
-                        for each in others
-                        if each is not rule and not each.branch
-                    ),
-                ]
-            )
-        body[position] += python_call(model, key, names_from_python(prerequisites), captures)
+        if "%" in rule.head.targets:  # a make that has % rules has $^
+            body[position] += python_call(model, key, ["$^"], ["'$*'"])
+        else:
+            body[position] += python_call(model, key, all_prerequisites(program, rule), [])
     for explicit in program.python_rules:
         general = explicit.general
         if not general.regex:
@@ -7177,6 +7194,7 @@ class Record:
             self.read_line(line)
 
     def read_line(self, line: str) -> None:
+        """Take one line of the record. One that is cut short marks the record as torn."""
         fields = line.split("\t")
         if fields[0] == "plink-record" and fields[-1] == "." and len(fields) > 2:
             if fields[1] != "1":
@@ -7881,12 +7899,14 @@ class Home:
         if os.path.isdir(source) and is_unfetched(source):
             return "no-source"
         if same_file(path, source):
-            if identity(path) == identity(source) and same_file(*map(os.path.dirname, (path, source))):
-                return "ok"
+            has_same_parent = same_file(os.path.dirname(path), os.path.dirname(source))
+            if has_same_parent and identity(path) == identity(source):
+                return "ok"  # it is the source itself, through a linked parent
             if os.path.islink(path) or os.path.realpath(path) == physical_path(source):
                 return "outdated" if path in self.copies and os.path.islink(path) else "ok"
         elif not os.path.exists(source):
-            if link_target(path, link_text(path) or ".") == physical_path(source) in self.results:
+            target = link_target(path, link_text(path) or ".")
+            if target == physical_path(source) and target in self.results:
                 return "ok"  # but for a result that is yet to be written
             if os.path.lexists(path) or not self.is_promised(source):
                 return "no-source"
@@ -8153,6 +8173,7 @@ class Undo:
         self.plan_all(history, to_clear)
 
     def plan_all(self, history: dict[tuple[str, bool], list[Entry]], to_clear: Sequence[str]) -> None:
+        """Links and directories go latest first; then the directories that this has emptied."""
         if not self.only_stale:
             self.plan_unrecorded()
         for (path, is_directory), entries in reversed(list(history.items())):
@@ -8184,6 +8205,7 @@ class Undo:
         return history
 
     def is_due(self, path: str) -> bool:
+        """Whether this command is to undo the path."""
         return self.home.is_selected(path) and not (self.only_stale and self.is_declared(path))
 
     def is_declared(self, path: str) -> bool:
@@ -8209,6 +8231,7 @@ class Undo:
         return last if self.fingerprints[place] in last[0].detail.split() else []
 
     def plan_link(self, path: str, entries: list[Entry]) -> None:
+        """Take back one link or copy, given its entries, unless it is another's or has changed."""
         if not entries:  # every attempt was refused
             self.settled.add(path)
             return
@@ -8223,7 +8246,8 @@ class Undo:
         backups = [entry.backup for entry in entries if entry.kind in BACKUP_KINDS]
         first = backups[0] if entries[0].kind in BACKUP_KINDS else ""
         may_be_unnoted = self.record.is_torn or entries[-1].kind in BACKUP_KINDS
-        if made or not os.path.lexists(place) or (may_be_unnoted and self.reaches_source(path)):
+        is_ours = made or (may_be_unnoted and self.reaches_source(path))
+        if is_ours or not os.path.lexists(place):
             self.take_back(path, first)
         else:
             self.leave(path, "it has changed since it was linked")
@@ -8243,6 +8267,7 @@ class Undo:
         self.plan.append(Step("leave", path, None, f"left {path}: {reason}"))
 
     def take_back(self, path: str, backup: str) -> None:
+        """Remove what is at the path, and put the backup there if there is one."""
         if self.disk.has(path):
             action, place = partial(remove_link, path), self.disk.now(path)
             if not os.path.islink(place):
@@ -8294,18 +8319,17 @@ class Undo:
         owner = os.path.join(self.home.checkout, self.home.plinkfile or "-")
         for path in paths:
             text = link_text(path) if self.disk.now(path) == path else None
-            if (
-                text
-                and (path, text) not in self.made
-                and not self.is_declared(path)
-                and not set("\t\n") & set(text)
-            ):
-                self.new_entries.append(self.record.entry("cleared", path, text, owner))
-                report = f"removed {path}, a link to {text} that --unlink brings back"
-                self.plan.append(Step("clear", path, partial(remove_link, path), report, "go on"))
-                self.disk.remove(path)
+            if not text or (path, text) in self.made or self.is_declared(path):
+                continue
+            if "\t" in text or "\n" in text:  # the record could not bring it back
+                continue
+            self.new_entries.append(self.record.entry("cleared", path, text, owner))
+            report = f"removed {path}, a link to {text} that --unlink brings back"
+            self.plan.append(Step("clear", path, partial(remove_link, path), report, "go on"))
+            self.disk.remove(path)
 
     def plan_return_of_cleared(self) -> None:
+        """Bring back the links that --prune removed, where their places are free."""
         for entry in reversed(self.record.entries):
             path, text = entry.path, entry.detail
             if entry.kind != "cleared" or entry.owner not in self.owners or not self.is_due(path):
@@ -8625,6 +8649,7 @@ def plan_lines(plinkfile: str, lines: list[str]) -> Iterator[Step]:
 
 
 PRIVATE_KEY = rb"-----BEGIN [A-Z0-9 ]*PRIVATE KEY|AGE-SECRET-KEY-1|PuTTY-User-Key-File"
+NOT_IN_A_GLOB = Regex(r"[\s#$\\'\"[]")  # what make or sh would not read as text there
 
 
 def is_private_key(path: str) -> bool:
@@ -8633,6 +8658,10 @@ def is_private_key(path: str) -> bool:
     with open(path, "rb") as file:
         is_marked = re.search(PRIVATE_KEY, file.read(1 << 16))
     return bool(is_marked or "/private-keys-v1.d/" in path or path.endswith("/secring.gpg"))
+
+
+def is_file_or_directory(path: str) -> bool:
+    return os.path.isfile(path) or os.path.isdir(path)
 
 
 class Adoption:
@@ -8656,6 +8685,7 @@ class Adoption:
         return PlinkError(f"cannot adopt {self.home.short(path)}: {cause}", hint=hint)
 
     def add(self, path: str) -> None:
+        """Take a path that the user named, or refuse it."""
         home = self.home
         if not is_within(path, home.path) and is_within(physical_path(path), home.real):
             path = home.path + physical_path(path)[len(home.real) :]
@@ -8676,17 +8706,14 @@ class Adoption:
             self.add_unlinked(path)
 
     def add_unlinked(self, path: str) -> None:
+        """Choose the source for a path that is not yet linked to one."""
         home = self.home
-        if not (os.path.isfile(path) or os.path.isdir(path)) or "\t" in path or "\n" in path:
+        if not is_file_or_directory(path) or "\t" in path or "\n" in path:
             raise self.refusal(path, "only files and directories with plain names can be")
         is_directory = os.path.isdir(path) and not os.path.islink(path)
         below = [each for each in home.links if each != path and is_within(each, path)]
         if is_directory and path not in home.links and (below or self.is_under_stars(path)):
-            for name in sorted(os.listdir(path)):
-                inner = f"{path}/{name}"
-                if not NEVER_MATCHED.match(name) and (os.path.isfile(inner) or os.path.isdir(inner)):
-                    self.tops[inner] = self.tops.get(path, path)
-                    self.add(inner)
+            self.add_contents(path)
             return
         if below:
             raise self.refusal(path, f"the link {below[0]} would be inside it")
@@ -8699,6 +8726,14 @@ class Adoption:
         parent = first_existing(os.path.dirname(source))
         if not os.path.isdir(parent):
             raise self.refusal(path, f"{relative_to_checkout(parent)} is not a directory")
+
+    def add_contents(self, directory: str) -> None:
+        """Take what is in a directory that cannot itself be a link."""
+        for name in sorted(os.listdir(directory)):
+            inner = f"{directory}/{name}"
+            if not NEVER_MATCHED.match(name) and is_file_or_directory(inner):
+                self.tops[inner] = self.tops.get(directory, directory)
+                self.add(inner)
 
     def is_under_stars(self, directory: str) -> bool:
         """Whether a ** pattern would link the directory's files one by one."""
@@ -8765,32 +8800,35 @@ class Adoption:
                     directories.remove(".git")
 
     def warn_of_what_git_loses(self) -> None:
-        home, private = self.home, []
+        """Say what the next machine would not get, and what to do about it."""
+        home = self.home
+        private = []  # globs for the files that only their owner can read
         globs = PRIVATE_GLOBS + home.values["$(PLINK_PRIVATE)"]
         for path, copy in self.files():
-            shown, copy = home.short(path), relative_to_checkout(copy)
-            if os.path.basename(path) == ".git":
-                hint = f"remove {copy} to commit its files, or add it with git submodule add"
-                warn(
-                    f"{os.path.dirname(shown)} is a repository, and would clone as an empty directory",
-                    hint=hint,
-                )
-            elif os.path.islink(path) or not (os.path.isfile(path) or os.path.isdir(path)):
+            is_repository = os.path.basename(path) == ".git"
+            if not is_repository and (os.path.islink(path) or not is_file_or_directory(path)):
                 continue
-            elif is_private_key(path):
-                hint = "make a key on each machine, or commit it encrypted and let a rule decrypt it"
-                warn(f"{shown} is a private key, so git is told to ignore {copy}", hint=hint)
-            elif os.path.isdir(path) and not os.listdir(path):
-                warn(f"{shown} is empty, and git keeps no empty directory", hint=f"put a file into {copy}")
+            shown = home.short(path)
+            warn_if_git_drops(path, shown, relative_to_checkout(copy))
             name = shown[2:] if shown.startswith("~/") else shown
             if not os.lstat(path).st_mode & 0o044 and not is_listed(name, globs):
-                private.append("/" + re.sub(r"[\s#$\\'\"[]", "?", name.lstrip("/")))
+                private.append("/" + NOT_IN_A_GLOB.sub("?", name.lstrip("/")))
                 globs += " " + private[-1]
         if private:
-            hint = f"add this line to {home.plinkfile}: PLINK_PRIVATE += {' '.join(private)}"
-            warn(
-                "git keeps no modes, so on another machine others could read what is private here", hint=hint
-            )
+            message = "git keeps no modes, so on another machine others could read what is private here"
+            warn(message, hint=f"add this line to {home.plinkfile}: PLINK_PRIVATE += {' '.join(private)}")
+
+
+def warn_if_git_drops(path: str, shown: str, copy: str) -> None:
+    """Warn of a nested repository, a private key or an empty directory."""
+    if os.path.basename(path) == ".git":
+        hint = f"remove {copy} to commit its files, or add it with git submodule add"
+        warn(f"{os.path.dirname(shown)} is a repository, and would clone as an empty directory", hint=hint)
+    elif is_private_key(path):
+        hint = "make a key on each machine, or commit it encrypted and let a rule decrypt it"
+        warn(f"{shown} is a private key, so git is told to ignore {copy}", hint=hint)
+    elif os.path.isdir(path) and not os.listdir(path):
+        warn(f"{shown} is empty, and git keeps no empty directory", hint=f"put a file into {copy}")
 
 
 def copy_in(home: Home, path: str, source: str, top: str | None) -> None:
@@ -9354,6 +9392,7 @@ class Options:
         return word in WORDS and is_early and not is_file
 
     def take(self, word: str) -> None:
+        """Read one word of the command line, and any that belong to it."""
         if self.is_option_word(word):
             word = "--" + word
         name, has_value, value = word.partition("=")
@@ -9386,6 +9425,7 @@ class Options:
         (self.rest if "--adopt" in self.flags else self.files).append(word)
 
     def take_value(self, option: str) -> None:
+        """Read what follows an option that takes a value."""
         word = self.waiting[-1] if self.waiting else ""
         if option == "--set":
             if not ARGUMENT.match(word):
@@ -9403,6 +9443,7 @@ class Options:
             raise UsageError(f"{option} needs a value")
 
     def check(self) -> None:
+        """Refuse what does not go together."""
         jobs = self.jobs
         if len(jobs) > 1 and not jobs <= {"--link", "--prune", "--adopt"}:
             raise UsageError(" and ".join(sorted(jobs)) + " do not go together")
@@ -9411,8 +9452,7 @@ class Options:
         if "--json" in self.flags and jobs != {"--status"}:
             raise UsageError("--json goes with --status")
         if "--adopt" in jobs and (not self.rest or self.files == ["-"]):
-            message = "--adopt needs a path, and a Plink file that it can add to"
-            raise UsageError(message)
+            raise UsageError("--adopt needs a path, and a Plink file that it can add to")
         if "--import" in jobs and self.files == ["-"]:
             raise UsageError("--import needs a Plink file that it can add to")
         if "--recipe" in jobs and len(self.rest) < 3:
@@ -9561,10 +9601,11 @@ def find_checkout(options: Options) -> None:
     if options.files or plink_files_in(".") or "--clone" in options.values:
         return
     found = next(filter(is_own_checkout, parents(here)), None)
+    was_named = "-C" in options.values
     is_plainly_meant = not found and ("--import" in options.jobs or may_start_checkout(here))
-    if may_start and not is_home and (is_plainly_meant or "-C" in options.values):
+    if may_start and not is_home and (is_plainly_meant or was_named):
         return
-    if not found and "-C" in options.values:  # a slip there must not reach another checkout
+    if not found and was_named:  # a slip there must not reach another checkout
         raise UsageError(f"there is no *.plink in {here}; choose the checkout with -C DIR")
     if not found:
         found, options.files = checkout_elsewhere(may_start)
@@ -9611,6 +9652,7 @@ class Command:
             self.goals = [each for each in options.rest if each[:1] != "-" and "=" not in each]
 
     def run(self) -> int:
+        """Read the Plink file, do the job, and return the exit status."""
         options, jobs = self.options, self.jobs
         macros = self.read()
         if "--recipe" in jobs:
@@ -9631,6 +9673,7 @@ class Command:
     # Reading
 
     def read(self) -> Macros:
+        """Keep any new settings, and read the Plink file with them."""
         options = self.options
         arguments = self.arguments()
         settings = read_settings()
