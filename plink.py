@@ -6971,19 +6971,22 @@ def add_patterns(path: str, patterns: list[str], note: str = EXCLUDE_NOTE) -> li
 
 def keep_out_of_git(files: list[LocalFile], note: str = EXCLUDE_NOTE) -> None:
     """Have git ignore the files and all backups. Call it before they are written."""
-    private = {file.path for file in files if file.is_private}
+    # Outside git, only a private file is worth a .gitignore. All that varies then joins it.
+    has_private = any(file.is_private for file in files)
+    wanted = {file.path for file in files if has_private and file.varies}
     for top, named in by_work_tree(file.path for file in files).items():
         ignore_file = top and exclude_file(top)
         if not ignore_file:  # a later git init must be safe too
             ignore_file = ".gitignore"
-            named = {os.path.relpath(physical_path(p)): p for p in named.values() if p in private}
+            named = {os.path.relpath(physical_path(p)): p for p in named.values() if p in wanted}
         patterns = {
             ignore_pattern(name): relative_to_checkout(path)
             for name, path in named.items()
             if not is_within(name, "..")
         }
         if patterns:
-            added = add_patterns(ignore_file, [*patterns, *BACKUP_GLOBS], note)
+            added = add_patterns(ignore_file, list(patterns), note)
+            added += add_patterns(ignore_file, BACKUP_GLOBS)
             tell_of_ignoring(ignore_file, [patterns.get(each, "") for each in added])
 
 

@@ -48,6 +48,13 @@ class Excluding(WithSecret):
         self.git("init", "-q")
         self.assertEqual(self.staged(), [".gitignore", "dotfiles.plink", "netrc.in", "rc"])
 
+    def test_outside_git_a_result_made_from_a_setting_stays_here(self):
+        self.checkout.write("id.in", "@email@")
+        self.declare(".id <= $[template id.in]")
+        self.plink("--set", "email=me@work.example", "--link")
+        self.git("init", "-q")
+        self.assertEqual(self.staged(), [".gitignore", "dotfiles.plink", "id.in", "netrc.in", "rc"])
+
     def test_what_git_already_tracks(self):
         self.plink("--link")
         os.unlink(".gitignore")
