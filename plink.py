@@ -1164,9 +1164,9 @@ class Parser:
         is_usual_name = name.isupper() and name.isidentifier()
         if words(name)[:1] in (["if"], ["elif"]) and masked.startswith("==", start):
             self.extensions.warn(f"a condition starts with !{words(name)[0]}")
-        elif masked.startswith("=> ", start) and not is_usual_name:
-            message = "a link is written with <=; make takes => as an assignment"
-            self.extensions.warn(message)
+        elif masked.startswith(("=> ", "=< "), start) and not is_usual_name:
+            arrow = masked[start : start + 2]
+            self.extensions.warn(f"a link is written with <=; make takes {arrow} as an assignment")
         self.model.body.append(line)
         text = unfold(line[end : len(masked)]).lstrip(BLANK).replace("\\#", "#")
         self.assign(name, statement.operator, text, modifiers=line[:indent])
@@ -3385,6 +3385,7 @@ SYSTEMS.update(dict.fromkeys(["darwin", "mac", "macos", "osx"], "Darwin"))
 OTHER_LANGUAGES = Regex(
     r"^\s*(?:\[|\(|!|not\s|test\s|-[a-z]\s)|\s(?:=|=~|[<>]=?|[&|]|-eq|-ne|-[ao]|and|or|in|is)\s|;\s*then\s*$|:\s*$"
 )
+BARE_WORD = Regex(r"[\w.@*-]{2,}$")
 
 
 def slip_in(comparison: Comparison) -> str:
@@ -3397,6 +3398,11 @@ def slip_in(comparison: Comparison) -> str:
             return "this test is always true; compare with =="
         if other:
             return f"{trim(other.group())!r} is only text here; a test has ==, !=, && and ||"
+    if comparison.right.startswith("="):
+        return f"the last = of {comparison.operator}= is only text here; write {comparison.operator}"
+    for value, glob in operands, operands[::-1]:
+        if value.startswith("$") and "*" in glob and BARE_WORD.match(glob):
+            return f"* is only text here; to match a glob, test $[filter {glob},{value}]"
     left, right = map(unquote, operands)
     for one, another in (left, right), (right, left):
         if one in ("$[os]", "$(os)") and SYSTEMS.get(another.lower(), another) != another:
@@ -3481,6 +3487,7 @@ NEVER_MATCHED_AT_TOP_GLOBS = """plink.py __pycache__ *.plink README* LICENSE* .g
 NEVER_MATCHED_AT_TOP = Regex(
     "(?:" + "|".join(glob_to_regex(each, True) for each in NEVER_MATCHED_AT_TOP_GLOBS) + ")$"
 )
+OTHER_HOME = Regex(r"~[\w.-]+/")
 ONE_STAR = Regex(r"([^*]*)(\*\*?)([^*]*)$")
 SCRIPT = os.path.abspath(globals().get("__file__") or "<stdin>")
 # Every Makefile that a Plink wrote has this line, and so every plink.py has it too.
@@ -3710,6 +3717,10 @@ def check_link_line(macros: Macros, line: Link) -> None:
     both = f"{line.name} {line.source}"
     if "$" in both:
         refuse_sh_variable(macros.model, both)
+    for side in line.name, line.source:
+        if side.startswith("~") and OTHER_HOME.match(side):
+            message = f"{side.partition('/')[0]} is only text here; write ~ for your home, or a whole path"
+            macros.compilation.warn(message, line.where)
     if not both.isascii():
         typed_text = MARKED.sub("", line.where.text)  # and not a name that was found
         if not is_utf8(typed_text) and not is_utf8(unshield(both)):
@@ -4646,6 +4657,8 @@ def finish(macros: Macros, links: list[Link], goals: Sequence[str] = ()) -> Prog
         phony.update(words(macros.peek(unfold(rule.head.prerequisites), rule.at) or ""))
     check_target_macros(macros, links, index)
     check_plinks_macros(macros)
+    warn_of_misspelt_macros(macros)
+    warn_of_globs_that_miss(macros, links)
     warn_of_facts_for_make(macros)
     body = body_with_deferred_values(macros, links, python_rules)
     secrets = built_secrets(macros, links, index, phony)
@@ -4654,7 +4667,8 @@ def finish(macros: Macros, links: list[Link], goals: Sequence[str] = ()) -> Prog
     )
 
 
-FACT_FOR_MAKE = Regex(r"(?<!\$)\$[({](os|arch|host|user|distro)[)}]")
+LIKE_PLINKS_MACRO = Regex(r"PLINK_[A-Z]{4,}$")  # and not PLINK_PY, or PLINK_COPY_MAC
+FACT_FOR_MAKE = Regex(r"(?<!\$)\$[({]((?:os|arch|host|user|distro)(?=[)}])|template(?= ))")
 
 
 def check_plinks_macros(macros: Macros) -> None:
@@ -4670,6 +4684,33 @@ def check_plinks_macros(macros: Macros) -> None:
         refuse_sh_variable(model, text, assignment.where)
         if re.fullmatch(QUOTED, text.strip()):
             warn_once("to make, these quotes are part of the value", assignment.where)
+
+
+def warn_of_misspelt_macros(macros: Macros) -> None:
+    """PLINK_COPIES would be a macro like any other, which nothing reads."""
+    if not macros.model.link_lines:
+        return
+    for name, assignments in macros.model.assignments.items():
+        if LIKE_PLINKS_MACRO.match(name.upper()) and name not in PLINK_MACROS:
+            import difflib
+
+            for meant in difflib.get_close_matches(name.upper(), PLINK_MACROS, 1, 0.8):
+                macros.compilation.warn(f"Plink does not read {name}; write {meant}", assignments[0].where)
+
+
+def warn_of_globs_that_miss(macros: Macros, links: list[Link]) -> None:
+    """A glob may match nothing on this machine. These slips match nothing on any."""
+    for name in "PLINK_PRIVATE", "PLINK_COPY":
+        assignments = macros.model.assignments.get(name, ())
+        by_source = {link.source: link for link in links} if assignments else {}
+        for assignment in assignments:
+            for glob in words(mask_references(str(assignment.text))):
+                if glob.endswith(","):
+                    message = f"the globs in {name} need only spaces between them"
+                    macros.compilation.warn(message, assignment.where)
+                elif glob in by_source and not any(is_listed(link.key, glob) for link in links):
+                    message = f"{name} names links, and {glob} is a source; write {by_source[glob].name}"
+                    macros.compilation.warn(message, assignment.where)
 
 
 def warn_of_facts_for_make(macros: Macros) -> None:

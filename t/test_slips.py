@@ -22,6 +22,17 @@ class Messages(Case):
             "!if $(A) == a:": "':' is only text",
             "if $[os] == Linux": "starts with !if",
             'LINKS = "d/"\n.a <= a': "part of the value",
+            "!if $(A) === a": "write ==",
+            "!if $(A) !== a": "write !=",
+            "!if $[host] == work-*": "$[filter work-*,$[host]]",
+            "!if *.example != $(A)": "$[filter *.example,$(A)]",
+            ".a =< a": "written with <=",
+            ".a <= $(template a.in)": "write $[template]",
+            "~root/.a <= a": "only text",
+            "PLINK_COPIES = .a\n.a <= a": "write PLINK_COPY",
+            "plink_private = .a\n.a <= a": "write PLINK_PRIVATE",
+            "PLINK_COPY = .a, .b\n.a <= a": "only spaces",
+            "PLINK_PRIVATE = token\n.config/t <= token": "write .config/t",
             "!if false": "only 0 and blank",
             "ifeq ($(os),Linux)\nendif": "write $[os]",
             ".$(host) <= a": "write $[host]",
@@ -41,6 +52,10 @@ class Messages(Case):
             "ifeq ($(arch),arm)\nendif",
             "os = a\nifeq ($(os),Linux)\nendif",
             '!if $(A) == "a or b"\n!endif',
+            '!if $(A) == "a*" || $(A) == * || $(A) == =\n!endif',
+            "PLINK = x\nPLINK_PY = x\nPLINK_COPY_MAC = x\n.a <= a",
+            "PLINK_PRIVATE = token $(subst a, b,c) .elsewhere\n.config/token <= token",
+            "~backup <= a",
         ):
             self.transform(text)
             self.assertEqual(self.warnings, "")
@@ -64,6 +79,11 @@ class Messages(Case):
 
 
 class Meant(Case):
+    def test_a_glob_in_a_test_as_the_warning_advises(self):
+        text = "!if $[filter work-*,$[host]]\nyes:\n!endif"
+        self.assertIn("yes:", self.transform("host = work-1\n" + text))
+        self.assertNotIn("yes:", self.transform("host = home\n" + text))
+
     def test_a_carriage_return_in_a_makefile_of_one_line(self):
         for text in "a: ; tr -d '\r' '\r'\n", "a: ; printf x\ry\n":
             self.assertEqual(self.transform(text), text)
