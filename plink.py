@@ -2422,6 +2422,10 @@ class Macros:
                 parts.append(assignment)
         return origin if parts else "undefined", parts
 
+    def is_named(self, name: str) -> bool:
+        """Whether the name is a fact, a setting, or a macro that the file has set."""
+        return name in FACTS or name in self.compilation.settings or self.model.sets(name)
+
     def inherited(self, name: str, has_default: bool) -> tuple[str, str | None]:
         """The origin and the value that a macro has before the file sets it."""
         value = os.environ.get(unshield(name))
@@ -3388,7 +3392,7 @@ OTHER_LANGUAGES = Regex(
 BARE_WORD = Regex(r"[\w.@*-]{2,}$")
 
 
-def slip_in(comparison: Comparison) -> str:
+def slip_in(macros: Macros, comparison: Comparison) -> str:
     """What is wrong with a test that was surely not meant as it will be read."""
     operands = [trim(comparison.left), trim(comparison.right)]
     for operand in operands:
@@ -3407,8 +3411,9 @@ def slip_in(comparison: Comparison) -> str:
     for one, another in (left, right), (right, left):
         if one in ("$[os]", "$(os)") and SYSTEMS.get(another.lower(), another) != another:
             return f"$[os] is never {another}; write {SYSTEMS[another.lower()]}"
-    if "$" not in left + right and left.strip("@") in FACTS:
-        return f"{left} is only text here; write $[{left.strip('@')}]"
+    name = left.strip("@{}")
+    if "$" not in left + right and macros.is_named(name):
+        return f"{left} is only text here; write $[{name}]"
     if not comparison.operator and left.lower() in ("false", "no"):
         return f"{left} is true here: only 0 and blank text are false"
     return ""
@@ -3428,7 +3433,7 @@ def is_met(macros: Macros, test: str, where: Place) -> bool:
         return is_true(value(comparison.left))
 
     alternatives = parse_test(test)
-    for slip in filter(None, (slip_in(each) for group in alternatives for each in group)):
+    for slip in filter(None, (slip_in(macros, each) for group in alternatives for each in group)):
         macros.compilation.warn(slip, where)
     return any(all(map(holds, comparisons)) for comparisons in alternatives)
 
@@ -3939,7 +3944,8 @@ class Template:
         start, end = map(re.escape, marks)
         blank = f"[ \t{NBSP}]*"
         key = rf"([A-Za-z_][A-Za-z0-9_-]*?)(?={end})"
-        self.key = re.compile(rf"{start}(?:{key}|!(?:if|elif|else|endif|fi)\b)")
+        misspelt_key = rf"(?= ?(?:\$[(\[{{])?(\w+)[)\]}}]? ?{end})"
+        self.key = re.compile(rf"{start}(?:{key}|! ?(?:if|elif|else|endif|fi)\b|{misspelt_key})")
         self.directive = re.compile(
             rf"(?<![^\r\n]){blank}{start}{blank}(!(?:if|elif|else|endif))\b"
             rf"([^\r\n]*){end}{blank}(?:\r\n|\r|\n|\Z)"
@@ -3979,16 +3985,25 @@ class Template:
             if value is not None:
                 yield self.text[position : match.start()] + unshield(value)
                 position = match.end() + len(self.end)
-            elif not key or key.isupper():
+            else:
                 self.warn_of_text(match)
         yield self.text[position:stop]
 
     def warn_of_text(self, match: Match[str]) -> None:
         """Tell of what looks like a key or a condition, and is left as it is."""
         key, text = match.group(1), match.group()
-        message = f"{text} stays as text; a condition has a line to itself, within its marks"
-        if key:
+        name = key or match.group(2)
+        meant = name and next(filter(self.macros.is_named, (name, name.upper())), None)
+        if key and key.isupper():
             message = f"there is no macro {key}, so {text}{self.end} stays"
+        elif meant:
+            message = f"this key stays as text; write {self.start}{meant}{self.end}"
+        elif key in ("else", "endif"):
+            message = f"{text}{self.end} stays as text; a condition starts with {self.start}!"
+        elif not name:
+            message = f"{text} stays as text; a condition has a line to itself, within its marks"
+        else:
+            return
         self.macros.compilation.warn(message, self.place(match.start()))
 
 
@@ -9549,11 +9564,23 @@ def is_piped_in(stdin: Any) -> bool:
     return bool(stdin.peek(1)) or not plink_files_in(".")
 
 
+def refuse_misspelt_command(word: str) -> None:
+    """A file that is not there may have been meant as a command."""
+    if not word.isalpha() or os.path.lexists(word):
+        return
+    import difflib
+
+    for meant in difflib.get_close_matches(word, WORDS, 1, 0.7):
+        raise PlinkError(f"there is no file or command {word}", hint=f"did you mean {meant}?")
+
+
 def choose_input(options: Options) -> Any:
     """A path, or standard input if it is named or something is piped in."""
     stdin = getattr(sys.stdin, "buffer", sys.stdin)
     if options.files == ["-"] and stdin is None:
         raise PlinkError("standard input is closed")
+    if options.files and not options.jobs:
+        refuse_misspelt_command(options.files[0])
     if options.files:
         return stdin if options.files == ["-"] else options.files[0]
     is_for_checkout = options.jobs & HOME_JOBS or options.settings or "--clone" in options.values

@@ -140,6 +140,8 @@ class Usage(Case):
             with self.subTest(argv):
                 self.assertEqual(self.plink(*argv, status=2).stdout, "")
         self.assertIn("did you mean --status", self.plink("--staus", status=2).stderr)
+        self.assertIn("did you mean status", self.plink("staus", status=1).stderr)
+        self.assertIn("cannot read a.plink", self.plink("a.plink", status=1).stderr)
 
 
 class Library(Case):

@@ -100,10 +100,22 @@ class Conditions(Case):
             "\n@!endif@\n": "rc.in:2: this !endif has no !if",
             "\n@!if@\n": "rc.in:2: !if needs a test",
             "\nx @!if 1@ y\n": "rc.in:2: warning: @!if stays as text",
+            "\n@! if 1@\n": "rc.in:2: warning: @! if stays as text",
+            "@if 1@\n@endif@\n": "rc.in:2: warning: @endif@ stays as text; a condition starts with @!",
+            "\n@ A @": "rc.in:2: warning: this key stays as text; write @A@",
+            "\n@$(A)@": "rc.in:2: warning: this key stays as text; write @A@",
+            "\n@$[os]@": "rc.in:2: warning: this key stays as text; write @os@",
+            "\n@a@": "rc.in:2: warning: this key stays as text; write @A@",
+            "\n@!if @A@ == 1@\n@!endif@": "rc.in:2: warning: @A@ is only text here; write $[A]",
+            "\n@!if A == 1@\n@!endif@": "rc.in:2: warning: A is only text here; write $[A]",
         }
         for template, message in slips.items():
             self.result(template)
             self.assertIn(message, self.said)
+
+    def test_text_that_only_looks_like_a_key_draws_no_warning(self):
+        text = "me @ work @ $(x)@ @$(other)@ @if (a) @else"
+        self.assertEqual((self.result(text), self.said), (text, ""))
 
 
 class Modes(Case):
