@@ -8556,8 +8556,11 @@ def status_lines(home: Home, rows: list[StatusRow]) -> Iterator[str]:
     for (state, path, source), name in zip(rows, names):
         label = f"\033[{STATE_COLOURS[state]}m{state:9}\033[0m" if has_colour else f"{state:9}"
         padding = " " * (width - display_width(name))
+        if state == "stale" and source == path:  # the record does not say what was copied
+            yield f"{label}  {name}{padding} (a copy)"
+            continue
         if is_within(source, home.checkout):
-            source = source[len(home.checkout) + 1 :]
+            source = source[len(home.checkout) + 1 :] or "."
         cause = f" ({home.faults[path]})" if path in home.faults else ""
         yield f"{label}  {name}{padding} -> {home.short(source)}{cause}"
 

@@ -61,6 +61,7 @@ class Copies(Case):
         self.home.add(".a/dir/mine")
         self.declare(".link <= rc")
         self.assertEqual(self.states()[".rc"], "stale")
+        self.assertRegex(self.plink("--status", status=1).stdout, r"stale +~/.rc +\(a copy\)\n")
         self.assertIn("left " + self.home / ".a/dir", self.plink("--prune").stdout)
         self.assertEqual((self.home.read(".rc"), self.home.has(".a/dir/mine")), ("first", True))
 

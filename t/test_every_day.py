@@ -85,6 +85,7 @@ class Surprises(Case):
     def test_a_link_that_is_the_checkout(self):
         self.move_in("home", "home/.dotfiles")
         self.compile(".dotfiles <= .", "--link")
+        self.assertIn("~/.dotfiles -> .\n", self.plink("--status").stdout)
         self.assertEqual(self.states(), {".dotfiles": "ok"})
 
     def test_a_link_that_was_refused_never_was(self):
