@@ -114,9 +114,9 @@ class Switching(Case):
         self.assertEqual((self.compile(line + "\n** <= p/**").stderr, list(self.states())), ("", [".rc"]))
 
     def test_after_eject_the_checkout_can_go(self):
-        self.checkout.add("dir/x", "shared", "fold/y")
+        self.checkout.add("dir/x", "common", "fold/y")
         self.checkout.write("rc", mode=0o750)
-        for name, text in ("near", "x"), ("far", "../shared"):
+        for name, text in ("near", "x"), ("far", "../common"):
             self.checkout.link("dir/" + name, text)
         self.home.link(".fold", "dots/fold")
         self.install(".rc <= rc\n.dir <= dir\n.fold/y <= fold/y\n.copy <= rc\nPLINK_COPY = .copy")
@@ -126,6 +126,6 @@ class Switching(Case):
         os.chdir("/")
         shutil.rmtree(self.checkout.root)
         read = [self.home.read(name) for name in (".rc", ".copy", ".dir/near", ".dir/far", ".fold/y")]
-        self.assertEqual(read, ["rc", "rc", "dir/x", "shared", "fold/y"])
+        self.assertEqual(read, ["rc", "rc", "dir/x", "common", "fold/y"])
         self.assertEqual((self.home.links(), self.home.mode(".rc")), ([".dir/near"], 0o750))
         self.assertFalse(self.home.has(".local"))
