@@ -229,6 +229,13 @@ def format_message(message: str, where: Place, hint: str = "") -> str:
     return unshield("\n".join(rows)).replace("\033", "^[")
 
 
+def most_like(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
+    """The known word that this one may be a misspelling of, or nothing."""
+    import difflib
+
+    return "".join(difflib.get_close_matches(word, known, 1, likeness))
+
+
 def clip(text: str, size: int) -> str:
     return text if len(text) <= size else text[:size] + "..."
 
@@ -1316,6 +1323,10 @@ def link_text(path: str) -> str | None:
         return None
 
 
+def is_file_or_directory(path: str) -> bool:
+    return os.path.isfile(path) or os.path.isdir(path)
+
+
 def same_file(one: str, other: str) -> bool:
     try:
         return os.path.samefile(one, other)
@@ -2301,13 +2312,8 @@ class Macros:
                 return as_text(run_python(functions[spelling], *map(unshield, arguments)))
             if self.definition(spelling)[0] != "undefined":
                 return self.call_macro(spelling, arguments)
-        import difflib
-
-        known = [*BUILTINS, *functions, *self.model.assignments, *FACTS]
-        close = difflib.get_close_matches(name, known, 1)
-        hint = "write $$[ for a $[ that is the shell's"
-        if close:
-            hint = f"did you mean {close[0]}?"
+        meant = most_like(name, [*BUILTINS, *functions, *self.model.assignments, *FACTS])
+        hint = f"did you mean {meant}?" if meant else "write $$[ for a $[ that is the shell's"
         message = f"there is no function or macro named {clip(name, 60)!r}"
         raise PlinkError(message, hint=hint)
 
@@ -4707,9 +4713,8 @@ def warn_of_misspelt_macros(macros: Macros) -> None:
         return
     for name, assignments in macros.model.assignments.items():
         if LIKE_PLINKS_MACRO.match(name.upper()) and name not in PLINK_MACROS:
-            import difflib
-
-            for meant in difflib.get_close_matches(name.upper(), PLINK_MACROS, 1, 0.8):
+            meant = most_like(name.upper(), PLINK_MACROS, likeness=0.8)
+            if meant:
                 macros.compilation.warn(f"Plink does not read {name}; write {meant}", assignments[0].where)
 
 
@@ -8722,10 +8727,6 @@ def is_private_key(path: str) -> bool:
     return bool(is_marked or "/private-keys-v1.d/" in path or path.endswith("/secring.gpg"))
 
 
-def is_file_or_directory(path: str) -> bool:
-    return os.path.isfile(path) or os.path.isdir(path)
-
-
 class Adoption:
     """Plans what --adopt copies and adds."""
 
@@ -9473,10 +9474,8 @@ class Options:
             while self.waiting:
                 self.take_operand(self.waiting.pop())
         elif word.startswith("-") and word != "-":
-            import difflib
-
-            close = difflib.get_close_matches(name, [*FLAGS, "--clone", "--set", "--unset"], 1)
-            guess = f"; did you mean {close[0]}?" if close else ""
+            meant = most_like(name, [*FLAGS, "--clone", "--set", "--unset"])
+            guess = f"; did you mean {meant}?" if meant else ""
             raise UsageError(f"there is no option {word}{guess}")
         elif ARGUMENT.match(word) and not os.path.isfile(word):
             self.arguments[name] = value
@@ -9571,9 +9570,8 @@ def refuse_misspelt_command(word: str) -> None:
     """A file that is not there may have been meant as a command."""
     if not word.isalpha() or os.path.lexists(word):
         return
-    import difflib
-
-    for meant in difflib.get_close_matches(word, WORDS, 1, 0.7):
+    meant = most_like(word, WORDS, likeness=0.7)
+    if meant:
         raise PlinkError(f"there is no file or command {word}", hint=f"did you mean {meant}?")
 
 
@@ -9713,7 +9711,7 @@ class Command:
         default = "Makefile" if is_path(self.input) or self.jobs else "-"
         output = options.values.get("-o") or os.environ.get("PLINK_OUTPUT") or default
         self.output = "-" if output == "/dev/stdout" else output
-        is_device = os.path.exists(output) and not (os.path.isfile(output) or os.path.isdir(output))
+        is_device = os.path.exists(output) and not is_file_or_directory(output)
         self.is_stream = self.output == "-" or is_device
         if self.is_stream and self.jobs & {"--make", "--check"}:
             raise UsageError("--make and --check need a file as the output")
