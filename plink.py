@@ -7963,8 +7963,8 @@ class Home:
         if os.path.isdir(source) and is_unfetched(source):
             return "no-source"
         if same_file(path, source):
-            has_same_parent = same_file(os.path.dirname(path), os.path.dirname(source))
-            if has_same_parent and identity(path) == identity(source):
+            is_one_file = identity(path) == identity(source)
+            if is_one_file and same_file(os.path.dirname(path), os.path.dirname(source)):
                 return "ok"  # it is the source itself, through a linked parent
             if os.path.islink(path) or os.path.realpath(path) == physical_path(source):
                 return "outdated" if path in self.copies and os.path.islink(path) else "ok"
