@@ -3949,9 +3949,11 @@ class Template:
         self.line, self.counted = 1, 0  # a line's number, and a position in it
         start, end = map(re.escape, marks)
         blank = f"[ \t{NBSP}]*"
-        key = rf"([A-Za-z_][A-Za-z0-9_-]*?)(?={end})"
-        misspelt_key = rf"(?= ?(?:\$[(\[{{])?(\w+)[)\]}}]? ?{end})"
-        self.key = re.compile(rf"{start}(?:{key}|! ?(?:if|elif|else|endif|fi)\b|{misspelt_key})")
+        key = rf"(?P<key>[A-Za-z_][A-Za-z0-9_-]*?)(?={end})"
+        stray_condition = r"! ?(?:if|elif|else|endif|fi)\b"
+        # @ A @, @$(A)@ and the like. It only looks ahead, so that it hides no real key.
+        misspelt_key = rf"(?= ?(?:\$[(\[{{])?(?P<misspelt>\w+)[)\]}}]? ?{end})"
+        self.key = re.compile(rf"{start}(?:{key}|{stray_condition}|{misspelt_key})")
         self.directive = re.compile(
             rf"(?<![^\r\n]){blank}{start}{blank}(!(?:if|elif|else|endif))\b"
             rf"([^\r\n]*){end}{blank}(?:\r\n|\r|\n|\Z)"
@@ -3986,7 +3988,7 @@ class Template:
         for match in self.key.finditer(self.text, position, stop):
             if match.start() < position:  # its first mark ended the last key
                 continue
-            key = match.group(1)
+            key = match.group("key")
             value = key and self.macros.value(key)
             if value is not None:
                 yield self.text[position : match.start()] + unshield(value)
@@ -3997,8 +3999,8 @@ class Template:
 
     def warn_of_text(self, match: Match[str]) -> None:
         """Tell of what looks like a key or a condition, and is left as it is."""
-        key, text = match.group(1), match.group()
-        name = key or match.group(2)
+        key, text = match.group("key"), match.group()
+        name = key or match.group("misspelt")
         meant = name and next(filter(self.macros.is_named, (name, name.upper())), None)
         if key and key.isupper():
             message = f"there is no macro {key}, so {text}{self.end} stays"
@@ -4680,7 +4682,7 @@ def finish(macros: Macros, links: list[Link], goals: Sequence[str] = ()) -> Prog
     check_plinks_macros(macros)
     warn_of_misspelt_macros(macros)
     warn_of_globs_that_miss(macros, links)
-    warn_of_facts_for_make(macros)
+    warn_of_names_left_to_make(macros)
     body = body_with_deferred_values(macros, links, python_rules)
     secrets = built_secrets(macros, links, index, phony)
     return Program(
@@ -4689,7 +4691,8 @@ def finish(macros: Macros, links: list[Link], goals: Sequence[str] = ()) -> Prog
 
 
 LIKE_PLINKS_MACRO = Regex(r"PLINK_[A-Z]{4,}$")  # and not PLINK_PY, or PLINK_COPY_MAC
-FACT_FOR_MAKE = Regex(r"(?<!\$)\$[({]((?:os|arch|host|user|distro)(?=[)}])|template(?= ))")
+# $(os) or $(template ...), where only $[...] has that name.
+LEFT_TO_MAKE = Regex(r"(?<!\$)\$[({]((?:os|arch|host|user|distro)(?=[)}])|template(?= ))")
 
 
 def check_plinks_macros(macros: Macros) -> None:
@@ -4733,14 +4736,14 @@ def warn_of_globs_that_miss(macros: Macros, links: list[Link]) -> None:
                     macros.compilation.warn(message, assignment.where)
 
 
-def warn_of_facts_for_make(macros: Macros) -> None:
+def warn_of_names_left_to_make(macros: Macros) -> None:
     """$(os) in an ifeq or a link line is expanded by make, which has no such macro."""
     model = macros.model
     if model.opaque:  # which may set it
         return
     lines = [(line.name + " " + line.source, line.where) for line in model.link_lines]
     for text, where in model.tests + lines:
-        for name in FACT_FOR_MAKE.findall(text):
+        for name in LEFT_TO_MAKE.findall(text):
             # In a plain makefile, $(arch) may well come from make's command line.
             names_a_system = name == "os" and SYSTEMS.keys() & re.findall(r"\w+", text.lower())
             is_unset = not model.sets(name) and name not in os.environ
@@ -5653,20 +5656,23 @@ flush() {
   recent=""
   IFS=$tab$nl
   [ -n "$dry" ] || [ -z "$missing" ] || make_directories
-  if [ -z "$queue" ]; then
-    :
-  elif [ -n "$dry" ] || call_symlink; then
-    printf '%s -> %s\n' $queue
-  else
-    IFS=$nl
-    start_ln
-    wait
-    for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
-  fi
+  [ -z "$queue" ] || link_queue
   queue=""
   queued=0
   missing=""
   surveyed=""
+}
+
+# Make and report the links. IFS splits the queue into path, text, path, text.
+link_queue() {
+  if [ -n "$dry" ] || call_symlink; then
+    printf '%s -> %s\n' $queue
+    return
+  fi
+  IFS=$nl
+  start_ln
+  wait
+  for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
 }
 
 make_directories() {

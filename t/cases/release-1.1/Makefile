@@ -864,20 +864,23 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 #|   recent=""
 #|   IFS=$tab$nl
 #|   [ -n "$dry" ] || [ -z "$missing" ] || make_directories
-#|   if [ -z "$queue" ]; then
-#|     :
-#|   elif [ -n "$dry" ] || call_symlink; then
-#|     printf '%s -> %s\n' $queue
-#|   else
-#|     IFS=$nl
-#|     start_ln
-#|     wait
-#|     for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
-#|   fi
+#|   [ -z "$queue" ] || link_queue
 #|   queue=""
 #|   queued=0
 #|   missing=""
 #|   surveyed=""
+#| }
+#|
+#| # Make and report the links. IFS splits the queue into path, text, path, text.
+#| link_queue() {
+#|   if [ -n "$dry" ] || call_symlink; then
+#|     printf '%s -> %s\n' $queue
+#|     return
+#|   fi
+#|   IFS=$nl
+#|   start_ln
+#|   wait
+#|   for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
 #| }
 #|
 #| make_directories() {
