@@ -3412,7 +3412,8 @@ def slip_in(macros: Macros, comparison: Comparison) -> str:
         return f"the last = of {comparison.operator}= is only text here; write {comparison.operator}"
     for value, glob in operands, operands[::-1]:
         if value.startswith("$") and "*" in glob and BARE_WORD.match(glob):
-            return f"* is only text here; to match a glob, test $[filter {glob},{value}]"
+            negation = ' == ""' if comparison.operator == "!=" else ""
+            return f"* is only text here; to match a glob, test $[filter {glob},{value}]{negation}"
     left, right = map(unquote, operands)
     for one, another in (left, right), (right, left):
         if one in ("$[os]", "$(os)") and SYSTEMS.get(another.lower(), another) != another:

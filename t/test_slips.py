@@ -84,6 +84,12 @@ class Meant(Case):
         self.assertIn("yes:", self.transform("host = work-1\n" + text))
         self.assertNotIn("yes:", self.transform("host = home\n" + text))
 
+    def test_the_advice_for_a_glob_keeps_a_negation(self):
+        self.transform("!if $(A) != work-*\n!endif")
+        text = "!if " + self.warnings.splitlines()[0].partition(", test ")[2] + "\nyes:\n!endif"
+        for value, is_met in ("work-1", False), ("home", True), ("", True):
+            self.assertEqual("yes:" in self.transform(f"A = {value}\n{text}"), is_met)
+
     def test_a_carriage_return_in_a_makefile_of_one_line(self):
         for text in "a: ; tr -d '\r' '\r'\n", "a: ; printf x\ry\n":
             self.assertEqual(self.transform(text), text)
