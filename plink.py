@@ -35,6 +35,7 @@ import re
 import stat
 import sys
 from collections import namedtuple
+from enum import Enum, Flag
 from functools import partial
 
 TYPE_CHECKING = False
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
         Callable,
         Iterable,
         Iterator,
+        Literal,
         Mapping,
         Match,
         NamedTuple,
@@ -360,8 +362,17 @@ def mask_line(line: str) -> str:
 
 # ---- statements ----------------------------------------------------------------------
 
+if TYPE_CHECKING:
+    PlinksKind = Literal["link", "bang", "brackets", "choice"]
+    StatementKind = Union[
+        PlinksKind,
+        Literal["assignment", "target-macro", "define", "undefine", "modifier"],
+        Literal["rule", "semicolon", "conditional", "include", "directive", "bsd"],
+        Literal["comment", "other"],
+    ]
+
 # A statement that its first word gives away. Before an operator, it is only a name.
-KEYWORDS = {
+KEYWORDS: dict[str, StatementKind] = {
     **dict.fromkeys(("ifeq", "ifneq", "ifdef", "ifndef", "else", "endif"), "conditional"),
     **dict.fromkeys(("include", "-include", "sinclude"), "include"),
     **dict.fromkeys(("export", "unexport", "override", "private"), "modifier"),
@@ -393,12 +404,9 @@ QUOTED_NAME = Regex(rf"\s*(?:{QUOTED})\s*<=")
 
 
 class Statement(NamedTuple):
-    """A logical line, and what kind it is.
+    """A logical line, and what kind it is."""
 
-    Plink's kinds are link, bang, brackets and choice. The others are make's.
-    """
-
-    kind: str
+    kind: StatementKind
     text: str
     masked: str  # by mask_line, so its positions are those of the text
     start: int = 0  # the span of its keyword or operator
@@ -444,7 +452,7 @@ def classify(line: str) -> Statement:
 def classify_by_operator(line: str, masked: str) -> Statement:
     """The first operator decides what a line is, unless a bang comes before it or after a colon."""
     match = OPERATOR.search(masked)
-    kind = match.lastgroup if match else "other"
+    kind: StatementKind = match.lastgroup if match else "other"
     start, end = match.span() if match else (len(masked), 0)
     if "!" in masked and kind != "link":  # a bang may do without its spaces
         match = TIGHT_BANG.search(masked)
@@ -769,7 +777,7 @@ class Assignment:
 class OpaqueStatement(NamedTuple):
     """An include or an eval, with which make may set macros and rules unseen."""
 
-    kind: str
+    kind: Literal["include", "eval"]
     text: str
     at: int
     branch: Branch | None
@@ -795,8 +803,15 @@ class Link:
 
     __slots__ = ("branch", "key", "kind", "name", "source", "where")
 
-    def __init__(self, kind: str, name: str, source: str, where: Place, branch: Branch | None) -> None:
-        self.kind = kind  # a line, a pattern, or a match of one
+    def __init__(
+        self,
+        kind: Literal["line", "pattern", "match"],
+        name: str,
+        source: str,
+        where: Place,
+        branch: Branch | None,
+    ) -> None:
+        self.kind = kind
         self.name = name
         self.source = source
         self.where = where
@@ -857,7 +872,7 @@ class Model:
                 high = middle
         return (history[index] for index in range(low - 1, -1, -1))
 
-    def add_opaque_statement(self, kind: str, text: str) -> None:
+    def add_opaque_statement(self, kind: Literal["include", "eval"], text: str) -> None:
         self.clock += 1
         self.opaque.append(OpaqueStatement(kind, text, self.clock, self.branch))
 
@@ -1248,7 +1263,7 @@ class Parser:
         self.extensions.include(" ".join(ours), is_optional=keyword != "include")
 
 
-HANDLERS: dict[str, Callable[[Parser, Statement], None]] = {
+HANDLERS: dict[StatementKind, Callable[[Parser, Statement], None]] = {
     "assignment": Parser.on_assignment,
     "bang": Parser.on_bang,
     "brackets": Parser.on_brackets,
@@ -1314,6 +1329,15 @@ def content_of(path: str) -> bytes | None:
         return None
     with open(path, "rb") as file:
         return file.read()
+
+
+def file_mode(path: str) -> int:
+    return stat.S_IMODE(os.stat(path).st_mode)
+
+
+def is_closed(path: str) -> bool:
+    """Whether something is there that only its owner can read."""
+    return os.path.exists(path) and not file_mode(path) & 0o044
 
 
 def link_text(path: str) -> str | None:
@@ -1400,28 +1424,34 @@ class Input(NamedTuple):
     """Something outside the Plink file's own text that a compile used.
 
     kind       name            value
-    file       its path        None; Inputs has its content
+    file       its path        "private" if only its owner can read it; Inputs has its content
     path       the path        what is there: file, directory, dangling or nothing
     directory  its path        None; the details are two globs and the names in it
     fact       os, host, ...   what the machine said
     variable   its name        its value in the environment, or None
     program    its name        where PATH has it, or None; the detail is sh's test
     setting    its name        None
-    command    what ran        None, or how it failed
+    command    what ran, or    None, or the message for a failure
+               how it ended
     python     empty           None
     """
 
-    kind: str
+    kind: Literal["file", "path", "directory", "fact", "variable", "program", "setting", "command", "python"]
     name: str = ""
     value: str | None = None
     details: tuple[str, ...] = ()
 
     @property
-    def is_secret(self) -> bool:
-        """Whether what it gave could be a secret."""
+    def is_hidden(self) -> bool:
+        """Whether it could give a secret that a run which only looks must not ask for."""
         if self.kind == "variable":
             return self.value is not None and self.name != "HOME"
         return self.kind in CODE_KINDS
+
+    @property
+    def is_secret(self) -> bool:
+        """Whether what is made from it is private."""
+        return self.is_hidden or (self.kind == "file" and bool(self.value))
 
 
 class SecretNeeded(PlinkError):
@@ -1440,7 +1470,7 @@ class Inputs:
 
     def add(self, *used: Input) -> None:
         """Note inputs. A command is noted before it runs, so that it can be refused."""
-        if self.refuses_secrets and any(each.is_secret for each in used):
+        if self.refuses_secrets and any(each.is_hidden for each in used):
             raise SecretNeeded("this needs a secret")
         self.log += used
 
@@ -1460,7 +1490,7 @@ class Inputs:
         path = relative_to_checkout(path)
         if path not in self.texts:
             self.others[path] = read_bytes(path)
-        self.add(Input("file", path))
+        self.add(Input("file", path, "private" if is_closed(path) else None))
 
     def read(self, path: str) -> bytes:
         """The content of a Plink file or a template."""
@@ -1727,7 +1757,7 @@ class RuleIndex:
             if text is None:
                 ends = (name.rpartition("$")[2] for name in words(mask_line(targets)))
                 text = " ".join("%" + end for end in ends)
-            for name in text.split():
+            for name in map(unshield, text.replace("\\ ", shield(" ")).split()):
                 if "%" in name:
                     self.endings.add(name.rpartition("%")[2])
                 elif name.startswith("~/"):
@@ -1751,6 +1781,10 @@ class RuleIndex:
     def has_recipe(self, name: str) -> bool:
         rules = self.rules_for(name)
         return any(rule.has_recipe or rule.head.colon == "::" for rule in rules)
+
+    def may_make(self, name: str) -> bool:
+        """Whether a rule or a pattern could be for the name."""
+        return name in self.named or name.endswith(tuple(self.endings))
 
     def needs(self, name: str, prerequisite: str) -> bool:
         rules = self.rules_for(name)
@@ -1898,18 +1932,26 @@ def endless_chain(names: str, rule: GeneralRule) -> PlinkError:
 # ---- compilation ---------------------------------------------------------------------
 
 
+class Fill(Enum):
+    """What a compile does with templates."""
+
+    WRITE = "fill them, and write the results"
+    ALL = "only fill them"
+    PUBLIC = "fill those that need no secret"
+    NONE = "only note where their results go"
+
+
 class Mode(NamedTuple):
     """What a compile may do, besides run the file's own commands."""
 
-    # "write" the results, only "fill" them, fill those that are "public", or "skip".
-    templates: str = "write"
+    templates: Fill = Fill.WRITE
     may_change: bool = True  # build what the file needs, and keep answers
     may_ask: bool = True
     is_quiet: bool = False
     is_strict: bool = False  # a template that cannot be filled stops the compile
 
     def as_dry_run(self) -> Mode:
-        templates = "fill" if self.templates == "write" else self.templates
+        templates = Fill.ALL if self.templates is Fill.WRITE else self.templates
         return self._replace(templates=templates, may_change=False)
 
 
@@ -1917,11 +1959,16 @@ class Result(NamedTuple):
     """The file that a template makes."""
 
     path: str
+    marks: tuple[str, str]  # around a key
+    at: int  # the moment of the call, its local macros, and its line
+    names: dict[str, str]
+    where: Place
     template: bytes = b""
     content: bytes | None = None  # None if the template was not filled
     mode: int = 0  # the template's
     is_private: bool = False
     inputs: Sequence[Input] = ()  # what went into it, but for files
+    secrets: Mapping[str, bool] = {}  # the keys from outside the file: did each have a value?
     error: PlinkError | None = None
 
 
@@ -2007,6 +2054,27 @@ GNU_NAMES = """abspath addprefix addsuffix and basename call dir error eval file
     """.split()
 
 
+class View(Enum):
+    """Whose eyes expand a text."""
+
+    COMPILE = "$[...]: the machine's facts and every builtin are there"
+    MAKE = "a link line or a rule's head: only what make itself would see"
+    PEEK = "the same, from the file alone: no environment, disk or command"
+
+
+class Trait(Flag):
+    """How a function is called."""
+
+    PLAIN = 0
+    LAZY = 1  # it expands its own arguments
+    SPACES = 2  # it keeps the spaces around its commas, as all GNU functions do
+    IMPURE = 4  # it looks or acts outside the file
+    GNU = 8  # it is what the name means inside $(...), where GNU make and makepp differ
+
+
+PLAIN_CALL, LAZY, SPACES, IMPURE, GNU = Trait.__members__.values()
+
+
 class OnlyMakeKnows(PlinkError):
     """A value that cannot be worked out while compiling."""
 
@@ -2015,7 +2083,7 @@ class Builtin(NamedTuple):
     """A function of $[...] or $(...). Its parameters say what arguments it takes."""
 
     run: Callable[..., str]
-    traits: list[str]
+    traits: Trait
     takes_macros: bool
     least: int
     most: int
@@ -2025,14 +2093,8 @@ BUILTINS: dict[str, Builtin] = {}
 GNU_BUILTINS: dict[str, Builtin] = {}
 
 
-def builtin(traits: str = "", *names: str) -> Callable[[Function], Function]:
-    """Register a function, under these names or else its own. The traits are:
-
-    lazy    it expands its own arguments
-    spaces  it keeps the spaces around its commas, as all GNU functions do
-    impure  it looks or acts outside the file
-    gnu     it is what the name means inside $(...), where GNU make and makepp differ
-    """
+def builtin(traits: Trait = PLAIN_CALL, *names: str) -> Callable[[Function], Function]:
+    """Register a function, under these names or else its own."""
 
     def register(run: Function) -> Function:
         code = run.__code__
@@ -2040,9 +2102,9 @@ def builtin(traits: str = "", *names: str) -> Callable[[Function], Function]:
         count = code.co_argcount - 1 if takes_macros else code.co_argcount
         least = count - len(run.__defaults__ or ())
         most = END if code.co_flags & 4 else count  # 4 is the flag for *arguments
-        table = GNU_BUILTINS if "gnu" in traits else BUILTINS
+        table = GNU_BUILTINS if GNU in traits else BUILTINS
         for name in names or [run.__name__]:
-            table[name] = Builtin(run, traits.split(), takes_macros, least, most)
+            table[name] = Builtin(run, traits, takes_macros, least, most)
         return run
 
     return register
@@ -2143,25 +2205,18 @@ def make_value(text: str) -> str:
 
 
 class Macros:
-    """Expands make text and $[...], as late as possible, and notes what that used.
-
-    The view says whose eyes expand the text:
-
-    compile   $[...]: the machine's facts and every builtin are there
-    template  the same, but a command that fails is an error
-    make      a link line: only what make itself would see
-    pattern   the same, but where HOME and the checkout are is no input
-    peek      the same, from the file alone: no environment, disk or command
-    """
+    """Expands make text and $[...], as late as possible, and notes what that used."""
 
     def __init__(self, compilation: Compilation) -> None:
         self.compilation = compilation
         self.model = compilation.model
         self.inputs = Inputs()
         # The expansion that is under way.
-        self.view = "compile"
+        self.view = View.COMPILE
         self.at = END
         self.locals: dict[str, str] = {}  # of foreach and call
+        self.is_filling = False  # a template, in which a command that fails is an error
+        self.needs_exports = False  # whether $(shell ...) must see what make would export
         self.memo: dict[tuple[str, int], str] = {}
         self.active: list[Assignment] = []
         self.depth = self.steps = self.impure_calls = 0
@@ -2176,34 +2231,36 @@ class Macros:
         """An evaluator for questions whose answers do not go into the Makefile."""
         aside = Macros(self.compilation)
         aside.inputs.texts = self.inputs.texts
+        aside.needs_exports = True
         return aside
 
-    def evaluate(self, text: str, view: str = "compile", at: int = END) -> str:
+    def evaluate(self, text: str, view: View = View.COMPILE, at: int = END) -> str:
         """Expand text as it stood at a moment of the file."""
         if "$" not in text:
             return text
-        return self.in_view(view, lambda: self.expand_with(text, self.locals, at))
+        return self.within(view, at, self.locals, lambda: self.expand(text))
 
     def peek(self, text: str, at: int = END) -> str | None:
         """What the file alone says that text is, if it says."""
         try:
-            return self.evaluate(text, "peek", at)
+            return self.evaluate(text, View.PEEK, at)
         except (PlinkError, RecursionError):
             return None
 
-    def takes(self, branch: Branch | None, view: str = "make") -> bool:
+    def takes(self, branch: Branch | None) -> bool:
         """Whether make reads the lines in this branch."""
-        return self.in_view(view, lambda: self.is_taken(branch))
+        return self.within(View.MAKE, self.at, self.locals, lambda: self.is_taken(branch))
 
-    def in_view(self, view: str, work: Callable[[], Value]) -> Value:
-        saved = self.view, self.memo
-        self.view, self.memo = view, {}
+    def within(self, view: View, at: int, names: dict[str, str], work: Callable[[], Value]) -> Value:
+        """Do the work in a view, at a moment, and with those local macros."""
+        saved = self.view, self.at, self.locals, self.memo
+        self.view, self.at, self.locals, self.memo = view, at, names, {}
         if not self.depth:
             self.steps = 0
         try:
             return work()
         finally:
-            self.view, self.memo = saved
+            self.view, self.at, self.locals, self.memo = saved
 
     def expand_with(self, text: str, names: dict[str, str], at: int) -> str:
         """Expand with other local macros, or at another moment."""
@@ -2217,7 +2274,7 @@ class Macros:
             self.locals, self.at, self.memo = saved
 
     def use(self, *used: Input) -> None:
-        if self.view != "peek":
+        if self.view is not View.PEEK:
             self.inputs.add(*used)
 
     # Text and calls
@@ -2272,7 +2329,7 @@ class Macros:
         key = name.replace("-", "_")
         is_gnu = opener != "[" and name in GNU_NAMES
         function = (is_gnu and GNU_BUILTINS.get(key)) or BUILTINS.get(key)
-        is_known = bool(function) if is_gnu else self.view in ("compile", "template")
+        is_known = bool(function) if is_gnu else self.view is View.COMPILE
         if not is_known:
             raise OnlyMakeKnows(f"only make knows what $({name} ...) gives")
         if not function or (key in self.compilation.python.functions and not is_gnu):
@@ -2283,19 +2340,19 @@ class Macros:
             bound = "at least " if function.most > function.least else ""
             message = f"{name} takes {bound}{function.least} arguments, not {len(arguments)}"
             raise PlinkError(message, hint="separate them with commas")
-        if "lazy" not in function.traits:
+        if LAZY not in function.traits:
             arguments = [self.expand(part) for part in arguments]
         if key in TAKE_NAMES_APART and not is_gnu and AUTOMATIC_USE.search(arguments[-1]):
             hint = "write $(@F) for the target's name and $(@D) for its directory, or use $(...)"
             raise PlinkError(f"{name} runs while compiling, when $@ and the like have no value", hint=hint)
-        if not is_gnu and "spaces" not in function.traits and len(arguments) > 1:
+        if not is_gnu and SPACES not in function.traits and len(arguments) > 1:
             last = arguments.pop().lstrip(BLANK)
             arguments = [*(part.strip(BLANK) for part in arguments), last]
         return self.apply(function, arguments)
 
     def apply(self, function: Builtin, arguments: list[str]) -> str:
-        if "impure" in function.traits:
-            if self.view == "peek":
+        if IMPURE in function.traits:
+            if self.view is View.PEEK:
                 raise OnlyMakeKnows("this looks outside the file")
             self.impure_calls += 1
         if function.takes_macros:
@@ -2344,7 +2401,7 @@ class Macros:
         if is_simple or not parts[0].text:
             values = [value for value in values if value]
         value = join_within_limit(values, " ")
-        if self.view == "template" and not value.strip():
+        if self.is_filling and not value.strip():
             # A command that failed before the template asked must not blank a secret.
             for used in self.inputs.since(mark):
                 if used.kind == "command" and used.value:
@@ -2356,7 +2413,7 @@ class Macros:
     def assigned_value(self, name: str, assignment: Assignment, is_simple: bool) -> str:
         """What one assignment gives: now, or once and as things stood on its line."""
         self.use(*assignment.inputs)
-        may_remember = self.view != "peek"
+        may_remember = self.view is not View.PEEK
         if assignment.value is not None and (may_remember or assignment.operator == "text"):
             return assignment.value
         if assignment in self.active:
@@ -2377,11 +2434,11 @@ class Macros:
     def expand_on_its_line(self, name: str, assignment: Assignment) -> str:
         """An assignment's value, with the macros as they stood where it was made."""
         if assignment.operator == "python":
-            if self.view == "peek":
+            if self.view is View.PEEK:
                 raise OnlyMakeKnows("this value is deferred")
             self.use(Input("python"))
             return self.expand(make_value(as_text(run_python(assignment.text))))
-        if f"({name})" in assignment.text and self.view != "peek":
+        if f"({name})" in assignment.text and self.view is not View.PEEK:
             # X := $(X) more, many times over: from the first on, so that nothing nests.
             for earlier in self.run_of_appends(name, assignment.at):
                 self.assigned_value(name, earlier, True)
@@ -2444,17 +2501,17 @@ class Macros:
             return "file", "/bin/sh" if name == "SHELL" else self.model.makefile
         if name in PLACES:
             return self.place(name)
-        if self.view == "peek":
+        if self.view is View.PEEK:
             if name in PLINK_MACROS or has_default:
                 return "undefined", None
             raise OnlyMakeKnows("the environment may set this")
-        if name in MAKES_PROGRAMS and value is None and self.view in ("compile", "template"):
+        if name in MAKES_PROGRAMS and value is None and self.view is View.COMPILE:
             self.use(Input("variable", name), Input("command", "make"))
             return "default", makes_default(name, is_posix=".POSIX" in self.rule_index().named)
         if MAKES_OWN.match(name) and (value is None or name.startswith("MAKE")):
             hint = f"set it, or write $$({name})"
             raise OnlyMakeKnows(f"only make knows $({name})", hint=hint)
-        if value is None and name in FACTS and self.view in ("compile", "template"):
+        if value is None and name in FACTS and self.view is View.COMPILE:
             value = machine_fact(name)
             self.use(Input("variable", name), Input("fact", name, value))
             return "default", value
@@ -2464,12 +2521,12 @@ class Macros:
 
     def place(self, name: str) -> tuple[str, str | None]:
         """The origin and the value of HOME, PWD or CURDIR. A path is never syntax."""
-        if self.view == "peek":
+        if self.view is View.PEEK:
             return "environment", "/" + name
         origin, value = "environment", os.environ.get(name)
         if name == "CURDIR" or (name == "PWD" and not same_file(value or "", ".")):
             origin, value = "file", os.getcwd()
-        if self.view != "pattern":
+        if self.view is View.COMPILE:
             self.use(Input("variable" if name == "HOME" else "fact", name, value))
         return origin, value and shield(value)
 
@@ -2477,7 +2534,7 @@ class Macros:
 
     def refuse_to_guess(self, name: str, since: int) -> None:
         """Raise if an include or an eval of make's may have set the macro."""
-        if self.view == "peek":
+        if self.view is View.PEEK:
             return
         for statement in reversed(self.model.opaque):
             if statement.at < since:
@@ -2508,7 +2565,7 @@ class Macros:
             for path in self.paths_named(word):
                 self.inputs.watch(path)
                 text = os.fsdecode(read_bytes(path)) if os.path.isfile(path) else ""
-                is_unseen = path[0] == "<" or (not text and self.can_build(path))
+                is_unseen = path[0] == "<" or (not text and self.rule_index().may_make(path))
                 if is_unseen or INCLUDES.search(text) or may_assign(text, name):
                     return self.is_taken(statement.branch)
         return False
@@ -2528,7 +2585,7 @@ class Macros:
 
     def holds(self, branch: Branch) -> bool:
         """The outcome of the branch's own test, as things stood on its line."""
-        key = ("\0" + self.view, branch.at)
+        key = ("\0" + self.view.name, branch.at)
         if key not in self.memo:
             saved, self.at = self.at, branch.at
             try:
@@ -2560,7 +2617,7 @@ class Macros:
         is_equal = unshield(self.expand(left)) == unshield(self.expand(right))
         return is_equal != bool(negation)
 
-    # Files, and the rules so far
+    # Names of files
 
     def glob(self, pattern: str, is_deep: bool = True) -> list[str]:
         if pattern.startswith("~/"):
@@ -2576,69 +2633,78 @@ class Macros:
         index.update(self.model.rules, self.peek)
         return index
 
-    def names_in(self, text: str, at: int) -> list[str]:
-        """The targets or prerequisites that text in a rule's head comes to."""
-        if (text, at) not in self.rule_names:
-            value = self.evaluate(unfold(text).replace("\\ ", shield(" ")), "pattern", at)
-            names = (name for name in split_paths(value) if name != "|")
-            self.rule_names[text, at] = [re.sub(r"^\./", "", name) for name in names]
-        return self.rule_names[text, at]
 
-    def rules_so_far(self) -> Iterator[tuple[str, Rule]]:
-        """Each target of the rules that make would have read by now, with its rule."""
-        for rule in self.rule_index().rules():
-            if rule.branch not in self.rule_branches:
-                self.rule_branches[rule.branch] = self.takes(rule.branch, "pattern")
-            if self.rule_branches[rule.branch]:
-                for target in self.names_in(rule.head.targets, rule.at):
-                    yield target, rule
+# ---- rules so far --------------------------------------------------------------------
 
-    def phony_so_far(self) -> set[str]:
-        phony = set(self.compilation.phony)
-        for target, rule in self.rules_so_far():
-            if target == ".PHONY":
-                phony.update(self.names_in(rule.head.prerequisites, rule.at))
-        for general in self.compilation.python.rules.values():
-            if not general.regex and general.is_phony(general.target):
-                phony.add(general.target)
-        return phony
 
-    def pattern_search(self) -> PatternSearch:
-        """A search among all the patterns and file targets so far."""
-        names: set[str] = set()
-        patterns: list[GeneralRule] = []
-        for target, rule in self.rules_so_far():
-            pattern = self.as_pattern(target, rule, has_suffixes=".SUFFIXES" in names)
-            if pattern:
-                patterns.append(pattern)
-            else:
-                names.add(target)
-        for general in self.compilation.python.rules.values():
-            if general.regex:
-                patterns.append(general)
-            else:
-                names.add(general.target)
-        files = {name for name in names if not NOT_A_FILE.search(name)}
-        may_call = not self.compilation.open_files
-        return PatternSearch(patterns, files - self.phony_so_far(), may_call)
+def names_in(macros: Macros, text: str, at: int) -> list[str]:
+    """The targets or prerequisites that text in a rule's head comes to."""
+    if (text, at) not in macros.rule_names:
+        value = macros.evaluate(unfold(text).replace("\\ ", shield(" ")), View.MAKE, at)
+        names = (name for name in split_paths(value) if name != "|")
+        macros.rule_names[text, at] = [re.sub(r"^\./", "", name) for name in names]
+    return macros.rule_names[text, at]
 
-    def as_pattern(self, target: str, rule: Rule, has_suffixes: bool) -> GeneralRule | None:
-        """A pattern rule or a suffix rule of make's, in the form that can be run."""
-        prerequisites = rule.head.prerequisites
-        suffixes = has_suffixes and re.fullmatch(r"(\.\w+)(\.\w+)", target)
-        if rule.has_recipe and "%" in target:
-            names = self.names_in(prerequisites, rule.at)
-        elif rule.has_recipe and suffixes and not prerequisites.strip():
-            target, names = "%" + suffixes.group(2), ["%" + suffixes.group(1)]
+
+def rules_so_far(macros: Macros) -> Iterator[tuple[str, Rule]]:
+    """Each target of the rules that make would have read by now, with its rule."""
+    for rule in macros.rule_index().rules():
+        if rule.branch not in macros.rule_branches:
+            macros.rule_branches[rule.branch] = macros.takes(rule.branch)
+        if macros.rule_branches[rule.branch]:
+            for target in names_in(macros, rule.head.targets, rule.at):
+                yield target, rule
+
+
+def phony_so_far(macros: Macros) -> set[str]:
+    phony = set(macros.compilation.phony)
+    for target, rule in rules_so_far(macros):
+        if target == ".PHONY":
+            phony.update(names_in(macros, rule.head.prerequisites, rule.at))
+    for general in macros.compilation.python.rules.values():
+        if not general.regex and general.is_phony(general.target):
+            phony.add(general.target)
+    return phony
+
+
+def pattern_search(macros: Macros) -> PatternSearch:
+    """A search among all the patterns and file targets so far."""
+    names: set[str] = set()
+    patterns: list[GeneralRule] = []
+    for target, rule in rules_so_far(macros):
+        pattern = as_pattern(macros, target, rule, has_suffixes=".SUFFIXES" in names)
+        if pattern:
+            patterns.append(pattern)
         else:
-            return None
-        pattern = GeneralRule(target, rule.where, is_makes=True)
-        pattern.prerequisites = [name for name in names if name != self.model.makefile]
-        return pattern
+            names.add(target)
+    for general in macros.compilation.python.rules.values():
+        if general.regex:
+            patterns.append(general)
+        else:
+            names.add(general.target)
+    files = {name for name in names if not NOT_A_FILE.search(name)}
+    may_call = not macros.compilation.open_files
+    return PatternSearch(patterns, files - phony_so_far(macros), may_call)
 
-    def can_build(self, path: str) -> bool:
-        """Whether a rule so far can make the file."""
-        return self.pattern_search().can_make(path)
+
+def as_pattern(macros: Macros, target: str, rule: Rule, has_suffixes: bool) -> GeneralRule | None:
+    """A pattern rule or a suffix rule of make's, in the form that can be run."""
+    prerequisites = rule.head.prerequisites
+    suffixes = has_suffixes and re.fullmatch(r"(\.\w+)(\.\w+)", target)
+    if rule.has_recipe and "%" in target:
+        names = names_in(macros, prerequisites, rule.at)
+    elif rule.has_recipe and suffixes and not prerequisites.strip():
+        target, names = "%" + suffixes.group(2), ["%" + suffixes.group(1)]
+    else:
+        return None
+    pattern = GeneralRule(target, rule.where, is_makes=True)
+    pattern.prerequisites = [name for name in names if name != macros.model.makefile]
+    return pattern
+
+
+def can_build(macros: Macros, path: str) -> bool:
+    """Whether a rule so far can make the file."""
+    return pattern_search(macros).can_make(path)
 
 
 # ---- functions of words --------------------------------------------------------------
@@ -2655,7 +2721,7 @@ def is_true(text: str) -> bool:
     return trim(text) not in ("", "0")
 
 
-@builtin("lazy", "and")
+@builtin(LAZY, "and")
 def and_(macros: Macros, *conditions: str) -> str:
     """The last condition, unless one is empty."""
     value = ""
@@ -2666,37 +2732,37 @@ def and_(macros: Macros, *conditions: str) -> str:
     return value
 
 
-@builtin("lazy", "or")
+@builtin(LAZY, "or")
 def or_(macros: Macros, *conditions: str) -> str:
     """The first condition that is not empty."""
     return next(filter(None, (macros.expand(each.strip(BLANK)) for each in conditions)), "")
 
 
-@builtin("lazy spaces", "if")
+@builtin(LAZY | SPACES, "if")
 def if_(macros: Macros, condition: str, then: str, otherwise: str = "") -> str:
     """One text or the other, by whether the condition is blank."""
     return macros.expand(then if macros.expand(condition).strip(BLANK) else otherwise)
 
 
-@builtin("lazy gnu", "if")
+@builtin(LAZY | GNU, "if")
 def gnu_if(macros: Macros, condition: str, then: str, otherwise: str = "") -> str:
     """A condition that expands to white space is true."""
     return macros.expand(then if macros.expand(condition.strip(BLANK)) else otherwise)
 
 
-@builtin("lazy spaces")
+@builtin(LAZY | SPACES)
 def iftrue(macros: Macros, condition: str, then: str, otherwise: str = "") -> str:
     """The same as if, but 0 is false too."""
     return macros.expand(then if is_true(macros.expand(condition)) else otherwise)
 
 
-@builtin("spaces")
+@builtin(SPACES)
 def addprefix(prefix: str, text: str) -> str:
     """Put prefix before each word."""
     return join_words(prefix + word for word in words(text))
 
 
-@builtin("spaces")
+@builtin(SPACES)
 def addsuffix(suffix: str, text: str) -> str:
     """Put suffix after each word."""
     return join_words(word + suffix for word in words(text))
@@ -2708,7 +2774,7 @@ def call(macros: Macros, name: str, *arguments: str) -> str:
     return macros.call_defined(name.strip(BLANK), [each.strip(BLANK) for each in arguments])
 
 
-@builtin("gnu", "call")
+@builtin(GNU, "call")
 def gnu_call(macros: Macros, name: str, *arguments: str) -> str:
     """The name may be a function's, or nothing's."""
     name = name.strip(BLANK)
@@ -2728,7 +2794,7 @@ def filter_words(patterns: str, text: str, keep: bool) -> str:
     return " ".join(word for word in words(text) if is_matched(unshield(word)) == keep)
 
 
-@builtin("", "filter")
+@builtin(PLAIN_CALL, "filter")
 def filter_(patterns: str, text: str) -> str:
     """The words that match a % pattern or a glob."""
     return filter_words(patterns, text, keep=True)
@@ -2745,19 +2811,19 @@ def quote_globs(patterns: str) -> str:
     return " ".join(shield(word).replace(shield("%"), "%", 1) for word in words(patterns))
 
 
-@builtin("gnu", "filter")
+@builtin(GNU, "filter")
 def gnu_filter(patterns: str, text: str) -> str:
     """There are no globs."""
     return filter_(quote_globs(patterns), text)
 
 
-@builtin("gnu", "filter_out")
+@builtin(GNU, "filter_out")
 def gnu_filter_out(patterns: str, text: str) -> str:
     """There are no globs."""
     return filter_out(quote_globs(patterns), text)
 
 
-@builtin("spaces")
+@builtin(SPACES)
 def findstring(part: str, text: str) -> str:
     """The part, if the text holds it."""
     return part if unshield(part) in unshield(text) else ""
@@ -2775,7 +2841,7 @@ def lastword(text: str) -> str:
     return "".join(words(text)[-1:])
 
 
-@builtin("lazy spaces")
+@builtin(LAZY | SPACES)
 def foreach(macros: Macros, name: str, items: str, text: str) -> str:
     """Expand the text once for each word, with the named macro set to it."""
     name, outer = macros.expand(name).strip(BLANK), macros.locals
@@ -2785,7 +2851,7 @@ def foreach(macros: Macros, name: str, items: str, text: str) -> str:
     )
 
 
-@builtin("spaces")
+@builtin(SPACES)
 def join(first: str, second: str) -> str:
     """Join two lists word by word."""
     left, right = words(first), words(second)
@@ -2798,7 +2864,7 @@ def patsubst(pattern: str, replacement: str, text: str) -> str:
     return replace_words(pattern, replacement, text)
 
 
-@builtin("gnu", "patsubst")
+@builtin(GNU, "patsubst")
 def gnu_patsubst(pattern: str, replacement: str, text: str) -> str:
     """A pattern with no % leaves the spacing as it is."""
     if "%" in pattern:
@@ -2819,7 +2885,7 @@ def strip(text: str) -> str:
     return " ".join(words(text))
 
 
-@builtin("spaces")
+@builtin(SPACES)
 def subst(old: str, new: str, text: str) -> str:
     """Replace text wherever it stands."""
     if not old:
@@ -2830,7 +2896,7 @@ def subst(old: str, new: str, text: str) -> str:
     return text
 
 
-@builtin("gnu", "subst")
+@builtin(GNU, "subst")
 def gnu_subst(old: str, new: str, text: str) -> str:
     """Empty text is found once, at the end."""
     return subst(old, new, text) if old else text + new
@@ -2853,13 +2919,13 @@ def wordlist(first: str, second: str, text: str | None = None) -> str:
     return " ".join(items[max(indices[0], 1) - 1 : max(indices[1], 0)])
 
 
-@builtin("gnu", "word")
+@builtin(GNU, "word")
 def gnu_word(index: str, text: str) -> str:
     """An index is positive."""
     return gnu_wordlist(index, index, text)
 
 
-@builtin("gnu", "wordlist")
+@builtin(GNU, "wordlist")
 def gnu_wordlist(first: str, last: str, text: str) -> str:
     """The spacing between the words stays."""
     spans = [match.span() for match in WORD.finditer(text)][
@@ -2868,13 +2934,13 @@ def gnu_wordlist(first: str, last: str, text: str) -> str:
     return text[spans[0][0] : spans[-1][1]] if spans else ""
 
 
-@builtin("", "words")
+@builtin(PLAIN_CALL, "words")
 def count_words(text: str) -> str:
     """How many words there are."""
     return str(len(words(text)))
 
 
-@builtin("lazy")
+@builtin(LAZY)
 def xargs(macros: Macros, command: str, arguments: str, ending: str = "", length: str = "1000") -> str:
     """Lines that each hold the command and as many of the arguments as fit."""
     # The lines are a recipe, so $@ and the like are left for make.
@@ -2899,14 +2965,14 @@ def origin(macros: Macros, name: str) -> str:
     return "automatic" if name in macros.locals else macros.definition(name)[0]
 
 
-@builtin("gnu")
+@builtin(GNU)
 def flavor(macros: Macros, name: str) -> str:
     """Whether a macro is expanded at each use, or was once."""
     parts = macros.definition(name)[1]
     return "undefined" if not parts else "simple" if ":=" in parts[0].operator else "recursive"
 
 
-@builtin("gnu", "value")
+@builtin(GNU, "value")
 def gnu_value(macros: Macros, name: str) -> str:
     """A macro's text, unexpanded."""
     parts = macros.definition(name)[1]
@@ -2915,7 +2981,7 @@ def gnu_value(macros: Macros, name: str) -> str:
     return " ".join(part.text for part in parts)
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def info(macros: Macros, text: str) -> str:
     """Say the text."""
     if not macros.compilation.mode.is_quiet:
@@ -2923,13 +2989,13 @@ def info(macros: Macros, text: str) -> str:
     return ""
 
 
-@builtin("impure", "print")
+@builtin(IMPURE, "print")
 def print_(macros: Macros, text: str) -> str:
     """Say the text, and give it."""
     return info(macros, text) + text
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def warning(macros: Macros, text: str) -> str:
     """Say the text, with the file and line."""
     macros.compilation.warn(text)
@@ -2949,19 +3015,19 @@ def absolute_names(macros: Macros, names: str) -> Iterator[str]:
     return (name if name[0] == "/" else f"{macros.value('CURDIR')}/{name}" for name in words(names))
 
 
-@builtin("impure", "abspath", "absolute_filename")
+@builtin(IMPURE, "abspath", "absolute_filename")
 def abspath(macros: Macros, names: str) -> str:
     """The names from the root, without . or .. in them."""
     return join_words(os.path.normpath("/" + path.lstrip("/")) for path in absolute_names(macros, names))
 
 
-@builtin("impure", "realpath", "absolute_filename_nolink")
+@builtin(IMPURE, "realpath", "absolute_filename_nolink")
 def realpath(macros: Macros, names: str) -> str:
     """The names from the root, with links followed."""
     return shield_words(os.path.realpath(unshield(path)) for path in absolute_names(macros, names))
 
 
-@builtin("impure gnu", "realpath")
+@builtin(IMPURE | GNU, "realpath")
 def gnu_realpath(macros: Macros, names: str) -> str:
     """A name that is not there is dropped."""
     there = (p for p in split_paths(names) if p == macros.model.makefile or macros.inputs.exists(p))
@@ -2985,7 +3051,7 @@ def suffix(names: str) -> str:
     return join_words(split_suffix(name)[1] for name in words(names))
 
 
-@builtin("", "dir")
+@builtin(PLAIN_CALL, "dir")
 def dir_(names: str) -> str:
     """The directory of each name, with its slash."""
     return " ".join(name[: name.rfind("/") + 1] or "./" for name in words(names))
@@ -3003,7 +3069,7 @@ def notdir(names: str) -> str:
     return " ".join(name.rpartition("/")[2] for name in words(names))
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def filesubst(pattern: str, replacement: str, names: str) -> str:
     """The same as patsubst, however the directory before the % is spelt."""
     cut = pattern.partition("%")[0].rfind("/") + 1
@@ -3019,7 +3085,7 @@ def filesubst(pattern: str, replacement: str, names: str) -> str:
     return join_words(map(replace, words(names)))
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def relative_filename(names: str, slash: str = "") -> str:
     """The names from here; with a true second argument, each holds a slash."""
     found = words(relative_to(names))
@@ -3028,7 +3094,7 @@ def relative_filename(names: str, slash: str = "") -> str:
     return " ".join(found)
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def relative_to(names: str, directory: str = ".") -> str:
     """The names from a directory; from the root, if the way leads through it or the homes."""
     start = os.path.abspath(unshield(directory.strip(BLANK)) or ".")
@@ -3039,13 +3105,13 @@ def relative_to(names: str, directory: str = ".") -> str:
     )
 
 
-@builtin("impure gnu", "wildcard")
+@builtin(IMPURE | GNU, "wildcard")
 def gnu_wildcard(macros: Macros, patterns: str) -> str:
     """Only what is on the disk, and no **."""
     return shield_words(p for each in words(patterns) for p in macros.glob(each, is_deep=False))
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def filter_out_dirs(macros: Macros, names: str) -> str:
     """The names that are not directories."""
     return " ".join(
@@ -3053,7 +3119,7 @@ def filter_out_dirs(macros: Macros, names: str) -> str:
     )
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def findfile(macros: Macros, name: str, directories: str = "") -> str:
     """The file's full name in the first of the directories, or of PATH, that has it."""
     name = unshield(name.strip(BLANK))
@@ -3066,7 +3132,7 @@ def findfile(macros: Macros, name: str, directories: str = "") -> str:
     return shield(os.path.abspath(found)) if found else ""
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def find_program(macros: Macros, names: str) -> str:
     """The first of the programs that is on PATH, else not-found."""
     for name in split_paths(names):
@@ -3075,7 +3141,7 @@ def find_program(macros: Macros, names: str) -> str:
     return "not-found"
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def find_first_upwards(macros: Macros, names: str) -> str:
     """The first of the files in this directory or the nearest above, on this file system."""
     macros.use(Input("fact", "CURDIR", os.getcwd()))
@@ -3084,25 +3150,25 @@ def find_first_upwards(macros: Macros, names: str) -> str:
         if os.stat(directory).st_dev != os.stat(here).st_dev:
             break
         for path in (os.path.join(directory, name) for name in split_paths(names)):
-            if macros.inputs.exists(path) or macros.can_build(os.path.relpath(path)):
+            if macros.inputs.exists(path) or can_build(macros, os.path.relpath(path)):
                 return shield(path)
     raise PlinkError(f"{' or '.join(words(names))} is not in this directory or one above")
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def find_upwards(macros: Macros, names: str) -> str:
     """Each of the files, in this directory or the nearest above that has it."""
     return " ".join(find_first_upwards(macros, name) for name in words(names))
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def first_available(macros: Macros, names: str) -> str:
     """The first of the files that is there or can be built."""
     paths = (os.path.expanduser(path) for path in split_paths(names))
-    return shield(next((p for p in paths if macros.inputs.exists(p) or macros.can_build(p)), ""))
+    return shield(next((p for p in paths if macros.inputs.exists(p) or can_build(macros, p)), ""))
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def mktemp(macros: Macros, prefix: str) -> str:
     """A new name, in which random letters replace the last Xs; for /, the last name again."""
     macros.use(Input("command", "mktemp"))
@@ -3145,12 +3211,12 @@ def quote_marked(command: str, escape: Callable[[str], str] = str) -> str:
     return SH_TOKEN.sub(replace, command) if MARKED.search(command) else command
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def shell(macros: Macros, command: str) -> str:
     """What the command prints, on one line."""
     import subprocess
 
-    if macros.view == "make" and macros.model.has_export:
+    if macros.needs_exports and macros.model.has_export:
         raise OnlyMakeKnows("only make knows which macros $(shell ...) sees")
     macros.use(Input("command", "shell"))
     program = [*words(macros.value("SHELL") or "/bin/sh"), "-c", quote_marked(command)]
@@ -3162,13 +3228,17 @@ def shell(macros: Macros, command: str) -> str:
     except OSError as error:
         raise PlinkError(f"cannot run {program[0]}: {error.strerror}") from None
     check_size(len(output))
+    text = os.fsdecode(output.replace(b"\0", b"")).replace("\r\n", "\n").rstrip("\n")
     if process.returncode:
         failure = f"a command failed with status {process.returncode}"
-        if macros.view == "template":
+        if macros.is_filling:
             raise PlinkError(failure)
-        macros.use(Input("command", "shell", failure))
-    text = os.fsdecode(output.replace(b"\0", b"")).replace("\r\n", "\n")
-    return text.rstrip("\n").replace("\n", " ")
+        macros.use(Input("command", "failed", failure))
+    if not text.strip():
+        macros.use(Input("command", "printed nothing"))
+    if "\n" in text:
+        macros.use(Input("command", "printed lines"))
+    return text.replace("\n", " ")
 
 
 # ---- functions of rules --------------------------------------------------------------
@@ -3185,7 +3255,7 @@ C_INCLUDE = Regex(r'(?m)^[ \t]*#[ \t]*include[ \t]*["<]([^">\n]+)[">]')
 
 def buildable(macros: Macros, glob: str) -> list[str]:
     """The files that match a glob and that the rules so far can build."""
-    search = macros.pattern_search()
+    search = pattern_search(macros)
     guesses = {unshield(glob)}
     if is_glob(glob):
         guesses = set(search.made)
@@ -3230,7 +3300,7 @@ def find_for_each(names: str, find: Callable[[str], Iterable[str]]) -> str:
     return shield_words(path for name in words(names) for path in sorted(set(find(name))))
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def wildcard(macros: Macros, patterns: str) -> str:
     """The files that match, in order: on the disk, or to be built by the rules so far."""
 
@@ -3241,33 +3311,33 @@ def wildcard(macros: Macros, patterns: str) -> str:
     return find_for_each(patterns, find)
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def only_targets(macros: Macros, names: str) -> str:
     """The names that a rule makes."""
     return find_for_each(names, partial(targets_matching, macros))
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def only_nontargets(macros: Macros, names: str) -> str:
     """The names that no rule makes."""
     return find_for_each(names, lambda n: set(macros.paths_named(n)) - targets_matching(macros, n))
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def only_phony_targets(macros: Macros, names: str) -> str:
     """The names that are phony targets."""
-    targets = [name for each in with_later_rules(macros) for name in each.phony_so_far()]
+    targets = [name for each in with_later_rules(macros) for name in phony_so_far(each)]
     return find_for_each(names, lambda name: filter(glob_matcher([name]), targets))
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def phony(macros: Macros, names: str) -> str:
     """The names, which are now phony."""
     macros.compilation.phony += words(require_make_safe(names))
     return names
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def temporary(macros: Macros, names: str) -> str:
     """The names, whose absence is no reason for GNU make to rebuild."""
     macros.compilation.secondary += words(require_make_safe(names))
@@ -3277,11 +3347,11 @@ def temporary(macros: Macros, names: str) -> str:
 def source_of(macros: Macros, target: str) -> str | None:
     """The source that an object is compiled from."""
     names: list[Any] = []
-    for name, rule in macros.rules_so_far():
+    for name, rule in rules_so_far(macros):
         if name == target:
             known = macros.peek(unfold(rule.head.prerequisites), rule.at)
             names += split_paths(known or "")
-    by_pattern = macros.pattern_search().resolve(target)
+    by_pattern = pattern_search(macros).resolve(target)
     from_python = macros.compilation.python.rules.get(target)
     for other in by_pattern, from_python:
         names += other.prerequisites if other else ()
@@ -3304,7 +3374,7 @@ def headers_of(macros: Macros, source: str, directories: list[str]) -> list[str]
     return names
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
     """The seeds, and each candidate x.o whose header x.h a source of the result includes."""
 
@@ -3331,7 +3401,7 @@ def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
     return shield_words(found)
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def infer_linker(macros: Macros, objects: str) -> str:
     """The compiler for the objects' sources: Fortran's, else C++'s, else C's."""
     sources = [source_of(macros, path) or "" for path in split_paths(objects)]
@@ -3590,7 +3660,7 @@ class Pattern:
         self.directory = directory + slash
         in_checkout = os.path.relpath(os.path.realpath(self.directory))
         self.in_checkout = "" if in_checkout == "." else in_checkout + "/"
-        globs = words(macros.evaluate("$(PLINK_IGNORE)", "pattern"))
+        globs = words(macros.evaluate("$(PLINK_IGNORE)", View.MAKE))
         globs = self.ignored = [each.rstrip("/") or each for each in globs]
         self.ignores_name = glob_matcher(each for each in globs if "/" not in each)
         self.ignores_path = glob_matcher(normalize_path(each).lstrip("/") for each in globs if "/" in each)
@@ -3598,7 +3668,7 @@ class Pattern:
         self.own_files = {macros.model.makefile, vendored, *macros.inputs.texts}
 
     def expand(self, text: str) -> str:
-        return unshield(self.macros.evaluate(text, "pattern"))
+        return unshield(self.macros.evaluate(text, View.MAKE))
 
     def path_start(self, text: str) -> str:
         value = self.expand(text)
@@ -3806,7 +3876,7 @@ def drop_covered_matches(macros: Macros, links: list[Link]) -> list[Link]:
         above = [line for name in parents(match.key) for line in lines.get(name, ())]
         for other in above + below.get(match.key, []):
             try:
-                if macros.takes(other.branch, "pattern"):
+                if macros.takes(other.branch):
                     return True
             except PlinkError as error:
                 raise error.at(other.where) from None
@@ -3894,7 +3964,7 @@ def is_listed(name: str, globs: str) -> bool:
 def value_if_known(macros: Macros, text: str, may_peek: bool = True) -> str:
     """What make would expand the text to, or nothing if only make can say."""
     try:
-        return unshield((may_peek and macros.peek(text)) or macros.evaluate(text, "make"))
+        return unshield((may_peek and macros.peek(text)) or macros.evaluate(text, View.MAKE))
     except PlinkError:
         return ""
 
@@ -3947,6 +4017,7 @@ class Template:
         self.path = path
         self.text = text
         self.start, self.end = marks
+        self.secrets: dict[str, bool] = {}  # as in Result
         self.line, self.counted = 1, 0  # a line's number, and a position in it
         start, end = map(re.escape, marks)
         blank = f"[ \t{NBSP}]*"
@@ -3985,12 +4056,26 @@ class Template:
         except PlinkError as error:
             raise error.at(where) from None
 
+    def value(self, key: str, position: int) -> str | None:
+        """A key's value. What commands and variables gave for it is noted."""
+        inputs = self.macros.inputs
+        mark = inputs.mark()
+        self.macros.memo.clear()  # so that every use is in the log
+        value = self.macros.value(key)
+        used = inputs.since(mark)
+        if any(each.kind in ("variable", *CODE_KINDS) for each in used):
+            self.secrets[key] = bool(trim(value or "")) and Input("command", "printed nothing") not in used
+        if Input("command", "printed lines") in used:
+            message = f"{key} comes from several lines, here joined; let a rule build the file to keep them"
+            self.macros.compilation.warn(message, self.place(position))
+        return value
+
     def replace_keys(self, position: int, stop: int) -> Iterator[str]:
         for match in self.key.finditer(self.text, position, stop):
             if match.start() < position:  # its first mark ended the last key
                 continue
             key = match.group("key")
-            value = key and self.macros.value(key)
+            value = key and self.value(key, match.start())
             if value is not None:
                 yield self.text[position : match.start()] + unshield(value)
                 position = match.end() + len(self.end)
@@ -4016,53 +4101,56 @@ class Template:
         self.macros.compilation.warn(message, self.place(match.start()))
 
 
-def render_template(macros: Macros, path: str, data: bytes, marks: tuple[str, str]) -> bytes:
-    """A template's result, in the template's own encoding."""
-    check_size(len(data))
-    mark, codec = byte_order_mark(data)
-    data = data[len(mark) :]
+def render_template(macros: Macros, result: Result) -> Result:
+    """Give the result its content, in the template's own encoding."""
+    check_size(len(result.template))
+    mark, codec = byte_order_mark(result.template)
+    data = result.template[len(mark) :]
     text = os.fsdecode(data) if codec == "utf-8" else data.decode(codec, "replace")
-    parts = Template(macros, path, text, marks).render()
-    text = macros.in_view("template", lambda: join_within_limit(parts))
-    return mark + (encode(text) if codec == "utf-8" else text.encode(codec, "replace"))
+    template = Template(macros, result.path + ".in", text, result.marks)
+    text = macros.within(View.COMPILE, result.at, result.names, lambda: join_within_limit(template.render()))
+    content = mark + (encode(text) if codec == "utf-8" else text.encode(codec, "replace"))
+    return result._replace(content=content, secrets=template.secrets)
 
 
-def fill_result(macros: Macros, path: str, marks: tuple[str, str]) -> Result:
+def fill_result(macros: Macros, result: Result, may_use_secrets: bool = True) -> Result:
     """Fill a template. A failure is kept with the result, since it costs only that."""
-    inputs, mode = macros.inputs, macros.compilation.mode
+    inputs, path = macros.inputs, result.path + ".in"
     mark = inputs.mark()
-    result = Result(path[: -len(".in")])
-    inputs.refuses_secrets = mode.templates == "public"
+    macros.is_filling, inputs.refuses_secrets = True, not may_use_secrets
     try:
-        data = macros.inputs.read(path)
-        result = result._replace(template=data, mode=stat.S_IMODE(os.stat(path).st_mode))
-        result = result._replace(content=render_template(macros, path, data, marks))
+        result = result._replace(template=inputs.read(path), mode=file_mode(path))
+        result = render_template(macros, result)
     except SecretNeeded:
         return result._replace(is_private=True)
     except PlinkError as error:
-        if mode.is_strict:
+        if macros.compilation.mode.is_strict:
             raise
-        result = result._replace(error=error.at(macros.model.where))
+        result = result._replace(error=error.at(result.where))
     finally:
-        inputs.refuses_secrets = False
-    used = [each for each in inputs.since(mark) if each.kind not in PATH_KINDS]
-    return result._replace(inputs=used, is_private=any(each.is_secret for each in used))
+        macros.is_filling = inputs.refuses_secrets = False
+    used = inputs.since(mark)
+    is_private = any(each.is_secret for each in used)
+    return result._replace(
+        inputs=[each for each in used if each.kind not in PATH_KINDS], is_private=is_private
+    )
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
     """Write FILE from FILE.in, with each @KEY@ replaced by that macro; give FILE."""
     name = name.strip(BLANK)
     if not name.endswith(".in") or not os.path.basename(name[:-3]) or not start:
         raise PlinkError("template takes FILE.in, or FILE.in and the marks that start and end a key")
-    prefix = links_prefix(unshield(macros.evaluate("$(LINKS)", "pattern", macros.at)))
+    prefix = links_prefix(unshield(macros.evaluate("$(LINKS)", View.MAKE, macros.at)))
     path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unshield(name))))
-    path = relative_to_checkout(path)
-    results = macros.compilation.results
-    if macros.compilation.mode.templates != "skip":
-        results[path[:-3]] = fill_result(macros, path, (start, end.strip() or start))
-    elif os.path.exists(path):
-        results[path[:-3]] = Result(path[:-3])
+    marks, model, fill = (start, end.strip() or start), macros.model, macros.compilation.mode.templates
+    result = Result(
+        relative_to_checkout(path)[:-3], marks, min(macros.at, model.clock + 1), macros.locals, model.where
+    )
+    if fill is not Fill.NONE:
+        result = fill_result(macros, result, may_use_secrets=fill is not Fill.PUBLIC)
+    macros.compilation.results[result.path] = result
     return name[:-3]
 
 
@@ -4356,6 +4444,8 @@ class TextReader(Extensions):
         self.lines = lines
         self.choices = Choices()
         self.calls: list[tuple[int, list[Input]]] = []  # each $[...]: line and inputs
+        is_private = bool(macros.compilation.open_files or macros.model.path) and is_closed(lines.path)
+        self.own_inputs = [Input("file", relative_to_checkout(lines.path), "private")] if is_private else []
 
     def warn(self, message: str) -> None:
         self.compilation.warn(message)
@@ -4364,7 +4454,7 @@ class TextReader(Extensions):
         return self.macros.peek(text)
 
     def line_inputs(self) -> Sequence[Input]:
-        used = [Input("python")] if self.compilation.python.is_running else []
+        used = [Input("python")] if self.compilation.python.is_running else self.own_inputs
         if not self.calls:
             return used or ()
         self.calls = [call for call in self.calls if call[0] >= self.model.where.line]
@@ -4506,7 +4596,7 @@ def read_text(macros: Macros, data: bytes | str, path: str, first: int = 1) -> N
 
 
 # For reading a file to its end before one of its own lines is answered.
-REHEARSAL = Mode("skip", may_change=False, may_ask=False, is_quiet=True)
+REHEARSAL = Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True)
 
 
 def read_ahead(macros: Macros) -> Macros | None:
@@ -4528,7 +4618,7 @@ def include_file(macros: Macros, path: str, optional: bool = False) -> None:
     path = re.sub(r"^(\./)+", "", os.path.expanduser(path))
     # make cannot keep a file current for the Makefile if it needs the Makefile first.
     is_circular = macros.rule_index().needs(path, model.makefile)
-    if (is_circular or not os.path.exists(path)) and macros.can_build(path):
+    if (is_circular or not os.path.exists(path)) and can_build(macros, path):
         if is_circular:
             macros.use(Input("command", "make"))
         compilation.build(macros, [path])
@@ -4555,7 +4645,7 @@ def include_files(macros: Macros, path: Any, *more: Any, optional: bool = False)
         include_file(macros, os.fspath(each), optional)
 
 
-@builtin("impure", "prebuild", "make")
+@builtin(IMPURE, "prebuild", "make")
 def prebuild(macros: Macros, targets: str) -> str:
     """The targets, after make has built them with the rules so far."""
     macros.use(Input("command", "make"))
@@ -4618,19 +4708,19 @@ def escape_for_python(code: str) -> str:
     return MARKED.sub(lambda match: f"\\x{ord(unshield(match.group())):02x}", code)
 
 
-@builtin("lazy impure")
+@builtin(LAZY | IMPURE)
 def python(macros: Macros, code: str) -> str:
     """The value of a Python expression."""
     return evaluate_python(macros, code, [{}])
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def makepython(macros: Macros, code: str) -> str:
     """The same as python, with the macros in the expression expanded first."""
     return python(macros, escape_for_python(code))
 
 
-@builtin("lazy impure", "map")
+@builtin(LAZY | IMPURE, "map")
 def map_(macros: Macros, items: str, code: str) -> str:
     """The expression's value for each word, which is _. None drops the word."""
     each = words(macros.expand(items))
@@ -4640,7 +4730,7 @@ def map_(macros: Macros, items: str, code: str) -> str:
     return join_words(shield(text) if SHIELDED.search(item) else text for item, text in results)
 
 
-@builtin("lazy impure")
+@builtin(LAZY | IMPURE)
 def makemap(macros: Macros, items: str, code: str) -> str:
     """The same as map, with the macros in the expression expanded first."""
     return map_(macros, items, escape_for_python(macros.expand(code)))
@@ -4795,7 +4885,7 @@ def needed_python_rules(macros: Macros, links: list[Link], goals: Sequence[str])
     named = {rule.target: rule.prerequisites for rule in found}
     search, seen = PatternSearch(patterns, made, may_call=True), set(made)
     for text in needed:  # which grows as it is read
-        for name in split_paths(macros.evaluate(text, "make")) if "$" in text else [text]:
+        for name in split_paths(macros.evaluate(text, View.MAKE)) if "$" in text else [text]:
             rule = None if name in seen else search.require(name, [])
             seen.add(name)
             if rule:
@@ -4822,8 +4912,8 @@ def names_in_rules(macros: Macros) -> tuple[set[str], list[str]]:
     named: list[str] = []
     for rule in macros.rule_index().rules():
         try:
-            targets = macros.names_in(rule.head.targets, rule.at)
-            prerequisites = macros.names_in(rule.head.prerequisites, rule.at)
+            targets = names_in(macros, rule.head.targets, rule.at)
+            prerequisites = names_in(macros, rule.head.prerequisites, rule.at)
         except OnlyMakeKnows as error:
             message = f"no Python pattern is tried for this rule: {error.message}"
             macros.compilation.warn(message, rule.where)
@@ -4871,7 +4961,7 @@ def built_secrets(macros: Macros, links: list[Link], index: RuleIndex, phony: se
         aside = macros.aside()
         sources = private_paths(macros, links, names_by_source(aside, links))
         try:
-            secrets += filter(aside.pattern_search().resolve, sources) if sources else ()
+            secrets += filter(pattern_search(aside).resolve, sources) if sources else ()
         except OnlyMakeKnows:
             pass  # only make can say what these rules build
     return sorted(set(secrets))
@@ -6840,10 +6930,6 @@ def say(text: str) -> None:
     write_text(sys.stdout, text + "\n")
 
 
-def file_mode(path: str) -> int:
-    return stat.S_IMODE(os.stat(path).st_mode)
-
-
 def link_target(path: str, text: str) -> str:
     """Where a link with this text would lead, without following it."""
     return os.path.normpath(os.path.join(os.path.realpath(os.path.dirname(path)), text))
@@ -7437,7 +7523,7 @@ def ask_on_terminal(prompt: str) -> str | None:
     return os.fsdecode(answer).strip(BLANK) if answer else None
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def ask(macros: Macros, name: str, question: str = "", default: str | None = None) -> str:
     """The setting. If there is none, the answer on the terminal, which is then kept."""
     compilation, name = macros.compilation, name.strip(BLANK)
@@ -7810,7 +7896,7 @@ def file_version(path: str) -> tuple[int, ...] | None:
 def make_goals(macros: Macros, program: Program, goals: Sequence[str]) -> None:
     """Run make on the program, and raise if it fails."""
     text = render(program, is_file=False)
-    if macros.compilation.mode.templates == "write":
+    if macros.compilation.mode.templates is Fill.WRITE:
         carry_out(silently(plan_local_files(macros, program)))
     status = run_make(macros, text, goals)
     if status:
@@ -7860,7 +7946,7 @@ def link_values(macros: Macros, links: list[Link]) -> dict[str, str]:
         for reference, branch in branches.items():
             values[reference] = "1" if macros.takes(branch) else ""
         for reference in places:
-            values[reference] = unshield(macros.evaluate(reference, "make"))
+            values[reference] = unshield(macros.evaluate(reference, View.MAKE))
     except OnlyMakeKnows:
         references = [*branches, *places]
         values = dict(zip(references, ask_make(macros, links, references)))
@@ -8013,7 +8099,7 @@ class Home:
         if physical_path(source) in self.results:
             return True
         try:
-            return any(map(self.macros.can_build, (relative_to_checkout(source), source)))
+            return any(map(partial(can_build, self.macros), (relative_to_checkout(source), source)))
         except OnlyMakeKnows:
             return False
 
@@ -8813,7 +8899,7 @@ class Adoption:
     def source_by_pattern(self, path: str, patterns: list[Pattern]) -> str | None:
         """The source from which one of the patterns would link the path."""
         for pattern in patterns:
-            head, tail = (unshield(self.home.macros.evaluate(each, "make")) for each in pattern.name_parts)
+            head, tail = (unshield(self.home.macros.evaluate(each, View.MAKE)) for each in pattern.name_parts)
             head = os.path.join(self.home.path, head)
             star = path[len(head) : len(path) - len(tail)]
             below = pattern.stem + star + pattern.tail
@@ -9170,13 +9256,13 @@ def generated(macros: Macros, names: str, keep: Callable[[Entry], bool]) -> str:
     return find_for_each(names, lambda name: filter(is_ours, macros.paths_named(name)))
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def only_generated(macros: Macros, names: str) -> str:
     """The links and rendered templates that Plink made, and that are unchanged."""
     return generated(macros, names, lambda entry: True)
 
 
-@builtin("impure")
+@builtin(IMPURE)
 def only_stale(macros: Macros, names: str) -> str:
     """Those of them that this file made and, read to its end, makes no longer."""
     whole = read_ahead(macros)
@@ -9271,7 +9357,7 @@ def plan_stream(macros: Macros, program: Program, stream: IO[Any], is_file: bool
     if is_file:
         refuse_to_write_over_input(program)
     plan = []
-    if macros.compilation.mode.templates == "write":
+    if macros.compilation.mode.templates is Fill.WRITE:
         plan = plan_local_files(macros, program, makefile if is_file else "")
     return [*plan, Step("write", makefile, partial(write_text, stream, text))]
 
@@ -9697,14 +9783,14 @@ def find_checkout(options: Options) -> None:
 
 # What a compile may do for each job. Any other job may do all.
 MODES = {
-    "--check": Mode("fill", may_change=False, may_ask=False),
-    "--recipe": Mode("skip", may_change=False, may_ask=False, is_quiet=True),
-    "--status": Mode("public"),
-    "--diff": Mode("public"),
-    "--unlink": Mode("skip"),
-    "--prune": Mode("skip"),
-    "--import": Mode("skip"),
-    "--eject": Mode("skip"),
+    "--check": Mode(Fill.ALL, may_change=False, may_ask=False),
+    "--recipe": Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True),
+    "--status": Mode(Fill.PUBLIC),
+    "--diff": Mode(Fill.PUBLIC),
+    "--unlink": Mode(Fill.NONE),
+    "--prune": Mode(Fill.NONE),
+    "--import": Mode(Fill.NONE),
+    "--eject": Mode(Fill.NONE),
 }
 
 
@@ -9776,8 +9862,8 @@ class Command:
             mode = MODES.get(min(self.jobs), mode)
         # A look at another machine's Makefile leaves this one's results alone.
         is_preview = self.output == "-" and (is_terminal() or arguments.keys() & FACTS)
-        if is_preview and mode.templates == "write":
-            mode = mode._replace(templates="fill")
+        if is_preview and mode.templates is Fill.WRITE:
+            mode = mode._replace(templates=Fill.ALL)
         return mode.as_dry_run() if self.options.dry_run else mode
 
     def arguments(self) -> dict[str, str]:
