@@ -190,6 +190,8 @@ class Place(NamedTuple):
 
 
 NOWHERE = Place()
+if TYPE_CHECKING:
+    Slips = Iterator[Tuple[str, Place]]  # warnings, each with its place
 
 
 class PlinkError(Exception):
@@ -745,6 +747,7 @@ class Branch:
         self.at = at
         self.outer = outer  # the branch that this conditional stands in
         self.previous = previous  # the branch before this else
+        self.where = NOWHERE
         self.marker = ""  # a macro that is 1 where make takes the branch
 
     def chain(self) -> Iterator[Branch]:
@@ -773,6 +776,11 @@ class Assignment:
         self.where = NOWHERE
         self.inputs: Sequence[Any] = ()  # what went into its text and its value
 
+    @property
+    def make_text(self) -> str:
+        """Its text. A callable has none."""
+        return self.text if isinstance(self.text, str) else ""
+
 
 class OpaqueStatement(NamedTuple):
     """An include or an eval, with which make may set macros and rules unseen."""
@@ -786,7 +794,7 @@ class OpaqueStatement(NamedTuple):
 class Rule:
     """A rule of the file's own. Its lines start at `position` in the body."""
 
-    __slots__ = ("at", "branch", "has_recipe", "head", "is_replaced", "position", "where")
+    __slots__ = ("at", "branch", "has_recipe", "head", "is_replaced", "position", "recipe", "where")
 
     def __init__(self, head: RuleHead, at: int, branch: Branch | None, position: int, where: Place) -> None:
         self.head = head
@@ -795,6 +803,7 @@ class Rule:
         self.position = position
         self.where = where
         self.has_recipe = False
+        self.recipe: list[str] = []  # its commands, as they were written
         self.is_replaced = False  # by a rule from Python
 
 
@@ -842,6 +851,7 @@ class Model:
         self.has_export = False
         self.tests: list[tuple[str, Place]] = []  # of make's conditionals
         self.target_macros: list[tuple[str, str, Place]] = []  # targets, and the name
+        self.is_doubtful = False  # whether make may be unable to read the body
         self.clock = 0
         # Where reading has got to. An included file goes on from there.
         self.where = NOWHERE
@@ -902,12 +912,16 @@ class Model:
         current = self.branch
         if keyword.startswith("if"):
             self.branch = Branch(test, self.clock, current)
+            self.branch.where = self.where
             if len(list(self.branch.chain())) > MAX_DEPTH:
                 raise too_deep("conditionals are")
         elif current and keyword == "else":
             self.branch = Branch(test, self.clock, current.outer, current)
+            self.branch.where = self.where
         elif current:
             self.branch = current.outer
+        else:
+            self.is_doubtful = True
 
 
 def check_link_count(count: int, where: Place) -> None:
@@ -946,10 +960,11 @@ def macro_line(name: str, value: str) -> str:
     return f"{name} = {value}".rstrip()
 
 
-# ---- parser --------------------------------------------------------------------------
+# ---- slips in lines ------------------------------------------------------------------
 
-DEFINE_HEAD = Regex(r"(\S*?)\s*((?::{1,3}|[+?!])?=)?$")
-ONE_LINE_BLOCK = Regex(r"\{(?:\s[^:]*|\s.*\(.*|[^:]*[=(].*)\}\s*(?:#.*)?$")
+# Each function that starts with slip_ gives a warning's text, or nothing. None changes
+# what a line means, so a reader can skip them.
+
 SH_VARIABLE = Regex(r"\$\$|\$([A-Za-z_]\w+)")
 WRONG_ARROW = Regex(r"\s(<-|->|=>)\s")
 
@@ -967,13 +982,42 @@ def refuse_sh_variable(model: Model, text: str, where: Place = NOWHERE) -> None:
         raise PlinkError(message, where, f"write $({name}), or $$ for a literal $")
 
 
+def slip_in_commands(model: Model, text: str) -> str:
+    name = sh_variable_in(model, text)
+    return f"to make, ${name} is $({name[0]}) and then {name[1:]}; write $${name}" if len(name) > 2 else ""
+
+
+def slip_in_stray_line(masked: str) -> str:
+    arrow = WRONG_ARROW.search(masked)
+    if arrow:
+        return f"a link is written with <=, not {arrow.group(1)}"
+    if "$" in masked or masked.strip() == ";":  # a macro may give anything
+        return ""
+    return "this line is neither make nor Plink; a recipe starts with a tab"
+
+
+def slip_in_assignment(name: str, rest: str) -> str:
+    """The rest of the line starts with the operator."""
+    if rest.startswith("==") and words(name)[:1] in (["if"], ["elif"]):
+        return f"a condition starts with !{words(name)[0]}"
+    if rest.startswith(("=> ", "=< ")) and not (name.isupper() and name.isidentifier()):
+        return f"a link is written with <=; make takes {rest[:2]} as an assignment"
+    return ""
+
+
+# ---- parser --------------------------------------------------------------------------
+
+DEFINE_HEAD = Regex(r"(\S*?)\s*((?::{1,3}|[+?!])?=)?$")
+ONE_LINE_BLOCK = Regex(r"\{(?:\s[^:]*|\s.*\(.*|[^:]*[=(].*)\}\s*(?:#.*)?$")
+
+
 class Extensions:
     """What the parser asks of part 2, for the lines of one text."""
 
     is_taken = True  # False in a branch of !if that is not taken
 
     def warn(self, message: str) -> None:
-        """Tell of a slip in the current line."""
+        """Tell of a slip in the current line, unless the message is empty."""
         raise NotImplementedError
 
     def peek(self, text: str) -> str | None:
@@ -990,6 +1034,10 @@ class Extensions:
 
     def choose(self, statement: Statement) -> None:
         """Follow an !if, !elif, !else or !endif."""
+        raise NotImplementedError
+
+    def note_skipped(self, statement: Statement) -> None:
+        """Learn of a line in a branch that is not taken."""
         raise NotImplementedError
 
     def include(self, names: str, is_optional: bool) -> None:
@@ -1026,6 +1074,7 @@ class Parser:
             elif first == model.tab and model.open_rule:
                 if self.extensions.is_taken:
                     model.open_rule.has_recipe = True
+                    model.open_rule.recipe.append(line)
                     model.body.append(self.recipe_line(number, line))
             else:
                 model.where = Place(lines.path, number, line)
@@ -1036,6 +1085,9 @@ class Parser:
         if line[0] == "{" and trim(line) == "{":
             self.extensions.run_python_block()
             return
+        if line.startswith(("<<<<<<< ", ">>>>>>> ")):
+            hint = "keep the lines that you want, and delete the markers"
+            raise PlinkError("this is a merge marker: git has left a conflict here", hint=hint)
         statement = classify(line)
         if line[0] == "{" and ONE_LINE_BLOCK.match(line) and self.extensions.is_taken:
             hint = "put { and } on lines of their own"
@@ -1051,12 +1103,14 @@ class Parser:
                 require_make_safe(line)
             if line[0] == "\t" and statement.kind in ("bang", "brackets", "other"):
                 self.on_comment(statement)  # a recipe whose rule is out of sight
+                self.model.is_doubtful |= not self.model.opaque
             else:
                 HANDLERS[statement.kind](self, statement)
 
     def skip(self, statement: Statement) -> None:
         """Pass over a block in a branch that is not taken: it may hold anything."""
         kind, line = statement.kind, statement.text
+        self.extensions.note_skipped(statement)
         if kind == "bang" and statement.operator == "!!" and line[0] != "\t":
             list(self.lines.block())
         elif kind in ("define", "modifier") and DEFINE_WORD.match(line):
@@ -1074,9 +1128,12 @@ class Parser:
         self.model.where = outer
         return line
 
-    def open_rule(self, head: RuleHead, has_recipe: bool) -> Rule:
+    def open_rule(self, head: RuleHead, command: str) -> Rule:
+        """The command is the rest of the line, from the operator that starts it."""
         rule = self.model.open_rule = self.model.new_rule(head)
-        rule.has_recipe = has_recipe
+        if command:
+            rule.has_recipe = True
+            rule.recipe.append(command)
         self.model.rules.append(rule)
         return rule
 
@@ -1090,7 +1147,7 @@ class Parser:
             self.on_other(statement)
             return
         head = rule_head(statement, self.model.makefile_target)
-        self.open_rule(head, has_recipe=statement.start < len(statement.masked))
+        self.open_rule(head, statement.after)
         self.model.body += rewrite_brackets(statement, head)
 
     def on_bang(self, statement: Statement) -> None:
@@ -1098,14 +1155,9 @@ class Parser:
             self.on_block(statement)
             return
         head = rule_head(statement, self.model.makefile_target)
-        self.open_rule(head, has_recipe=True)
+        self.open_rule(head, statement.text[statement.start :])
         self.model.body += rewrite_command(statement, head, self.model.tab)
-        self.check_commands(statement.text[statement.end :])
-
-    def check_commands(self, text: str) -> None:
-        name = sh_variable_in(self.model, text)
-        if len(name) > 2:
-            self.extensions.warn(f"to make, ${name} is $({name[0]}) and then {name[1:]}; write $${name}")
+        self.extensions.warn(slip_in_commands(self.model, statement.text[statement.end :]))
 
     def on_block(self, statement: Statement) -> None:
         model, language = self.model, trim(unfold(statement.after))
@@ -1117,7 +1169,7 @@ class Parser:
             hint = "write `!!` for sh or `!! python`; a command on the same line follows a single !"
             raise PlinkError(message, hint=hint)
         head = rule_head(statement, model.makefile_target)
-        rule = self.open_rule(head, has_recipe=True)
+        rule = self.open_rule(head, statement.operator)
         rows = self.lines.block()
         if language:
             model.body += rewrite_block(statement, head, [])
@@ -1125,7 +1177,8 @@ class Parser:
         else:
             recipe = [self.recipe_line(number, model.tab + line) for number, line in rows]
             model.body += rewrite_block(statement, head, recipe)
-            self.check_commands("\n".join(recipe))
+            rule.recipe += recipe
+            self.extensions.warn(slip_in_commands(model, "\n".join(recipe)))
         model.open_rule = None
 
     # make's statements
@@ -1144,24 +1197,19 @@ class Parser:
         self.on_directive(statement)
 
     def on_other(self, statement: Statement) -> None:
-        line, masked = statement.text, statement.masked
-        arrow = WRONG_ARROW.search(masked)
-        if arrow:
-            self.extensions.warn(f"a link is written with <=, not {arrow.group(1)}")
-        elif "$" not in masked and masked.strip() != ";":  # a macro may give anything
-            message = "this line is neither make nor Plink; a recipe starts with a tab"
-            self.extensions.warn(message)
+        line, slip = statement.text, slip_in_stray_line(statement.masked)
+        self.extensions.warn(slip)
+        self.model.is_doubtful |= bool(slip)
         if "eval" in line or "$(call " in line:
             self.model.add_opaque_statement("eval", line)
         self.model.body.append(line)
 
     def on_rule(self, statement: Statement) -> None:
         semicolon = statement.masked.find(";", statement.end)
-        prerequisites = statement.after
+        prerequisites, command = statement.after, ""
         if semicolon >= 0:
-            prerequisites = statement.text[statement.end : semicolon]
-        head = RuleHead(statement.before, statement.operator, prerequisites)
-        self.open_rule(head, has_recipe=semicolon >= 0)
+            prerequisites, command = statement.text[statement.end : semicolon], statement.text[semicolon:]
+        self.open_rule(RuleHead(statement.before, statement.operator, prerequisites), command)
         self.model.body.append(statement.text)
 
     def on_modifier(self, statement: Statement) -> None:
@@ -1183,12 +1231,7 @@ class Parser:
             has_gap = line.startswith(NBSP, end) and masked[end:].strip()
             stop = end + len(NBSP) if has_gap else end
             line = with_plain_spaces(line[:stop]) + line[stop:]
-        is_usual_name = name.isupper() and name.isidentifier()
-        if words(name)[:1] in (["if"], ["elif"]) and masked.startswith("==", start):
-            self.extensions.warn(f"a condition starts with !{words(name)[0]}")
-        elif masked.startswith(("=> ", "=< "), start) and not is_usual_name:
-            arrow = masked[start : start + 2]
-            self.extensions.warn(f"a link is written with <=; make takes {arrow} as an assignment")
+        self.extensions.warn(slip_in_assignment(name, masked[start:]))
         self.model.body.append(line)
         text = unfold(line[end : len(masked)]).lstrip(BLANK).replace("\\#", "#")
         self.assign(name, statement.operator, text, modifiers=line[:indent])
@@ -1351,6 +1394,14 @@ def is_file_or_directory(path: str) -> bool:
     return os.path.isfile(path) or os.path.isdir(path)
 
 
+def md5(data: bytes) -> str:
+    try:
+        from _md5 import md5  # type: ignore[import-not-found,unused-ignore]
+    except ImportError:  # hashlib has it too, but loads OpenSSL first
+        from hashlib import md5
+    return str(md5(data).hexdigest())
+
+
 def same_file(one: str, other: str) -> bool:
     try:
         return os.path.samefile(one, other)
@@ -1410,6 +1461,20 @@ def make_command() -> list[str]:
     return [name] if is_program(name) else name.split()
 
 
+def ask_on_terminal(prompt: str) -> str | None:
+    """The line that the user types, or None if there is no terminal."""
+    try:  # standard input may be the script itself, from curl
+        terminal = os.open("/dev/tty", os.O_RDWR)
+    except OSError:
+        if not os.isatty(0):
+            return None
+        terminal = os.open(os.ttyname(0), os.O_RDWR | os.O_NOCTTY)
+    with open(terminal, "r+b", buffering=0) as file:
+        file.write(encode(prompt))
+        answer = file.readline()
+    return os.fsdecode(answer).strip(BLANK) if answer else None
+
+
 # ---- inputs --------------------------------------------------------------------------
 
 PATH_KINDS = ("file", "path", "directory")
@@ -1418,6 +1483,13 @@ CODE_KINDS = ("command", "python")
 
 
 SIMPLE_GLOB = Regex(r"(?:[ -.0-Z_-~]|\[[a-z0-9-]+\])+$")  # the same to sh and to fnmatch
+
+
+def sh_matcher(globs: Iterable[str]) -> Callable[[str], object]:
+    """A test for whether a name matches any of the globs, as in sh's case."""
+    from fnmatch import translate
+
+    return re.compile("|".join(map(translate, globs)) or "(?!)").match
 
 
 class Input(NamedTuple):
@@ -1515,24 +1587,26 @@ class Inputs:
         self.add(Input("program", name, found, ("-x" if must_run else "-e",)))
         return found
 
-    def entries(self, directory: str, wanted: str, skipped: Sequence[str]) -> list[os.DirEntry[str]]:
-        """What a directory holds, in order.
+    def entries(
+        self, directory: str, wanted: str, skipped: Sequence[str], results: Iterable[str] = ()
+    ) -> dict[str, bool]:
+        """What a directory holds, with the results to come: is each a real directory?
 
         The Makefile depends only on the names that match `wanted` and none of `skipped`.
         """
-        from fnmatch import fnmatchcase
-
         try:
             with os.scandir(directory or ".") as listing:
-                entries = sorted(listing, key=lambda entry: entry.name)
+                entries = {entry.name: entry.is_dir(follow_symlinks=False) for entry in listing}
         except OSError:
-            entries = []
+            entries = {}
+        entries = dict(sorted({**entries, **dict.fromkeys(results, False)}.items()))
         wanted = wanted if SIMPLE_GLOB.match(wanted) else "*"
         skipped = list(filter(SIMPLE_GLOB.match, skipped))
+        is_wanted, is_skipped = sh_matcher([wanted]), sh_matcher(skipped)
         names = [
-            entry.name + "/" if entry.is_dir(follow_symlinks=False) else entry.name
-            for entry in entries
-            if fnmatchcase(entry.name, wanted) and not any(fnmatchcase(entry.name, glob) for glob in skipped)
+            name + "/" if is_directory else name
+            for name, is_directory in entries.items()
+            if is_wanted(name) and not is_skipped(name)
         ]
         self.found += (directory + name for name in names)
         path = relative_to_checkout(directory or ".").rstrip("/") + "/"
@@ -1578,11 +1652,8 @@ def glob_matcher(patterns: Iterable[str], for_paths: bool = True) -> Callable[[s
 
 def subdirectories(inputs: Inputs, directory: str) -> list[str]:
     """Those that are neither hidden nor links, each with a final slash."""
-    return [
-        f"{directory}{entry.name}/"
-        for entry in inputs.entries(directory, "*", [".*"])
-        if entry.is_dir(follow_symlinks=False) and entry.name[0] != "."
-    ]
+    entries = inputs.entries(directory, "*", [".*"])
+    return [f"{directory}{name}/" for name in entries if entries[name] and name[0] != "."]
 
 
 def matches_in(inputs: Inputs, directories: list[str], glob: str, slash: str) -> list[str]:
@@ -1590,11 +1661,11 @@ def matches_in(inputs: Inputs, directories: list[str], glob: str, slash: str) ->
     matches = glob_matcher([glob])
     sees_hidden = glob[0] == "."
     return [
-        directory + entry.name + slash
+        directory + name + slash
         for directory in directories
-        for entry in inputs.entries(directory, glob, [] if sees_hidden else [".*"])
-        if matches(entry.name) and (sees_hidden or entry.name[0] != ".")
-        if not slash or entry.is_dir()
+        for name in inputs.entries(directory, glob, [] if sees_hidden else [".*"])
+        if matches(name) and (sees_hidden or name[0] != ".")
+        if not slash or os.path.isdir(directory + name)
     ]
 
 
@@ -1734,6 +1805,13 @@ USUALLY_PHONY = ("all", "clean", "distclean", "install", "test")
 KNOWN_HOME = "/HOME"  # what the file alone says that $(HOME) is
 
 
+def split_targets(text: str) -> list[str]:
+    """The names in a rule's head, where a backslash keeps a space within one."""
+    if text.isascii() and "\\" not in text:
+        return text.split()
+    return split_paths(text.replace("\\ ", shield(" ")))
+
+
 class RuleIndex:
     """The one index of rules: by each target, as far as the file alone says it.
 
@@ -1741,7 +1819,8 @@ class RuleIndex:
     and that end, as a pattern is.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, home: str = KNOWN_HOME) -> None:
+        self.home = home  # what ~ stands for
         self.named: dict[str, list[Rule]] = {}
         self.endings: set[str] = set()  # of the names that hold a %
         self.count = 0
@@ -1757,11 +1836,11 @@ class RuleIndex:
             if text is None:
                 ends = (name.rpartition("$")[2] for name in words(mask_line(targets)))
                 text = " ".join("%" + end for end in ends)
-            for name in map(unshield, text.replace("\\ ", shield(" ")).split()):
+            for name in split_targets(text):
                 if "%" in name:
                     self.endings.add(name.rpartition("%")[2])
                 elif name.startswith("~/"):
-                    name = KNOWN_HOME + name[1:]
+                    name = self.home + name[1:]
                 elif name.startswith("./"):
                     name = name[2:]
                 self.named.setdefault(name, []).append(rule)
@@ -1987,6 +2066,15 @@ class PythonState:
         self.is_running = False
 
 
+class Outside(NamedTuple):
+    """All that a compile needs from the parts below. Any stands for Macros."""
+
+    build: Callable[[Any, list[str]], None]  # run make on the rules so far, for these targets
+    keep_setting: Callable[[str, str], None]
+    # Those of the paths that are as Plink made them; if asked, only those that it makes no longer.
+    generated: Callable[[Any, list[str], bool], list[str]]
+
+
 class Compilation:
     """All that one compile has found so far."""
 
@@ -1996,10 +2084,10 @@ class Compilation:
         mode: Mode,
         arguments: dict[str, str],
         settings: dict[str, str],
-        build: Callable[[Any, list[str]], None],
+        outside: Outside,
     ) -> None:
         self.mode = mode
-        self.build = build  # runs make on the rules so far; given Macros and targets
+        self.outside = outside
         self.arguments = arguments  # NAME=value, as make text
         self.settings = settings  # as plain text
         self.model = Model(makefile)
@@ -2008,6 +2096,7 @@ class Compilation:
         self.index = RuleIndex()
         self.python = PythonState()
         self.results: dict[str, Result] = {}
+        self.skipped: list[tuple[Statement, Place]] = []  # lines not taken, each with its !if
         self.phony: list[str] = []  # what $[phony] named
         self.secondary: list[str] = []  # what $[temporary] named
         self.temporaries: list[str] = []  # what $[mktemp] gave
@@ -2017,9 +2106,9 @@ class Compilation:
         self.warnings: set[tuple[str, Place]] = set()
 
     def warn(self, message: str, where: Place | None = None) -> None:
-        """Warn once, by default of the line that is being read."""
+        """Warn once, by default of the line that is being read. An empty message is none."""
         entry = (message, where or self.model.where)
-        if not self.mode.is_quiet and entry not in self.warnings:
+        if message and not self.mode.is_quiet and entry not in self.warnings:
             self.warnings.add(entry)
             warn(*entry)
 
@@ -2556,7 +2645,7 @@ class Macros:
             for word in set(re.findall(r"[\w.-]+", text)) - seen:
                 seen.add(word)
                 assignments = self.model.assignments.get(word, ())
-                texts += (each.text for each in assignments if each.operator != "python")
+                texts += (each.make_text for each in assignments)
         return may_assign("\n".join(texts), name)
 
     def may_include(self, statement: OpaqueStatement, name: str) -> bool:
@@ -2699,6 +2788,7 @@ def as_pattern(macros: Macros, target: str, rule: Rule, has_suffixes: bool) -> G
         return None
     pattern = GeneralRule(target, rule.where, is_makes=True)
     pattern.prerequisites = [name for name in names if name != macros.model.makefile]
+    pattern.steps = rule.recipe
     return pattern
 
 
@@ -3409,156 +3499,6 @@ def infer_linker(macros: Macros, objects: str) -> str:
     return macros.expand(f"$({name})") if macros.model.sets(name) else f"$({name})"
 
 
-# ---- conditions ----------------------------------------------------------------------
-
-# Quotes count only around a whole operand, so that an apostrophe in a word is text.
-TEST_TOKEN = Regex(rf"\$|&&|\|\||==|!=|#|(?<![^\s=&|])(?:{QUOTED})(?=\s*(?:$|[=!]=|&&|\|\||#))")
-
-
-class Comparison(NamedTuple):
-    """A == B, A != B, or with no operator a text that is true unless it is blank or 0."""
-
-    left: str
-    operator: str = ""
-    right: str = ""
-
-
-def split_test(text: str) -> list[str]:
-    """A test up to its comment, as operand, operator, operand, ..."""
-    parts: list[str] = []
-    start = 0
-    match = TEST_TOKEN.search(text)
-    while match and match.group() != "#":
-        position = match.end()
-        if match.group() == "$":
-            position = reference_end(text, match.start())
-        elif match.group()[0] not in "\"'":
-            parts += text[start : match.start()], match.group()
-            start = position
-        match = TEST_TOKEN.search(text, position)
-    return [*parts, text[start : match.start() if match else None]]
-
-
-def parse_test(text: str) -> list[list[Comparison]]:
-    """The alternatives that || parts, each with the comparisons that && parts."""
-    first, *rest = split_test(text)
-    alternatives = [[Comparison(first)]]
-    for operator, operand in zip(rest[::2], rest[1::2]):
-        comparisons = alternatives[-1]
-        last = comparisons[-1]
-        if operator == "||":
-            alternatives.append([Comparison(operand)])
-        elif operator == "&&":
-            comparisons.append(Comparison(operand))
-        elif last.operator:
-            comparisons[-1] = last._replace(right=last.right + operator + operand)
-        else:
-            comparisons[-1] = Comparison(last.left, operator, operand)
-    if not all(trim(each.left) or each.operator for group in alternatives for each in group):
-        raise PlinkError("&& and || need a test on each side", hint="put a value that holds them in quotes")
-    return alternatives
-
-
-# How uname spells the systems that people name.
-SYSTEMS = {"linux": "Linux", "freebsd": "FreeBSD", "openbsd": "OpenBSD", "netbsd": "NetBSD"}
-SYSTEMS.update(dict.fromkeys(["darwin", "mac", "macos", "osx"], "Darwin"))
-OTHER_LANGUAGES = Regex(
-    r"^\s*(?:\[|\(|!|not\s|test\s|-[a-z]\s)|\s(?:=|=~|[<>]=?|[&|]|-eq|-ne|-[ao]|and|or|in|is)\s|;\s*then\s*$|:\s*$"
-)
-BARE_WORD = Regex(r"[\w.@*-]{2,}$")
-
-
-def slip_in(macros: Macros, comparison: Comparison) -> str:
-    """What is wrong with a test that was surely not meant as it will be read."""
-    operands = [trim(comparison.left), trim(comparison.right)]
-    for operand in operands:
-        unquoted = re.sub(QUOTED, "x", mask_references(operand))
-        other = OTHER_LANGUAGES.search(unquoted)
-        if other and trim(other.group()) == "=":
-            return "this test is always true; compare with =="
-        if other:
-            return f"{trim(other.group())!r} is only text here; a test has ==, !=, && and ||"
-    if comparison.right.startswith("="):
-        return f"the last = of {comparison.operator}= is only text here; write {comparison.operator}"
-    for value, glob in operands, operands[::-1]:
-        if value.startswith("$") and "*" in glob and BARE_WORD.match(glob):
-            negation = ' == ""' if comparison.operator == "!=" else ""
-            return f"* is only text here; to match a glob, test $[filter {glob},{value}]{negation}"
-    left, right = map(unquote, operands)
-    for one, another in (left, right), (right, left):
-        if one in ("$[os]", "$(os)") and SYSTEMS.get(another.lower(), another) != another:
-            return f"$[os] is never {another}; write {SYSTEMS[another.lower()]}"
-    name = left.strip("@{}")
-    if "$" not in left + right and macros.is_named(name):
-        return f"{left} is only text here; write $[{name}]"
-    if not comparison.operator and left.lower() in ("false", "no"):
-        return f"{left} is true here: only 0 and blank text are false"
-    return ""
-
-
-def is_met(macros: Macros, test: str, where: Place) -> bool:
-    """The outcome of a test. Operands are expanded from the left, and only as far as needed."""
-
-    def value(operand: str) -> str:
-        refuse_sh_variable(macros.model, operand.partition("$[")[0])
-        return unshield(trim(macros.evaluate(unquote(operand))))
-
-    def holds(comparison: Comparison) -> bool:
-        if comparison.operator:
-            is_equal = value(comparison.left) == value(comparison.right)
-            return is_equal == (comparison.operator == "==")
-        return is_true(value(comparison.left))
-
-    alternatives = parse_test(test)
-    for slip in filter(None, (slip_in(macros, each) for group in alternatives for each in group)):
-        macros.compilation.warn(slip, where)
-    return any(all(map(holds, comparisons)) for comparisons in alternatives)
-
-
-class Choice:
-    """An !if that is not yet closed."""
-
-    def __init__(self, where: Place, is_decided: bool) -> None:
-        self.where = where
-        self.is_decided = is_decided  # no later branch can be taken
-        self.is_taken = False
-        self.has_else = False
-
-
-class Choices:
-    """The open !if lines of one Plink file or template."""
-
-    def __init__(self) -> None:
-        self.open: list[Choice] = []
-        self.is_taken = True  # whether the lines at this point count
-
-    def follow(self, keyword: str, test: str, where: Place, decide: Callable[[str], bool]) -> None:
-        """Go past an !if, !elif, !else or !endif."""
-        if keyword == "!if":
-            if len(self.open) >= MAX_DEPTH:
-                raise too_deep("!if is")
-            self.open.append(Choice(where, is_decided=not self.is_taken))
-        elif not self.open:
-            raise PlinkError(f"this {keyword} has no !if")
-        choice = self.open[-1]
-        takes_test = keyword in ("!if", "!elif")
-        if takes_test != bool(mask_line(test).strip()):
-            raise PlinkError(f"{keyword} {'needs a' if takes_test else 'takes no'} test")
-        if keyword == "!endif":
-            self.open.pop()
-        elif choice.has_else:
-            raise PlinkError(f"this {keyword} comes after !else")
-        else:
-            choice.is_taken = not choice.is_decided and (not takes_test or decide(test))
-            choice.is_decided |= choice.is_taken
-            choice.has_else = not takes_test
-        self.is_taken = not self.open or self.open[-1].is_taken
-
-    def require_closed(self, ending: str) -> None:
-        if self.open:
-            raise PlinkError("this !if is never closed", self.open[-1].where, f"end it with {ending}")
-
-
 # ---- links ---------------------------------------------------------------------------
 
 NEVER_MATCHED_GLOBS = """.git .DS_Store .plink-settings .plink-found *~ #*# .#* *.sw[a-p]
@@ -3569,7 +3509,7 @@ NEVER_MATCHED_AT_TOP_GLOBS = """plink.py __pycache__ *.plink README* LICENSE* .g
 NEVER_MATCHED_AT_TOP = Regex(
     "(?:" + "|".join(glob_to_regex(each, True) for each in NEVER_MATCHED_AT_TOP_GLOBS) + ")$"
 )
-OTHER_HOME = Regex(r"~[\w.-]+/")
+TEMPLATE_CALL = Regex(r"\$\[template\s+([^],]+\.in)")
 ONE_STAR = Regex(r"([^*]*)(\*\*?)([^*]*)$")
 SCRIPT = os.path.abspath(globals().get("__file__") or "<stdin>")
 # Every Makefile that a Plink wrote has this line, and so every plink.py has it too.
@@ -3616,11 +3556,11 @@ def leading_macros(model: Model, text: str, depth: int = 0) -> list[tuple[str, s
     lead, rest = "".join(parts[1:stop:2]), parts[stop].rstrip(" ")
     found = [(lead, rest)] if rest.startswith("/") and lead != "$(HOME)" else []
     name = parts[1][2:-1]
-    values = [each.text for each in model.assignments.get(name, [])[-4:]]
+    values = [each.make_text for each in model.assignments.get(name, [])[-4:]]
     if name in model.overrides:
         values = [model.overrides[name]]
     for value in values:
-        if isinstance(value, str) and not value.startswith(parts[1]):
+        if not value.startswith(parts[1]):
             found += leading_macros(model, value, depth + 1)
     return list(dict.fromkeys(found))
 
@@ -3634,6 +3574,19 @@ def empty_macro_fault(model: Model, text: str, value: str, expand: Callable[[str
     return ""
 
 
+def as_make_sees(macros: Macros, text: str, at: int = END) -> str:
+    return unshield(macros.evaluate(text, View.MAKE, at))
+
+
+def path_start(macros: Macros, text: str) -> str:
+    """The start of a pattern's source, which no empty macro may move to the root."""
+    value = as_make_sees(macros, text)
+    fault = empty_macro_fault(macros.model, text, value, partial(as_make_sees, macros))
+    if fault:
+        raise PlinkError(fault)
+    return value
+
+
 class Pattern:
     """A link line with a star on each side.
 
@@ -3642,7 +3595,7 @@ class Pattern:
     """
 
     def __init__(self, macros: Macros, line: Link) -> None:
-        self.macros = macros
+        self.inputs = macros.inputs
         self.line = line
         name = ONE_STAR.match(mask_references(line.name))
         source = ONE_STAR.match(mask_references(line.source))
@@ -3652,69 +3605,69 @@ class Pattern:
         self.is_deep = name.group(2) == "**"
         self.name_parts = line.name[: name.start(2)], line.name[name.end(2) :]
         self.source_parts = line.source[: source.start(2)], line.source[source.end(2) :]
-        start = self.path_start(self.source_parts[0])
-        self.tail = self.expand(self.source_parts[1])
-        self.links = links_prefix(self.path_start("$(LINKS)"))
+        self.tail = as_make_sees(macros, self.source_parts[1])
+        self.links = links_prefix(path_start(macros, "$(LINKS)"))
+        start = path_start(macros, self.source_parts[0])
         start = os.path.expanduser(start) if start.startswith("~/") else start
         directory, slash, self.stem = os.path.join(self.links, start).rpartition("/")
         self.directory = directory + slash
         in_checkout = os.path.relpath(os.path.realpath(self.directory))
         self.in_checkout = "" if in_checkout == "." else in_checkout + "/"
         globs = words(macros.evaluate("$(PLINK_IGNORE)", View.MAKE))
-        globs = self.ignored = [each.rstrip("/") or each for each in globs]
-        self.ignores_name = glob_matcher(each for each in globs if "/" not in each)
-        self.ignores_path = glob_matcher(normalize_path(each).lstrip("/") for each in globs if "/" in each)
-        vendored = os.path.dirname(script_in_checkout() or "")
-        self.own_files = {macros.model.makefile, vendored, *macros.inputs.texts}
+        self.ignored = [each.rstrip("/") or each for each in globs]
+        self.ignores = {each: glob_matcher([normalize_path(each).lstrip("/")]) for each in self.ignored}
+        self.outputs = [macros.model.makefile, os.path.dirname(script_in_checkout() or "")]
+        self.own_files = {*self.outputs, *macros.inputs.texts}
+        for statement, _ in macros.compilation.skipped:  # templates for other machines
+            for path in TEMPLATE_CALL.findall(statement.text):
+                self.own_files.add(relative_to_checkout(os.path.join(self.links, path)))
+        self.results: dict[str, list[str]] = {}  # their names, by the physical directory
+        for path in macros.compilation.results:
+            self.own_files.add(path + ".in")
+            directory, result = os.path.split(physical_path(path))
+            self.results.setdefault(directory, []).append(result)
 
-    def expand(self, text: str) -> str:
-        return unshield(self.macros.evaluate(text, View.MAKE))
+    def spellings(self, below: str) -> tuple[str, ...]:
+        """A path from the pattern's directory, from the checkout, and from LINKS."""
+        return below, self.in_checkout + below, (self.directory + below)[len(self.links) :]
 
-    def path_start(self, text: str) -> str:
-        value = self.expand(text)
-        fault = empty_macro_fault(self.macros.model, text, value, self.expand)
-        if fault:
-            raise PlinkError(fault)
-        return value
+    def glob_against(self, below: str) -> str:
+        """The glob of PLINK_IGNORE that names the path, if there is one."""
+        for glob, matches in self.ignores.items():
+            if any(map(matches, self.spellings(below) if "/" in glob else [os.path.basename(below)])):
+                return glob
+        return ""
 
     def skips(self, below: str) -> bool:
         """Whether the path is never matched."""
         name, path = below.rpartition("/")[2], self.in_checkout + below
         if NEVER_MATCHED.match(name) or path in self.own_files:
             return True
-        if name == path and NEVER_MATCHED_AT_TOP.match(name):
-            return True
-        spellings = below, path, (self.directory + below)[len(self.links) :]
-        return bool(self.ignores_name(name) or any(map(self.ignores_path, spellings)))
+        return bool((name == path and NEVER_MATCHED_AT_TOP.match(name)) or self.glob_against(below))
 
     def skipped_in(self, below: str) -> list[str]:
         """Globs for the names in a directory whose coming and going changes nothing."""
         path = self.in_checkout + below
         globs = NEVER_MATCHED_GLOBS + (NEVER_MATCHED_AT_TOP_GLOBS if not path else [])
-        spellings = [each.rstrip("/") for each in (below, path, (self.directory + below)[len(self.links) :])]
+        spellings = [each.rstrip("/") for each in self.spellings(below)]
         for glob in self.ignored:
             directory, slash, name = normalize_path(glob).rpartition("/")
             if not slash or any(map(glob_matcher([directory.lstrip("/")]), spellings)):
                 globs.append(name)
-        results = map(relative_to_checkout, self.macros.compilation.results)
-        for own in sorted({*self.own_files, *results} - {*self.macros.inputs.texts}):
-            if os.path.dirname(own) == path.rstrip("/") and not is_glob(own):
-                globs.append(os.path.basename(own))
+        for directory, name in map(os.path.split, self.outputs):
+            if directory == path.rstrip("/") and not is_glob(name):
+                globs.append(name)
         return globs
 
     def entries(self, below: str) -> Iterator[tuple[str, bool]]:
         """Each path that a directory offers, and whether it is a real directory."""
         directory = self.directory + below
-        entries = self.macros.inputs.entries(directory, "*", self.skipped_in(below))
-        found = {entry.name: entry.is_dir(follow_symlinks=False) for entry in entries}
-        for path in self.macros.compilation.results:  # written or not
-            above, name = os.path.split(physical_path(path))
-            if above == os.path.realpath(directory):
-                found[name] = False
-                found.pop(name + ".in", None)
-        for name in sorted(found):
+        results = self.results.get(os.path.realpath(directory), ())
+        for name, is_directory in self.inputs.entries(
+            directory, "*", self.skipped_in(below), results
+        ).items():
             if not self.skips(below + name):
-                yield below + name, found[name]
+                yield below + name, is_directory
 
     def files_at_any_depth(self) -> Iterator[str]:
         directories = [""]
@@ -3729,7 +3682,7 @@ class Pattern:
         _, slash, rest = self.tail.partition("/")
         for path, _ in self.entries(""):
             path += slash + rest
-            if not slash or self.macros.inputs.exists(self.directory + path):
+            if not slash or self.inputs.exists(self.directory + path):
                 yield path
 
     def star_in(self, below: str) -> str:
@@ -3738,76 +3691,42 @@ class Pattern:
         fits = below == self.stem + star + self.tail
         return star if fits and (self.is_deep or "/" not in star) else ""
 
-    def link_for(self, star: str) -> Link:
-        star = escape_dollars(star)
-        name = plain_side(star.join(self.name_parts))
-        source = plain_side(star.join(self.source_parts))
-        return Link("match", name, source, self.line.where, self.line.branch)
-
-    def warn_of_stows_list(self) -> None:
-        """Stow's regular expressions are not read, but most are easy to turn into globs."""
-        path = self.directory + ".stow-local-ignore"
-        lines = os.fsdecode(content_of(path) or b"").splitlines() if not self.ignored else []
-        regexes = (word for line in lines for word in words(re.sub(r"(?<!\\)#.*", "", line)))
-        globs = [re.sub(r"(?<!\\)\.[*+]", "*", each.strip("^$")).replace("\\", "") for each in regexes]
-        if globs:
-            line = "PLINK_IGNORE = " + escape_hashes(" ".join(globs))
-            message = f"{path} is not read; to skip what it lists, write: {line}"
-            self.macros.compilation.warn(message, self.line.where)
-
     def matches(self) -> Iterator[Link]:
-        self.warn_of_stows_list()
-        for below in self.files_at_any_depth() if self.is_deep else self.names_at_top():
-            star = self.star_in(below)
-            if "\t" in star or "\n" in star:
-                message = f"{below!r} holds a tab or a newline, and will be refused"
-                self.macros.compilation.warn(message, self.line.where)
-            if star:
-                yield self.link_for(star)
-
-    def name_for(self, path: str) -> str | None:
-        """The name under which the pattern would link a path in the checkout."""
-        star = self.star_in(path[len(self.in_checkout) :])
-        is_matched = star and path.startswith(self.in_checkout)
-        return self.link_for(star).name if is_matched else None
+        paths = self.files_at_any_depth() if self.is_deep else self.names_at_top()
+        for star in filter(None, map(self.star_in, paths)):
+            name = plain_side(escape_dollars(star).join(self.name_parts))
+            source = plain_side(escape_dollars(star).join(self.source_parts))
+            yield Link("match", name, source, self.line.where, self.line.branch)
 
 
-def resolve_links(macros: Macros) -> list[Link]:
-    """The file's links in order: patterns matched, and those that lose dropped."""
-    links: list[Link] = []
+class Links(NamedTuple):
+    """The link lines, resolved."""
+
+    kept: list[Link]  # in order
+    found: list[Link]  # with the matches and the lines that lose to another
+    patterns: list[Pattern]
+
+
+def resolve_links(macros: Macros) -> Links:
+    """Match the patterns, and drop the links that lose."""
+    found: list[Link] = []
+    patterns: list[Pattern] = []
+    for assignment in macros.model.assignments.get("LINKS", ()) if macros.model.link_lines else ():
+        refuse_sh_variable(macros.model, assignment.make_text, assignment.where)
     for line in macros.model.link_lines:
         try:
-            count = len(links)
-            check_link_line(macros, line)
-            matches = Pattern(macros, line).matches() if line.kind == "pattern" else [plain_link(line)]
-            for link in matches:
-                links.append(link)
-                check_link_count(len(links), line.where)
-            if len(links) == count:
-                macros.compilation.warn("this pattern matches nothing", line.where)
+            refuse_sh_variable(macros.model, f"{line.name} {line.source}")
+            if line.kind == "pattern":
+                patterns.append(Pattern(macros, line))
+            for link in patterns[-1].matches() if line.kind == "pattern" else [plain_link(line)]:
+                link.key = link_key(macros, link.name)
+                found.append(link)
+                check_link_count(len(found), line.where)
         except PlinkError as error:
             raise error.at(line.where) from None
-    for link in links:
-        link.key = link_key(macros, link.name)
-    links = drop_replaced_links(macros.compilation, drop_covered_matches(macros, links))
-    check_nesting(links)
-    check_spelling(macros.compilation, links)
-    return links
-
-
-def check_link_line(macros: Macros, line: Link) -> None:
-    both = f"{line.name} {line.source}"
-    if "$" in both:
-        refuse_sh_variable(macros.model, both)
-    for side in line.name, line.source:
-        if side.startswith("~") and OTHER_HOME.match(side):
-            message = f"{side.partition('/')[0]} is only text here; write ~ for your home, or a whole path"
-            macros.compilation.warn(message, line.where)
-    if not both.isascii():
-        typed_text = MARKED.sub("", line.where.text)  # and not a name that was found
-        if not is_utf8(typed_text) and not is_utf8(unshield(both)):
-            message = "this name is not UTF-8, and will look garbled; save the file as UTF-8"
-            macros.compilation.warn(message, line.where)
+    kept = drop_replaced_links(drop_covered_matches(macros, found))
+    check_nesting(kept)
+    return Links(kept, found, patterns)
 
 
 def is_utf8(text: str) -> bool:
@@ -3885,21 +3804,15 @@ def drop_covered_matches(macros: Macros, links: list[Link]) -> list[Link]:
     return [match for match in matches if not is_covered(match)] + plain
 
 
-def drop_replaced_links(compilation: Compilation, links: list[Link]) -> list[Link]:
+def drop_replaced_links(links: list[Link]) -> list[Link]:
     """Of two links with one name the later wins. In a conditional, make decides."""
-    final: dict[str, Link] = {}
+    final: dict[str, str] = {}  # for each key, the name of its last certain link
     kept = []
     for link in reversed(links):
-        later = final.get(link.key)
-        if later and link.kind == "line" and not link.branch:
-            is_same_file = link.where.path == later.where.path
-            if is_same_file and link.where != later.where:
-                message = f"this replaces the link on line {link.where.line}"
-                compilation.warn(message, later.where)
-        if not later or later.name != link.name:
+        if final.get(link.key) != link.name:
             kept.append(link)
-        if not later and not link.branch:
-            final[link.key] = link
+        if not link.branch:
+            final.setdefault(link.key, link.name)
     return kept[::-1]
 
 
@@ -3915,8 +3828,154 @@ def check_nesting(links: list[Link]) -> None:
                 raise PlinkError(message, link.where, hint)
 
 
-def check_spelling(compilation: Compilation, links: list[Link]) -> None:
-    """Warn of what works here and not on a Mac."""
+# ---- private links -------------------------------------------------------------------
+
+# The linker has the same list, and takes the permissions away.
+PRIVATE_GLOBS = ".netrc .ssh .gnupg "
+PRIVATE_NAME = Regex("|".join(map(re.escape, PRIVATE_GLOBS.split())))
+
+
+def name_matcher(globs: str, home: str = "") -> Callable[[str], bool]:
+    """A test for whether a link's name, or a directory above it, matches one of the globs.
+
+    A glob with no slash matches at any depth. This is the linker's is_listed.
+    """
+
+    def anchored(glob: str) -> str:
+        glob = re.sub(f"^(~|{re.escape(home)})/", "/", glob.strip("'\"").rstrip("/"))
+        if glob.startswith("**/"):
+            return glob[1:]
+        return "/" + glob.lstrip("/") if "/" in glob else "*/" + glob
+
+    matches = sh_matcher(anchored(glob) + "/*" for glob in words(globs))
+    return lambda name: bool(matches(f"/{name.lstrip('/')}/"))
+
+
+def value_if_known(macros: Macros, text: str) -> str:
+    """What make would expand the text to, or nothing if only make can say."""
+    try:
+        return unshield(macros.peek(text) or "") or as_make_sees(macros, text)
+    except PlinkError:
+        return ""
+
+
+def with_privacy(macros: Macros, links: list[Link]) -> list[Result]:
+    """The results. One that a private link leads to is private, whatever it holds."""
+    results = list(macros.compilation.results.values())
+    if not results:
+        return []
+    macros = macros.aside()
+    globs = PRIVATE_GLOBS + value_if_known(macros, "$(PLINK_PRIVATE)")
+    is_listed = name_matcher(globs, os.environ.get("HOME", ""))
+    prefix = links_prefix(value_if_known(macros, "$(LINKS)"))
+    names: dict[str, list[str]] = {}  # of the links, for each source
+    for link in links:
+        source = os.path.join(prefix, value_if_known(macros, link.source))
+        names.setdefault(relative_to_checkout(os.path.normpath(source)), []).append(link.key)
+
+    def is_private(path: str) -> bool:
+        sources = (path, *parents(path))
+        return any(is_listed(name + path[len(each) :]) for each in sources for name in names.get(each, ()))
+
+    return [each._replace(is_private=each.is_private or is_private(each.path)) for each in results]
+
+
+# ---- slips ---------------------------------------------------------------------------
+
+# Warnings, for what was surely not meant as it will be read. A reader can skip them.
+
+# How uname spells the systems that people name.
+SYSTEMS = {"linux": "Linux", "freebsd": "FreeBSD", "openbsd": "OpenBSD", "netbsd": "NetBSD"}
+SYSTEMS.update(dict.fromkeys(["darwin", "mac", "macos", "osx"], "Darwin"))
+OTHER_LANGUAGES = Regex(
+    r"^\s*(?:\[|\(|!|not\s|test\s|-[a-z]\s)|\s(?:=|=~|[<>]=?|[&|]|-eq|-ne|-[ao]|and|or|in|is)\s|;\s*then\s*$|:\s*$"
+)
+BARE_WORD = Regex(r"[\w.@*-]{2,}$")
+OTHER_HOME = Regex(r"~[\w.-]+/")
+LIKE_PLINKS_MACRO = Regex(r"PLINK_[A-Z]{4,}$")  # and not PLINK_PY, or PLINK_COPY_MAC
+# $(os) or $(template ...), where only $[...] has that name.
+LEFT_TO_MAKE = Regex(r"(?<!\$)\$[({]((?:os|arch|host|user|distro)(?=[)}])|template(?= ))")
+
+
+def slip_in_test(macros: Macros, left: str, operator: str, right: str) -> str:
+    """What is wrong with a test that was surely not meant as it will be read."""
+    operands = [trim(left), trim(right)]
+    for operand in operands:
+        unquoted = re.sub(QUOTED, "x", mask_references(operand))
+        other = OTHER_LANGUAGES.search(unquoted)
+        if other and trim(other.group()) == "=":
+            return "this test is always true; compare with =="
+        if other:
+            return f"{trim(other.group())!r} is only text here; a test has ==, !=, && and ||"
+    if right.startswith("="):
+        return f"the last = of {operator}= is only text here; write {operator}"
+    for value, glob in operands, operands[::-1]:
+        if value.startswith("$") and "*" in glob and BARE_WORD.match(glob):
+            negation = ' == ""' if operator == "!=" else ""
+            return f"* is only text here; to match a glob, test $[filter {glob},{value}]{negation}"
+    left, right = map(unquote, operands)
+    for one, another in (left, right), (right, left):
+        if one in ("$[os]", "$(os)") and SYSTEMS.get(another.lower(), another) != another:
+            return f"$[os] is never {another}; write {SYSTEMS[another.lower()]}"
+    name = left.strip("@{}")
+    if "$" not in left + right and macros.is_named(name):
+        return f"{left} is only text here; write $[{name}]"
+    if not operator and left.lower() in ("false", "no"):
+        return f"{left} is true here: only 0 and blank text are false"
+    return ""
+
+
+def slip_in_key(macros: Macros, match: Match[str], start: str, end: str) -> str:
+    """For what looks like a template's key or condition, and is left as it is."""
+    key, text = match.group("key"), match.group()
+    name = key or match.group("misspelt")
+    meant = name and next(filter(macros.is_named, (name, name.upper())), None)
+    if key and key.isupper():
+        return f"there is no macro {key}, so {text}{end} stays"
+    if meant:
+        return f"this key stays as text; write {start}{meant}{end}"
+    if key in ("else", "endif"):
+        return f"{text}{end} stays as text; a condition starts with {start}!"
+    return "" if name else f"{text} stays as text; a condition has a line to itself, within its marks"
+
+
+def slips_in_link_lines(lines: list[Link]) -> Slips:
+    last: dict[str, Place] = {}  # of the certain line for each name
+    for line in lines:
+        both = f"{line.name} {line.source}"
+        for side in filter(OTHER_HOME.match, (line.name, line.source)) if "~" in both else ():
+            yield (
+                f"{side.partition('/')[0]} is only text here; write ~ for your home, or a whole path",
+                line.where,
+            )
+        # What is marked in the line was found on the disk, and not typed.
+        if not (both.isascii() or is_utf8(MARKED.sub("", line.where.text)) or is_utf8(unshield(both))):
+            yield "this name is not UTF-8, and will look garbled; save the file as UTF-8", line.where
+        if line.kind == "line" and not line.branch:
+            earlier = last.get(line.key, line.where)
+            if earlier != line.where and earlier.path == line.where.path:
+                yield f"this replaces the link on line {earlier.line}", line.where
+            last[line.key] = line.where
+
+
+def slips_in_patterns(links: Links) -> Slips:
+    matched = {link.where for link in links.found}
+    for link in links.found:
+        if "\t" in link.source or "\n" in link.source:
+            yield f"{link.source!r} holds a tab or a newline, and will be refused", link.where
+    for pattern in links.patterns:
+        if pattern.line.where not in matched:
+            yield "this pattern matches nothing", pattern.line.where
+        # Stow's regular expressions are not read, but most are easy to turn into globs.
+        path = pattern.directory + ".stow-local-ignore"
+        regexes = words(re.sub(r"(?<!\\)#.*", "", os.fsdecode(content_of(path) or b"")))
+        globs = [re.sub(r"(?<!\\)\.[*+]", "*", each.strip("^$")).replace("\\", "") for each in regexes]
+        if globs and not pattern.ignored:
+            line = "PLINK_IGNORE = " + escape_hashes(" ".join(globs))
+            yield f"{path} is not read; to skip what it lists, write: {line}", pattern.line.where
+
+
+def slips_for_a_mac(model: Model, links: list[Link]) -> Slips:
     seen: dict[str, Link] = {}
     for link in links:
         folded = link.key.lower()
@@ -3927,81 +3986,178 @@ def check_spelling(compilation: Compilation, links: list[Link]) -> None:
         other = seen.setdefault(folded, link)
         if other.key != link.key and share_a_branch(link, other):
             message = f"{link.name} and {other.name} differ only in case or Unicode form"
-            compilation.warn(message + ": on a Mac they are one file", link.where)
-        if folded.startswith("library/preferences/") and not compilation.model.sets("PLINK_COPY"):
-            message = "macOS 14 and later ignore links in Library/Preferences; name them in PLINK_COPY"
-            compilation.warn(message, link.where)
+            yield message + ": on a Mac they are one file", link.where
+        if folded.startswith("library/preferences/") and not model.sets("PLINK_COPY"):
+            yield (
+                "macOS 14 and later ignore links in Library/Preferences; name them in PLINK_COPY",
+                link.where,
+            )
 
 
-# ---- private links -------------------------------------------------------------------
-
-# The linker has the same list, and takes the permissions away.
-PRIVATE_GLOBS = ".netrc .ssh .gnupg "
-PRIVATE_NAME = Regex("|".join(map(re.escape, PRIVATE_GLOBS.split())))
-
-
-def is_listed(name: str, globs: str) -> bool:
-    """Whether a link's name, or a directory above it, matches one of the globs.
-
-    A glob with no slash matches at any depth. As in sh's case, * matches a slash too.
-    """
-    from fnmatch import fnmatchcase
-
-    home = os.environ.get("HOME", "").rstrip("/")
-    for glob in words(globs):
-        glob = re.sub(f"^(~|{re.escape(home)})/", "/", glob.strip("'\"").rstrip("/"))
-        if glob.startswith("**/"):
-            glob = glob[1:]
-        elif "/" in glob:
-            glob = "/" + glob.lstrip("/")
-        else:
-            glob = "*/" + glob
-        if fnmatchcase(f"/{name.lstrip('/')}/", glob + "/*"):
-            return True
-    return False
+def slips_in_macros(macros: Macros, links: list[Link]) -> Slips:
+    """In the assignments to the macros that Plink itself reads."""
+    model = macros.model
+    for assignment in model.assignments.get("PLINK_OUTPUT", [])[-1:]:
+        output = (macros.peek("$(PLINK_OUTPUT)") or model.makefile).strip()
+        if output != model.makefile:
+            yield f"PLINK_OUTPUT counts only in the environment; run plink.py -o {output}", assignment.where
+    for name, assignments in model.assignments.items() if model.link_lines else ():
+        if name in PLINK_MACROS:
+            yield from ((slip_in_value(name, each.make_text, links), each.where) for each in assignments)
+        elif LIKE_PLINKS_MACRO.match(name.upper()):
+            meant = most_like(name.upper(), PLINK_MACROS, likeness=0.8)
+            yield meant and f"Plink does not read {name}; write {meant}", assignments[0].where
 
 
-def value_if_known(macros: Macros, text: str, may_peek: bool = True) -> str:
-    """What make would expand the text to, or nothing if only make can say."""
-    try:
-        return unshield((may_peek and macros.peek(text)) or macros.evaluate(text, View.MAKE))
-    except PlinkError:
-        return ""
-
-
-def names_by_source(macros: Macros, links: list[Link]) -> dict[str, list[str]]:
-    """For each source, as a path from the checkout, the names of its links."""
-    prefix = links_prefix(value_if_known(macros, "$(LINKS)"))
-    names: dict[str, list[str]] = {}
+def slip_in_value(name: str, text: str, links: list[Link]) -> str:
+    """A glob may match nothing on this machine. These match nothing on any."""
+    if name == "LINKS" and re.fullmatch(QUOTED, text.strip()):
+        return "to make, these quotes are part of the value"
+    globs = set(words(mask_references(text)) if name in ("PLINK_PRIVATE", "PLINK_COPY") else ())
+    if any(glob.endswith(",") for glob in globs):
+        return f"the globs in {name} need only spaces between them"
     for link in links:
-        source = value_if_known(macros, link.source)
-        if source:
-            path = os.path.normpath(os.path.join(prefix, source))
-            path = relative_to_checkout(path) if os.path.isabs(path) else path
-            names.setdefault(path, []).append(link.key)
-    return names
+        if link.source in globs and not any(map(name_matcher(link.source), (each.key for each in links))):
+            return f"{name} names links, and {link.source} is a source; write {link.name}"
+    return ""
 
 
-def private_paths(macros: Macros, links: list[Link], paths: Iterable[str]) -> list[str]:
-    """Those of the paths in the checkout that a private link leads to."""
-    paths = list(paths)
-    if not paths or not macros.model.link_lines:
-        return []
-    macros = macros.aside()
-    globs = PRIVATE_GLOBS + value_if_known(macros, "$(PLINK_PRIVATE)")
-    names = names_by_source(macros, links)
-    lines = (line for line in macros.model.link_lines if line.kind == "pattern")
-    patterns = [Pattern(macros, line) for line in lines]
+def slips_left_to_make(model: Model) -> Slips:
+    """$(os) in an ifeq or a link line is expanded by make, which has no such macro."""
+    lines = [(line.name + " " + line.source, line.where) for line in model.link_lines]
+    for text, where in model.tests + lines if not model.opaque else ():  # which may set it
+        for name in LEFT_TO_MAKE.findall(text):
+            # In a plain makefile, $(arch) may well come from make's command line.
+            names_a_system = name == "os" and SYSTEMS.keys() & re.findall(r"\w+", text.lower())
+            is_unset = not model.sets(name) and name not in os.environ
+            if is_unset and (model.link_lines or names_a_system):
+                yield f"make has no $({name}); write $[{name}]", where
 
-    def is_private(path: str) -> bool:
-        for source in (path, *parents(path)):
-            matched = (pattern.name_for(source) for pattern in patterns)
-            for name in filter(None, [*names.get(source, ()), *matched]):
-                if is_listed(name + path[len(source) :], globs):
-                    return True
-        return False
 
-    return [path for path in paths if is_private(relative_to_checkout(path))]
+def warn_of_slips(macros: Macros, links: Links) -> None:
+    """Those that show only once the whole file is read."""
+    model = macros.model
+    for slip in (
+        *slips_in_link_lines(model.link_lines),
+        *slips_in_patterns(links),
+        *slips_for_a_mac(model, links.kept),
+        *slips_in_macros(macros, links.kept),
+        *slips_left_to_make(model),
+    ):
+        macros.compilation.warn(*slip)
+
+
+# ---- conditions ----------------------------------------------------------------------
+
+# Quotes count only around a whole operand, so that an apostrophe in a word is text.
+TEST_TOKEN = Regex(rf"\$|&&|\|\||==|!=|#|(?<![^\s=&|])(?:{QUOTED})(?=\s*(?:$|[=!]=|&&|\|\||#))")
+
+
+class Comparison(NamedTuple):
+    """A == B, A != B, or with no operator a text that is true unless it is blank or 0."""
+
+    left: str
+    operator: str = ""
+    right: str = ""
+
+
+def split_test(text: str) -> list[str]:
+    """A test up to its comment, as operand, operator, operand, ..."""
+    parts: list[str] = []
+    start = 0
+    match = TEST_TOKEN.search(text)
+    while match and match.group() != "#":
+        position = match.end()
+        if match.group() == "$":
+            position = reference_end(text, match.start())
+        elif match.group()[0] not in "\"'":
+            parts += text[start : match.start()], match.group()
+            start = position
+        match = TEST_TOKEN.search(text, position)
+    return [*parts, text[start : match.start() if match else None]]
+
+
+def parse_test(text: str) -> list[list[Comparison]]:
+    """The alternatives that || parts, each with the comparisons that && parts."""
+    first, *rest = split_test(text)
+    alternatives = [[Comparison(first)]]
+    for operator, operand in zip(rest[::2], rest[1::2]):
+        comparisons = alternatives[-1]
+        last = comparisons[-1]
+        if operator == "||":
+            alternatives.append([Comparison(operand)])
+        elif operator == "&&":
+            comparisons.append(Comparison(operand))
+        elif last.operator:
+            comparisons[-1] = last._replace(right=last.right + operator + operand)
+        else:
+            comparisons[-1] = Comparison(last.left, operator, operand)
+    if not all(trim(each.left) or each.operator for group in alternatives for each in group):
+        raise PlinkError("&& and || need a test on each side", hint="put a value that holds them in quotes")
+    return alternatives
+
+
+def is_met(macros: Macros, test: str, where: Place) -> bool:
+    """The outcome of a test. Operands are expanded from the left, and only as far as needed."""
+
+    def value(operand: str) -> str:
+        refuse_sh_variable(macros.model, operand.partition("$[")[0])
+        return unshield(trim(macros.evaluate(unquote(operand))))
+
+    def holds(comparison: Comparison) -> bool:
+        if comparison.operator:
+            is_equal = value(comparison.left) == value(comparison.right)
+            return is_equal == (comparison.operator == "==")
+        return is_true(value(comparison.left))
+
+    alternatives = parse_test(test)
+    for comparison in (each for group in alternatives for each in group):
+        macros.compilation.warn(slip_in_test(macros, *comparison), where)
+    return any(all(map(holds, comparisons)) for comparisons in alternatives)
+
+
+class Choice:
+    """An !if that is not yet closed."""
+
+    def __init__(self, where: Place, is_decided: bool) -> None:
+        self.where = where
+        self.is_decided = is_decided  # no later branch can be taken
+        self.is_taken = False
+        self.has_else = False
+
+
+class Choices:
+    """The open !if lines of one Plink file or template."""
+
+    def __init__(self) -> None:
+        self.open: list[Choice] = []
+        self.is_taken = True  # whether the lines at this point count
+
+    def follow(self, keyword: str, test: str, where: Place, decide: Callable[[str], bool]) -> None:
+        """Go past an !if, !elif, !else or !endif."""
+        if keyword == "!if":
+            if len(self.open) >= MAX_DEPTH:
+                raise too_deep("!if is")
+            self.open.append(Choice(where, is_decided=not self.is_taken))
+        elif not self.open:
+            raise PlinkError(f"this {keyword} has no !if")
+        choice = self.open[-1]
+        takes_test = keyword in ("!if", "!elif")
+        if takes_test != bool(mask_line(test).strip()):
+            raise PlinkError(f"{keyword} {'needs a' if takes_test else 'takes no'} test")
+        if keyword == "!endif":
+            self.open.pop()
+        elif choice.has_else:
+            raise PlinkError(f"this {keyword} comes after !else")
+        else:
+            choice.is_taken = not choice.is_decided and (not takes_test or decide(test))
+            choice.is_decided |= choice.is_taken
+            choice.has_else = not takes_test
+        self.is_taken = not self.open or self.open[-1].is_taken
+
+    def require_closed(self, ending: str) -> None:
+        if self.open:
+            raise PlinkError("this !if is never closed", self.open[-1].where, f"end it with {ending}")
 
 
 # ---- templates -----------------------------------------------------------------------
@@ -4080,25 +4236,9 @@ class Template:
                 yield self.text[position : match.start()] + unshield(value)
                 position = match.end() + len(self.end)
             else:
-                self.warn_of_text(match)
+                slip = slip_in_key(self.macros, match, self.start, self.end)
+                self.macros.compilation.warn(slip, self.place(match.start()))
         yield self.text[position:stop]
-
-    def warn_of_text(self, match: Match[str]) -> None:
-        """Tell of what looks like a key or a condition, and is left as it is."""
-        key, text = match.group("key"), match.group()
-        name = key or match.group("misspelt")
-        meant = name and next(filter(self.macros.is_named, (name, name.upper())), None)
-        if key and key.isupper():
-            message = f"there is no macro {key}, so {text}{self.end} stays"
-        elif meant:
-            message = f"this key stays as text; write {self.start}{meant}{self.end}"
-        elif key in ("else", "endif"):
-            message = f"{text}{self.end} stays as text; a condition starts with {self.start}!"
-        elif not name:
-            message = f"{text} stays as text; a condition has a line to itself, within its marks"
-        else:
-            return
-        self.macros.compilation.warn(message, self.place(match.start()))
 
 
 def render_template(macros: Macros, result: Result) -> Result:
@@ -4142,7 +4282,7 @@ def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
     name = name.strip(BLANK)
     if not name.endswith(".in") or not os.path.basename(name[:-3]) or not start:
         raise PlinkError("template takes FILE.in, or FILE.in and the marks that start and end a key")
-    prefix = links_prefix(unshield(macros.evaluate("$(LINKS)", View.MAKE, macros.at)))
+    prefix = links_prefix(as_make_sees(macros, "$(LINKS)", macros.at))
     path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unshield(name))))
     marks, model, fill = (start, end.strip() or start), macros.model, macros.compilation.mode.templates
     result = Result(
@@ -4534,6 +4674,10 @@ class TextReader(Extensions):
         self.choices.follow(statement.operator, test, self.model.where, decide)
         self.is_taken = self.choices.is_taken
 
+    def note_skipped(self, statement: Statement) -> None:
+        choice = next(each for each in self.choices.open if not each.is_taken)
+        self.compilation.skipped.append((statement, choice.where))
+
     def include(self, names: str, is_optional: bool) -> None:
         for name in words(self.macros.evaluate(names.replace("\\ ", shield(" ")))):
             for path in self.macros.paths_named(name):
@@ -4568,6 +4712,7 @@ class TextReader(Extensions):
         python = self.compilation.python
         key = register_recipe(python, rule.head.targets, recipe)
         python.blocks[len(self.model.body)] = (key, rule)
+        rule.recipe += (line.replace("target", "$@") for line in lines)
         self.model.body.append(self.model.tab)
 
 
@@ -4604,7 +4749,7 @@ def read_ahead(macros: Macros) -> Macros | None:
     now = macros.compilation
     if now.mode is not REHEARSAL and not macros.ahead:
         settings = dict(now.settings)
-        ahead = Macros(Compilation(now.model.makefile, REHEARSAL, now.arguments, settings, now.build))
+        ahead = Macros(Compilation(now.model.makefile, REHEARSAL, now.arguments, settings, now.outside))
         ahead.model.path, ahead.inputs = now.model.path, macros.inputs
         for text in now.texts:
             read_text(ahead, *text)
@@ -4621,7 +4766,7 @@ def include_file(macros: Macros, path: str, optional: bool = False) -> None:
     if (is_circular or not os.path.exists(path)) and can_build(macros, path):
         if is_circular:
             macros.use(Input("command", "make"))
-        compilation.build(macros, [path])
+        compilation.outside.build(macros, [path])
         may_be_missing = optional or compilation.mode.may_change or compilation.mode is REHEARSAL
         if not os.path.exists(path) and not may_be_missing:
             hint = "run plink.py with no option"
@@ -4649,7 +4794,7 @@ def include_files(macros: Macros, path: Any, *more: Any, optional: bool = False)
 def prebuild(macros: Macros, targets: str) -> str:
     """The targets, after make has built them with the rules so far."""
     macros.use(Input("command", "make"))
-    macros.compilation.build(macros, words(require_make_safe(targets)))
+    macros.compilation.outside.build(macros, words(require_make_safe(targets)))
     return targets
 
 
@@ -4736,137 +4881,320 @@ def makemap(macros: Macros, items: str, code: str) -> str:
     return map_(macros, items, escape_for_python(macros.expand(code)))
 
 
-# ---- program -------------------------------------------------------------------------
+# ---- functions of this machine -------------------------------------------------------
+
+SETTING_NAME = Regex(r"[A-Za-z_][\w.-]*$")
+
+
+@builtin(IMPURE)
+def ask(macros: Macros, name: str, question: str = "", default: str | None = None) -> str:
+    """The setting. If there is none, the answer on the terminal, which is then kept."""
+    compilation, name = macros.compilation, name.strip(BLANK)
+    if not SETTING_NAME.match(name):
+        hint = "write $[ask name,question,default]"
+        raise PlinkError(f"{name!r} cannot be a setting's name", hint=hint)
+    if name not in macros.model.overrides:
+        macros.use(Input("setting", name))
+        default = default and unshield(default.strip(BLANK))
+        prompt = unshield(question.strip(BLANK)) or name + "?"
+        prompt += f" [{default}] " if default else " "
+        answer = ask_on_terminal(prompt) if compilation.mode.may_ask else None
+        if answer is None:
+            message = f"{name} is not set, and there is no terminal to ask on"
+            hint = f"give it a value: plink.py --set {name}=VALUE"
+            if default is None:
+                raise PlinkError(message, hint=hint)
+            if compilation.mode.may_ask:
+                tell(f"plink.py: {message}, so it has its default; {hint}")
+        value = answer or default or ""
+        if answer is not None and compilation.mode.may_change:
+            compilation.outside.keep_setting(name, value)
+        compilation.settings[name] = value
+        macros.model.overrides[name] = escape_dollars(value)
+        macros.memo.clear()
+    return macros.value(name) or ""
+
+
+def generated(macros: Macros, names: str, maker: Macros, is_stale: bool) -> str:
+    macros.use(Input("command", "record"))
+    ask_record = macros.compilation.outside.generated
+    return find_for_each(names, lambda name: ask_record(maker, macros.paths_named(name), is_stale))
+
+
+@builtin(IMPURE)
+def only_generated(macros: Macros, names: str) -> str:
+    """The links, results and built sources that Plink made, and that are unchanged."""
+    return generated(macros, names, macros, is_stale=False)
+
+
+@builtin(IMPURE)
+def only_stale(macros: Macros, names: str) -> str:
+    """Those of them that this file made and, read to its end, makes no longer."""
+    whole = read_ahead(macros)
+    return generated(macros, names, whole, is_stale=True) if whole else ""
+
+
+# ---- made files ----------------------------------------------------------------------
 
 MACRO_USE = Regex(r"(?:[$({](?!call )|\b(?:ifn?def|export|call) +)([\w.-]+)")
+TARGET_USE = Regex(r"(?<!\$)(?:\$\$)*\$[({]?(?:@|TARGET\b)")
+ONLY_MAKE_READS = Regex(r"[$|*?[]")  # among prerequisites
+
+
+class Certainty(Enum):
+    """How much is known of a file's rule. The linker has the same names."""
+
+    SURE = "it makes the file, just when that is missing or older than a listed prerequisite"
+    ASK = "it makes the file, and only make knows when"
+    MAYBE = "it has the file's name, but may not count or may make no file"
+    UNSEEN = "a pattern, or an include of make's, may hold one"
+
+
+class Made(NamedTuple):
+    """A file that a rule builds."""
+
+    certainty: Certainty
+    prerequisites: list[str]
+    is_source: bool  # of a link; any other is a stamp, a download or a step on the way
+
+
+def macros_used(model: Model, text: str) -> list[str]:
+    """The macros that make text names, and those that they name."""
+    used = list(dict.fromkeys(MACRO_USE.findall(text)))
+    for name in used:  # which grows as it is read
+        texts = " ".join(each.make_text for each in model.assignments.get(name, ()))
+        used += set(MACRO_USE.findall(texts)).difference(used)
+    return used
+
+
+def prerequisites_of(index: RuleIndex, name: str, expand: Callable[[str, int], str | None]) -> list[str]:
+    """Those that count for a target's age."""
+    found: list[str] = []
+    for rule in index.rules_for(name):
+        text = expand(unfold(rule.head.prerequisites), rule.at) or ""
+        pattern, colon, text = text.partition("|")[0].rpartition(":")  # as in  a b: %: %.age
+        for each in split_targets(text):
+            each = replace_words(pattern.strip(), each, name) if colon else each
+            found.append(index.home + each[1:] if each.startswith("~/") else re.sub(r"^\./", "", each))
+    return found
+
+
+class MadeFiles:
+    """Finds the files that rules build, under the names that make has for them.
+
+    `expand` gives the value of text in a rule's head at a moment, or None.
+    """
+
+    def __init__(self, macros: Macros, index: RuleIndex, expand: Callable[[str, int], str | None]) -> None:
+        self.model = macros.model
+        self.inputs = macros.inputs
+        self.index = index
+        self.prerequisites = partial(prerequisites_of, index, expand=expand)
+        self.phony = {macros.model.makefile, "symlink", *macros.compilation.phony}
+        self.phony.update(self.prerequisites(".PHONY"))
+        self.phony.update(r.target for r in macros.compilation.python.rules.values() if r.is_phony(r.target))
+        self.search = PatternSearch([], set(), may_call=False)
+        if index.endings or ".SUFFIXES" in index.named:
+            try:
+                self.search = pattern_search(macros.aside())
+            except OnlyMakeKnows:
+                pass  # then the linker asks make
+        values = (each.make_text for history in self.model.assignments.values() for each in history)
+        self.has_target_in_a_macro = any("@" in value for value in values)
+
+    def names_target(self, recipe: list[str]) -> bool:
+        """Whether a recipe has $@, or a macro that has."""
+        text = "\n".join(recipe)
+        for name in macros_used(self.model, text) if self.has_target_in_a_macro else ():
+            text += " ".join(each.make_text for each in self.model.assignments.get(name, ()))
+        return bool(TARGET_USE.search(text))
+
+    def is_output(self, name: str) -> bool:
+        """Whether the name is in the checkout, and a recipe writes to it."""
+        recipes = (rule.recipe for rule in self.index.rules_for(name))
+        is_outside = name.startswith(("/", "../")) and not name.startswith(("/CURDIR/", "/PWD/", os.getcwd()))
+        return not is_outside and any(map(self.names_target, recipes))
+
+    def by_pattern(self, name: str) -> ExplicitRule | None:
+        """The pattern of make's that builds a name with no recipe of its own."""
+        rule = self.search.resolve(name) if self.search.patterns and not self.index.has_recipe(name) else None
+        return rule if rule and rule.general.is_makes else None
+
+    def certainty(self, name: str, prerequisites: list[str]) -> Certainty:
+        rules = self.index.rules_for(name)
+        recipe = [line for rule in rules for line in rule.recipe]
+        is_written = self.names_target(recipe) or re.search(
+            rf"(>|-o) *{re.escape(name)}(?!\S)", "\n".join(recipe)
+        )
+        if not is_written or any(rule.branch for rule in rules):
+            return Certainty.MAYBE
+        is_plain = not any(ONLY_MAKE_READS.search(rule.head.prerequisites) for rule in rules)
+        is_plain = is_plain and self.index.colon(name) == ":" and not self.model.opaque
+        steps = (each for each in prerequisites if self.index.may_make(each) and each != self.model.makefile)
+        return Certainty.SURE if is_plain and not any(steps) else Certainty.ASK
+
+    def find(self, sources: set[str], candidates: Iterable[str] = ()) -> dict[str, Made]:
+        """The sources that have a rule, the outputs of all rules, and what those need.
+
+        The candidates are sources under another LINKS.
+        """
+        names = [*sorted(sources), *candidates, *filter(self.is_output, self.index.named)]
+        for target in self.index.named if self.search.patterns else ():
+            rules = filter(None, map(self.by_pattern, self.prerequisites(target)))
+            names += (rule.target for rule in rules if self.names_target(rule.general.steps))
+        made: dict[str, Made] = {}
+        for name in names:  # which grows as it is read
+            if name in made or name in self.phony or NOT_A_FILE.search(name):
+                continue
+            rule, prerequisites = self.by_pattern(name), self.prerequisites(name)
+            if rule:
+                more = [
+                    each
+                    for each in rule.prerequisites
+                    if self.inputs.exists(each) or each in self.search.found
+                ]
+                made[name] = Made(Certainty.ASK, more + prerequisites, name in sources)
+            elif self.index.rules_for(name):
+                made[name] = Made(self.certainty(name, prerequisites), prerequisites, name in sources)
+            names += made[name].prerequisites if name in made else ()
+        return made
+
+    def unknown_outputs(self) -> list[str]:
+        """The make text of the outputs whose names only make knows."""
+        phony = " ".join(rule.head.prerequisites for rule in self.index.rules_for(".PHONY"))
+        rules = (rule for name in self.index.named if "%" in name for rule in self.index.rules_for(name))
+        texts = (unfold(rule.head.targets).strip() for rule in rules if self.names_target(rule.recipe))
+        return list(dict.fromkeys(text for text in texts if "%" not in text and text not in phony))
+
+
+# ---- program -------------------------------------------------------------------------
+
+LINKER_MACROS = ("HOME", "LINKS", "PLINK_PRIVATE", "PLINK_COPY")
 
 
 class Program(NamedTuple):
-    """A compile that is finished: all that the Makefile is written from."""
+    """A compile that is finished. It is plain data: nothing in it is evaluated again."""
 
-    compilation: Compilation
-    inputs: Inputs
-    peek: Callable[..., str | None]  # what the file alone says that make text is
+    model: Model
     body: list[str]
     links: list[Link]
-    python_rules: list[ExplicitRule]
+    patterns: list[Pattern]
+    skipped: list[tuple[Statement, Place]]  # as in Compilation
+    results: list[Result]
+    made: dict[str, Made]  # as far as the file alone says
+    unknown_outputs: list[str]
+    references: dict[str, Place]  # those whose values the linker needs
+    known: dict[str, str]  # what the file alone says of those, and of the links' sides
     rules: RuleIndex  # Python's rules too
-    new_phony: list[str]  # the targets that no .PHONY line of the file's has
+    python: PythonState
+    python_rules: list[ExplicitRule]
     phony: set[str]
-    built_secrets: list[str]  # the private sources that a rule builds
+    new_phony: list[str]  # the targets that no .PHONY line of the file's has
+    secondary: list[str]
+    inputs: Inputs
+    arguments: dict[str, str]
+    settings: dict[str, str]
 
 
-def finish(macros: Macros, links: list[Link], goals: Sequence[str] = ()) -> Program:
+def finish(macros: Macros, goals: Sequence[str] = ()) -> Program:
     """Work out what had to wait for the end of the file."""
     compilation, model = macros.compilation, macros.model
+    resolved = resolve_links(macros)
+    links = resolved.kept
     python_rules = needed_python_rules(macros, links, goals)
     index = macros.rule_index()
     if python_rules:
         index = RuleIndex()
-        index.update([*model.rules, *(as_rule(model, each) for each in python_rules)], macros.peek)
+        index.update(all_rules(model, python_rules), macros.peek)
+    refuse_macros_of_one_target(macros, links, index)
+    warn_of_slips(macros, resolved)
     new_phony = [each.target for each in python_rules if each.general.is_phony(each.target)]
-    new_phony = list(dict.fromkeys([*compilation.phony, *new_phony]))
-    phony = set(new_phony)
-    for rule in index.rules_for(".PHONY"):
-        phony.update(words(macros.peek(unfold(rule.head.prerequisites), rule.at) or ""))
-    check_target_macros(macros, links, index)
-    check_plinks_macros(macros)
-    warn_of_misspelt_macros(macros)
-    warn_of_globs_that_miss(macros, links)
-    warn_of_names_left_to_make(macros)
+    finder = MadeFiles(macros, index if model.link_lines else RuleIndex(), macros.peek)
+    unknown_outputs = finder.unknown_outputs()
+    references = linker_references(model, [*links, *model.link_lines], unknown_outputs)
+    sides = (side for link in links for side in (link.name, link.source) if "$" in side)
+    known = {text: unshield(macros.peek(text) or "") for text in (*references, *sides)}
+    sources = {known.get(link.source, link.source) for link in links}
+    prefix = links_prefix(known["$(LINKS)"])
+    candidates = (name for name in index.named if "/" in name and sources.intersection(tails(name)))
+    made = finder.find({source_name(prefix, each) for each in sources if each}, candidates)
     body = body_with_deferred_values(macros, links, python_rules)
-    secrets = built_secrets(macros, links, index, phony)
+    for branch in model.branch.chain() if model.branch and compilation.open_files else ():
+        body.append(".endif" if branch.test.startswith(".") else "endif")  # this is only the file so far
     return Program(
-        compilation, macros.inputs, macros.peek, body, links, python_rules, index, new_phony, phony, secrets
+        model=model,
+        body=body,
+        links=links,
+        patterns=resolved.patterns,
+        skipped=compilation.skipped,
+        results=with_privacy(macros, links),
+        made=made,
+        unknown_outputs=unknown_outputs,
+        references=references,
+        known=known,
+        rules=index,
+        python=compilation.python,
+        python_rules=python_rules,
+        phony={*finder.phony, *prerequisites_of(index, ".PHONY", macros.peek)},
+        new_phony=list(dict.fromkeys([*compilation.phony, *new_phony])),
+        secondary=compilation.secondary,
+        inputs=macros.inputs,
+        arguments=compilation.arguments,
+        settings=compilation.settings,
     )
 
 
-LIKE_PLINKS_MACRO = Regex(r"PLINK_[A-Z]{4,}$")  # and not PLINK_PY, or PLINK_COPY_MAC
-# $(os) or $(template ...), where only $[...] has that name.
-LEFT_TO_MAKE = Regex(r"(?<!\$)\$[({]((?:os|arch|host|user|distro)(?=[)}])|template(?= ))")
+def tails(path: str) -> Iterator[str]:
+    """The path, and what follows each slash in it."""
+    return (path[len(each) - 1 :] for each in parents("./" + path))
 
 
-def check_plinks_macros(macros: Macros) -> None:
-    """Slips in the assignments to the macros that Plink itself reads."""
-    model, warn_once = macros.model, macros.compilation.warn
-    for assignment in model.assignments.get("PLINK_OUTPUT", [])[-1:]:
-        output = (macros.peek("$(PLINK_OUTPUT)") or model.makefile).strip()
-        if output != model.makefile:
-            message = f"PLINK_OUTPUT counts only in the environment; run plink.py -o {output}"
-            warn_once(message, assignment.where)
-    for assignment in model.assignments.get("LINKS", ()) if model.link_lines else ():
-        text = str(assignment.text)
-        refuse_sh_variable(model, text, assignment.where)
-        if re.fullmatch(QUOTED, text.strip()):
-            warn_once("to make, these quotes are part of the value", assignment.where)
+def source_name(prefix: str, source: str) -> str:
+    """A source as make names it, given LINKS."""
+    return re.sub(r"^\./", "", os.path.join(prefix, source))
 
 
-def warn_of_misspelt_macros(macros: Macros) -> None:
-    """PLINK_COPIES would be a macro like any other, which nothing reads."""
-    if not macros.model.link_lines:
-        return
-    for name, assignments in macros.model.assignments.items():
-        if LIKE_PLINKS_MACRO.match(name.upper()) and name not in PLINK_MACROS:
-            meant = most_like(name.upper(), PLINK_MACROS, likeness=0.8)
-            if meant:
-                macros.compilation.warn(f"Plink does not read {name}; write {meant}", assignments[0].where)
+def linker_references(model: Model, links: list[Link], more: list[str]) -> dict[str, Place]:
+    """Each reference in the links and in more make text, with a line that has it."""
+    places = {f"$({name})": NOWHERE for name in LINKER_MACROS}
+    texts = [(text, NOWHERE) for text in ("$(LINKS)", *more)]
+    for link in links:
+        texts += ((side, link.where) for side in (link.name, link.source) if "$" in side)
+        if link.branch:
+            places[f"$({link.branch.marker})"] = link.where
+    for text, where in texts:
+        leads = (lead for lead, _ in leading_macros(model, text))
+        places.update(dict.fromkeys(references_in(" ".join([text, *leads])), where))
+    return places
 
 
-def warn_of_globs_that_miss(macros: Macros, links: list[Link]) -> None:
-    """A glob may match nothing on this machine. These slips match nothing on any."""
-    for name in "PLINK_PRIVATE", "PLINK_COPY":
-        assignments = macros.model.assignments.get(name, ())
-        by_source = {link.source: link for link in links} if assignments else {}
-        for assignment in assignments:
-            for glob in words(mask_references(str(assignment.text))):
-                if glob.endswith(","):
-                    message = f"the globs in {name} need only spaces between them"
-                    macros.compilation.warn(message, assignment.where)
-                elif glob in by_source and not any(is_listed(link.key, glob) for link in links):
-                    message = f"{name} names links, and {glob} is a source; write {by_source[glob].name}"
-                    macros.compilation.warn(message, assignment.where)
-
-
-def warn_of_names_left_to_make(macros: Macros) -> None:
-    """$(os) in an ifeq or a link line is expanded by make, which has no such macro."""
-    model = macros.model
-    if model.opaque:  # which may set it
-        return
-    lines = [(line.name + " " + line.source, line.where) for line in model.link_lines]
-    for text, where in model.tests + lines:
-        for name in LEFT_TO_MAKE.findall(text):
-            # In a plain makefile, $(arch) may well come from make's command line.
-            names_a_system = name == "os" and SYSTEMS.keys() & re.findall(r"\w+", text.lower())
-            is_unset = not model.sets(name) and name not in os.environ
-            if is_unset and (model.link_lines or names_a_system):
-                macros.compilation.warn(f"make has no $({name}); write $[{name}]", where)
-
-
-def check_target_macros(macros: Macros, links: list[Link], index: RuleIndex) -> None:
-    """Refuse `job: LINKS = x` where job leads to symlink: the linker cannot see it."""
+def refuse_macros_of_one_target(macros: Macros, links: list[Link], index: RuleIndex) -> None:
+    """In `job: LINKS = x`, where job leads to symlink, the linker could not see the value."""
     model = macros.model
     if not links or not model.target_macros:
         return
-    sides = (f"{link.name} {link.source}" for link in links)
-    used = [*PLINK_MACROS, *dict.fromkeys(MACRO_USE.findall(" ".join(sides)))]
-    for name in used:  # which grows as it is read
-        texts = " ".join(str(each.text) for each in model.assignments.get(name, ()))
-        used += set(MACRO_USE.findall(texts)).difference(used)
+    sides = [f"{link.name} {link.source}" for link in links]
+    used = macros_used(model, " ".join([*sides, *(f"$({name})" for name in PLINK_MACROS)]))
     for targets, name, where in model.target_macros:
         reached = words(macros.peek(targets) or "") if name in used else []
-        for target in reached:  # likewise
-            for rule in index.rules_for(target):
-                names = words(macros.peek(unfold(rule.head.prerequisites), rule.at) or "")
-                reached += set(names).difference(reached)
+        for target in reached:  # which grows as it is read
+            reached += set(prerequisites_of(index, target, macros.peek)).difference(reached)
         if "symlink" in reached:
             message = f"the links cannot take {name} from one target"
             raise PlinkError(message, where, f"give that target the recipe: $(MAKE) symlink {name}=...")
 
 
-def as_rule(model: Model, explicit: ExplicitRule) -> Rule:
-    rule = model.new_rule(RuleHead(explicit.target, ":", " ".join(explicit.prerequisites)))
-    rule.has_recipe = bool(explicit.general.steps)
-    return rule
+def all_rules(model: Model, python_rules: list[ExplicitRule]) -> list[Rule]:
+    """The file's own rules, and Python's in the same form."""
+    rules = list(model.rules)
+    for explicit in python_rules:
+        rule = model.new_rule(RuleHead(explicit.target, ":", " ".join(explicit.prerequisites)))
+        rule.recipe = [
+            "$@" if isinstance(step, RecipeKey) else as_text(step) for step in explicit.general.steps
+        ]
+        rule.has_recipe = bool(rule.recipe)
+        rules.append(rule)
+    return rules
 
 
 def needed_python_rules(macros: Macros, links: list[Link], goals: Sequence[str]) -> list[ExplicitRule]:
@@ -4947,43 +5275,348 @@ def body_with_deferred_values(
     return body
 
 
-def built_secrets(macros: Macros, links: list[Link], index: RuleIndex, phony: set[str]) -> list[str]:
-    """The private sources that a rule builds, such as what age decrypts."""
-    may_be_private = (
-        line.kind == "pattern" or PRIVATE_NAME.search(line.key) for line in macros.model.link_lines
-    )
-    has_own_globs = macros.model.sets("PLINK_PRIVATE") or "PLINK_PRIVATE" in os.environ
-    if not (has_own_globs or any(may_be_private)):
-        return []
-    files = (name for name in index.named if "%" not in name and name not in phony)
-    secrets = private_paths(macros, links, filter(index.has_recipe, files))
-    if index.endings or ".SUFFIXES" in index.named:
-        aside = macros.aside()
-        sources = private_paths(macros, links, names_by_source(aside, links))
+# ---- values --------------------------------------------------------------------------
+
+
+class Values(NamedTuple):
+    """What make would find on this machine, now. The Makefile depends on none of it."""
+
+    macros: dict[str, str]  # by reference
+    unset: set[str]  # the references that need a variable which is not set
+    made: dict[str, Made]
+
+
+def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], dict[str, str]]) -> Values:
+    """Plink's own answers where it is sure, else make's."""
+    macros = macros.aside()
+    branches = {f"$({line.branch.marker})": line.branch for line in macros.model.link_lines if line.branch}
+    values, unset = {}, set()
+    for reference, where in program.references.items():
+        mark = macros.inputs.mark()
         try:
-            secrets += filter(pattern_search(aside).resolve, sources) if sources else ()
+            if reference in branches:
+                values[reference] = "1" if macros.takes(branches[reference]) else ""
+            else:
+                values[reference] = as_make_sees(macros, reference)
         except OnlyMakeKnows:
-            pass  # only make can say what these rules build
-    return sorted(set(secrets))
+            continue
+        except PlinkError as error:
+            raise error.at(where) from None
+        if any(each.kind == "variable" and each.value is None for each in macros.inputs.since(mark)):
+            unset.add(reference)
+    if len(values) < len(program.references):
+        values = ask_make(program)
+    values = {k: os.path.expanduser(v) if is_within(v, "~") else v for k, v in values.items()}
+    return Values(values, unset, made_now(macros, program, values))
+
+
+def with_values(text: str, values: dict[str, str]) -> str:
+    """A side of a link, with a value in for each reference."""
+    if "$" not in text:
+        return text
+    parts = split_references(text)
+    parts[1::2] = [values[reference] for reference in parts[1::2]]
+    return "".join(parts)
+
+
+def made_now(macros: Macros, program: Program, values: dict[str, str]) -> dict[str, Made]:
+    """The made files, with every name expanded, and only by the rules that count here."""
+
+    def expand(text: str, at: int) -> str | None:
+        try:
+            return macros.evaluate(text, View.MAKE, at)
+        except PlinkError:  # which make will tell of, if it needs that rule
+            return None
+
+    def counts(rule: Rule) -> bool:
+        try:
+            return not rule.branch or macros.takes(rule.branch)
+        except PlinkError:
+            return True
+
+    index, prefix = RuleIndex(values["$(HOME)"]), links_prefix(values["$(LINKS)"])
+    index.update(list(filter(counts, all_rules(program.model, program.python_rules))), expand)
+    sources = {source_name(prefix, with_values(link.source, values)) for link in program.links}
+    return MadeFiles(macros, index, expand).find(sources)
 
 
 # ======================================================================================
 # PART 3: THE MAKEFILE
 # ======================================================================================
 
+# ---- what every run reads ------------------------------------------------------------
+
+# A Makefile's sh has two parts. The first is all that a run with nothing to do needs.
+START = (
+    r"""
+# shellcheck disable=SC2012,SC2015,SC2016,SC2030,SC2031,SC2034,SC2046,SC2086,SC2088,SC2094
+# shellcheck disable=SC2154,SC2254,SC2317,SC3013
+# The Makefile may have chosen another shell, or stricter flags.
+[ -z "${ZSH_VERSION-}" ] || emulate sh
+set +eu -f
+unset CDPATH GREP_OPTIONS
+tab='"""
+    + "\t"
+    + r"""'
+nl='
+'
+
+# LETTERS: whether make has one of these options.
+has_option() {
+  IFS=" "
+  for plink_option in -${MAKEFLAGS#-}; do
+    case $plink_option in
+    --) break ;;
+    -*[!BLNRSWXbdeijkmnpqrstw0-9]* | -m?*) ;;
+    -*[$1]*) return 0 ;;
+    esac
+  done
+  return 1
+}
+
+# In a subshell: prints a line that starts with the MD5 of each file, or of standard input.
+plink_md5() {
+  PATH=$PATH:/usr/bin:/bin:/sbin
+  command -v md5sum >/dev/null && LC_ALL=C exec md5sum "$@"
+  exec md5 -q "$@"
+}
+
+find_record() {
+  case $XDG_STATE_HOME in
+  /*) usual=${XDG_STATE_HOME%/}/plink ;;
+  *) usual=$HOME/.local/state/plink ;;
+  esac
+  record=$HOME/.plink-state/record
+  [ -f "$record" ] || record=$usual/record
+}
+"""
+)
+# git may have given the Makefile CRLF line ends. A comment ends each line that must still work.
+LINE_END_TEST = """\
+plink_end=
+[ -z "$plink_end" ] || echo 'plink: this makefile has CRLF line ends, from core.autocrlf or an editor;' \
+'run python3 plink.py, or clone with git clone -c core.autocrlf=false' >&2 #
+[ -z "$plink_end" ] || exit 1 #
+"""
+LOAD_REST = r"""
+plink_load() {
+  eval "$(PATH=$PATH:/usr/bin:/bin LC_ALL=C sed -n '/^plink-force:/,$s/^#: //p' "$plink_file")"
+  plink_load() { :; }
+}
+"""
+# Under -n, -q and -t, make still runs a line that names $(MAKE).
+LINK_RECIPE = r"""
+# [WORD]: the recipe of symlink, or of one link.
+plink_link() {
+  [ -z "$PLINK_BUSY" ] || exit 0 # a source's own rule needs symlink
+  has_option Nqt && exit
+  plink_is_done && exit
+  plink_load
+  make_links "$1"
+}
+
+# Whether no other run has come since one of this Makefile gave the record its time.
+is_last_run() {
+  [ -f "$record" ] && [ -f "$plink_stamp" ] || return
+  [ ! "$record" -nt "$plink_stamp" ] && [ ! "$record" -ot "$plink_stamp" ]
+}
+"""
+# For a table of plain links. One that is right costs only tests that every sh has built in.
+QUICK_LOOK = r"""
+link() { [ -h "$HOME/$1" ] && [ "$HOME/$1" -ef "${m_LINKS:-.}/$2" ] || plink_is_due=1; }
+
+plink_is_done() {
+  plink_is_due=$plink_must_ask$m_PLINK_PRIVATE$m_PLINK_COPY
+  find_record
+  [ -z "$plink_is_due" ] && [ "$m_HOME" = "$HOME" ] && is_last_run || return
+  link_table
+  [ -z "$plink_is_due" ]
+}
+"""
+HELPERS = r"""
+stop() {
+  printf 'plink: %s\n' "$*" >&2
+  exit 1
+}
+
+run_make() (
+  IFS=" "
+  cd "${started_in:-.}" || exit
+  PATH=${own_path:-$PATH}
+  # Under .POSIX, make 3.81 hands the macros of its command line on only in the environment.
+  case $plink_has_no_macros$MAKEFLAGS in 1* | *=*) ;; *) set -- -e "$@" ;; esac
+  command -v "$plink_make" >/dev/null && IFS=""
+  MAKELEVEL="" $plink_make -f "$plink_file" "$@"
+)
+"""
+
+
+# ---- checker -------------------------------------------------------------------------
+
+# Does what a Makefile was made from still hold? Time stamps cannot say: those of a fresh
+# clone are equal, and some makes see only whole seconds. It carries the checks that it uses.
+CHECKS = {
+    "has_bytes": r"""
+# MD5S PATH...
+has_bytes() {
+  plink_sums=$1
+  shift
+  for plink_path; do [ -f "$plink_path" ] || return 1; done
+  IFS=$nl
+  set -- $(plink_md5 "$@")
+  IFS=" "
+  for plink_sum in $plink_sums; do
+    case $1 in "$plink_sum"* | ?"$plink_sum"*) shift ;; *) return 1 ;; esac
+  done
+}
+""",
+    "is_a": r"""
+# KIND PATH
+is_a() {
+  if [ -d "$2" ]; then
+    [ "$1" = directory ]
+  elif [ -e "$2" ]; then
+    [ "$1" = file ]
+  elif [ -h "$2" ]; then
+    [ "$1" = dangling ]
+  else
+    [ "$1" = nothing ]
+  fi
+}
+""",
+    "holds": r"""
+# DIRECTORY/ WANTED SKIPPED NAME...: the directory holds these names, and no other that
+# matches the glob WANTED and none of SKIPPED. A real directory's name ends in a slash.
+holds() {
+  plink_directory=$1
+  plink_wanted=$2
+  plink_skipped=$3
+  shift 3
+  for plink_name; do
+    plink_path=$plink_directory${plink_name%/}
+    if [ ! -h "$plink_path" ] && [ -d "$plink_path" ]; then
+      [ "$plink_name" != "${plink_name%/}" ] || return 1
+    else
+      [ -e "$plink_path" ] || [ -h "$plink_path" ] && [ "$plink_name" = "${plink_name%/}" ] || return 1
+    fi
+  done
+  plink_count=$#
+  set +f
+  set -- "$plink_directory"* "$plink_directory".*
+  set -f
+  IFS=/
+  for plink_path; do
+    plink_name=${plink_path##*/}
+    case $plink_name in . | ..) continue ;; $plink_wanted) ;; *) continue ;; esac
+    for plink_glob in $plink_skipped; do
+      case $plink_name in $plink_glob) continue 2 ;; esac
+    done
+    [ -e "$plink_path" ] || [ -h "$plink_path" ] && plink_count=$((plink_count - 1))
+  done
+  [ "$plink_count" = 0 ]
+}
+""",
+    "has_fact": r"""
+# NAME VALUE. Linux gives some facts without a process.
+has_fact() {
+  plink_fact=""
+  case $1 in
+  os) read -r plink_fact </proc/sys/kernel/ostype || plink_fact=$(uname -s) ;;
+  host) read -r plink_fact </proc/sys/kernel/hostname || plink_fact=$(uname -n) ;;
+  arch) plink_fact=$(uname -m) ;;
+  user) plink_fact=$(LC_ALL=C exec id -un) ;;
+  distro) plink_fact=$(sed -n "s/^ID=[\"']*\([^\"']*\).*/\1/p" /etc/os-release) ;;
+  CURDIR) plink_fact=$(pwd -P) ;;
+  PWD) plink_fact=$PWD ;;
+  esac 2>/dev/null
+  [ "$1" != host ] || plink_fact=${plink_fact%%.*}
+  [ "$plink_fact" = "$2" ]
+}
+""",
+    "is_on_path": r"""
+# TEST NAME FOUND: where PATH first has a file that passes the test, or nothing.
+is_on_path() {
+  IFS=:
+  for plink_path in $PATH; do
+    plink_path=${plink_path%/}/$2
+    test "$1" "$plink_path" && { [ "$1" = -e ] || [ -f "$plink_path" ]; } || continue
+    [ "$plink_path" = "$3" ]
+    return
+  done
+  [ -z "$3" ]
+}
+""",
+    "has_values": r"""
+# VALUES MD5
+has_values() {
+  plink_sum=$(printf %s "$1" | plink_md5)
+  [ "${plink_sum%% *}" = "$2" ]
+}
+""",
+    "were_filled_from": r"""
+# VALUES RESULT...: a digest of secrets is kept in the private record, and never here.
+were_filled_from() (
+  PATH=$PATH:/usr/bin:/bin:/sbin
+  sum=$({ printf %s "$1" && shift && cat "$@"; } 2>/dev/null | plink_md5)
+  find_record
+  grep -Fqs "$tab${sum%% *}$tab" "$record"
+)
+""",
+}
+REFRESH = r"""
+# GNU make starts again after the Makefile is remade, and once is enough.
+plink_check() {
+  plink_is_remade=""
+  [ -z "$plink_restarts$PLINK_AGAIN" ] && ! has_option Nnqt || return 0
+  plink_holds && return
+  plink_load
+  regenerate
+}
+
+# The recipe of the Makefile, which GNU make runs whatever the goal.
+plink_refresh() {
+  plink_check
+  [ -z "$plink_has_made_files" ] || [ -n "$PLINK_AGAIN" ] || has_option Nnqt || {
+    plink_load
+    guard_for_any_goal
+  }
+}
+
+# The recipe of symlink, if the Makefile's own rule has left the check to it.
+plink_refresh_and_link() {
+  plink_check
+  [ -n "$plink_is_remade" ] || plink_link ""
+  run_make PLINK_AGAIN=1 symlink
+}
+"""
+REGENERATE = r"""
+regenerate() {
+  plink_is_remade=1
+  (export PLINK_REMAKING=1 MAKE="$plink_make" && plink_py) && return
+  plink_is_remade=""
+  # Python may be missing, too old, or the Mac's stub that only offers to install it.
+  [ -z "$(plink_py --version 2>/dev/null)" ] || exit 1
+  stuck="$plink_file cannot be regenerated without Python 3.7 and plink.py"
+  plink_files_hold ||
+    stop "$plink_source or a file that it reads has changed, and $stuck; get them, and run python3 plink.py"
+  printf 'plink: note: %s; it was made for the machine and the files of that time\n' "$stuck" >&2
+}
+"""
+
+
 # ---- linker --------------------------------------------------------------------------
 
-LINKER = (
-    r"""
-# The linker. A table above it defines link_table, and the macros m_HOME, m_LINKS,
-# m_PLINK_PRIVATE and m_PLINK_COPY. POSIX sh has no local variables; these are shared:
+LINKER = r"""
+# The linker. A table defines link_table, rule_for and made_table, and the macros m_HOME,
+# m_LINKS, m_PLINK_PRIVATE and m_PLINK_COPY. POSIX sh has no local variables; these are shared:
 #
 #   checkout, real_home  the two physical directories
+#   started_in           the checkout, as make has it
 #   owner                the Plink file, as the record names it
 #   sources              the directory of LINKS, with a final slash
 #   only                 the one name that is wanted, or nothing for all
 #   dry                  not empty if nothing is to change
-#   promised             the sources just adopted, or in a dry run yet to be built
+#   promised             in a dry run: the sources that would be new by now
 #   failed               1 once a link has been refused
 #   link, source         the paths of the link at hand
 #   later                in a dry run: the path that the file at link would have by now
@@ -4992,37 +5625,22 @@ LINKER = (
 #   begun                not empty once the record is locked and open as file 8
 #   noted                the path of the last line that went into it
 #   is_special           not empty if a link may be private, a copy, or not filled
-#   is_copy              not empty if the link at hand is to be a copy
 #   finding              not empty while right links are to be noted as found
+#   copies, some_copies  the rows for compare_copies
+#   batch                the function that sees to the queue
+#   others               the names that the record gives to another Plink file
 #   queue, missing       with recent, the links and the directories to make in the next batch
 #   queued               how many links that batch has
+#   closed               those of the directories that are to be private
 #   private              the sources that are yet to be made private
 #   unfilled             the results that could not be filled, each with its cause
 #   seen                 the links that a later line has already claimed
 #   dead                 the links in the record that lead nowhere
 #   surveyed             the two directories that survey last looked at
-#   has_copies           not empty if the record holds a copied directory
 #   unnoted              until the record is open: the directory above those made for it
 #   own_path             PATH as the user had it
-#
-# A link that is right costs only -h and -ef, which every sh has built in.
-# shellcheck disable=SC2015,SC2016,SC2030,SC2031,SC2034,SC2046,SC2086,SC2088,SC2094
-# shellcheck disable=SC2154,SC2254,SC2317,SC3013
-
-# The Makefile may have chosen another shell, or stricter flags.
-[ -z "${ZSH_VERSION-}" ] || emulate sh
-set +eu -f
-unset CDPATH
-tab='"""
-    + "\t"
-    + r"""'
-nl='
-'
-
-stop() {
-  printf 'plink: %s\n' "$*" >&2
-  exit 1
-}
+#   written              under sudo: the paths to give back to the user
+#   has_spare            not empty once a backup is the same as its source
 
 refuse() {
   printf 'plink: cannot link %s: %s\n' "${later:-$link}" "$1" >&2
@@ -5062,28 +5680,37 @@ physical() {
 
 in_checkout() { is_inside "$1" "$checkout" && ! is_inside "$real_home" "$checkout"; }
 
-# Prints a line that starts with the MD5 of each file, or of standard input.
-md5_of() {
-  PATH=$PATH:/usr/bin:/bin md5sum "$@" 2>/dev/null ||
-    PATH=$PATH:/sbin:/bin md5 -q "$@" 2>/dev/null
+# FILE: sets sum to its MD5.
+digest() {
+  sum=$(plink_md5 <"$1")
+  sum=${sum%% *}
+}
+
+# LIST ITEM: a list has a newline before each item.
+is_in() {
+  case $1$nl in *"$nl$2$nl"*) return 0 ;; esac
+  return 1
 }
 
 # ---- What the rows of the table call
 
-# NAME SOURCE
-link() {
-  [ "${only:-$1}" = "$1" ] || return 0
+# NAME SOURCE [LATER]: sets link, source and later. Fails if another name is wanted.
+take_row() {
   case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
   case $2 in /*) source=$2 ;; *) source=$sources$2 ;; esac
   later=$3
+  [ "${only:-$1}" = "$1" ]
+}
+
+link() {
+  take_row "$@" || return 0
   [ -z "$is_special" ] || as_link "$2" || return 0
   if [ -h "$link" ] && [ "$link" -ef "$source" ]; then
-    [ -z "$finding" ] || note_found
+    [ -z "$finding$others" ] || claim
   elif [ -z "$2" ]; then
     refuse "its source is empty"
   else
-    is_copy=""
-    mend
+    mend place_link
   fi
 }
 
@@ -5095,23 +5722,42 @@ private_link() {
   is_special=$was_special
 }
 
+# The same, for a source that a rule may build.
+built_link() {
+  take_row "$@" || return 0
+  is_secret=""
+  ! is_private_name || is_secret=1
+  case $2 in /*) name=$2 ;; *) name=$make_sources$2 ;; esac
+  if build "${name#./}" 1; then
+    private_link "$@"
+  else
+    take_row "$@"
+    refuse "its source cannot be built"
+  fi
+}
+
+# NAME PREREQUISITES: what a rule of the file's says that the link needs.
+after() {
+  take_row "$1" || return
+  [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$2" || refuse "a prerequisite cannot be made"
+}
+
 # Sees to private sources, failed templates and copies. Succeeds if a link is still due.
 as_link() {
   [ -z "$1" ] && return
   find_private
   is_filled || return 1
-  is_listed "$m_PLINK_COPY" || return 0
-  make_private
-  is_copy=1
-  mend
+  is_listed "$m_PLINK_COPY" "${later:-$link}" || return 0
+  strip_slashes
+  want_copy "$link" "$source" "$later"
   return 1
 }
 
 # NAME: rows that may share a name come latest first, and only the first counts.
 is_new() {
   case $1 in /*) link=${1%/} ;; *) link=$HOME/${1%/} ;; esac
-  case $seen in *"$nl$link$nl"*) return 1 ;; esac
-  seen=$seen$link$nl
+  is_in "$seen" "$link" && return 1
+  seen=$seen$nl$link
 }
 
 # NAME SIDE LEAD REST MACRO: refuse a side that starts with / because its lead is empty.
@@ -5158,31 +5804,42 @@ anchor_glob() {
   esac
 }
 
-# GLOBS: whether one of them matches the link, or a directory above it.
+# GLOBS PATH: whether one of them matches the path, or a directory above it.
 is_listed() {
-  name=${later:-$link}
-  name=${name#"$HOME"}
   IFS=" $tab"
   for glob in $1; do
     anchor_glob
-    case $name/ in $glob/*) return 0 ;; esac
+    case ${2#"$HOME"}/ in $glob/*) return 0 ;; esac
+  done
+  return 1
+}
+
+is_private_name() { is_listed "$private_names $m_PLINK_PRIVATE" "${later:-$link}"; }
+
+# Whether a glob of PLINK_PRIVATE could match below the link, by its text before a wildcard.
+may_hold_private() {
+  name=${later:-$link}
+  name=${name#"$HOME"}/
+  IFS=" $tab"
+  for glob in $m_PLINK_PRIVATE; do
+    anchor_glob
+    glob=${glob%%[*?[]*}
+    case $name in "$glob"*) return 0 ;; esac
+    case $glob in "$name"*) return 0 ;; esac
   done
   return 1
 }
 
 # git keeps no modes. A private name is the link's, or a file's in a linked directory.
 find_private() {
-  if is_listed ".netrc .ssh .gnupg $m_PLINK_PRIVATE"; then
+  if is_private_name; then
     add_private "$source"
-    return
+  elif [ -d "$source" ] && may_hold_private; then
+    IFS=$nl
+    for inner in $(cd "$source" && find . -name .git -prune -o ! -type l -print); do
+      ! is_listed "$m_PLINK_PRIVATE" "${later:-$link}${inner#.}" || add_private "${source%/}${inner#.}"
+    done
   fi
-  for glob in $m_PLINK_PRIVATE; do
-    anchor_glob
-    case $glob in "$name"/*) ;; *) continue ;; esac
-    set +f
-    for inner in "$source"${glob#"$name"}; do add_private "$inner"; done
-    set -f
-  done
 }
 
 # PATH: have make_private see to it, if it is in the checkout.
@@ -5193,7 +5850,9 @@ add_private() {
     target=$(readlink "$file")
     case $target in /*) file=$target ;; *) file=${file%/*}/$target ;; esac
   done
-  physical "${file%/*}" && is_inside "$real" "$checkout" && private=$private$nl$file
+  physical "${file%/*}" && is_inside "$real" "$checkout" || return 0
+  private=$private$nl$file
+  [ ! -d "$file" ] || hide_credentials_in "$file" || failed=1
   [ "${#private}" -lt 50000 ] || make_private
 }
 
@@ -5210,23 +5869,133 @@ make_private() {
   private=""
 }
 
-# PATH [PATTERN]: have git ignore a file that is about to be written.
-keep_from_git() (
-  physical "${1%/*}"
-  git check-ignore -q --no-index "./${rest#/}/${1##*/}" 2>/dev/null
-  [ "$?" = 1 ] || exit 0
-  exclude=$(git rev-parse --git-path info/exclude)
-  name=$(git rev-parse --show-prefix)${rest#/}${rest:+/}${1##*/}
-  pattern=${2:-$(printf '/%s\n' "$name" | sed 's/[][*?\\ ]/\\&/g')}
-  grep -Fqxs -e "$pattern" "$exclude" && exit
-  [ -d "${exclude%/*}" ] || mkdir "${exclude%/*}"
-  printf '\n%s\n%s\n' '# plink.py: made on this machine' "$pattern" >>"$exclude" || exit
-  printf 'plink: added %s to %s, for git to ignore\n' "$pattern" "$exclude" >&2
+# ---- git
+
+# DIRECTORY ARGUMENT...: a hook's environment may name another repository, or change what a path means.
+git_in() (
+  cd "$1" || exit
+  shift
+  unset GIT_LITERAL_PATHSPECS GIT_GLOB_PATHSPECS GIT_NOGLOB_PATHSPECS GIT_ICASE_PATHSPECS
+  [ -z "$GIT_DIR" ] || find_work_tree "$PWD"
+  [ ! -e "$top/.git" ] || unset GIT_DIR GIT_WORK_TREE GIT_INDEX_FILE GIT_PREFIX
+  exec git "$@" 2>/dev/null
+)
+
+# DIRECTORY: sets top to the directory above it that holds .git, or to nothing.
+find_work_tree() {
+  top=$1
+  until [ -z "$top" ] || [ -e "$top/.git" ]; do top=${top%/*}; done
+}
+
+# DIRECTORY: sets ignore_file to the file for its patterns, and prefix to their start.
+find_ignore_file() {
+  physical "$1" || real=$1
+  find_work_tree "$real"
+  [ -n "$top" ] || [ -z "$GIT_DIR" ] || top=$(git_in "$checkout" rev-parse --show-toplevel)
+  ignore_file=$top/.git/info/exclude
+  [ -d "$top/.git" ] || ignore_file=$(git_in "${top:-/}" rev-parse --git-path info/exclude)
+  case $ignore_file in /* | "") ;; *) ignore_file=$top/$ignore_file ;; esac
+  is_within "$real" "$top" && [ -n "$top" ] || ignore_file=""
+  # A checkout of which git tracks nothing must stay safe through a later git init.
+  if is_within "$real" "$checkout" && ! is_in_git; then
+    top=$checkout
+    ignore_file=$checkout/.gitignore
+  fi
+  prefix=${real#"$top"}
+}
+
+is_in_git() {
+  [ -n "$ignore_file" ] || return 1
+  is_within "$top" "$checkout" || [ -n "${tracked:=$(git_in "$checkout" ls-files)}" ]
+}
+
+# PATH...: have git ignore these files, and all backups. A path that ends in / is only for those.
+hide() (
+  unset place names target tracked
+  for path; do
+    [ "${path%/*}" = "$place" ] || find_ignore_file "${path%/*}"
+    place=${path%/*}
+    [ "$ignore_file" = "$target" ] && [ "${#names}" -lt 50000 ] || add_patterns
+    target=$ignore_file
+    [ -z "${path##*/}" ] || names=$names$nl$prefix/${path##*/}
+  done
+  add_patterns
+)
+
+# Adds names to the ignore file target. A tab in one stands for any character.
+add_patterns() {
+  IFS=$nl
+  set -- $names
+  names=""
+  [ -n "$target" ] || return 0
+  known=$target
+  [ -f "$known" ] || known=/dev/null
+  new=$({
+    [ "$#" = 0 ] || printf '%s\n' "$@" | LC_ALL=C sed "s/[][*?\\\\ ]/\\\\&/g;s/$tab/?/g"
+    printf '%s\n' '*.plink-bak' '*.plink-bak.*' '*.plink-tmp*'
+  } | LC_ALL=C grep -Fxv -e '#' -f "$known")
+  case $? in 0) ;; 1) return 0 ;; *) stop "cannot read $target" ;; esac
+  if [ -z "$dry" ]; then
+    [ -d "${target%/*}" ] || mkdir "${target%/*}"
+    [ ! -s "$target" ] || [ -z "$(tail -c 1 "$target")" ] || echo >>"$target"
+    printf '# plink.py: made on this machine\n%s\n' $new >>"$target" || stop "cannot write $target"
+    give_back "${target%/*}" "$target"
+  fi
+  # Nobody is surprised by the Makefile, or misses a .gitignore.
+  shown=""
+  for name in $new; do
+    case $name in /*) shown="$shown, ${name#/}" ;; esac
+  done
+  case $target$shown in */.gitignore* | */exclude | */exclude", Makefile") return 0 ;; esac
+  printf 'plink.py: added %s to %s, for git to ignore\n' "${shown#, }" "${target#"$checkout"/}" >&2
+}
+
+# PATH: whether git add could take it. No pattern helps if it is tracked, or has a ! line.
+is_exposed() {
+  find_work_tree "$1"
+  [ -n "$top" ] && command -v git >/dev/null && ! git_in "$top" check-ignore -q ".${1#"$top"}"
+}
+
+# FILE [PATH]: whether a commit has the file's content, at that path if one is given.
+is_committed() {
+  blob=$(git_in "$checkout" hash-object --no-filters -- "$1") || return
+  set -- --find-object="$blob" -- ${2:+"$2"}
+  [ -n "$(git_in "$checkout" --literal-pathspecs log --all -1 --format=%h "$@")" ]
+}
+
+# FILE...: prints those that hold a private key, or a password or token in a usual form.
+credentials_among() {
+  for file; do
+    case /$file in */private-keys-v1.d/* | */secring.gpg | */.pgpass) printf '%s\n' "$file" ;; esac
+  done
+  gap="[ $tab]"
+  quote="[\"']?"
+  key='(password|passwd|token|secret|secret_access_key|api_?key|_auth|"auth|key-data)'
+  value='[A-Z0-9][A-Z0-9_+/=.!-]{5,}'
+  in_netrc="^$gap*((machine|default|login)$gap(.*$gap)?)?password$gap+[^ $tab=]+"
+  assigned="$quote$gap*[=:]$gap*$quote"
+  printf '%s\0' /dev/null "$@" | LC_ALL=C xargs -0 grep -Elis \
+    -e '-----BEGIN [A-Z0-9 ]*PRIVATE KEY|AGE-SECRET-KEY-[1]|PuTTY-User-Key-Fil[e]' \
+    -e '(gh[pousr]_|github_pat_|glpat-|xox[abp]-)[A-Z0-9_-]{20}' \
+    -e '^[^#;]*://[^/:@ ]+:[^/@ $]+@' \
+    -e "$in_netrc($gap+(login|account)$gap.*)?[[:space:]]*\$" \
+    -e "^$gap*(export )?${quote}[A-Z0-9_./:@-]*$key$assigned$value$quote,?[[:space:]]*\$" \
+    -e "(_authToken|aws_secret_access_key|oauth_token)${assigned}[A-Z0-9]" --
+}
+
+# DIRECTORY: keep from git the credentials in it that git does not track.
+hide_credentials_in() (
+  cd "$1" || exit
+  IFS=$nl
+  files=$({ git_in "$1" ls-files -zo --exclude-standard || find . -type f -print0; } | tr '\0' '\n')
+  [ -n "$files" ] || exit 0
+  for key in $(credentials_among $files); do hide "$1/${key#./}" || exit; done
+  exit 0
 )
 
 # ---- Deciding
 
-# The link at hand is not right, or is to be a copy.
+# ACTION: something is to be put at the link at hand. Do it, unless that must be refused.
 mend() {
   noted=""
   case $link$source in *["$tab$nl"]*)
@@ -5244,27 +6013,24 @@ mend() {
     esac
     ;;
   esac
+  is_taken=""
   if [ -e "$link" ] || [ -h "$link" ]; then
-    is_source_itself && return
-    action=replace
-  else
-    action=enqueue
+    is_source_itself "$1" && return 1
+    is_taken=1
   fi
-  [ -f "$source" ] || has_source || return
-  [ -z "$is_copy" ] || ! is_current_copy || return 0
+  [ -f "$source" ] || [ "$1" = place_copy ] || has_source || return
   [ "$surveyed" = "${link%/*}$tab${source%/*}" ] || survey
-  text=$way${source##*/}
-  if [ "$action" = replace ] && is_vital; then
+  if [ -n "$is_taken" ] && is_vital; then
     refuse "it is, or holds, $vital"
   elif [ -n "$fault" ]; then
     refuse "$fault"
   elif [ -z "$begun" ]; then
     begin
-    mend # another run may have been here while this one waited
-  elif [ -n "$is_copy" ]; then
-    copy
+    mend "$1" # another run may have been here while this one waited
   else
-    "$action"
+    [ -z "$absent" ] || add_directories "$existing" "$absent"
+    absent=""
+    "$1"
   fi
 }
 
@@ -5273,12 +6039,12 @@ strip_slashes() {
   while [ "$source" != "${source%/}" ]; do source=${source%/}; done
 }
 
-# Through a linked parent the destination can be the source itself: moving it would
+# ACTION: through a linked parent the destination can be the source itself: moving it would
 # empty the checkout. A hard link is only a copy.
 is_source_itself() {
   [ "$link" -ef "$source" ] || return 1
   if [ -h "$link" ]; then
-    [ -z "$is_copy" ] || [ "${link%/*}/" -ef "${source%/*}/" ]
+    [ "$1" = place_link ] || [ "${link%/*}/" -ef "${source%/*}/" ]
   else
     [ -d "$link" ] || [ "${link%/*}/" -ef "${source%/*}/" ] && [ ! -h "$source" ]
   fi
@@ -5287,7 +6053,7 @@ is_source_itself() {
 has_source() {
   # It may be a link that is still in the queue.
   [ -e "$source" ] || is_within "$source" "$checkout" || flush
-  case $promised in *"$nl$source$nl"*) return 0 ;; esac
+  is_in "$promised" "$source" && return
   if is_unfetched; then
     refuse "the submodule $found is empty; run git submodule update --init"
   elif [ ! -e "$source" ]; then
@@ -5302,14 +6068,15 @@ is_unfetched() {
   set -- "$found"/* "$found"/.[!.]*
   set -f
   [ "$#" = 2 ] && ! is_there "$1" && ! is_there "$2" || return 1
-  entry=$(cd .. && git --literal-pathspecs ls-files -s -- "${found##*/}" 2>/dev/null)
+  entry=$(git_in "${PWD%/*}" --literal-pathspecs ls-files -s -- "${found##*/}")
   [ "${entry%% *}" = 160000 ]
 }
 
 # All that depends only on the two directories; links that share both share the work.
 # Sets from and parent, physical; existing and absent, the parent's halves; way; fault.
 survey() {
-  surveyed=${link%/*}$tab${source%/*}
+  plain=${link%/*}
+  surveyed=$plain$tab${source%/*}
   fault=""
   physical "${source%/*}" || real=${source%/*}
   from=$real
@@ -5321,8 +6088,8 @@ survey() {
     fault="$fault; if a link above it leads there, run plink.py --prune --link"
   elif [ ! -w "$found/" ]; then
     fault="$found is not writable"
-  elif [ -n "$has_copies" ] && is_in_a_copy; then
-    fault="it would be inside the copy $outer; run plink.py --prune --link"
+  elif [ "${real#"$real_home"}" != "${plain#"$HOME"}" ] && is_below_a_link; then
+    fault="it would be inside the link $outer, which leads to another checkout or source"
   else
     case $rest/ in */../*) fault="$found has no ${rest#/}" ;; esac
   fi
@@ -5341,11 +6108,11 @@ survey() {
   way=$way${rest#"$common"/}
 }
 
-# Whether a directory above the link is a copy of ours, which it would change. Sets outer.
-is_in_a_copy() {
+# Whether a link that some Plink file made is above the one at hand. Sets outer.
+is_below_a_link() {
   outer=$(
     while link=${link%/*} && [ -n "$link" ]; do
-      [ -h "$link" ] || [ ! -d "$link" ] || ! is_ours || printf %s "$link"
+      [ ! -h "$link" ] || ! is_our_link || printf %s "$link"
     done
   )
   [ -n "$outer" ]
@@ -5362,81 +6129,99 @@ is_vital() {
   done
   vital=$checkout
   [ "$link" -ef "$checkout/" ] && return
+  vital="authorized_keys, which the next login needs"
+  vital="$vital; link the files instead: .ssh/** <= ${source#"$sources"}/**"
+  [ "${link##*/}" = .ssh ] && [ -s "$link/authorized_keys" ] &&
+    ! is_alike "$link/authorized_keys" "$source/authorized_keys" && return
   vital=$source
   [ ! -h "$link" ] && [ -h "$source" ] && [ "$link" -ef "$source" ]
 }
+
+is_alike() { diff -r "$1" "$2" >/dev/null 2>&1; }
 
 # ---- The record
 
 # KIND PATH DETAIL: one line, written before the change that it tells of.
 note() {
   noted=$2
+  [ -z "$written" ] || written=$written$nl$2
   [ -n "$dry" ] ||
-    printf '%s\t%s\t%s\t%s\t.\n' "$1" "${2#"$HOME"/}" "$3" "$owner" >&8 ||
+    printf '%s\t%s\t%s\t%s\t.\n' "$line_start$1" "${2#"$HOME"/}" "$3" "$owner" >&8 ||
     stop "cannot write $record"
+  line_start=""
 }
 
-note_found() {
-  is_there "$link.plink-bak" && return # so Plink made it, and the record was lost
-  [ -n "$begun" ] || begin
-  [ -z "$finding" ] || note found "$link" ""
+# PROGRAM: run awk on the record, and then on standard input. last[PATH] is the kind of the
+# latest line that says what is at an absolute path, and detail and maker have its fields.
+with_record() {
+  file=$record
+  [ -f "$file" ] || file=/dev/null
+  PLINK_HOME=$HOME PLINK_OWNER=$owner PLINK_REAL=$real_home LC_ALL=C awk -F "$tab" '
+    is_record {
+      if (NF != 5 || $5 != "." || $1 !~ /^(link|copy|found|made|removed)$/) next
+      path = ($2 ~ /^\//) ? $2 : ENVIRON["PLINK_HOME"] "/" $2
+      last[path] = $1
+      detail[path] = $3
+      maker[path] = $4
+      if ($1 == "link") texts[path, "->" $3] = 1
+      next
+    }
+    '"$1" is_record=1 "$file" is_record=0 -
 }
 
-# Sets last to the kind and the detail of the latest link or copy at this name.
-read_last_entry() {
-  last=""
-  [ -f "$record" ] || return 0
-  name=$tab${link#"$HOME"/}$tab
-  entries=$(LC_ALL=C grep -F -e "link$name" -e "copy$name" "$record")
-  last=${entries##*"$nl"}
-  detail=${last#*"$name"}
-  last="${last%%"$tab"*} ${detail%%"$tab"*} "
+# A link that is right is this file's from now on, if another Plink file made it.
+claim() {
+  if is_in "$others" "$link" && is_our_link; then
+    [ -n "$begun" ] || begin
+    note link "$link" "$old"
+  elif [ -n "$finding" ] && ! is_there "$link.plink-bak"; then # else Plink made it, and the record was lost
+    [ -n "$begun" ] || begin
+    [ -z "$finding" ] || note found "$link" ""
+  fi
 }
 
-find_record() {
-  case $XDG_STATE_HOME in
-  /*) usual=${XDG_STATE_HOME%/}/plink ;;
-  *) usual=$HOME/.local/state/plink ;;
-  esac
-  record=$HOME/.plink-state/record
-  [ -f "$record" ] || record=$usual/record
-}
-
-# Sets finding if the record has no link of this file's, and dead to one that dangles.
+# Sets finding if the record has no link of this file's, and others and dead.
 read_record() {
   finding=1
   [ -z "$dry" ] && [ -w "$HOME" ] || finding=""
   [ -f "$record" ] || return 0
   IFS=$nl
-  entries=$(LC_ALL=C grep -F "$tab$owner$tab." "$record")
-  for entry in $entries; do
-    case $entry in "link$tab"* | "copy$tab"* | "found$tab"*) ;; *) continue ;; esac
-    finding=""
-    name=${entry#*"$tab"}
-    name=${name%%"$tab"*}
-    case $name in /*) ;; *) name=$HOME/$name ;; esac
-    [ -e "$name" ] || [ ! -h "$name" ] || dead=$dead$nl$name
+  for entry in $(with_record 'END {
+    for (path in last)
+      if (last[path] ~ /link|copy|found/) print (maker[path] == ENVIRON["PLINK_OWNER"]) path
+  }' </dev/null); do
+    name=${entry#?}
+    case $entry in
+    0*) [ ! -h "$name" ] || [ ! -e "$name" ] || others=$others$nl$name ;;
+    *)
+      finding=""
+      [ -e "$name" ] || [ ! -h "$name" ] || dead=$dead$nl$name
+      ;;
+    esac
   done
 }
 
+# Succeeds if there is none to tell of.
 tell_of_dead_links() {
   IFS=$nl
   for name in $dead; do
-    [ ! -e "$name" ] || continue
+    [ -h "$name" ] && [ ! -e "$name" ] && ! is_in "$seen" "$name" || continue
     printf 'plink: %s leads nowhere; run plink.py --prune to remove such links\n' "$name" >&2
-    return
+    return 1
   done
 }
 
 # A subshell, to go through the rows again: is the record below one of the links?
 is_covered() (
-  seen=$nl
+  seen=""
   link() {
     case $state/ in "$HOME/${1%/}"/* | "${1%/}"/*)
       [ -z "$1" ] || is_within "$HOME" "$1" || exit 0
       ;;
     esac
   }
+  built_link() { link "$1"; }
+  after() { :; }
   link_table 2>/dev/null
   exit 1
 )
@@ -5445,7 +6230,6 @@ is_covered() (
 begin() {
   begun=1
   surveyed=""
-  [ ! -f "$record" ] || has_copies=$(LC_ALL=C grep -l "^copy$tab.*directory:" "$record")
   [ -z "$dry" ] || return 0
   state=$usual
   if [ -d "$HOME/.plink-state" ] || ! physical "$state" || [ ! -w "$found/" ] ||
@@ -5460,6 +6244,7 @@ begin() {
   [ -z "$finding" ] || read_record # another run may have made links meanwhile
   open_record
   add_directories "$found" "$rest"
+  [ -z "$written" ] || written=$written$nl$record
   missing=""
   unnoted=""
 }
@@ -5473,9 +6258,9 @@ open_record() {
     stop "$record is from a later plink.py; regenerate the Makefile with that one"
     ;;
   esac
-  heading="" # the last line may be torn: start on a new one
-  [ -s "$record" ] || heading="plink-record${tab}1$tab."
-  if ! printf '%s\n' "$heading" >>"$record"; then
+  if [ -s "$record" ]; then
+    line_start=$nl # the last line may be torn
+  elif ! printf 'plink-record\t1\t.\n' >>"$record"; then
     [ -s "$record" ] || rm -f "$record"
     stop "cannot write $record"
   fi
@@ -5495,12 +6280,11 @@ make_state() {
 }
 
 # Raise a flag, then go on if no other is up. The higher process number steps back,
-# and a killed run's flag counts for nothing, so no lock ever has to be broken.
+# and a killed run's flag counts for nothing, so no lock ever has to be broken. A run
+# that a recipe has started does not wait for the one in PLINK_LOCK, which waits for it.
 lock() {
   flag=$state/lock.$$
   waits=0
-  trap unlock EXIT
-  trap "exit 1" HUP INT TERM
   while :; do
     [ -d "$state" ] || make_state || stop "cannot make $state"
     true >>"$flag" || stop "cannot write in $state"
@@ -5510,7 +6294,7 @@ lock() {
     set +f
     for other in "$state"/lock.*; do
       is_alive "${other##*.}" || rm -f "$other"
-      [ "$other" != "$flag" ] && is_raised "$other" || continue
+      [ "$other" != "$flag" ] && [ "$other" != "$PLINK_LOCK" ] && is_raised "$other" || continue
       busy=$other
       [ "${other##*.}" -gt "$$" ] || true >"$flag"
     done
@@ -5532,41 +6316,59 @@ is_raised() {
   [ ! -d /proc/self/fd ] || [ "/proc/${1##*.}/fd/9" -ef "$1" ]
 }
 
-# A run that could not even begin its record takes back the directories made for it.
-unlock() {
+# However a run ends. One that could not even begin its record takes back the directories made for it.
+finish() {
   wait
+  put_back
+  IFS=$nl
+  give_back $written
+  [ -n "$flag" ] || return 0
   rm -f "$flag"
   while [ "${unnoted:-$state/}" != "$state/" ] && rmdir "$state" 2>/dev/null; do
     state=${state%/*}
   done
 }
 
+# PATH...: under sudo, what root has made in a user's directory becomes that user's.
+give_back() {
+  [ -n "$written" ] || return 0
+  for path; do
+    is_there "$path" && [ ! -O "${path%/*}/" ] || continue
+    [ -h "$path" ] || [ -O "$path" ] || continue
+    chown -hR "$(ls -ldn "${path%/*}/" | awk '{ print $3 ":" $4 }')" "$path" || failed=1
+  done
+}
+
 # ---- Replacing what is there
 
-# Whether the destination is a link or a copy, just as Plink left it.
+# Whether the destination is a link as Plink made it. Sets old to its text.
+is_our_link() {
+  [ -f "$record" ] && old=$(readlink "$link") || return 1
+  case $old in *"$nl"*) return 1 ;; esac
+  LC_ALL=C grep -Fq "link$tab${link#"$HOME"/}$tab$old$tab" "$record"
+}
+
+# Whether the destination is a link or a copy as Plink left it, and so needs no backup.
 is_ours() {
-  [ -f "$record" ] || return 1
   if [ -h "$link" ]; then
-    old=$(readlink "$link") || return 1
-    case $old in *"$nl"*) return 1 ;; esac
-    LC_ALL=C grep -Fq "link$tab${link#"$HOME"/}$tab$old$tab" "$record"
+    is_our_link
+  elif [ -d "$link" ]; then
+    LC_ALL=C grep -Fqs "dir$tab${link#"$HOME"/}$tab" "$record" && is_alike "$link" "$source"
   else
-    read_last_entry
-    case $last in copy*) ;; *) return 1 ;; esac
-    old=$(fingerprint "$link")
-    case $last in *" ${old:-none} "*) return 0 ;; esac
+    [ -f "$link" ] && LC_ALL=C grep -Fqs "copy$tab${link#"$HOME"/}$tab" "$record" || return 1
+    case $(copy_row "$link" "$source" "" other | compare_copies) in outdated*) return 0 ;; esac
     return 1
   fi
 }
 
-# Sets backup to a free name, and notes it. Some directories are read whole, but for
-# the names that start with a dot.
-plan_backup() {
+# PATH: sets backup to a free name. Some directories are read whole, but for the names
+# that start with a dot.
+name_backup() {
   kind=backup
-  stem=$link
-  case ${link%/*}$tab${link##*/} in *.d"$tab"[!.]* | */start"$tab"[!.]*)
+  stem=$1
+  case ${1%/*}$tab${1##*/} in *.d"$tab"[!.]* | */start"$tab"[!.]*)
     kind=dot-backup
-    stem=${link%/*}/.${link##*/}
+    stem=${1%/*}/.${1##*/}
     ;;
   esac
   backup=$stem.plink-bak
@@ -5575,19 +6377,14 @@ plan_backup() {
     count=$((count + 1))
     backup=$stem.plink-bak.$count
   done
-  if [ -z "$dry" ] && is_within "$parent" "$checkout"; then
-    keep_from_git "$backup" '*.plink-bak*'
-  fi
-  note "$kind" "$link" "${backup#"$stem"}"
 }
 
-# Sets aside to the place for what is at the destination: a backup, unless it is ours.
-plan_aside() {
-  backup=""
-  aside=${link%/*}/.${link##*/}.plink-tmp-old
-  is_ours && return
-  plan_backup
-  aside=$backup
+# The destination is to be kept.
+plan_backup() {
+  name_backup "$link"
+  [ -n "$dry" ] || ! is_within "$parent" "$checkout" || hide "$parent/" || exit
+  [ -n "$has_spare" ] || ! is_alike "$link" "$source" || has_spare=1
+  note "$kind" "$link" "${backup#"$stem"}"
 }
 
 # Removes what only Plink can have put at a temporary name.
@@ -5597,7 +6394,9 @@ discard() {
   rm -rf "$1"
 }
 
+# Sets aside to where the destination has gone: its backup, if it is to have one.
 move_aside() {
+  aside=${backup:-${link%/*}/.${link##*/}.plink-tmp-old}
   [ -n "$backup" ] || discard "$aside"
   mv "$link" "$aside" || refuse "it cannot be moved aside"
 }
@@ -5609,9 +6408,16 @@ report() {
   printf '%s %s %s\n' "$shown" "$1" "$2"
 }
 
-replace() {
+place_link() {
+  text=$way${source##*/}
+  if [ -z "$is_taken" ]; then
+    note link "$link" "$text"
+    enqueue "${later:-$link}$tab$text"
+    return
+  fi
   surveyed=""
-  plan_aside
+  backup=""
+  is_ours || plan_backup
   note link "$link" "$text"
   if [ -n "$dry" ]; then
     :
@@ -5638,80 +6444,253 @@ swap() {
 }
 
 # ---- Copies
+#
+# A copied directory is only the parent of its files. The rows are gathered in copies, and
+# compared with the record all at once. taken lists the names that adopt has just seen to.
 
-# PATH: prints a word that changes with any name, mode, content or link's text in it.
-fingerprint() (
-  LC_ALL=C
-  export LC_ALL
-  if [ -d "$1" ]; then
-    cd "$1" || exit
-    modes=$(find ./. -exec ls -ldn {} +) || exit
-    sums=$(find ./. -type f -exec sh -c 'md5sum "$@" 2>/dev/null || md5 "$@"' sh {} +) || exit
-    sum=$(printf '%s\n' "$modes" "$sums" | sed 's|^\([-dl][-rwxsStT]\{9\}\)[^/]*/|\1|' | sort | md5_of)
-    mode=directory
-  else
-    [ -f "$1" ] && mode=$(ls -ldnL "$1") && sum=$(md5_of <"$1") || exit
-    mode=${mode%"${mode#??????????}"}
+# PATH SOURCE LATER: gather a row for each file, and make the directories.
+want_copy() {
+  link=$1 source=$2 later=$3
+  [ -n "$begun" ] || [ ! -w "$HOME" ] || begin
+  if is_in "$taken" "${3:-$1}"; then
+    add_row "$1$tab$2$tab${3:--}${tab}taken"
+  elif [ -h "$2" ] && [ -n "$4" ]; then # within a directory, a link keeps its text
+    seen=$seen$nl$1
+    add_row "$(copy_row "$1" "$2" "$3" "->$(readlink "$2")")"
+  elif [ -f "$2" ] && [ -r "$2" ]; then
+    want_file "$@"
+  elif [ -d "$2" ] && [ -r "$2" ]; then
+    [ -n "$4" ] || has_source || return
+    want_directory "$@"
+  elif [ -f "$2" ] || [ -d "$2" ]; then
+    add_row "$1$tab$2$tab${3:--}${tab}taken"
+    refuse "its source cannot be read"
+  elif [ -z "$4" ]; then
+    has_source && add_row "$(copy_row "$1" "$2" "$3" other)"
   fi
-  [ -z "$sum" ] || printf '%s:%s\n' "$mode" "${sum%% *}"
-)
+}
 
-# Whether the destination is the same as its source. Sets new to the source's fingerprint.
-is_current_copy() {
-  new=$(fingerprint "$source" 2>/dev/null)
-  [ ! -h "$link" ] && [ -e "$link" ] || return 1
-  read_last_entry
-  case $promised in
-  *"$nl$source$nl"*) [ "${last%% *}" = copy ] || return 1 ;; # it has just been adopted
-  *) [ -n "$new" ] && [ "$new" = "$(fingerprint "$link")" ] || return 1 ;;
-  esac
-  case $last in "copy $new ") ;; copy*) # an edit has since reached the source
-    [ -n "$begun" ] || begin
-    note copy "$link" "$new"
+want_file() {
+  case $1$2 in *["$tab$nl"]*)
+    refuse "a name holds a tab or a newline"
+    return
     ;;
   esac
+  wanted="file"
+  [ -z "$promised" ] || ! is_in "$promised" "$2" || wanted=other
+  look_at "$1"
+  add_row "$1$tab$2$tab${3:--}$tab$wanted$tab$there"
+}
+
+want_directory() {
+  if [ -h "$1" ] || [ ! -d "$1" ]; then
+    mend place_directory || return
+    [ -z "$dry" ] || set -- "$1.plink-gone" "$2" "${3:-$1}" "$4"
+  elif [ "$1" -ef "$2" ]; then
+    return
+  fi
+  is_within "${3:-$1}" "$2" && { refuse "it is inside its source" || return; }
+  [ -n "$4" ] || add_row "$1$tab$2$tab-${tab}directory"
+  set +f
+  for entry in "$2"/* "$2"/.[!.]* "$2"/..?*; do
+    set -f
+    case ${entry##*/} in *.plink-bak | *.plink-bak.[0-9]* | *.plink-tmp*) continue ;; esac
+    want_copy "$1/${entry##*/}" "$entry" "${3:+$3/${entry##*/}}" inner
+  done
+}
+
+place_directory() {
+  if [ -n "$is_taken" ]; then
+    backup=""
+    is_ours || plan_backup
+    [ -n "$dry" ] || move_aside || return
+    [ -n "$dry$backup" ] || discard "$aside"
+    report "copied from" "$source"
+  fi
+  [ -z "$(find "$source/." -prune ! -perm -5)" ] || closed=$closed$nl$link
+  add_directories "${link%/*}" "/${link##*/}"
+  surveyed=""
+}
+
+# PATH: sets there to file, other, - for nothing, or -> and the text of a link.
+look_at() {
+  if [ -h "$1" ]; then
+    there="->$(readlink "$1" | tr "$tab" '?' | head -n 1)"
+  elif [ -f "$1" ] && [ -r "$1" ]; then
+    there="file"
+  elif [ -e "$1" ]; then
+    there=other
+  else
+    there=-
+  fi
+}
+
+# PATH SOURCE LATER WANTED
+copy_row() {
+  look_at "$1"
+  printf '%s\t%s\t%s\t%s\t%s\n' "$1" "$2" "${3:--}" "$4" "$there"
+}
+
+# Adding to a long string copies it, so the rows are gathered in a short one first.
+add_row() {
+  some_copies=$some_copies$nl$1
+  [ "${#some_copies}" -gt 4000 ] || return 0
+  copies=$copies$some_copies
+  some_copies=""
+}
+
+# FILE...: prints the permissions of each, as in -rw-r--r--.
+modes_of='stat -L -c %A -- "$@" 2>/dev/null || stat -L -f %Sp -- "$@"'
+
+# From rows to jobs: STATE PATH SOURCE LATER WANTED THERE. The last two are fingerprints.
+compare_copies() {
+  rows=$(cat)
+  {
+    printf '%s\n' "$rows" | LC_ALL=C awk -F "$tab" '$4 == "file" { print $2 } $5 == "file" { print $1 }' |
+      LC_ALL=C tr '\n' '\0' |
+      xargs -0 sh -c '[ "$#" = 0 ] || { '"$modes_of"'; md5sum "$@" 2>/dev/null || md5 -q "$@"; }' sh
+    printf '%s\n' "$rows"
+  } | with_record '
+    function state(made, there, wanted) {
+      if (there == wanted) return "ok"
+      if (there == "-") return "missing"
+      if (made == "") return "blocked"
+      if (made != there) return "changed"
+      return wanted == "-" ? "stale" : "outdated"
+    }
+    # A copy whose Plink file is gone may be the last of its content.
+    function made(path, there,    file) {
+      if ((path, there) in texts) return there
+      if (!(path in last) || last[path] != "copy") return ""
+      file = (maker[path] ~ /^\//) ? maker[path] : ENVIRON["PLINK_REAL"] "/" maker[path]
+      if (maker[path] != ENVIRON["PLINK_OWNER"] && (getline line <file) < 0) return ""
+      return index(" " detail[path] " ", " " there " ") ? there : "other than that"
+    }
+    function fingerprint(fact) {
+      return fact == "file" ? modes[++used] ":" sums[used] : fact
+    }
+    NF == 1 && length($0) == 10 { modes[++mode_count] = $0 }
+    NF == 1 && length($0) > 10 { sub(/^\\/, ""); sums[++sum_count] = substr($0, 1, 32) }
+    NF < 4 { next }
+    { listed[$1] = $4 }
+    NF == 5 {
+      wanted = fingerprint($4)
+      there = fingerprint($5)
+      verdict = state(made($1, there), there, wanted == "other" ? "unknown" : wanted)
+      is_noted = detail[$1] == wanted && maker[$1] == ENVIRON["PLINK_OWNER"]
+      if (verdict != "ok" || (last[$1] == "copy" && !is_noted))
+        jobs[++count] = verdict FS $1 FS $2 FS $3 FS wanted FS there
+    }
+    END {
+      if (used != mode_count || used != sum_count) exit 1
+      for (path in last) {
+        if (path in listed || last[path] !~ /copy|link/ || maker[path] != ENVIRON["PLINK_OWNER"]) continue
+        for (top = path; !(top in listed) && sub(/\/[^\/]*$/, "", top); ) continue
+        if (top in listed && listed[top] == "directory") print "unwanted" FS path
+      }
+      for (job = 1; job <= count; job++) print jobs[job]
+    }'
+}
+
+make_copies() {
+  jobs=$(printf '%s\n' "$copies$some_copies" | compare_copies) ||
+    stop "cannot compare the copies with their sources: that needs awk, stat, xargs and md5sum or md5"
+  batch=copy_queue
+  IFS=$nl
+  for job in $jobs; do
+    IFS=$tab
+    set -- $job
+    status=$1 link=$2 source=$3 later=${4#-} wanted=$5 there=$6
+    case $status in
+    ok) note copy "$link" "$wanted" ;; # an edit has reached the source, or the name is now this file's
+    unwanted) remove_copy ;;
+    *) mend place_copy ;;
+    esac
+  done
+  flush
+}
+
+# The file has left the source of a copied directory.
+remove_copy() {
+  noted=""
+  physical "${link%/*}" && parent=$real && ! in_checkout "$real" && ! is_below_a_link || return 0
+  backup=""
+  if is_there "$link" && { [ -h "$link" ] || [ ! -d "$link" ]; }; then
+    is_ours && { [ -h "$link" ] || is_committed "$link"; } || plan_backup
+    [ -n "$dry" ] || move_aside || return
+    [ -n "$dry$backup" ] || discard "$aside"
+    [ -z "$backup" ] || printf 'kept %s as %s\n' "$link" "$backup"
+    printf 'removed %s\n' "$link"
+  fi
+  note removed "$link" ""
+}
+
+# Until the rename is done, either content is Plink's.
+place_copy() {
+  backup=""
+  old=""
+  case $status:$there in
+  blocked:* | changed:*) plan_backup ;;
+  outdated:-[r-]*) old="$there " ;;
+  esac
+  case $wanted in
+  "->"*) note link "$link" "${wanted#->}" ;;
+  *) note copy "$link" "$old$wanted" ;;
+  esac
+  if [ -z "$backup" ] && [ "$wanted" = "${wanted#->}" ]; then
+    enqueue "${later:-$link}$tab$source$tab$wanted$tab$status"
+  else
+    flush_directories
+    [ -n "$dry" ] || copy_one || return
+    report "copied from" "$source"
+  fi
 }
 
 # The copy is made beside its place and then renamed, so that no program sees half.
-copy() {
-  [ -n "$new$dry" ] || refuse "its source cannot be read" || return
-  [ -z "$absent" ] || add_directories "$existing" "$absent"
-  flush
+copy_one() {
   fresh=${link%/*}/.${link##*/}.plink-tmp
-  backup=""
-  old=""
-  [ -n "$dry" ] || copy_to_fresh || refuse "cp failed" || return
-  [ -n "$dry" ] || new=$(fingerprint "$fresh") # some file systems keep no modes
-  is_there "$link" && plan_aside
-  # Until the rename is done, either content is Plink's.
-  [ -z "$backup" ] && [ ! -h "$link" ] || old=""
-  note copy "$link" "${old:+$old }$new"
-  [ -n "$dry" ] || put_fresh_in_place || return
-  [ -z "$old" ] || note copy "$link" "$new"
-  report "copied from" "$source"
-}
-
-copy_to_fresh() {
   discard "$fresh"
-  if [ -d "$source" ]; then
-    (umask 077 && cp -RPp "$source/." "$fresh") && return
-  else
-    (umask 077 && cp -p "$source" "$fresh") && return
-  fi
-  discard "$fresh"
-  return 1
-}
-
-# mv would put the copy into a directory, and cannot put a directory over a file.
-put_fresh_in_place() {
-  if is_there "$link" && { [ -n "$backup" ] || [ -d "$link" ] || [ -d "$fresh" ]; }; then
-    move_aside || return
-  fi
+  case $wanted in
+  "->"*) ln -s -- "${wanted#->}" "$fresh" ;;
+  *) (umask 077 && cp -p "$source" "$fresh") ;;
+  esac || { discard "$fresh" && refuse "cp failed"; } || return
+  # mv would put it into a directory that a link leads to.
+  [ -z "$backup" ] && [ ! -d "$link" ] || move_aside || return
   mv -f "$fresh" "$link" || refuse "mv failed" || return
   [ -n "$backup" ] || discard "${link%/*}/.${link##*/}.plink-tmp-old"
+  # Some file systems keep no modes.
+  [ -h "$link" ] || note copy "$link" "$(sh -c "$modes_of" sh "$link"):${wanted#*:}"
 }
 
-# ---- New links, in batches
+# A line of the queue is a copy's path, its source, its fingerprint and its state.
+copy_queue() {
+  is_copied=$dry
+  [ -n "$dry" ] || ! call_copy || is_copied=1
+  IFS=$nl
+  for job in $queue; do
+    IFS=$tab
+    set -- $job
+    link=$1 source=$2 wanted=$3 later="" backup=""
+    [ -n "$is_copied" ] || copy_one || continue
+    [ -z "$is_copied" ] || [ "$4" = missing ] || note copy "$1" "$3"
+    report "copied from" "$2"
+  done
+}
+
+# One process makes a whole batch. If it fails, cp tries again and says why.
+call_copy() {
+  PATH=$own_path command -v perl >/dev/null || return
+  LC_ALL=C perl -C0 -e 'umask 077;
+    while (($path, $source, $wanted, $state) = splice @ARGV, 0, 4) {
+      ($fresh = $path) =~ s{([^/]*)$}{.$1.plink-tmp};
+      unlink $fresh;
+      open IN, "<", $source and open OUT, ">", $fresh and @old = stat IN or exit 1;
+      syswrite(OUT, $data) == $size or exit 1 while $size = sysread IN, $data, 1 << 20;
+      defined $size and close OUT and chmod $old[2] & 07777, $fresh and utime @old[8, 9], $fresh or exit 1;
+      (stat $fresh)[2] == $old[2] and rename $fresh, $path or exit 1 }' -- $queue 2>/dev/null
+}
+
+# ---- Batches
 
 # EXISTING ABSENT: note each directory on the way, and add it to missing.
 add_directories() {
@@ -5720,21 +6699,16 @@ add_directories() {
   while [ -n "${below#/}" ]; do
     directory=$directory/${below%%/*}
     below=${below#*/}
-    case $missing$nl in *"$nl$directory$nl"*) continue ;; esac
+    is_in "$missing" "$directory" && continue
     note dir "$directory" ""
     missing=$missing$nl$directory
   done
 }
 
-# A line of the queue is a link's path and its text.
+# LINE: add it to the queue, which the function named in batch sees to.
 enqueue() {
-  if [ -n "$absent" ]; then
-    add_directories "$existing" "$absent"
-    absent=""
-  fi
-  note link "$link" "$text"
   # Adding to a long string copies it, so the lines are gathered in twenties first.
-  recent=$recent$nl${later:-$link}$tab$text
+  recent=$recent$nl$1
   queued=$((queued + 1))
   [ "$((queued % 20))" = 0 ] || return 0
   queue=$queue$recent
@@ -5745,11 +6719,28 @@ enqueue() {
 flush() {
   queue=$queue$recent
   recent=""
+  flush_directories
   IFS=$tab$nl
-  [ -n "$dry" ] || [ -z "$missing" ] || make_directories
-  [ -z "$queue" ] || link_queue
+  [ -z "$queue" ] || "$batch"
   queue=""
   queued=0
+}
+
+flush_directories() {
+  IFS=$nl
+  set --
+  for directory in $missing; do
+    [ -z "$dry" ] && [ ! -d "$directory" ] || continue
+    case $directory in */.ssh | */.gnupg) closed=$closed$nl$directory ;; esac
+    if is_in "$closed" "$directory"; then
+      [ "$#" = 0 ] || mkdir "$@"
+      set --
+      mkdir -m 700 "$directory"
+    else
+      set -- "$@" "$directory"
+    fi
+  done
+  [ "$#" = 0 ] || mkdir "$@"
   missing=""
   surveyed=""
 }
@@ -5764,21 +6755,6 @@ link_queue() {
   start_ln
   wait
   for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
-}
-
-make_directories() {
-  set --
-  for directory in $missing; do
-    case $directory in
-    */.ssh | */.gnupg)
-      [ "$#" = 0 ] || mkdir "$@"
-      set --
-      mkdir -m 700 "$directory"
-      ;;
-    *) [ -d "$directory" ] || set -- "$@" "$directory" ;;
-    esac
-  done
-  [ "$#" = 0 ] || mkdir "$@"
 }
 
 # Starting processes is most of the work, so one of these makes a whole batch.
@@ -5832,84 +6808,252 @@ report_link() {
   fi
 }
 
-# ---- A run
+# ---- Made files
+#
+# rule_for NAME sets rule to how much is known of the file's rule (sure, ask, maybe or unseen),
+# prerequisites, and is_source. made_table calls guard for each name that it has.
+#
+#   digests        what the record knows as made: an MD5 and a name each
+#   tried, broken  the names that build has seen to, and those that failed
+#   unsure         sources that are there, and that a rule out of sight may build again
+#   kept           the backups of edits that this run has made
+#   building       the file whose rule is running; saved is its last good version
 
-# NAME: a value that starts with ~ means the home, as it does in a rule.
-expand_tilde() {
-  eval "case \$$1 in '~' | '~/'*) $1=\$HOME\${$1#?} ;; esac"
+# NAME: sets path.
+locate() {
+  case $1 in /*) path=$1 ;; *) path=$checkout/$1 ;; esac
 }
 
-# PLINKFILE: set the shared variables, whatever the environment held.
-prepare() {
-  unset only dry promised later begun finding dead surveyed noted unnoted
-  unset queue recent missing private unfilled is_special has_copies
-  failed=0
-  queued=0
-  seen=$nl
-  own_path=$PATH
-  PATH=$PATH:/usr/bin:/bin:/sbin
-  started_in=$PWD
-  cd -P . || exit
-  checkout=${PWD%/}
-  IFS=" "
-  for name in $plink_macros; do expand_tilde "$name"; done
-  HOME=$m_HOME
-  case $HOME in /*) ;; *) stop "HOME is empty, unset or not an absolute path" ;; esac
-  while [ "$HOME" != "${HOME%/}" ] && [ "$HOME" != / ]; do HOME=${HOME%/}; done
-  physical "$HOME" || stop "HOME is not a directory: $HOME"
-  real_home=$real
-  sources=$m_LINKS
-  while [ "$sources" != "${sources% }" ]; do sources=${sources% }; done
-  case $sources in /*) ;; *) sources=$checkout/$sources ;; esac
-  sources=${sources%/}/
-  [ -z "$m_PLINK_PRIVATE$m_PLINK_COPY" ] || is_special=1
-  case $1 in /*) owner=$1 ;; *) owner=$checkout/$1 ;; esac
-  owner=${owner#"$real_home"/}
-  case $owner in *"$tab"* | *"$nl"*) stop "the checkout's path holds a tab or a newline" ;; esac
-  find_record
-}
-
-# [WORD]: make every link, or the one whose name the word gives.
-make_links() {
-  eval "only=$1"
-  # The table is the same as when the record was last written, unless the Makefile is newer.
-  [ -n "$plink_file" ] && [ "$record" -nt "$checkout/$plink_file" ] || read_record
-  link_table
-  make_private
-  flush
-  [ -n "$only$dry" ] || [ "$failed" = 1 ] || tell_of_dead_links
-  exit "$failed"
-}
-"""
-)
-
-
-# ---- make's side of the linker -------------------------------------------------------
-
-DRIVER = r"""
-# What make calls. The recipe sets plink_file to the Makefile and plink_make to make.
-
-run_make() {
-  IFS=" "
-  if command -v "$plink_make" >/dev/null; then
-    MAKELEVEL="" "$plink_make" -f "$plink_file" "$@"
-  else
-    MAKELEVEL="" $plink_make -f "$plink_file" "$@"
-  fi
-}
-
-# Under -n, -q and -t, make still runs a line that names $(MAKE).
-is_dry_make() {
-  IFS=" "
-  for plink_flag in -${MAKEFLAGS#-}; do
-    case $plink_flag in
-    --) break ;;
-    -*[!BLNRSWXbdeikmnpqrstw]* | -m?*) ;;
-    -*[Nnqt]*) return 0 ;;
-    esac
-  done
+is_recorded() {
+  case $digests$nl in *" ${path#"$checkout"/}$nl"*) return 0 ;; esac
   return 1
 }
+
+# Whether replacing the file at path would lose nothing. Sets sum.
+is_as_made() {
+  sum=""
+  [ -f "$path" ] && [ ! -h "$path" ] || return 0
+  digest "$path"
+  is_in "$digests" "$sum ${path#"$checkout"/}" || is_committed "$path" "$path"
+}
+
+# Whether a backup of the file at path has its sum. Sets backup to that, or to a free name.
+has_backup() {
+  name_backup "$path"
+  edit=$sum
+  set +f
+  for other in "$stem".plink-bak*; do
+    set -f
+    [ -f "$other" ] && digest "$other" && [ "$sum" = "$edit" ] && backup=$other && return
+  done
+  sum=$edit
+  return 1
+}
+
+# Keep the file at path as a private backup, if it was edited. Fails if it was not.
+keep_edit() {
+  is_as_made && return 1
+  has_backup && return
+  is_in "$kept" "$path$tab$backup" && return
+  kept=$kept$nl$path$tab$backup
+  [ -z "$written" ] || written=$written$nl$backup
+  [ -n "$dry" ] || (hide "${path%/*}/" && umask 077 && cp "$path" "$backup") || stop "cannot keep $path"
+}
+
+# NAME: before make can run any rule, keep the file from git, and keep an edit of it.
+guard() {
+  locate "$1"
+  rule_for "$1" || rule=unseen is_source=""
+  case $rule in sure | ask) is_certain=1 ;; *) is_certain="" ;; esac
+  # What is there already may be the user's own, with a rule of the same name.
+  [ -d "$path" ] || { [ -z "$is_certain" ] && is_there "$path"; } || to_hide=$to_hide$nl$path
+  [ -n "$keeps" ] && { is_recorded || [ "$is_source$is_certain" = 11 ]; } && keep_edit
+}
+
+# WORDS: names that only make could give.
+guard_words() {
+  IFS=" "
+  for name in $1; do guard "$name"; done
+}
+
+# [KEEPS]: unless that is empty, edits are kept too.
+guard_made_files() {
+  keeps=$1
+  [ -z "$plink_has_made_files" ] ||
+    digests=$nl$(with_record 'END { for (p in last) if (last[p] == "made") print detail[p] }' </dev/null)
+  made_table
+  IFS=$nl
+  for name in $digests; do
+    ! rule_for "${name#* }" || [ "$rule" != unseen ] || guard "${name#* }"
+  done
+  IFS=$nl
+  [ -n "$dry" ] && [ -n "$keeps" ] || hide $to_hide || exit
+}
+
+tell_of_edits() {
+  IFS=$nl
+  for entry in $kept; do
+    backup=${entry#*"$tab"}
+    [ -z "$dry" ] && [ ! -f "$backup" ] || printf 'kept %s as %s\n' "${entry%"$tab"*}" "$backup"
+  done
+}
+
+# GOALS [OPTION]: as make text. By way of plink-sources, make says nothing if they are up to date.
+make_goals() {
+  flush
+  PLINK_LOCK=$flag run_make $2 PLINK_AGAIN=1 PLINK_BUSY=1 "PLINK_WANTED=$1" plink-sources
+}
+
+# NAME [1 for a link's source]: bring a made file up to date, after those that it needs.
+build() {
+  is_in "$broken" "$1" && return 1
+  ! is_in "$tried" "$1" && rule_for "$1" || return 0
+  case $1 in *[\"\#\$%\&\'\(\)*:\;\<=\>?[\\\`\|]*) return 0 ;; esac # make could not be given it
+  locate "$1"
+  if [ "$rule" = unseen ] && { [ -z "$2" ] || { is_there "$path" && ! is_recorded; }; }; then
+    [ -z "$2" ] || [ "$1" != "${1#* }" ] || unsure="$unsure $1"
+    [ "${#unsure}" -lt 50000 ] || build_unsure
+    return 0
+  fi
+  tried=$tried$nl$1
+  IFS=$nl
+  for prerequisite in $prerequisites; do
+    build "$prerequisite" || broken=$broken$nl$1
+  done
+  ! is_in "$broken" "$1" && follow_rule "$@" && return
+  broken=$broken$nl$1
+  failed=1
+  return 1
+}
+
+build_unsure() {
+  [ -z "$unsure" ] || [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$unsure" -k || failed=1
+  unsure=""
+}
+
+# Whether the file at path is missing, or a prerequisite is newer. Sets is_older for the second.
+is_behind() {
+  is_older=""
+  [ -e "$path" ] || return 0
+  is_due=""
+  IFS=$nl
+  for other in $prerequisites; do
+    case $other in /*) ;; *) other=$checkout/$other ;; esac
+    if [ ! -e "$other" ] || is_in "$promised" "$other"; then
+      is_due=1
+    elif [ ! "$path" -nt "$other" ]; then # some shells see only whole seconds, as some makes do
+      is_older=$is_older$(find -L "$other" -prune -newer "$path")
+    fi
+  done
+  [ -n "$is_due$is_older" ]
+}
+
+# NAME [1]: an edited source, or one that the record does not know, is made anew.
+follow_rule() {
+  rule_for "$1"
+  locate "$1"
+  is_source=$is_source$2
+  [ -n "$begun" ] || [ ! -w "$HOME" ] || begin
+  saved=${path%/*}/.${path##*/}.plink-tmp-good
+  is_forced=""
+  if is_there "$saved" && [ -z "$dry" ]; then # a run was killed while it built this
+    keep_edit
+    mv -f "$saved" "$path"
+  fi
+  if [ -z "$plink_file$dry" ]; then # make has come from a pipe, and has built it already
+    [ -z "$is_source" ] || is_as_made || has_backup || note_made
+    return 0
+  fi
+  case $rule in sure | ask) is_certain=1 ;; *) is_certain="" ;; esac
+  spare=""
+  if [ -n "$is_source" ] && { [ -n "$is_certain" ] || [ -z "$dry" ] || is_recorded; } && keep_edit; then
+    spare=$backup
+    [ -z "$is_certain" ] && ! is_recorded || is_forced=1
+  fi
+  if is_behind || [ -n "$is_forced" ] || has_option B; then
+    [ -z "$dry" ] || [ "$rule$is_forced" = unseen ] || foretell_build
+  elif [ "$rule" = sure ]; then
+    return 0
+  fi
+  [ -n "$dry" ] || run_rule "$1"
+}
+
+foretell_build() {
+  promised=$promised$nl$path
+  printf 'built %s\n' "$path"
+}
+
+note_made() { note made "$path" "$sum ${path#"$checkout"/}"; }
+
+# NAME: run make for the one file, whose last good version is kept meanwhile.
+run_rule() {
+  goal=$(printf '%s\n' "$1" | sed 's/ /\\ /g')
+  before=""
+  [ ! -f "$path" ] || { digest "$path" && before=$sum; }
+  save_last_good || return
+  if [ -z "$is_certain" ] && ! is_there "$path" && ! make_goals "$goal" -n >/dev/null; then
+    put_back # no rule makes it here
+    [ -z "$is_forced" ] || note removed "$path" ""
+    return 0
+  fi
+  flush
+  if ! (ready_to_build && make_goals "$goal"); then
+    put_back
+    return 1
+  fi
+  is_there "$path" || put_back
+  building=""
+  discard "$saved"
+  [ -z "$written" ] || written=$written$nl$path
+  [ -f "$path" ] || return 0
+  digest "$path"
+  [ "$sum" = "$before" ] || printf 'built %s\n' "$path"
+  [ -z "$is_source" ] || [ "$sum$is_forced" = "$before" ] || note_made
+  # The rule makes just what was there, so that was no edit.
+  [ "$sum" != "$before" ] || ! is_in "$kept" "$path$tab$spare" || rm -f "$spare"
+}
+
+# In a subshell. What is made from a file that only its owner can read is private too.
+ready_to_build() {
+  [ -z "$is_certain" ] && is_there "$path" || [ -d "$path" ] || hide "$path" || return
+  if [ -n "$is_secret" ] && is_exposed "$path"; then
+    printf 'plink: %s is private, and git add could take it; %s\n' "$path" \
+      "if git tracks it, run git rm --cached on it, and else see why git check-ignore fails on it" >&2
+    return 1
+  fi
+  cd "$checkout" || return
+  IFS=$nl
+  secrets=$(find -L "$saved" $prerequisites -prune -type f ! -perm -4 ! -perm -40 2>/dev/null)
+  [ -n "$is_secret$secrets" ] || return 0
+  umask 077
+  [ ! -f "$path" ] || chmod go-rwx "$path"
+}
+
+save_last_good() {
+  [ ! -d "$path" ] || return 0
+  if [ -n "$is_forced" ]; then
+    mv "$path" "$saved" || return
+  elif is_there "$path"; then
+    (umask 077 && cp -Pp "$path" "$saved.new") && mv "$saved.new" "$saved" || return
+    [ -z "$is_older" ] || [ -h "$path" ] || touch -t 197001020000 "$path" # so that every make sees it
+  fi
+  building=$path
+}
+
+# What a rule that failed has written must not pass as current.
+put_back() {
+  [ -n "$building" ] || return 0
+  if [ -d "$building" ] && [ ! -h "$building" ]; then
+    name_backup "$building"
+    mv "$building" "$backup" && printf 'kept %s as %s\n' "$building" "$backup"
+  else
+    rm -f "$building"
+  fi
+  ! is_there "$saved" || mv "$saved" "$building"
+  building=""
+}
+
+# ---- A run
 
 # A second make prints the macros under -n: the one way to get any value as text.
 ask_make() {
@@ -5927,171 +7071,81 @@ ask_make() {
   done
 }
 
-# [WORD]: the recipe of symlink, or of one link.
-plink_link() {
-  [ -z "$PLINK_BUSY" ] || exit 0 # a source's own rule needs symlink
-  if [ -z "$1" ] && [ -n "$plink_has_sources" ]; then
-    is_dry_make || hide_secrets || exit
-    run_make PLINK_AGAIN=1 PLINK_BUSY=1 plink-sources || exit
-  fi
-  is_dry_make && exit
+# NAME: a value that starts with ~ means the home, as it does in a rule.
+expand_tilde() {
+  eval "case \$$1 in '~' | '~/'*) $1=\$HOME\${$1#?} ;; esac"
+}
+
+# Set the shared variables, whatever the environment held.
+prepare() {
+  unset only promised later begun finding others dead surveyed noted unnoted flag written has_spare
+  unset queue recent missing closed private unfilled is_special seen copies some_copies taken
+  unset line_start digests to_hide tried broken unsure kept building is_secret started_in own_path top
   [ -z "$plink_must_ask" ] || ask_make
-  prepare "$plink_source"
-  make_links "$1"
-}
-"""
-
-
-# ---- checker -------------------------------------------------------------------------
-
-CHECKER = r"""
-# Does what this Makefile was made from still hold? Time stamps cannot say: those of a
-# fresh clone are equal, and some makes see only whole seconds.
-
-# PATH MD5: noted now, and compared by texts_hold with one start of md5sum.
-has_text() {
-  [ -f "$1" ] || return 1
-  plink_paths=$plink_paths$nl$1
-  plink_sums="$plink_sums $2"
-}
-
-texts_hold() {
-  [ -n "$plink_paths" ] || return 0
-  IFS=$nl
-  set -- $(PATH=$PATH:/usr/bin:/bin LC_ALL=C exec md5sum $plink_paths 2>/dev/null)
-  [ "$#" != 0 ] || set -- $(md5_of $plink_paths)
-  plink_sums="$plink_sums "
-  for plink_path in $plink_paths; do
-    plink_sums=${plink_sums# }
-    plink_sum=${plink_sums%% *}
-    plink_sums=${plink_sums#* }
-    case $1 in "$plink_sum"*) ;; *) is_same_text "$plink_path" "$plink_sum" || return ;; esac
-    [ "$#" = 0 ] || shift
-  done
-}
-
-# PATH MD5: the same, but for a byte-order mark, NUL bytes and the kind of line ends.
-is_same_text() (
-  PATH=$PATH:/usr/bin:/bin
-  LC_ALL=C
-  export LC_ALL
-  edits=$(printf '1s/^[\357\273\277\376\377]*//;s/\r*$//')
-  text=$(tr -d '\000' <"$1" | sed "$edits" | tr '\r' '\n')
-  sum=$(printf '%s\n' "$text" | md5_of)
-  [ "${sum%% *}" = "$2" ]
-)
-
-# KIND PATH
-is_a() {
-  if [ -d "$2" ]; then
-    [ "$1" = directory ]
-  elif [ -e "$2" ]; then
-    [ "$1" = file ]
-  elif [ -h "$2" ]; then
-    [ "$1" = dangling ]
-  else
-    [ "$1" = nothing ]
-  fi
-}
-
-# DIRECTORY/ WANTED SKIPPED NAME...: the directory holds these names, and no other that
-# matches the glob WANTED and none of SKIPPED. A real directory's name ends in a slash.
-holds() {
-  plink_directory=$1
-  plink_wanted=$2
-  plink_skipped=$3
-  shift 3
-  for plink_name; do
-    plink_path=$plink_directory${plink_name%/}
-    if [ ! -h "$plink_path" ] && [ -d "$plink_path" ]; then
-      [ "$plink_name" != "${plink_name%/}" ] || return 1
-    else
-      is_there "$plink_path" && [ "$plink_name" = "${plink_name%/}" ] || return 1
-    fi
-  done
-  plink_count=$#
-  set +f
-  set -- "$plink_directory"* "$plink_directory".*
-  set -f
-  IFS=/
-  for plink_path; do
-    plink_name=${plink_path##*/}
-    case $plink_name in . | ..) continue ;; $plink_wanted) ;; *) continue ;; esac
-    for plink_glob in $plink_skipped; do
-      case $plink_name in $plink_glob) continue 2 ;; esac
-    done
-    is_there "$plink_path" && plink_count=$((plink_count - 1))
-  done
-  [ "$plink_count" = 0 ]
-}
-
-# NAME VALUE. Linux gives some facts without a process.
-has_fact() {
-  plink_fact=""
-  case $1 in
-  os) read -r plink_fact </proc/sys/kernel/ostype || plink_fact=$(uname -s) ;;
-  host) read -r plink_fact </proc/sys/kernel/hostname || plink_fact=$(uname -n) ;;
-  arch) plink_fact=$(uname -m) ;;
-  user) plink_fact=$(LC_ALL=C exec id -un) ;;
-  distro) plink_fact=$(sed -n "s/^ID=[\"']*\([^\"']*\).*/\1/p" /etc/os-release) ;;
-  CURDIR) plink_fact=$(pwd -P) ;;
-  PWD) plink_fact=$PWD ;;
-  esac 2>/dev/null
-  [ "$1" != host ] || plink_fact=${plink_fact%%.*}
-  [ "$plink_fact" = "$2" ]
-}
-
-# TEST NAME FOUND: where PATH first has a file that passes the test, or nothing.
-is_on_path() {
-  IFS=:
-  for plink_path in $PATH; do
-    plink_path=${plink_path%/}/$2
-    test "$1" "$plink_path" && { [ "$1" = -e ] || [ -f "$plink_path" ]; } || continue
-    [ "$plink_path" = "$3" ]
-    return
-  done
-  [ -z "$3" ]
-}
-
-# VALUES MD5
-has_values() {
-  plink_sum=$(printf %s "$1" | md5_of)
-  [ "${plink_sum%% *}" = "$2" ]
-}
-
-# RESULT VALUES: a digest of a secret is kept in the private record, and never here.
-was_filled_from() (
-  sum=$({ cat "$1" && printf %s "$2"; } 2>/dev/null | md5_of)
+  dry=""
+  ! has_option n || dry=1
+  failed=0
+  queued=0
+  batch=link_queue
+  private_names=".netrc .ssh .gnupg"
+  own_path=$PATH
+  PATH=$PATH:/usr/bin:/bin:/sbin
+  started_in=$PWD
+  cd -P . || exit
+  checkout=${PWD%/}
+  IFS=" "
+  for name in $plink_macros; do expand_tilde "$name"; done
+  HOME=$m_HOME
+  case $HOME in /*) ;; *) stop "HOME is empty, unset or not an absolute path" ;; esac
+  while [ "$HOME" != "${HOME%/}" ] && [ "$HOME" != / ]; do HOME=${HOME%/}; done
+  physical "$HOME" || stop "HOME is not a directory: $HOME"
+  real_home=$real
+  make_sources=$m_LINKS
+  while [ "$make_sources" != "${make_sources% }" ]; do make_sources=${make_sources% }; done
+  make_sources=${make_sources:+${make_sources%/}/}
+  case $make_sources in /*) sources=$make_sources ;; *) sources=$checkout/${make_sources#./} ;; esac
+  [ -z "$m_PLINK_PRIVATE$m_PLINK_COPY" ] || is_special=1
+  [ ! -O / ] || { [ -O "$checkout/" ] && [ -O "$real_home/" ]; } || written=$nl
+  case $plink_source in /*) owner=$plink_source ;; *) owner=$checkout/$plink_source ;; esac
+  owner=${owner#"$real_home"/}
+  case $owner in *"$tab"* | *"$nl"*) stop "the checkout's path holds a tab or a newline" ;; esac
+  case $plink_stamp in /* | "") ;; *) plink_stamp=$checkout/$plink_stamp ;; esac
   find_record
-  grep -Fqs "$tab${sum%% *}$tab" "$record"
-)
-
-# The recipe of the Makefile. GNU make starts again after it, and once is enough.
-plink_refresh() {
-  plink_is_remade=""
-  [ -z "$plink_restarts$PLINK_AGAIN" ] && ! is_dry_make || return 0
-  hide_secrets || exit
-  plink_paths=""
-  plink_sums=""
-  plink_files && plink_others && texts_hold && return
-  plink_is_remade=1
-  (PLINK_REMAKING=1 && export PLINK_REMAKING && plink_py) && return
-  plink_is_remade=""
-  # Python may be missing, too old, or the Mac's stub that only offers to install it.
-  [ -z "$(plink_py --version 2>/dev/null)" ] || exit 1
-  stuck="$plink_file cannot be regenerated without Python 3.7 and plink.py"
-  plink_paths=""
-  plink_sums=""
-  plink_files && texts_hold ||
-    stop "$plink_source or a file that it reads has changed, and $stuck; get them, and run python3 plink.py"
-  printf 'plink: note: %s; it was made for the machine and the files of that time\n' "$stuck" >&2
+  trap finish EXIT
+  trap "exit 1" HUP INT TERM
 }
 
-# The recipe of symlink, if the Makefile's own rule has left the check to it.
-plink_refresh_and_link() {
-  plink_refresh
-  [ -n "$plink_is_remade" ] || plink_link ""
-  run_make PLINK_AGAIN=1 symlink
+# The work of the Makefile's own rule, if the file has rules that make files.
+guard_for_any_goal() {
+  prepare
+  guard_made_files 1
+  tell_of_edits
+}
+
+# Make every link, or the one whose name is in only.
+link_all() {
+  is_last_run || read_record
+  [ -z "$plink_has_made_files" ] || guard_made_files "$plink_file$dry" # from a pipe, make has done that
+  [ -n "$only" ] || stamp_table
+  link_table
+  build_unsure
+  make_private
+  flush
+  [ -z "$copies$some_copies" ] || make_copies
+  tell_of_edits
+  [ -z "$has_spare" ] || [ -n "$dry" ] ||
+    echo 'plink: plink.py tidy removes the backups that are the same as a committed source' >&2
+  [ -z "$only$dry" ] && [ "$failed" = 0 ] && tell_of_dead_links || exit "$failed"
+  [ ! -f "$plink_stamp" ] || [ ! -f "$record" ] || is_last_run ||
+    touch -r "$plink_stamp" "$record" 2>/dev/null
+  exit 0
+}
+
+# [WORD]: the word gives the one name that is wanted.
+make_links() {
+  prepare
+  eval "only=$1"
+  link_all
 }
 """
 
@@ -6156,9 +7210,9 @@ def sh_function(name: str, rows: list[str]) -> list[str]:
     return [name + "() {", *lines, "}"]
 
 
-def as_comments(lines: Iterable[str]) -> str:
+def as_comments(mark: str, lines: Iterable[str]) -> str:
     """sh as comment lines, which make passes over and one sed reads."""
-    return "\n".join("#| " + line if line else "#|" for line in lines)
+    return "\n".join(f"#{mark} {line}".rstrip(" ") for line in "\n".join(lines).strip("\n").split("\n"))
 
 
 def as_operand(path: str) -> str:
@@ -6207,31 +7261,13 @@ def spell_settings(lines: str, tab: str = "\t") -> str:
 # ---- link table ----------------------------------------------------------------------
 
 SH_NAME = Regex(r"[A-Za-z_]\w*$")
-LINKER_MACROS = ("HOME", "LINKS", "PLINK_PRIVATE", "PLINK_COPY")
-
-
-class Output(NamedTuple):
-    """What the Makefile's text depends on, besides the program."""
-
-    is_file: bool  # one that comes from a pipe can neither read nor remake itself
-    script: str = "plink.py"  # the way to it
-    can_name_home: bool = True  # whether make can read a rule for a name in this home
-    settings: bytes | None = None  # the content of their file
+# The places that the file alone cannot name, as the linker has them.
+PLACES_IN_SH = {KNOWN_HOME: '"$HOME"', "/CURDIR": '"$checkout"', "/PWD": '"$started_in"'}
 
 
 def batch_order(name: str, is_outside: bool) -> tuple[bool, str]:
     """Parents first, and by directory. A source outside may be a link of ours."""
     return is_outside, name.rpartition("/")[0]
-
-
-def link_function(name: str) -> str:
-    """Most names are plainly not private, and the linker need not look."""
-    return "private_link" if "$" in name or PRIVATE_NAME.search(name) else "link"
-
-
-def value_row(variable: str, reference: str) -> str:
-    """A recipe line for make -n to print."""
-    return f"\tplink_value\t{variable}\t{reference}\t."
 
 
 def ambiguous_links(links: list[Link]) -> set[Link]:
@@ -6250,28 +7286,31 @@ def failure_text(error: PlinkError) -> str:
     return format_message(error.message, error.where._replace(text="")).replace("\n", " ")
 
 
+def name_word(name: str) -> str:
+    """A name that the file alone gives, as one word of sh."""
+    for place, variable in PLACES_IN_SH.items():
+        if name.startswith(place + "/"):
+            return variable + table_word(name[len(place) :])
+    return table_word(name)
+
+
 class LinkTable:
-    """The links as calls of the linker. Each macro in them is a variable of sh's."""
+    """The links and the made files as calls of the linker. Each macro is a variable of sh's."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, made: dict[str, Made]) -> None:
         self.program = program
-        self.model = program.compilation.model
-        self.variables = {f"$({name})": "m_" + name for name in LINKER_MACROS}
-        self.start = [f"{test} || exit" for test in self.guards('"${only:-anything}"', "$(LINKS)")]
-        for path, result in program.compilation.results.items():
-            if result.error:
-                self.start.append(table_row("not_filled", path, failure_text(result.error)))
-        ambiguous = ambiguous_links(program.links)
-        settled = [link for link in program.links if link not in ambiguous]
-        settled.sort(key=lambda link: batch_order(link.key, link.source[0] in "/$"))
-        latest_first = [link for link in reversed(program.links) if link in ambiguous]
-        self.rows = {link: self.row(link, link in ambiguous) for link in settled + latest_first}
-
-    def variable(self, reference: str) -> str:
-        if reference[2:-1] == "HOME":
-            return '"$HOME"'
-        name = reference[2:-1] if SH_NAME.match(reference[2:-1]) else len(self.variables)
-        return f'"${self.variables.setdefault(reference, f"m_{name}")}"'
+        self.model = program.model
+        self.made = made
+        self.variables = {
+            reference: f"m_{reference[2:-1] if SH_NAME.match(reference[2:-1]) else number}"
+            for number, reference in enumerate(program.references)
+        }
+        self.prefix = source_name(links_prefix(program.known["$(LINKS)"]), "")
+        self.tails = {tail for name in made for tail in tails(name)}
+        self.endings = tuple(sorted(program.rules.endings))
+        has_suffixes = any(rule.head.prerequisites.strip() for rule in program.rules.rules_for(".SUFFIXES"))
+        if has_suffixes or any(each.kind == "include" or "eval" in each.text for each in self.model.opaque):
+            self.endings = ("",)
 
     def word(self, text: str) -> str:
         """Make text as one word of sh."""
@@ -6279,8 +7318,50 @@ class LinkTable:
             return table_word(text)
         parts = split_references(text)
         parts[::2] = [part and table_word(part) for part in parts[::2]]
-        parts[1::2] = map(self.variable, parts[1::2])
+        parts[1::2] = [
+            '"$HOME"' if each[2:-1] == "HOME" else f'"${self.variables[each]}"' for each in parts[1::2]
+        ]
         return "".join(parts)
+
+    def known(self, side: str) -> str:
+        """What the file alone says that a side of a link is, or nothing."""
+        return self.program.known.get(side, "") if "$" in side else side
+
+    def may_build(self, link: Link) -> bool:
+        """Whether a rule may make the source, under this or another LINKS."""
+        source = self.known(link.source)
+        if not source:
+            return bool(self.made or self.endings)
+        return (source in self.tails or source.endswith(self.endings)) and not self.is_phony(link)
+
+    def is_phony(self, link: Link) -> bool:
+        return os.path.join(self.prefix, self.known(link.source)) in self.program.phony
+
+    def name_in_rules(self, link: Link) -> str:
+        """The link's name in the index of rules, or nothing."""
+        name = self.known(link.name)
+        name = KNOWN_HOME + name[1:] if name.startswith("~/") and link.name[0] == "$" else name
+        return name and os.path.join(KNOWN_HOME, name)
+
+    def prerequisites(self, link: Link) -> list[str]:
+        """What rules for the link's name say must be made before it, as make text."""
+        needs: list[str] = []
+        for rule in self.program.rules.rules_for(self.name_in_rules(link)):
+            targets, _, prerequisites = rule.head
+            if rule.branch or "%" in prerequisites or "|" in prerequisites:
+                needs.append(targets.strip())
+            else:  # BSD make does not know that ~/x is $(HOME)/x
+                needs += names_from_python(unfold(prerequisites))
+        return needs
+
+    def call(self, link: Link, name: str, source: str) -> str:
+        """The end of a row, given two words. Most names are not private, and most sources have no rule."""
+        function = "private_link" if "$" in link.name or PRIVATE_NAME.search(link.name) else "link"
+        if not self.program.rules.named:
+            return f"{function} {name} {source}"
+        needs = " ".join(self.prerequisites(link))
+        start = f"after {name} {table_word(needs)} && " if needs else ""
+        return f"{start}{'built_link' if self.may_build(link) else function} {name} {source}"
 
     def guards(self, name: str, text: str) -> list[str]:
         return [
@@ -6291,16 +7372,85 @@ class LinkTable:
     def row(self, link: Link, is_ambiguous: bool) -> str:
         name, tests = self.word(link.name), []
         if link.branch:
-            tests.append(f"[ -n {self.variable(f'$({link.branch.marker})')} ]")
+            tests.append(f"[ -n {self.word(f'$({link.branch.marker})')} ]")
         if is_ambiguous:
             tests.append(f"is_new {name}")
         for side in link.name, link.source:
             tests += self.guards(name, side) if side[0] == "$" else ()
-        return " && ".join([*tests, f"{link_function(link.name)} {name} {self.word(link.source)}"])
+        return " && ".join([*tests, self.call(link, name, self.word(link.source))])
 
-    def markers(self) -> dict[str, str]:
-        """The variables for the branches of conditionals. Their values are 1 or empty."""
-        return {k: v for k, v in self.variables.items() if k.startswith("$(PLINK_IF_")}
+    def rows(self) -> dict[Link, str]:
+        """In the linker's order. Rows that may share a name come latest first."""
+        links, ambiguous = self.program.links, ambiguous_links(self.program.links)
+        settled = [link for link in links if link not in ambiguous]
+        settled.sort(key=lambda link: batch_order(link.key, link.source[0] in "/$"))
+        rows = {link: self.row(link, is_ambiguous=False) for link in settled}
+        rows = dict(sorted(rows.items(), key=lambda item: not is_for_make(item[1])))
+        rows.update(
+            (link, self.row(link, is_ambiguous=True)) for link in reversed(links) if link in ambiguous
+        )
+        return rows
+
+    def first_rows(self, results: Iterable[Result]) -> list[str]:
+        rows = [f"{test} || exit" for test in self.guards('"${only:-anything}"', "$(LINKS)")]
+        return rows + [
+            table_row("not_filled", each.path, failure_text(each.error)) for each in results if each.error
+        ]
+
+    def stamps(self) -> list[str]:
+        """The prerequisites of symlink, if all are made files: the linker builds those, each by itself."""
+        rules = self.program.rules.rules_for("symlink")
+        names = [
+            name for rule in rules for name in words(rule.head.prerequisites) if name != self.model.makefile
+        ]
+        is_plain = all(rule.head.colon == ":" and not rule.branch for rule in rules)
+        return (
+            names if is_plain and self.model.link_lines and all(name in self.made for name in names) else []
+        )
+
+    def functions(self, rows: list[str]) -> list[str]:
+        """The tables that the linker reads, with these rows for the links."""
+        guards = [f"guard {name_word(name)}" for name in self.made]
+        guards += (f"guard_words {self.word(text)}" for text in self.program.unknown_outputs)
+        # Under -j, make is at them already.
+        stamps = [f"has_option j || build {name_word(name)}" for name in self.stamps()]
+        cases = [
+            f"{name_word(name)}) rule={made.certainty.name.lower()} is_source={'1' if made.is_source else ''}"
+            f" prerequisites={'${nl}'.join(map(name_word, made.prerequisites))} ;;"
+            for name, made in self.made.items()
+        ]
+        cases += (
+            f"*{end and table_word(end)}) rule=unseen is_source= prerequisites= ;;" for end in self.endings
+        )
+        return [
+            *sh_function("link_table", rows),
+            f"plink_has_made_files={'1' if guards or any(map(is_for_make, rows)) else ''}",
+            *sh_function("made_table", guards),
+            *sh_function("stamp_table", stamps),
+            "rule_for() {",
+            *(f"  {line}" for line in ("case $1 in", *cases, "*) return 1 ;;", "esac")),
+            "}",
+        ]
+
+
+def is_for_make(row: str) -> bool:
+    """Whether the linker may run make for the row."""
+    return "built_link " in row or "after " in row
+
+
+# ---- the values of macros ------------------------------------------------------------
+
+
+class Variables:
+    """Gives the linker's variables their values. Asking make costs a process, so sh does what it can."""
+
+    def __init__(self, table: LinkTable) -> None:
+        self.program = table.program
+        self.model = table.model
+        self.variables = table.variables
+        # Those for the branches of conditionals, whose values are 1 or empty.
+        self.markers = {k: v for k, v in self.variables.items() if k.startswith("$(PLINK_IF_")}
+        self.stamp = md5(encode("\n".join(self.program.body)))[:8] if self.markers else ""
 
     def is_from_environment(self, name: str) -> bool:
         """make puts the macros of its command line into the environment too."""
@@ -6347,187 +7497,67 @@ class LinkTable:
             is_settled = last.operator == "="
         return str(last.text) if is_settled and not last.branch else None
 
-    def values(self) -> list[str]:
+    def for_file(self) -> list[str]:
         """Assignments of the variables, and whether make must be asked after all."""
         names: list[str] = []
-        markers = self.markers()
         try:
             lines = [
                 f"{variable}={self.in_sh(reference, names)}"
                 for reference, variable in self.variables.items()
-                if reference not in markers
+                if reference not in self.markers
             ]
         except OnlyMakeKnows:
             return ["plink_must_ask=1"]
         tests = "".join(f"${{{name}+1}}" for name in dict.fromkeys(names))
         lines.append(f"plink_must_ask={tests}")
-        if markers:  # a make that still runs its old rules knows other branches
-            lines.append(f'[ "${{plink_rules-}}" = {self.stamp()} ] || plink_must_ask=1')
+        if self.markers:  # a make that still runs its old rules knows other branches
+            lines.append(f'[ "${{plink_rules-}}" = {self.stamp} ] || plink_must_ask=1')
         return lines
 
-    def stamp(self) -> str:
-        return md5(encode("\n".join(self.program.body)))[:8]
-
-    def inline_values(self) -> Iterator[str]:
-        """The same for a recipe. There, quotes are the best that can be done."""
-        for reference, variable in self.variables.items():
-            known = unshield(self.program.peek(reference) or "")
-            if self.is_from_environment(reference[2:-1]):
-                yield f'{variable}="$${{{reference[2:-1]}-}}"'
-            elif reference == "$(CURDIR)":
-                yield f'{variable}="$$(pwd -P)"'
+    def in_recipe(self, is_pipe: bool) -> Iterator[str]:
+        """The assignments that make expands. From a pipe it cannot be asked, and quotes must do."""
+        if self.markers:
+            yield f"plink_rules={self.stamp}"
+        for reference, variable in (self.variables if is_pipe else self.markers).items():
+            known = self.program.known[reference]
+            if self.is_from_environment(reference[2:-1]) or reference == "$(CURDIR)":
+                yield f"{variable}={escape_dollars(self.in_sh(reference, []))}"
             else:
                 yield f"{variable}=" + (sh_word(known) if "'" in known else f"'{reference}'")
 
-    def variable_list(self) -> str:
-        return f"plink_macros='{' '.join(self.variables.values())}'"
-
-
-def md5(data: bytes) -> str:
-    try:
-        from _md5 import md5  # type: ignore[import-not-found,unused-ignore]
-    except ImportError:  # hashlib has it too, but loads OpenSSL first
-        from hashlib import md5
-    return str(md5(data).hexdigest())
-
-
-# ---- link rules ----------------------------------------------------------------------
-
-
-class LinkTargets:
-    """What make must know of the links: a rule for each, and what to build first."""
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        self.index = index = program.rules
-        self.model = program.compilation.model
-        self.prefix, self.known_prefix = "$(LINKS)", program.peek("$(LINKS)")
-        if self.known_prefix and not self.known_prefix.endswith("/"):
-            # This adds the slash, and drops the blanks before a comment.
-            self.prefix = "$(LINKS:/=)/"
-            self.known_prefix = self.known_prefix.rstrip(" /") + "/"
-        names = index.named.keys() - program.phony - {".PHONY"}
-        paths = (name for name in names if "/" in name)
-        self.tails = names | {path[len(each) + 1 :] for path in paths for each in parents(path)}
-        self.endings = tuple(index.endings)
-        has_suffixes = any(rule.head.prerequisites.strip() for rule in index.rules_for(".SUFFIXES"))
-        has_unseen = any(each.kind == "include" or "eval" in each.text for each in self.model.opaque)
-        if has_suffixes or has_unseen:
-            self.endings = ("",)
-        self.needs: list[str] = []  # the prerequisites of linking
-        self.maybe: list[str] = []  # the sources among them that may have no rule
-        self.singles: dict[str, tuple[list[str], Link]] = {}  # target, prerequisites
-        for link in program.links:
-            self.add(link)
-
-    def may_make(self, source: str | None) -> bool:
-        """Whether a rule may make the source, under this or another LINKS."""
-        if source is None:
-            return bool(self.index.named.keys() - {".PHONY"} or self.endings)
-        return source in self.tails or source.endswith(self.endings)
-
-    def add(self, link: Link) -> None:
-        target, known = self.spelling(link.name, "$(HOME)/", KNOWN_HOME + "/")
-        first = self.source_as_prerequisite(link)
-        for rule in self.index.rules_for(known or ""):
-            targets, _, prerequisites = rule.head
-            if rule.branch or "%" in prerequisites or "|" in prerequisites:
-                self.needs.append(targets.strip())
-            else:  # BSD make does not know that ~/x is $(HOME)/x
-                self.needs += names_from_python(unfold(prerequisites))
-                first += names_from_python(unfold(prerequisites))
-        if target and not self.index.has_recipe(known or ""):
-            head = self.singles[link.key][0] if link.key in self.singles else [target]
-            self.singles[link.key] = head + first, link
-
-    def spelling(self, text: str, prefix: str, known_prefix: str | None) -> tuple[str, str | None]:
-        """A side as make names it, or nothing if it cannot; and what the file says that is."""
-        known = unshield(self.program.peek(text) or "") if "$" in text else text
-        if known.startswith("~/") and text.startswith("$"):
-            known = KNOWN_HOME + known[1:]
-        is_absolute = known.startswith("/") if known else bool(leading_macros(self.model, text))
-        if is_absolute:
-            prefix = ""
-        elif known_prefix is None:
-            known = ""
-        elif known:
-            known = known_prefix + known
-        is_safe = PLAIN.match(known) if known else is_make_safe(text)
-        return prefix + text if is_safe else "", known or None
-
-    def source_as_prerequisite(self, link: Link) -> list[str]:
-        source, known = self.spelling(link.source, self.prefix, self.known_prefix)
-        if not source or known in self.program.phony or known in ("symlink", self.model.makefile):
-            return []
-        if link.branch:
-            prefix = self.prefix if source.startswith(self.prefix) else ""
-            source = f"{prefix}$({link.branch.marker}:1={source[len(prefix) :]})"
-        if self.may_make(known if "$" in link.source else link.source):
-            self.needs.append(source)
-            if not self.index.rules_for(known or ""):
-                self.maybe.append(source)
-        return [source]
-
-    def one_each(self, command: Callable[[Link], str]) -> Iterator[str]:
-        """make splits a HOME that holds a space; no two recipes may go to one word."""
-        for (target, *prerequisites), link in self.singles.values():
-            head = " ".join([target + ":", *prerequisites, "plink-force"])
-            if target.startswith("$(HOME)/"):
-                head += f"\n$(HOME:%=%{target[len('$(HOME)') :]}):"
-            yield f"{head} ; @{command(link)}"
-
-    def sources(self) -> Iterator[str]:
-        yield f"plink-sources: {continued_list(self.needs)}\n\t@:".replace(" \n", "\n")
-        if self.maybe:  # a source that is missing is the linker's to refuse
-            yield continued_list(self.maybe) + ":"
-
-
-def name_argument(table: LinkTable, link: Link) -> str:
-    """A link's name in a recipe. The linker evaluates it, once it has the values."""
-    return sh_word(table.word(link.name))
-
-
-def inline_link_rules(program: Program, output: Output) -> Iterator[str]:
-    """A Makefile from a pipe cannot be read twice, so the sh stands in its recipes."""
-    table, targets = LinkTable(program), LinkTargets(program)
-    linker, size = sh_eval(LINKER), 0
-    batches: dict[int, list[str]] = {}
-    batch_of: dict[Link, int] = {}
-    for link, row in table.rows.items():
-        size += len(encode(sh_eval(row)))
-        batch_of[link] = size // (MAX_LINE - len(linker)) + 1
-        batches.setdefault(batch_of[link], []).append(row)
-    if output.can_name_home:
-        yield from targets.one_each(
-            lambda link: f"$(PLINK_LINK_{batch_of[link]}) {name_argument(table, link)}"
+    def rule(self) -> str:
+        """What make prints under -n. Release 1.0's rules ask for plink-table."""
+        rows = (
+            f"\tplink_value\t{variable}\t{reference}\t." for reference, variable in self.variables.items()
         )
-    yield from ("", SIGNATURE, f"symlink{program.rules.colon('symlink')} plink-links")
-    yield from targets.sources()
-    calls = [f"@$(PLINK_LINK_{batch})" for batch in batches] or ["@:"]
-    if len(calls) > 1:  # a refusal must stop no other batch, and still fail the run
-        calls = ["-" + call for call in calls] + calls
-    chain = ["plink-sources", *(f"plink-links-{n}" for n in range(1, len(calls))), "plink-links"]
-    for previous, target, call in zip(chain, chain[1:], calls):
-        yield f"{target}: {previous}\n\t{call}"
-    owner = sh_word(program.compilation.model.path or "-")
-    for batch, rows in batches.items():
-        code = sh_eval("\n".join(sh_function("link_table", table.start + rows)))
-        yield f"PLINK_LINK_{batch} = $(PLINK_START); {code}; prepare {owner}; make_links"
-    if batches:
-        start = ["$(PLINK_CD)", "plink_file=", *table.inline_values(), table.variable_list(), linker]
-        yield "PLINK_START = " + "; \\\n  ".join(start)
+        return "\n".join(["plink-values plink-table:", *rows])
 
 
 # ---- input table ---------------------------------------------------------------------
 
 SETTINGS_FILE = ".plink-settings"
+PATHS_IN_A_ROW = 400
 
 
-def text_digest(data: bytes) -> str:
-    """What the checker's is_same_text finds: for a clean file, its plain MD5."""
-    data = data.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")
-    data = re.sub(rb"\r+(?=\n|\Z)", b"", data).replace(b"\r", b"\n")
-    return md5(data.rstrip(b"\n") + b"\n")
+class Form(Enum):
+    """Where the Makefile goes."""
+
+    FILE = "it reads its sh from itself, and regenerates"
+    TEMPORARY = "the same at the path in $PLINK_SELF, for one run of make under plink.py"
+    PIPE = "it cannot be read twice, so the sh stands in its recipes"
+
+
+class Output(NamedTuple):
+    """What the Makefile's text depends on, besides the program."""
+
+    form: Form
+    script: str = "plink.py"  # the way to it
+    can_name_home: bool = True  # whether make can read a rule for a name in this home
+    settings: bytes | None = None  # the content of their file
+
+
+def in_rows(items: list[Value]) -> Iterator[list[Value]]:
+    return (items[start : start + PATHS_IN_A_ROW] for start in range(0, len(items), PATHS_IN_A_ROW))
 
 
 def variables_in(inputs: Iterable[Input]) -> dict[str, str]:
@@ -6544,65 +7574,70 @@ def values_word(variables: dict[str, str]) -> str:
     return '"' + "".join(f"${{{name}+{name}=${name};}}" for name in variables) + '"'
 
 
-def has_secret_inputs(result: Result) -> bool:
-    return any(each.is_secret or each.kind == "setting" for each in result.inputs)
+def secret_results(program: Program) -> list[Result]:
+    """The results of which the Makefile must not hold even a digest."""
+    return [r for r in program.results if any(each.is_secret or each.kind == "setting" for each in r.inputs)]
+
+
+def secret_variables(program: Program) -> dict[str, str]:
+    return variables_in(each for result in secret_results(program) for each in result.inputs)
 
 
 def is_volatile(program: Program) -> bool:
     """Whether only plink.py can tell if the Makefile is current."""
     used = program.inputs.since(0)
     has_odd_name = not all(map(SH_NAME.match, variables_in(used)))
-    has_failure = any(each.error for each in program.compilation.results.values())
+    has_failure = any(each.error for each in program.results)
     return has_odd_name or has_failure or any(each.kind in CODE_KINDS for each in used)
 
 
-def input_table(program: Program, output: Output) -> list[str]:
-    """sh that says whether the files, and all other inputs, are as they were."""
-    used, makefile = program.inputs.since(0), program.compilation.model.makefile
-    files = [
-        table_row("has_text", as_operand(path), text_digest(data))
-        for path, data in {**program.inputs.others, **program.inputs.texts}.items()
-        if path != makefile
-    ]
+def file_checks(program: Program, output: Output, results: Iterable[Result] = ()) -> list[str]:
+    """The rows that compare contents."""
+    files = {**program.inputs.others, **program.inputs.texts}
+    files.pop(program.model.makefile, None)
+    files.update((each.path, each.content or b"") for each in results)
+    rows = []
     if output.settings is None:
-        files.append(table_row("is_a", "nothing", SETTINGS_FILE))
+        rows.append(f"[ ! -e {SETTINGS_FILE} ]")
     else:
-        files.append(table_row("has_text", SETTINGS_FILE, text_digest(output.settings)))
-    start: list[str] = []
-    others = ["false"]
-    if not is_volatile(program):
-        start, others = environment_checks(program)
-        others += filter(None, map(input_check, used))
-    return [
-        *start,
-        *sh_function("plink_files", [row + " || return" for row in files]),
-        *sh_function("plink_others", [row + " || return" for row in others]),
-    ]
+        files[SETTINGS_FILE] = output.settings
+    for paths in in_rows(list(files)):
+        rows.append(
+            table_row("has_bytes", " ".join(md5(files[path]) for path in paths), *map(as_operand, paths))
+        )
+    return rows
 
 
-def environment_checks(program: Program) -> tuple[list[str], list[str]]:
-    """Lines that read the variables before sh sets any, and the checks that use them."""
-    used = program.inputs.since(0)
+def input_checks(program: Program, output: Output) -> tuple[list[str], list[str]]:
+    """Lines that read the environment before sh sets anything, and a row for each input."""
+    if is_volatile(program):
+        return [], ["false"]
+    used, secrets = program.inputs.since(0), secret_results(program)
+    start, rows = [], list(filter(None, map(input_check, used)))
     unset = (each.name for each in used if each.kind == "variable" and each.value is None)
     tests = "".join(f"${{{name}+1}}" for name in unset if SH_NAME.match(name))
-    start, checks = [], []
     if tests:
         start.append(f"plink_now_set={tests}")
-        checks.append('[ -z "$plink_now_set" ]')
-    variables = variables_in(used)
-    for number, result in enumerate(program.compilation.results.values()):
-        path = table_word(as_operand(result.path))
-        if has_secret_inputs(result):
-            own = variables_in(result.inputs)
-            variables = {name: value for name, value in variables.items() if name not in own}
-            start.append(f"plink_values_{number}={values_word(own)}")
-            checks.append(f'was_filled_from {path} "$plink_values_{number}"')
-        else:
-            checks.append(f"has_text {path} {text_digest(result.content or b'')}")
+        rows.append('[ -z "$plink_now_set" ]')
+    hidden = secret_variables(program)
+    variables = {name: value for name, value in variables_in(used).items() if name not in hidden}
     if variables:
         start.append(f"plink_values={values_word(variables)}")
-        checks.append(f'has_values "$plink_values" {md5(joined_values(variables))}')
-    return start, checks
+        rows.append(f'has_values "$plink_values" {md5(joined_values(variables))}')
+    if secrets:
+        start.append(f"plink_secrets={values_word(hidden)}")
+    for results in in_rows(secrets):
+        rows.append(
+            table_row('were_filled_from "$plink_secrets"', *(as_operand(each.path) for each in results))
+        )
+    for result in program.results:
+        rows.append(
+            table_row("test -x" if result.mode & 0o100 else "test ! -x", as_operand(result.path + ".in"))
+        )
+    paths = {each.path for each in secrets}
+    return start, rows + file_checks(
+        program, output, (each for each in program.results if each.path not in paths)
+    )
 
 
 def input_check(used: Input) -> str:
@@ -6616,6 +7651,10 @@ def input_check(used: Input) -> str:
     if used.kind == "program":
         return table_row("is_on_path", *used.details, used.name, used.value or "")
     return ""
+
+
+def all_must_hold(name: str, rows: list[str]) -> list[str]:
+    return sh_function(name, [row + " || return" for row in rows])
 
 
 # ---- regeneration --------------------------------------------------------------------
@@ -6654,23 +7693,23 @@ def remembered_arguments(makefile: str, path: str) -> dict[str, str]:
 
 
 def argument_words(program: Program) -> list[str]:
-    return [f"{name}={value}" for name, value in program.compilation.arguments.items()]
+    return [f"{name}={value}" for name, value in program.arguments.items()]
 
 
 def python_runner(program: Program, output: Output) -> str:
     """sh that defines plink_py, and plink_recipe if the file has a use for it."""
-    model = program.compilation.model
+    model = program.model
     text = "plink_py() { return 127; }"
     if model.path:
         arguments = [as_operand(model.path), *argument_words(program), "-o", model.makefile]
         script = table_word(as_operand(output.script))
         text = fill_in(RUN_PLINK, script=script, arguments=" ".join(map(table_word, arguments)))
-    return text + RUN_RECIPE.rstrip() if program.compilation.python.recipes else text
+    return text + RUN_RECIPE.rstrip() if program.python.recipes else text
 
 
 def makefile_prerequisites(program: Program, with_directories: bool) -> list[str]:
     """The inputs that make can name, and can bring up to date before the Makefile."""
-    model, used = program.compilation.model, program.inputs.since(0)
+    model, used = program.model, program.inputs.since(0)
     paths = [each.name for each in used if each.kind == "file"]
     if with_directories:
         paths += (each.name + "." for each in used if each.kind == "directory" and each.details[2:])
@@ -6683,17 +7722,16 @@ def makefile_prerequisites(program: Program, with_directories: bool) -> list[str
 
 
 def regenerates(program: Program, output: Output) -> bool:
-    model = program.compilation.model
-    has_own_recipe = program.rules.has_recipe(model.makefile_target)
-    return output.is_file and bool(model.path) and not has_own_recipe
+    has_own_recipe = program.rules.has_recipe(program.model.makefile_target)
+    return output.form is Form.FILE and bool(program.model.path) and not has_own_recipe
 
 
 def makefile_rule(program: Program, output: Output, force: str = "plink-force") -> Iterator[str]:
     """The rule for the Makefile itself."""
-    target, index = program.compilation.model.makefile_target, program.rules
+    target, index = program.model.makefile_target, program.rules
     if regenerates(program, output):
         paths = makefile_prerequisites(program, with_directories=False)
-        yield f"{target}: {continued_list([*paths, force])}\n\t@$(PLINK_SH); plink_refresh"
+        yield f"{target}: {continued_list([*paths, force])}\n\t@$(PLINK_LINK); plink_refresh"
         may_vanish = [path for path in paths if not index.rules_for(path)]
         if may_vanish:  # which is a reason to regenerate, and not to stop
             yield continued_list(may_vanish) + ":"
@@ -6702,12 +7740,16 @@ def makefile_rule(program: Program, output: Output, force: str = "plink-force") 
         yield f"{target}: {continued_list(paths)}".rstrip()
 
 
-# ---- footer --------------------------------------------------------------------------
+# ---- link rules ----------------------------------------------------------------------
 
+# The quick part of the sh ends at the first line of the rest.
 READ_SH = r"""
-PLINK_SH = $(PLINK_CD); plink_file=@file@ plink_restarts=$(MAKE_RESTARTS); @markers@\
-  eval "$$(PATH=$$PATH:/usr/bin:/bin LC_ALL=C sed -n '/^plink-force:/,$$s/^.| //p' @file@)"
+PLINK_SH = $(PLINK_CD); plink_file=@file@ plink_restarts=$(MAKE_RESTARTS) @values@\
+  plink_has_no_macros=$(PLINK_ONE$(MAKEOVERRIDES)); \
+  eval "$$(PATH=$$PATH:/usr/bin:/bin LC_ALL=C exec sed -n \
+  -e '1,/^plink-force:/d' -e '/^.: /q' -e 's/^.| //p' "$$plink_file")"
 PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
+PLINK_ONE = 1
 """
 CHECK_ONCE = """
 # If symlink is the only goal, its recipe checks the inputs too, which saves a shell.
@@ -6716,65 +7758,155 @@ PLINK_GOAL_symlink = _and_link
 PLINK_ALONE = $(PLINK_GOAL_$(MAKECMDGOALS))
 PLINK_THEN_and_link = refresh_and_
 """
+NO_QUICK_LOOK = "plink_is_done() { false; }"
 
 
-def table_lines(program: Program, table: LinkTable, targets: LinkTargets) -> list[str]:
+def make_spelling(table: LinkTable, side: str, prefix: str) -> str:
+    """A side of a link as a rule names it, or nothing if no rule can."""
+    known = table.known(side)
+    if not (PLAIN.match(known) if known else is_make_safe(side)):
+        return ""
+    is_absolute = known.startswith("/") or (side[0] == "$" and known.startswith("~/"))
+    return side if is_absolute or (not known and leading_macros(table.model, side)) else prefix + side
+
+
+def source_prerequisite(table: LinkTable, link: Link) -> str:
+    """The source, for the makes that must build it themselves."""
+    known = table.known("$(LINKS)")
+    # The substitution adds the slash, and drops the blanks before a comment.
+    prefix = "$(LINKS:/=)/" if known and not known.endswith("/") else "$(LINKS)"
+    source = make_spelling(table, link.source, prefix)
+    if source and link.branch:
+        prefix = prefix if source.startswith(prefix) else ""
+        return f"{prefix}$({link.branch.marker}:1={source[len(prefix) :]})"
+    return source
+
+
+def single_rules(table: LinkTable, is_pipe: bool, command: Callable[[Link], str]) -> Iterator[str]:
+    """A rule for each link. make splits a HOME that holds a space; no two recipes may go to one word."""
+    singles: dict[str, tuple[list[str], Link]] = {}
+    for link in table.program.links:
+        target = make_spelling(table, link.name, "$(HOME)/")
+        if not target or table.program.rules.has_recipe(table.name_in_rules(link)):
+            continue
+        head = singles[link.key][0] if link.key in singles else [target + ":"]
+        if is_pipe:
+            head += (each for each in table.prerequisites(link) if each != target)
+        if not table.is_phony(link) and (is_pipe or not table.may_build(link)):
+            head.append(source_prerequisite(table, link))
+        singles[link.key] = head, link
+    for head, link in singles.values():
+        line = " ".join([*head, "plink-force"])
+        if line.startswith("$(HOME)/"):
+            line += f"\n$(HOME:%=%{head[0][len('$(HOME)') : -1]}):"
+        yield f"{line} ; @{command(link)}; plink_link {sh_word(table.word(link.name))}"
+
+
+def table_lines(table: LinkTable, rows: list[str]) -> list[str]:
     """The sh that is about this file's links."""
-    model = program.compilation.model
-    secrets = []
-    for path in program.built_secrets:
-        start = "" if os.path.isabs(path) else '"$PWD"/'
-        secrets.append(f"keep_from_git {start}{table_word(path)} || return")
-    return [
-        *sh_function("link_table", [*table.start, *table.rows.values()]),
-        *table.values(),
-        table.variable_list(),
-        f"plink_source={table_word(model.path or '-')}",
-        f"plink_has_sources={1 if targets.needs else ''}",
-        *sh_function("hide_secrets", secrets),
-    ]
+    rows = table.first_rows(table.program.results) + rows
+    return [*table.functions(rows), f"plink_macros='{' '.join(table.variables.values())}'"]
 
 
-def file_link_rules(program: Program, output: Output) -> Iterator[str]:
+def sh_of_file(table: LinkTable, rows: list[str], output: Output) -> Iterator[str]:
+    """The two parts of a file's sh, as comment lines. A file with no links has no linker."""
+    program, model = table.program, table.model
+    stamp = table_word(as_operand(model.makefile)) if output.form is Form.FILE else ""
+    first = [f"plink_source={table_word(model.path or '-')} plink_stamp={stamp}", LOAD_REST]
+    rest = [HELPERS, python_runner(program, output)]
+    if model.link_lines:
+        first += (*Variables(table).for_file(), "# The links.", *table_lines(table, rows), LINK_RECIPE)
+        is_plain = all(row.startswith("link ") for row in table.first_rows(program.results) + rows)
+        first.append(QUICK_LOOK if is_plain and not table.stamps() else NO_QUICK_LOOK)
+        rest.append(LINKER)
+    else:
+        first.append("plink_has_made_files=\nplink_link() { exit 0; }")
+    start: list[str] = []
+    if regenerates(program, output):
+        start, checks = input_checks(program, output)
+        used = {row.partition(" ")[0] for row in checks} | {"has_bytes"}
+        first += ("# What this file was made from.", *all_must_hold("plink_holds", checks), REFRESH)
+        first += (text for name, text in CHECKS.items() if name in used)
+        rest += (*all_must_hold("plink_files_hold", file_checks(program, output)), REGENERATE)
+    yield "# The comments below are sh. Every run reads the first part, and the rest if there is work."
+    yield as_comments("|", [LINE_END_TEST, START, *start, *first])
+    yield as_comments(":", rest)
+
+
+def file_rules(program: Program, output: Output) -> Iterator[str]:
     """A table of links, a few short rules, and the sh programs that they run."""
-    model, colon = program.compilation.model, program.rules.colon("symlink")
-    table, targets = LinkTable(program), LinkTargets(program)
-    yield "# The links. Lines that start with #| are sh, which the recipes below read."
-    yield as_comments(table_lines(program, table, targets))
-    if output.can_name_home and targets.singles:
+    model, table = program.model, LinkTable(program, program.made)
+    rows, variables = list(table.rows().values()), Variables(table)
+    yield from sh_of_file(table, rows, output)
+    if output.can_name_home and rows:
         yield "\n# Each link by itself, as a goal or a prerequisite."
-        yield from targets.one_each(lambda link: f"$(PLINK_LINK); plink_link {name_argument(table, link)}")
-    yield from ("", SIGNATURE, f"symlink{colon} plink-links")
-    is_checked = regenerates(program, output)
-    checks_once = is_checked and not (is_volatile(program) or program.rules.rules_for("symlink"))
+        yield from single_rules(table, False, lambda link: "$(PLINK_LINK)")
+    yield from ("", SIGNATURE, f"symlink{program.rules.colon('symlink')} plink-links")
+    checks_once = regenerates(program, output) and not (
+        is_volatile(program) or program.rules.rules_for("symlink")
+    )
     # Only a line that names make itself shares its jobs and its -n with another make.
-    run = '$(PLINK_SH); plink_make="$(MAKE)"' if targets.needs else "$(PLINK_LINK)"
+    runs_make = table.stamps() or any(map(is_for_make, rows))
+    run = '$(PLINK_SH); plink_make="$(MAKE)"' if runs_make else "$(PLINK_LINK)"
     function = "plink_$(PLINK_THEN$(PLINK_ALONE))link" if checks_once else "plink_link"
     yield f"plink-links: {model.makefile_target}\n\t@{run}; {function}"
-    yield from targets.sources()
-    # Release 1.0's rules ask for plink-table, in a make that has just replaced them.
-    yield "\n".join(["plink-values plink-table:", *(value_row(v, k) for k, v in table.variables.items())])
+    yield "plink-sources: $(PLINK_WANTED)\n\t@:"
+    yield variables.rule()
     if checks_once:
         yield fill_in(CHECK_ONCE)
     yield from makefile_rule(
         program, output, "$(PLINK_CHECK$(PLINK_ALONE))" if checks_once else "plink-force"
     )
-    markers = [f"{variable}={reference}" for reference, variable in table.markers().items()]
-    setting = f"plink_rules={table.stamp()} {' '.join(markers)}; " if markers else ""
-    yield fill_in(READ_SH, file=sh_word(as_operand(model.makefile)), markers=setting)
-    if program.compilation.python.recipes:
-        yield "PLINK_RECIPE = $(PLINK_SH); plink_recipe"
-    yield "\n# What this file was made from, and how it is made again."
+    is_kept = output.form is Form.FILE
+    file = sh_word(as_operand(model.makefile)) if is_kept else '"$$PLINK_SELF"'
+    yield fill_in(READ_SH, file=file, values="".join(each + " " for each in variables.in_recipe(False)))
+    if program.python.recipes:
+        command = "$(PLINK_SH); plink_load; plink_recipe" if is_kept else '/bin/sh "$$PLINK_SELF.call"'
+        yield "PLINK_RECIPE = " + command
     yield from (f"{ARGUMENT_MARK}{model.path}\t{each}\t." for each in argument_words(program) if model.path)
-    yield as_comments(input_table(program, output) if is_checked else [":"])
-    programs = [python_runner(program, output), "\n", LINKER, DRIVER, CHECKER if is_checked else ""]
-    yield as_comments("".join(programs).rstrip().split("\n"))
 
 
-def pipe_link_rules(program: Program, output: Output) -> Iterator[str]:
-    yield from inline_link_rules(program, output)
+def pipe_rules(program: Program, output: Output) -> Iterator[str]:
+    """The same sh, in batches that fit a recipe. No second make can read this, so it builds the sources."""
+    table = LinkTable(program, program.made)
+    linker = sh_eval("\n".join([START, LINK_RECIPE, NO_QUICK_LOOK, "plink_load() { :; }", HELPERS, LINKER]))
+    room = max(MAX_LINE - len(linker) - len(encode(sh_eval("\n".join(table_lines(table, []))))), MAX_NAME)
+    batches: dict[int, list[str]] = {}
+    batch_of: dict[Link, int] = {}
+    size = 0
+    for link, row in table.rows().items():
+        size += len(encode(sh_eval(row)))
+        batch_of[link] = size // room + 1
+        batches.setdefault(batch_of[link], []).append(row)
+    if output.can_name_home:
+        yield from single_rules(table, True, lambda link: f"$(PLINK_LINK_{batch_of[link]})")
+    yield from ("", SIGNATURE, f"symlink{program.rules.colon('symlink')} plink-links")
+    sources = [source_prerequisite(table, link) for link in program.links if table.may_build(link)]
+    needs = [*(each for link in program.links for each in table.prerequisites(link)), *sources]
+    if sources:  # one that is missing is the linker's to refuse
+        yield continued_list(sources) + ":"
+        yield "plink-guard: plink-force\n\t@$(PLINK_LINK_1); guard_for_any_goal"
+        needs.insert(0, "plink-guard")
+    yield f"plink-sources: {continued_list(needs)}\n\t@:".replace(" \n", "\n")
+    calls = [f"@$(PLINK_LINK_{batch}); plink_link" for batch in batches] or ["@:"]
+    if len(calls) > 1:  # a refusal must stop no other batch, and still fail the run
+        calls = ["-" + call for call in calls] + calls
+    chain = ["plink-sources", *(f"plink-links-{n}" for n in range(1, len(calls))), "plink-links"]
+    for previous, target, call in zip(chain, chain[1:], calls):
+        yield f"{target}: {previous}\n\t{call}"
+    for batch, rows in batches.items():
+        yield f"PLINK_LINK_{batch} = $(PLINK_START); " + sh_eval("\n".join(table_lines(table, rows)))
+    if batches:
+        source = "plink_source=" + sh_word(program.model.path or "-")
+        start = [
+            "$(PLINK_CD)",
+            "plink_file= plink_stamp= plink_must_ask=",
+            source,
+            *Variables(table).in_recipe(True),
+        ]
+        yield "PLINK_START = " + "; \\\n  ".join([*start, linker])
     yield from makefile_rule(program, output)
-    if program.compilation.python.recipes:
+    if program.python.recipes:
         yield f"PLINK_RECIPE = $(PLINK_CD); {sh_eval(python_runner(program, output))}; plink_recipe"
 
 
@@ -6846,8 +7978,8 @@ LEADING_POSIX = Regex(r"\.POSIX\s*:\s*(?:#.*)?$")
 
 def makefile_text(program: Program, output: Output) -> str:
     """The header, the body and the footer."""
-    model = program.compilation.model
-    body = body_lines(program)
+    model = program.model
+    body = body_lines(program, output)
     patterns = [explicit_rule_text(model, rule, "\t") for rule in program.python_rules if rule.general.regex]
     settings = override_lines(program, [*body, *patterns])
     first = next((n for n, line in enumerate(body) if line.strip()[:1] not in "#"), 0)
@@ -6870,11 +8002,11 @@ def all_prerequisites(program: Program, rule: Rule) -> list[str]:
     return names_from_python(" ".join(unfold(each.head.prerequisites) for each in rules))
 
 
-def body_lines(program: Program) -> list[str]:
+def body_lines(program: Program, output: Output) -> list[str]:
     """The body, with Python's rules and recipes in their places."""
-    compilation, model = program.compilation, program.compilation.model
-    body = list(map(spell_settings, program.body) if compilation.settings else program.body)
-    for position, (key, rule) in compilation.python.blocks.items():
+    model = program.model
+    body = list(map(spell_settings, program.body) if program.settings else program.body)
+    for position, (key, rule) in program.python.blocks.items():
         if "%" in rule.head.targets:  # a make that has % rules has $^
             body[position] += python_call(model, key, ["$^"], ["'$*'"])
         else:
@@ -6886,17 +8018,17 @@ def body_lines(program: Program) -> list[str]:
     if program.rules.colon("symlink") == "::":  # such rules run in order
         for rule in program.rules.rules_for("symlink"):
             body[rule.position] = "symlink:: plink-links\n" + body[rule.position]
-    if model.branch and compilation.open_files:  # this is only the file so far
-        for branch in model.branch.chain():
-            body.append(".endif" if branch.test.startswith(".") else "endif")
+    elif output.form is not Form.PIPE and LinkTable(program, program.made).stamps():
+        position = program.rules.rules_for("symlink")[0].position
+        body[position] = "symlink: plink-links\n" + body[position]
     return body
 
 
 def override_lines(program: Program, rules: list[str]) -> list[str]:
     """The arguments and settings, less those that only templates use: secrets."""
-    compilation, model = program.compilation, program.compilation.model
-    in_templates = {used.name for result in compilation.results.values() for used in result.inputs}
-    hidden = in_templates & compilation.settings.keys() - compilation.arguments.keys()
+    model = program.model
+    in_templates = {used.name for result in program.results for used in result.inputs}
+    hidden = in_templates & program.settings.keys() - program.arguments.keys()
     if model.opaque:
         hidden = set()
     elif hidden:
@@ -6909,11 +8041,11 @@ def override_lines(program: Program, rules: list[str]) -> list[str]:
 def footer_lines(program: Program, output: Output, patterns: list[str]) -> Iterator[str]:
     phony = "".join(" " + name for name in program.new_phony)
     yield fill_in(FOOTER, colon=program.rules.colon("symlink"), phony=phony)
-    if program.compilation.secondary:
-        yield ".SECONDARY: " + continued_list(program.compilation.secondary)
+    if program.secondary:
+        yield ".SECONDARY: " + continued_list(program.secondary)
     yield from patterns
     yield "plink-force:\n\t@:\n"  # to some makes, a target with no command forces nothing
-    yield from (file_link_rules if output.is_file else pipe_link_rules)(program, output)
+    yield from (pipe_rules if output.form is Form.PIPE else file_rules)(program, output)
 
 
 # ======================================================================================
@@ -6949,6 +8081,14 @@ def identity(path: str) -> tuple[int, int] | None:
     return found.st_dev, found.st_ino
 
 
+def give_back(path: str) -> None:
+    """Under sudo, what root has made in a user's directory becomes that user's."""
+    if not os.geteuid():
+        directory = os.stat(os.path.dirname(path) or ".")
+        if directory.st_uid:
+            os.lchown(path, directory.st_uid, directory.st_gid)
+
+
 def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
     """Replace a file in one step. Until it has its mode, only its owner can read it."""
     temporary = os.path.join(os.path.dirname(path), f".{os.urandom(4).hex()}.plink-tmp")
@@ -6961,6 +8101,7 @@ def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
             file.write(data)
             if mode is not None:
                 os.fchmod(file.fileno(), mode)
+        give_back(temporary)
         os.replace(temporary, path)
     except OSError as error:
         raise PlinkError(f"cannot write {path}: {error.strerror}") from None
@@ -6999,14 +8140,17 @@ def copy_tree(path: str, copy: str, new_text: Callable[[str], str | None], depth
     text = new_text(path) if os.path.islink(path) else None
     if text:
         os.symlink(text, copy)
+        give_back(copy)
     elif os.path.isdir(path):
         os.mkdir(copy, 0o700)
+        give_back(copy)
         for name in os.listdir(path):
             copy_tree(f"{path}/{name}", f"{copy}/{name}", new_text, depth + 1)
         # A directory that cannot be written to cannot be renamed either.
         os.chmod(copy, file_mode(path) if depth else file_mode(path) | 0o700)
     elif os.path.isfile(path):
         os.close(os.open(copy, os.O_CREAT | os.O_EXCL, 0o600))  # private until it is whole
+        give_back(copy)
         shutil.copy2(path, copy)
 
 
@@ -7023,35 +8167,74 @@ def sha256(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
+def files_below(top: str) -> Iterator[str]:
+    """Each file and link at or below the path, but for git's own."""
+    if os.path.islink(top) or os.path.isfile(top):
+        yield top
+    elif os.access(top, os.R_OK) and os.path.isdir(top):
+        for name in sorted(set(os.listdir(top)) - {".git"}):
+            yield from files_below(f"{top}/{name}")
+
+
+def describe(path: str, follows: bool = False) -> str:
+    """What is at a path, in the linker's words: a link's text, or a file's fingerprint.
+
+    That is its permissions and its content, and nothing else.
+    """
+    try:
+        mode = os.stat(path, follow_symlinks=follows).st_mode
+        if stat.S_ISLNK(mode):
+            return "->" + os.readlink(path)
+        return f"{stat.filemode(mode)}:{md5(content_of(path) or b'')}" if stat.S_ISREG(mode) else "other"
+    except FileNotFoundError:
+        return "" if os.path.isdir(first_existing(path)) else "other"
+    except OSError:
+        return "other"
+
+
+def is_same_content(one: str, other: str) -> bool:
+    """Whether two files, or the files of two directories, have the same names, bytes and modes."""
+
+    def listing(top: str) -> dict[str, str]:
+        top = os.path.realpath(top)
+        return {path[len(top) :]: describe(path) for path in files_below(top)}
+
+    return os.path.isdir(one) == os.path.isdir(other) and listing(one) == listing(other)
+
+
 # ---- git -----------------------------------------------------------------------------
 
 EXCLUDE_NOTE = "# plink.py: made on this machine"
-# Backups, and what a killed run may leave half written.
-BACKUP_GLOBS = ["*.plink-bak", "*.plink-bak.*", "*.plink-tmp*"]
 MERGE_DRIVER = "grep -q '^# Generated by plink.py' %A || git merge-file %A %O %B"
 GIT_PLACES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_PREFIX")
 
 
-class LocalFile(NamedTuple):
-    """A file that is this machine's, and so is kept out of git."""
+def run_git(
+    directory: str, arguments: Sequence[str], variables: Mapping[str, str] = {}, **options: Any
+) -> CompletedProcess[bytes]:
+    """A hook's environment may name another repository, or change what a path means."""
+    dropped = GIT_PLACES if os.path.lexists(directory + "/.git") else ()
+    environment = {k: v for k, v in os.environ.items() if k not in dropped and not k.endswith("_PATHSPECS")}
+    owner = os.stat(directory)
+    if owner.st_uid and not os.geteuid():  # under sudo
+        options["preexec_fn"] = partial(become, owner.st_uid, owner.st_gid)
+    return run_program(["git", *arguments], cwd=directory, env={**environment, **variables}, **options)
 
-    path: str
-    is_private: bool = False
-    varies: bool = True  # between machines, so that tracking it does harm
+
+def become(user: int, group: int) -> None:
+    os.setgid(group)
+    os.setuid(user)
 
 
 def git(directory: str, *arguments: str, names: Iterable[str] = ()) -> str | None:
     """What git prints, or None if it fails or is missing. It can read the names."""
     if not is_program("git"):
         return None
-    environment = dict(os.environ)
-    if os.path.lexists(directory + "/.git"):  # a hook's may name another repository
-        environment = {k: v for k, v in environment.items() if k not in GIT_PLACES}
     if arguments[0] == "ls-files":
         arguments = ("--literal-pathspecs", *arguments)
-    data = encode("".join(name + "\0" for name in names))
-    options = {"cwd": directory, "env": environment, "capture_output": True}
-    done = run_program(["git", *arguments], input=data, **options)
+    done = run_git(
+        directory, arguments, input=encode("".join(name + "\0" for name in names)), capture_output=True
+    )
     return None if done.returncode else os.fsdecode(done.stdout)
 
 
@@ -7079,14 +8262,6 @@ def by_work_tree(paths: Iterable[str]) -> dict[str | None, dict[str, str]]:
     return groups
 
 
-def exclude_file(top: str) -> str | None:
-    """Where info/exclude is: in a worktree or a submodule, only git can say."""
-    said = git(top, "rev-parse", "--git-path", "info/exclude")
-    if said:
-        return os.path.join(top, said[:-1])
-    return top + "/.git/info/exclude" if os.path.isdir(top + "/.git") else None
-
-
 def ignored_by_git(paths: Iterable[str]) -> list[str]:
     """The paths that git ignores and does not track, and so will carry nowhere."""
     found = []
@@ -7110,119 +8285,130 @@ def ignore_pattern(name: str) -> str:
     return "/" + re.sub(r"[][*?\\ ]", r"\\\g<0>", name).replace("\n", "?")
 
 
-def add_patterns(path: str, patterns: list[str], note: str = EXCLUDE_NOTE) -> list[str]:
-    """Add to an ignore file the patterns that it lacks, and return them."""
-    old = os.fsdecode(content_of(path) or b"")
-    present = set(old.splitlines())
-    new = [pattern for pattern in dict.fromkeys(patterns) if pattern not in present]
-    if new:
-        gap = "\n" if old and not old.endswith("\n") else ""
-        text = old + gap + "".join(f"{note}\n{pattern}\n" for pattern in new)
-        os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
-        replace_file(os.path.realpath(path), encode(text))
-    return new
-
-
-def keep_out_of_git(files: list[LocalFile], note: str = EXCLUDE_NOTE) -> None:
-    """Have git ignore the files and all backups. Call it before they are written."""
-    # Outside git, only a private file is worth a .gitignore. All that varies then joins it.
-    has_private = any(file.is_private for file in files)
-    wanted = {file.path for file in files if has_private and file.varies}
-    for top, named in by_work_tree(file.path for file in files).items():
-        ignore_file = top and exclude_file(top)
-        if not ignore_file:  # a later git init must be safe too
-            ignore_file = ".gitignore"
-            named = {os.path.relpath(physical_path(p)): p for p in named.values() if p in wanted}
-        patterns = {
-            ignore_pattern(name): relative_to_checkout(path)
-            for name, path in named.items()
-            if not is_within(name, "..")
-        }
-        if patterns:
-            added = add_patterns(ignore_file, list(patterns), note)
-            added += add_patterns(ignore_file, BACKUP_GLOBS)
-            tell_of_ignoring(ignore_file, [patterns.get(each, "") for each in added])
-
-
-def keep_backups_out_of_git(path: str) -> None:
-    """Call it before a backup of the path is made."""
-    top = work_tree_of(path)
-    ignore_file = top and exclude_file(top)
-    if ignore_file:
-        tell_of_ignoring(ignore_file, ["" for _ in add_patterns(ignore_file, BACKUP_GLOBS)])
-
-
-def tell_of_ignoring(ignore_file: str, added: list[str]) -> None:
-    """One line for the paths that were added. A pattern for backups has no path."""
-    if added:
-        names = ", ".join(filter(None, added)) or "backups"
-        place = relative_to_checkout(ignore_file)
-        tell(f"plink.py: added {names} to {place}, for git to ignore")
-
-
-def warn_if_git_takes(files: list[LocalFile]) -> None:
-    """No pattern helps against a file that is tracked, or that .gitignore asks for."""
-    exposed = {file.path: file for file in files if file.varies}
-    for path in ignored_by_git(exposed):
-        del exposed[path]
-    for top, named in by_work_tree(exposed).items():
-        for name, path in named.items() if top else ():
-            shown = relative_to_checkout(path)
-            trait = "is private" if exposed[path].is_private else "is made for this machine"
-            tracked = git(top or ".", "ls-files", "--", name)
-            if tracked:
-                command = ["git", "rm", "--cached", as_operand(shown)]
-                if top != work_tree_of("./file"):  # in a submodule, for one
-                    command = ["git", "-C", top or ".", "rm", "--cached", as_operand(name)]
-                hint = f"run `{typed(command)}`, and commit"
-                warn(f"{shown} {trait}, but git tracks it", hint=hint)
-            elif tracked is not None:
-                line = ignore_pattern(os.path.basename(name))[1:]
-                hint = f"end that .gitignore with the line {line}"
-                warn(f"{shown} {trait}, but a ! line in a .gitignore lets git add it", hint=hint)
-
-
 def typed(command: Iterable[str]) -> str:
     """A command as a user would type it."""
     return " ".join(map(sh_argument, command))
 
 
-def excluded_by_plink(paths: Iterable[str]) -> Iterator[tuple[str, str, str]]:
-    """Each path that Plink once excluded, with the exclude file and the entry in it."""
+def git_file(top: str | None, name: str) -> str:
+    """A file of git's own: in a worktree or a submodule, only git can say where it is."""
+    if top and os.path.isdir(top + "/.git"):
+        return f"{top}/.git/{name}"
+    said = top and git(top, "rev-parse", "--git-path", name)
+    return os.path.join(top, said[:-1]) if top and said else ""
+
+
+def blob_of(path: str) -> str:
+    """git's name for the content of a file or a link."""
+    text = link_text(path)
+    data = (content_of(path) or b"") if text is None else encode(text)
+    return os.fsdecode(
+        run_git(".", ["hash-object", "--stdin"], input=data, capture_output=True).stdout
+    ).strip()
+
+
+def committed_versions() -> dict[str, set[tuple[str, int]]]:
+    """For each content that a commit has: its paths from the checkout, each with its mode."""
+    log = git(
+        ".", "log", "--all", "-m", "--raw", "-z", "--no-abbrev", "--no-renames", "--relative", "--format="
+    )
+    versions: dict[str, set[tuple[str, int]]] = {}
+    for mode, blob, path in re.findall(r":\d+ (\d+) \w+ (\w+) \w\0([^\0]+)", log or ""):
+        versions.setdefault(blob, set()).add((path, int(mode, 8)))
+    return versions
+
+
+def exposures(paths: Iterable[str]) -> dict[str, tuple[str, str]]:
+    """The excluded paths that git add could still take, each with the cause and the way out."""
+    paths = list(paths) if is_program("git") else []
+    ignored, found = set(ignored_by_git(paths)), {}
+    for top, named in by_work_tree(path for path in paths if path not in ignored).items():
+        said = top and git(top, "ls-files", "-z")
+        tracked = set((said or "").split("\0"))
+        for name, path in named.items() if top else ():
+            if said is None:
+                found[path] = "git fails here", "see what `git status` says"
+            elif name in tracked:
+                command = ["git", "rm", "--cached", as_operand(relative_to_checkout(path))]
+                if top != work_tree_of("./file"):  # in a submodule, for one
+                    command = ["git", "-C", top or ".", "rm", "--cached", as_operand(name)]
+                found[path] = "git tracks it", f"run `{typed(command)}`, and commit"
+            else:
+                hint = f"end that .gitignore with the line {ignore_pattern(os.path.basename(name))[1:]}"
+                found[path] = "a ! line in a .gitignore lets git add it", hint
+    return found
+
+
+def excluded_by_plink(paths: Iterable[str]) -> Iterator[tuple[str, str, bytes]]:
+    """Each path that Plink once excluded, with the ignore file and the entry in it."""
     for top, named in by_work_tree(paths).items():
-        ignore_file = (top and exclude_file(top)) or ""
-        text = os.fsdecode(content_of(ignore_file) or b"")
-        for name, path in named.items() if EXCLUDE_NOTE in text else ():
-            entry = f"{EXCLUDE_NOTE}\n{ignore_pattern(name)}\n"
-            if entry in text:
-                yield path, ignore_file, entry
+        for ignore_file in git_file(top, "info/exclude"), f"{top or '.'}/.gitignore":
+            text = os.fsdecode(content_of(ignore_file) or b"")
+            patterns = set(re.findall(f"{EXCLUDE_NOTE}\n(.*)", text))
+            for name, path in named.items() if patterns else ():
+                if ignore_pattern(name) in patterns:
+                    yield path, ignore_file, encode(f"{EXCLUDE_NOTE}\n{ignore_pattern(name)}\n")
 
 
-def review_exclusions(makefile: str, paths: list[str]) -> None:
-    """Files can cease to be this machine's: a Makefile, or a former result.
-
-    The Makefile goes back to git. A source may still hold a secret: its owner decides.
-    """
-    for path, ignore_file, entry in excluded_by_plink(paths):
-        if path == makefile:
-            data = read_bytes(ignore_file).replace(encode(entry), b"")
-            replace_file(os.path.realpath(ignore_file), data)
-        elif ignored_by_git([path]):
-            command = typed(["git", "add", "-f", as_operand(path)])
-            hint = f"if it holds no secret, run `{command}`"
-            warn(f"git still ignores {path}, which Plink no longer makes", hint=hint)
+def withdraw_exclusions(paths: Iterable[str]) -> None:
+    """For files that are gone, or that can hold no secret. A .gitignore may be shared, and stays."""
+    for _, ignore_file, entry in excluded_by_plink(paths):
+        if not ignore_file.endswith("/.gitignore"):
+            replace_file(os.path.realpath(ignore_file), read_bytes(ignore_file).replace(entry, b""))
 
 
 def spare_from_merges(makefile: str) -> None:
     """Two machines may each regenerate a shared Makefile. git is to keep either one,
     and make then finds that it is behind its inputs."""
     for top, named in by_work_tree([makefile]).items():
-        ignore_file = top and exclude_file(top)
-        if top and ignore_file:
-            attributes = os.path.join(os.path.dirname(ignore_file), "attributes")
-            lines = [ignore_pattern(name).replace("\\ ", "?") + " merge=plink" for name in named]
-            if add_patterns(attributes, lines, "# plink.py: generated, so never in conflict"):
-                git(top, "config", "merge.plink.driver", MERGE_DRIVER)
+        attributes = git_file(top, "info/attributes")
+        old = content_of(attributes) or b""
+        line = encode(ignore_pattern(min(named)).replace("\\ ", "?") + " merge=plink\n")
+        if top and os.path.isdir(os.path.dirname(attributes)) and line not in old:
+            replace_file(attributes, old + b"\n# plink.py: generated, so never in conflict\n" + line)
+            git(top, "config", "merge.plink.driver", MERGE_DRIVER)
+
+
+# ---- calling the linker --------------------------------------------------------------
+
+
+def linker_program(lines: Iterable[str], plinkfile: str = "", values: Mapping[str, str] = {}) -> bytes:
+    """The linker, ready to run the lines without a Makefile. The values are by variable."""
+    home = os.environ.get("HOME", "")
+    variables = {
+        **dict.fromkeys(["plink_file", "plink_stamp", "plink_macros", "plink_must_ask", "MAKEFLAGS"], ""),
+        **dict.fromkeys(["plink_has_made_files", *(f"m_{name}" for name in LINKER_MACROS)], ""),
+        "m_HOME": home if home.startswith("/") else os.getcwd(),
+        "plink_source": plinkfile or "-",
+        "plink_has_no_macros": "1",
+        "plink_make": " ".join(make_command()),
+        **values,
+    }
+    start = (f"{name}={table_word(value)}" for name, value in variables.items())
+    return encode("\n".join([START, LINK_RECIPE, HELPERS, LINKER, *start, "prepare", *lines, ""]))
+
+
+def ask_linker(*lines: str) -> list[str]:
+    """The lines that the linker prints. It does what would else be written twice, in sh and here."""
+    from subprocess import PIPE
+
+    done = run_program(["/bin/sh"], input=linker_program(lines), stdout=PIPE)
+    if done.returncode:
+        raise PlinkError("nothing was written that needs this")
+    return split_lines(os.fsdecode(done.stdout))
+
+
+def hiding_row(paths: Iterable[str]) -> str:
+    """The row that keeps files, and all backups, from git. A path that ends in / is only for those."""
+    return (
+        table_row("hide", *(os.path.join(os.getcwd(), path).replace("\n", "\t") for path in paths))
+        + " || exit"
+    )
+
+
+def credentials_among(paths: Iterable[str]) -> set[str]:
+    files = [path for path in paths if os.path.isfile(path)]
+    return set(ask_linker(table_row("credentials_among", *files), "true")) if files else set()
 
 
 # ---- plan ----------------------------------------------------------------------------
@@ -7231,11 +8417,13 @@ def spare_from_merges(makefile: str) -> None:
 class Step(NamedTuple):
     """One change to the user's files."""
 
-    verb: str
+    verb: Literal[
+        "copy", "write", "unlink", "restore", "leave", "clear", "discard", "rmdir", "eject", "clone", "fetch"
+    ]
     path: str
     action: Callable[[], object] | None  # None for a step that only reports
     report: str = ""  # the line that a real run and a dry run both print
-    on_failure: str = "stop"  # or "go on" with other paths, or "ignore"
+    on_failure: Literal["stop", "go on", "ignore"] = "stop"  # to go on is to take the other paths
 
 
 class Disk:
@@ -7302,7 +8490,7 @@ def carry_out(plan: Iterable[Step], dry_run: bool = False) -> set[str]:
 def move_to_backup(path: str) -> str:
     """Rename a file to a backup of its own. Returns the words that say so."""
     backup = backup_name(path)
-    keep_backups_out_of_git(path)
+    ask_linker(hiding_row([os.path.join(os.path.dirname(path), "")]))
     os.rename(path, backup)
     return f"kept {path} as {backup}"
 
@@ -7311,8 +8499,16 @@ def move_to_backup(path: str) -> str:
 
 RECORD_HEAD = "plink-record\t1\t.\n"
 BACKUP_KINDS = ("backup", "dot-backup")
-MADE_KINDS = ("link", "copy")
+PLACED_KINDS = ("link", "copy", "removed")  # those that say what Plink left at a name
 BACKUP_SUFFIX = Regex(r"\.plink-bak(\.\d+)?$")
+# How release 1.1 knew a copied directory. Its words depend on the tools, so they must run.
+OLD_FINGERPRINT = r"""
+export LC_ALL=C
+{
+  find ./. -exec ls -ldn {} +
+  find ./. -type f -exec sh -c 'md5sum "$@" 2>/dev/null || md5 "$@"' sh {} + | grep . || echo
+} | sed 's|^\([-dl][-rwxsStT]\{9\}\)[^/]*/|\1|' | sort
+"""
 
 
 class Entry(NamedTuple):
@@ -7336,6 +8532,11 @@ def state_directory(home: str) -> str:
     return os.path.normpath((state if state.startswith("/") else home + "/.local/state") + "/plink")
 
 
+def files_in_checkout(checkout: str) -> set[tuple[str, str]]:
+    """The name and the fingerprint of each."""
+    return {(os.path.basename(path), describe(path)) for path in files_below(checkout)}
+
+
 class Record:
     """What Plink made in a home. It is a hint: a torn or strange line is skipped."""
 
@@ -7345,10 +8546,21 @@ class Record:
         usual, fallback = state_directory(home), os.path.normpath(home + "/.plink-state")
         self.directories = [usual, fallback]
         self.path = (fallback if os.path.isfile(fallback + "/record") else usual) + "/record"
-        self.entries: list[Entry] = []
         self.is_torn = False
+        self.entries: list[Entry] = []
+        # The entries for each name, and for each directory, in order of the last change.
+        self.history: dict[tuple[str, bool], list[Entry]] = {}
+        self.placed: dict[str, Entry] = {}  # the last that says what is at a name
+        self.links: dict[tuple[str, str], Entry] = {}  # by path and text
+        self.made: dict[str, Entry] = {}  # for each result and built source
         for line in os.fsdecode(content_of(self.path) or b"").split("\n"):
             self.read_line(line)
+        wholes = [
+            each for each in self.placed.values() if each.kind == "copy" and "directory:" in each.detail
+        ]
+        self.migrated = [new for each in wholes for new in self.file_by_file(each)]  # and not yet written
+        for entry in self.migrated:
+            self.add(entry)
 
     def read_line(self, line: str) -> None:
         """Take one line of the record. One that is cut short marks the record as torn."""
@@ -7362,9 +8574,54 @@ class Record:
             if kind not in BACKUP_KINDS or BACKUP_SUFFIX.match(detail):
                 path = os.path.normpath(os.path.join(self.home, path))
                 owner = os.path.join(self.real_home, owner)
-                self.entries.append(Entry(line, kind, path, detail, owner))
+                self.add(Entry(line, kind, path, detail, owner))
         elif line:
             self.is_torn = True
+
+    def add(self, entry: Entry) -> None:
+        self.entries.append(entry)
+        kind, path = entry.kind, entry.path
+        key = (path, kind == "dir")
+        if kind == "made":
+            self.made[path] = entry
+        elif kind == "refused" and self.history.get(key):
+            self.forget_attempt(self.history[key])
+        elif kind in (*PLACED_KINDS, *BACKUP_KINDS, "tidied", "dir"):
+            self.history[key] = self.history.pop(key, [])  # which moves it to the end
+            self.history[key].append(entry)
+        if kind in PLACED_KINDS:
+            self.placed[path] = entry
+        if kind == "link":
+            self.links[path, entry.detail] = entry
+        elif kind == "removed":
+            self.made.pop(path, None)
+
+    def forget_attempt(self, entries: list[Entry]) -> None:
+        """The last change of a name was noted, but never made."""
+        if entries[-1].kind in PLACED_KINDS:
+            path = entries.pop().path
+            self.placed.pop(path, None)
+            self.placed.update((path, each) for each in entries if each.kind in PLACED_KINDS)
+        if entries and entries[-1].kind in BACKUP_KINDS and not os.path.lexists(entries[-1].backup):
+            entries.pop()
+
+    def file_by_file(self, whole: Entry) -> Iterator[Entry]:
+        """The entries for a directory that release 1.1 copied whole.
+
+        If it has changed since, a file is Plink's only if the checkout has the same.
+        """
+        if os.path.islink(whole.path) or not os.access(whole.path + "/", os.R_OK | os.X_OK):
+            return
+        listing = run_program(["/bin/sh", "-c", OLD_FINGERPRINT], cwd=whole.path, capture_output=True).stdout
+        is_intact = "directory:" + md5(listing) in whole.detail.split()
+        sources = set() if is_intact else files_in_checkout(os.path.dirname(whole.owner))
+        yield self.entry("removed", whole.path, "", whole.owner)
+        for directory, directories, names in os.walk(whole.path):
+            yield self.entry("dir", directory, "", whole.owner)
+            for name in directories + names:
+                path, there = f"{directory}/{name}", describe(f"{directory}/{name}")
+                if there != "other" and (is_intact or (name, there) in sources) and "\t" not in path + there:
+                    yield self.placement(path, there, whole.owner)
 
     def entry(self, kind: str, path: str, detail: str, owner: str) -> Entry:
         """A new entry. Its line has paths from the home, so that the home can move."""
@@ -7375,30 +8632,29 @@ class Record:
         fields = kind, spelling(path, self.home), detail, spelling(owner, self.real_home)
         return Entry("\t".join([*fields, "."]), kind, path, detail, owner)
 
+    def placement(self, path: str, there: str, owner: str) -> Entry:
+        """The entry which says that what is there is Plink's."""
+        is_link = there.startswith("->")
+        return self.entry("link" if is_link else "copy", path, there[2:] if is_link else there, owner)
+
+    def maker(self, path: str, there: str) -> Entry | None:
+        """The entry that tells of just what is there, if it is as Plink left it."""
+        if there.startswith("->"):
+            return self.links.get((path, there[2:]))
+        last = self.placed.get(path)
+        return last if last and last.kind == "copy" and there in last.detail.split() else None
+
     def details(self, kind: str) -> set[str]:
         return {entry.detail for entry in self.entries if entry.kind == kind}
 
     def append(self, entries: Iterable[Entry]) -> None:
+        lines = "".join(entry.line + "\n" for entry in entries)
         with open(self.path, "ab") as file:
-            file.write(encode("".join(entry.line + "\n" for entry in entries)))
+            file.write(encode("\n" + lines))  # the last line may be torn
 
     def save(self, entries: list[Entry]) -> None:
         lines = "".join(entry.line + "\n" for entry in entries)
         replace_file(self.path, encode(RECORD_HEAD + lines))
-
-
-def linker_program(
-    home: str,
-    plinkfile: str,
-    rows: list[str],
-    run: str = "make_links",
-    macros: Mapping[str, str] | None = None,
-) -> bytes:
-    """The linker, to be run without make."""
-    values = {**dict.fromkeys(LINKER_MACROS, ""), **(macros or {}), "HOME": home}
-    lines = [f"m_{name}={table_word(value)}" for name, value in values.items()]
-    lines = [LINKER, "plink_file= plink_macros=", *lines, *sh_function("link_table", rows)]
-    return encode("\n".join([*lines, table_row("prepare", plinkfile or "-"), run, ""]))
 
 
 class Lock:
@@ -7408,7 +8664,8 @@ class Lock:
         """A new record is not begun below any of the links."""
         self.home = home
         rows = [table_row("link", path) for path in links if is_within(state_directory(home), path)]
-        self.program = linker_program(home, plinkfile, rows, run="begin; echo; read -r _")
+        lines = [*sh_function("link_table", rows), "begin; echo; read -r _"]
+        self.program = linker_program(lines, plinkfile, {"m_HOME": home})
 
     def __enter__(self) -> Record:
         from subprocess import PIPE, Popen
@@ -7417,7 +8674,10 @@ class Lock:
         try:
             if not (self.process.stdout and self.process.stdout.readline()):
                 raise PlinkError("cannot open the record")
-            return Record(self.home)
+            record = Record(self.home)
+            if record.migrated:
+                record.append(record.migrated)
+            return record
         except BaseException:
             self.process.communicate()
             raise
@@ -7426,15 +8686,64 @@ class Lock:
         self.process.communicate()
 
 
-def fingerprints(paths: Iterable[str]) -> dict[str, str]:
-    """What the linker calls each file or directory as it is now; nothing if it cannot."""
-    paths = list(paths)
-    if not paths:
-        return {}
-    rows = (f'echo "$({table_row("fingerprint", path)})"' for path in paths)
-    program = encode("\n".join([LINKER, "PATH=$PATH:/usr/bin:/bin:/sbin", *rows, ""]))
-    done = run_program(["/bin/sh"], input=program, capture_output=True)
-    return dict(zip(paths, os.fsdecode(done.stdout).split("\n") + [""] * len(paths)))
+# ---- the rule ------------------------------------------------------------------------
+
+
+class State(Enum):
+    """Of a name. For a link that stands for several files, the first that any has counts."""
+
+    NO_SOURCE = "no-source"
+    CHANGED = "changed"
+    BLOCKED = "blocked"
+    OUTDATED = "outdated"
+    STALE = "stale"
+    MISSING = "missing"
+    OK = "ok"
+
+
+class Facts(NamedTuple):
+    """The three facts about a name, in the words of `describe`. An empty one is nothing."""
+
+    made: str  # what Plink last made
+    there: str
+    wanted: str
+
+    @property
+    def state(self) -> State:
+        """The one rule, for links, copies and made files. The linker's `state` is the same."""
+        if self.there == self.wanted:
+            return State.OK
+        if not self.there:
+            return State.MISSING
+        if not self.made:
+            return State.BLOCKED
+        if self.made != self.there:
+            return State.CHANGED
+        return State.OUTDATED if self.wanted else State.STALE
+
+
+UNKNOWN = "something else"  # a fact of which only that is known
+
+
+class Digests:
+    """What the record knows of results and built sources."""
+
+    def __init__(self, record: Record | None) -> None:
+        self.last = {entry.detail for entry in record.made.values()} if record else set()
+        self.names = {detail.partition(" ")[2] for detail in self.last}
+        self.results = record.details("file") if record else set()
+
+    def facts(self, path: str, wanted: str) -> Facts:
+        """For a made file, whose content alone counts."""
+        name, content = relative_to_checkout(path), content_of(path)
+        if content is None or os.path.islink(path):
+            return Facts("", "other" if os.path.lexists(path) else "", wanted)
+        there = md5(content)
+        is_as_made = f"{there} {name}" in self.last
+        if not is_as_made and there != wanted:  # releases before 1.2 knew a result by another digest
+            is_as_made = name not in self.names and sha256(content) in self.results
+        earlier = UNKNOWN if name in self.names else ""
+        return Facts(there if is_as_made else earlier, there, wanted)
 
 
 # ---- found links ---------------------------------------------------------------------
@@ -7459,7 +8768,7 @@ def save_found(new: Iterable[str]) -> None:
     """Add links to the list. Those that are gone drop out."""
     data = encode("".join(found_line(path) + "\n" for path in sorted({*read_found(), *new})))
     if data and data != content_of(FOUND_FILE):
-        keep_out_of_git([LocalFile(FOUND_FILE)])
+        ask_linker(hiding_row([FOUND_FILE]))
         replace_file(FOUND_FILE, data)
     elif not data and os.path.exists(FOUND_FILE):
         os.unlink(FOUND_FILE)
@@ -7468,7 +8777,6 @@ def save_found(new: Iterable[str]) -> None:
 # ---- settings ------------------------------------------------------------------------
 
 SETTINGS_HEAD = "# This machine's settings. plink.py --set and --unset change them.\n"
-SETTING_NAME = Regex(r"[A-Za-z_][\w.-]*$")
 SETTING_LINE = Regex(r"\s*([A-Za-z_][\w.-]*)\s*=(.*)")
 
 
@@ -7501,51 +8809,12 @@ def with_changes(settings: dict[str, str], changes: Mapping[str, str | None]) ->
 def save_settings(changes: Mapping[str, str | None]) -> None:
     settings = with_changes(read_settings(), changes)
     if settings:
-        keep_out_of_git([LocalFile(SETTINGS_FILE, is_private=True)])
+        ask_linker(hiding_row([SETTINGS_FILE]))
         lines = "".join(f"{name}={value}\n" for name, value in settings.items())
         path = os.path.realpath(SETTINGS_FILE)
         replace_file(path, encode(SETTINGS_HEAD + lines), 0o600)
     elif os.path.lexists(SETTINGS_FILE):
         os.unlink(SETTINGS_FILE)
-
-
-def ask_on_terminal(prompt: str) -> str | None:
-    """The line that the user types, or None if there is no terminal."""
-    try:  # standard input may be the script itself, from curl
-        terminal = os.open("/dev/tty", os.O_RDWR)
-    except OSError:
-        if not os.isatty(0):
-            return None
-        terminal = os.open(os.ttyname(0), os.O_RDWR | os.O_NOCTTY)
-    with open(terminal, "r+b", buffering=0) as file:
-        file.write(encode(prompt))
-        answer = file.readline()
-    return os.fsdecode(answer).strip(BLANK) if answer else None
-
-
-@builtin(IMPURE)
-def ask(macros: Macros, name: str, question: str = "", default: str | None = None) -> str:
-    """The setting. If there is none, the answer on the terminal, which is then kept."""
-    compilation, name = macros.compilation, name.strip(BLANK)
-    if not SETTING_NAME.match(name):
-        hint = "write $[ask name,question,default]"
-        raise PlinkError(f"{name!r} cannot be a setting's name", hint=hint)
-    if name not in macros.model.overrides:
-        macros.use(Input("setting", name))
-        default = default and unshield(default.strip(BLANK))
-        prompt = unshield(question.strip(BLANK)) or name + "?"
-        prompt += f" [{default}] " if default else " "
-        answer = ask_on_terminal(prompt) if compilation.mode.may_ask else None
-        if answer is None and default is None:
-            message = f"{name} is not set, and there is no terminal to ask on"
-            raise PlinkError(message, hint=f"give it a value: plink.py --set {name}=VALUE")
-        value = answer or default or ""
-        if answer is not None and compilation.mode.may_change:
-            save_settings({name: value})
-        compilation.settings[name] = value
-        macros.model.overrides[name] = escape_dollars(value)
-        macros.memo.clear()
-    return macros.value(name) or ""
 
 
 # ---- results -------------------------------------------------------------------------
@@ -7567,230 +8836,127 @@ def is_written(result: Result) -> bool:
     return os.lstat(result.path).st_mode == stat.S_IFREG | result_mode(result)
 
 
-def result_digests(template: bytes, content: bytes) -> list[str]:
-    """How the record knows a result: by its content, and by that with its template."""
-    return [sha256(content), sha256(template + b"\0" + content)]
+def template_digest(result: Result, content: bytes) -> str:
+    """By this the record knows that a result is its template's, with no secret asked for."""
+    return sha256(result.template + b"\0" + content)
 
 
-def record_digests(result: Result) -> list[str]:
-    """Those, and for a secret the one that the checker's was_filled_from looks for."""
-    content = result.content or b""
-    digests = result_digests(result.template, content)
-    if has_secret_inputs(result):
-        digests.append(md5(content + joined_values(variables_in(result.inputs))))
-    return digests
+def result_facts(result: Result, digests: Digests) -> Facts:
+    facts = digests.facts(result.path, md5(result.content or b""))
+    if result.content is None:
+        is_current = template_digest(result, content_of(result.path) or b"") in digests.results
+        return facts._replace(
+            wanted=facts.there if is_current and facts.made == facts.there != "" else UNKNOWN
+        )
+    if facts.there == facts.wanted and not is_written(result):  # only its mode is behind
+        return Facts(facts.there, facts.there, UNKNOWN)
+    return facts._replace(made=facts.made or UNKNOWN)
 
 
-def result_state(result: Result, record: Record) -> str:
-    """ok; changed, if the file was edited; or outdated, if the template has changed."""
-    content = content_of(result.path)
-    if content is None:
-        return "outdated"
-    if content == result.content:
-        return "ok"
-    known = record.details("file")
-    alone, with_template = result_digests(result.template, content)
-    noted = (entry.path for entry in record.entries if entry.kind == "file")
-    is_noted = any(same_file(path, result.path) for path in noted)
-    if alone not in known and (is_noted or result.content is not None):
-        return "changed"
-    return "ok" if result.content is None and with_template in known else "outdated"
+class Withheld(PlinkError):
+    """A secret is not written, since git could take it. A warning has said so, and only its link fails."""
 
 
-def with_privacy(macros: Macros, links: list[Link]) -> list[Result]:
-    """The results. One that a private link leads to is private, whatever it holds."""
-    results = macros.compilation.results
-    private = private_paths(macros, links, results)
-    return [
-        result._replace(is_private=True) if path in private else result for path, result in results.items()
+def emptied_secret(result: Result, filled: Mapping[str, str]) -> PlinkError | None:
+    """A secret that comes back empty must not replace a good result.
+
+    `filled` has for each result the keys that had a value; 1.1 did not note them.
+    """
+    empty = [key for key, has_value in result.secrets.items() if not has_value]
+    if not empty or not os.path.exists(result.path):
+        return None
+    earlier = filled.get(physical_path(result.path))
+    for key in empty:
+        if is_closed(result.path) if earlier is None else key in earlier.split():
+            hint = (
+                f"to empty it on purpose, run `{typed(['rm', os.path.abspath(result.path)])}` and link again"
+            )
+            return PlinkError(f"{key} has come back empty", result.where, hint)
+    return None
+
+
+def judged_results(
+    results: list[Result], record: Record | None, exposed: Mapping[str, tuple[str, str]]
+) -> Iterator[Result]:
+    """The results, with an error in place of a content that must not be written."""
+    filled = {each.path: each.detail for each in (record.entries if record else ()) if each.kind == "secrets"}
+    for result in results:
+        error = None
+        if result.content is not None and content_of(result.path) != result.content:
+            error = emptied_secret(result, filled)
+            if result.path in exposed and any(each.is_secret for each in result.inputs):
+                cause, hint = exposed[result.path]
+                error = Withheld(f"{result.path} would hold a secret, but {cause}", result.where, hint)
+        yield result._replace(content=None, error=error) if error else result
+
+
+def result_entries(program: Program, record: Record) -> Iterator[Entry]:
+    """What the record is to know of the results that are filled."""
+    owner = os.path.abspath(program.model.path or "-")
+    for result in program.results:
+        path, content = physical_path(result.path), result.content
+        if content is not None and not set("\t\n").intersection(path):
+            yield record.entry("made", path, f"{md5(content)} {result.path}", owner)
+            yield record.entry("file", path, template_digest(result, content), owner)
+            if result.secrets:
+                yield record.entry(
+                    "secrets", path, " ".join(filter(result.secrets.get, result.secrets)), owner
+                )
+    values = joined_values(secret_variables(program))
+    for results in in_rows(secret_results(program)):  # for the checker's were_filled_from
+        digest = md5(values + b"".join(each.content or b"" for each in results))
+        yield record.entry("file", physical_path(results[0].path), digest, owner)
+
+
+def note_results(program: Program, record: Record) -> None:
+    """Put into the record what it lacks. The results are written even if that fails."""
+    last = {(each.kind, each.path): each.line for each in record.entries}
+    last.update((("file", each.line), each.line) for each in record.entries if each.kind == "file")
+    entries = result_entries(program, record)
+    new = [
+        each
+        for each in entries
+        if last.get((each.kind, each.line if each.kind == "file" else each.path)) != each.line
     ]
-
-
-def note_results(results: list[Result], plinkfile: str) -> None:
-    """Put into the record those that it lacks. They are written even if that fails."""
-    digests = {
-        digest: physical_path(os.path.abspath(result.path))
-        for result in results
-        for digest in record_digests(result)
-    }
     try:
-        home, owner = home_directory(), os.path.abspath(plinkfile)
-        known = Record(home).details("file")
-        new = [(path, digest) for digest, path in digests.items() if digest not in known]
-        if new:
-            with Lock(home, plinkfile) as record:
-                record.append(record.entry("file", *each, owner) for each in new)
+        if new or record.migrated:
+            with Lock(record.home, program.model.path) as record:
+                record.append(new)
     except PlinkError as error:
         warn(f"templates are not noted in the record: {error.message}")
 
 
-def write_result(result: Result, known: set[str]) -> None:
-    """What is there is kept, unless its digest is known as that of a result."""
-    path, mode = result.path, result_mode(result)
-    old = None if os.path.islink(path) else content_of(path)
-    is_ours = old is not None and (old == result.content or sha256(old) in known)
-    if os.path.lexists(path) and not is_ours:
-        if old is not None and result.is_private:
-            os.chmod(path, mode)
-        warn(f"{path} is not as its template left it: {move_to_backup(path)}")
-    replace_file(path, result.content or b"", mode)
+def write_result(result: Result, is_edited: bool) -> None:
+    mode = result_mode(result)
+    if is_edited:
+        if not os.path.islink(result.path):
+            os.chmod(result.path, file_mode(result.path) & 0o700)
+        warn(f"{result.path} is not as its template left it: {move_to_backup(result.path)}")
+    if Input("command", "printed nothing") in result.inputs and not all(result.secrets.values()):
+        warn(f"a command for {result.path} printed nothing", result.where)
+    replace_file(result.path, result.content or b"", mode)
 
 
-def plan_results(results: list[Result], plinkfile: str) -> Iterator[Step]:
-    """The steps that write the templates' results."""
-    filled = [result for result in results if result.content is not None]
-    if not filled:
-        return
-    try:
-        known = Record(home_directory()).details("file")
-    except PlinkError:
-        known = set()  # and note_results will say why
-    yield Step("note", plinkfile, partial(note_results, filled, plinkfile))
-    for result in filled:
-        if not is_written(result):
-            report = f"rendered {os.path.abspath(result.path)}"
-            yield Step("write", result.path, partial(write_result, result, known), report)
+def plan_results(program: Program, record: Record | None) -> Iterator[Step]:
+    """The steps that write the templates' results. An edit is kept as a private backup."""
+    digests = Digests(record)
+    if record:
+        yield Step("write", record.path, partial(note_results, program, record))
+    for result in program.results:
+        state = State.OK if result.content is None else result_facts(result, digests).state
+        if state is not State.OK:
+            is_edited = state is State.CHANGED and not is_committed(result.path)
+            path = os.path.abspath(result.path)
+            report = f"rendered {path}"
+            if is_edited:
+                report = f"kept {path} as {backup_name(path)}\n{report}"
+            yield Step("write", result.path, partial(write_result, result, is_edited), report)
 
 
-# ---- outputs -------------------------------------------------------------------------
-
-
-def script_elsewhere() -> str | None:
-    """This script, if it is a file that neither the checkout nor PATH leads to."""
-    on_path = (os.path.join(directory, "plink.py") for directory in os.get_exec_path())
-    if not os.path.isfile(SCRIPT) or any(same_file(path, SCRIPT) for path in on_path):
-        return None
-    return None if script_in_checkout() else SCRIPT
-
-
-def remember_script() -> None:
-    """Keep in git's own configuration the path that a shared Makefile cannot hold."""
-    top, script = work_tree_of("plink.py"), script_elsewhere()
-    if top and script and git(top, "config", "plink.script") != script + "\n":
-        git(top, "config", "plink.script", script)
-
-
-def can_name_home() -> bool:
-    """Whether make can read a rule for a name in this home."""
-    return not set(":;(").intersection(os.environ.get("HOME", ""))
-
-
-def render(program: Program, is_file: bool) -> str:
-    """The Makefile's text. In git, it names no plink.py outside the checkout."""
-    script = "plink.py"
-    if program.compilation.model.path:
-        elsewhere = None if work_tree_of("plink.py") else script_elsewhere()
-        script = elsewhere or script_in_checkout() or script
-    return makefile_text(program, Output(is_file, script, can_name_home(), content_of(SETTINGS_FILE)))
-
-
-def is_local(program: Program) -> bool:
-    """Whether another machine could get another Makefile from the same commit."""
-    compilation, used = program.compilation, program.inputs.since(0)
-    if compilation.model.overrides or not can_name_home():
-        return True
-    if any(each.kind not in PATH_KINDS for each in used):
-        return True
-    if any(os.path.isabs(each.name) or is_within(each.name, "..") for each in used):
-        return True
-    present = (each.name for each in used if each.kind != "directory" and each.value != "nothing")
-    paths = set(map(os.path.normpath, [*present, *program.inputs.found]))
-    paths.difference_update(map(relative_to_checkout, compilation.results), ["."])
-    return bool(ignored_by_git(paths))
-
-
-def may_hold_secret(program: Program) -> bool:
-    """Whether the Makefile's own text could."""
-    is_secret = any(each.is_secret for each in program.inputs.log)
-    return is_secret or bool(program.compilation.settings)
-
-
-def settle_with_git(macros: Macros, program: Program, results: list[Result], makefile: str) -> None:
-    """Keep from git what is this machine's. With no makefile, none is being written."""
-    files = [LocalFile(r.path, r.is_private, r.is_private or bool(r.inputs)) for r in results]
-    files += (LocalFile(path, is_private=True) for path in program.built_secrets)
-    has_settings = os.path.exists(SETTINGS_FILE)
-    if has_settings:
-        files.append(LocalFile(SETTINGS_FILE, is_private=True))
-    if os.path.exists(FOUND_FILE):
-        files.append(LocalFile(FOUND_FILE))
-    if makefile and is_local(program):
-        files.append(LocalFile(makefile, is_private=has_settings))
-    keep_out_of_git(files)
-    warn_if_git_takes(files)
-    if makefile and work_tree_of(makefile):
-        made = {relative_to_checkout(file.path) for file in files}
-        paths = [makefile, *names_by_source(macros.aside(), program.links)]
-        review_exclusions(makefile, [path for path in paths if path not in made])
-        remember_script()
-        if makefile not in made:
-            spare_from_merges(makefile)
-
-
-def plan_local_files(macros: Macros, program: Program, makefile: str = "") -> list[Step]:
-    """The steps that come before a Makefile is written or run."""
-    results = with_privacy(macros, program.links)
-    step = Step("exclude", ".", partial(settle_with_git, macros, program, results, makefile))
-    return [step, *plan_results(results, macros.model.path or "-")]
-
-
-def silently(plan: Iterable[Step]) -> list[Step]:
-    """The plan without its reports, for a run whose standard output is not ours."""
-    return [step._replace(report="") for step in plan]
-
-
-def is_replaceable(path: str) -> bool:
-    """Whether the file is absent, empty, or written by a Plink, the Perl one included."""
-    data = content_of(path)
-    if data is None:
-        return not os.path.exists(path)
-    return not data.strip() or SIGNATURE.encode() in data.splitlines()
-
-
-def refuse_to_write_over_input(program: Program) -> None:
-    makefile = program.compilation.model.makefile
-    if any(same_file(makefile, path) for path in program.inputs.texts):
-        raise PlinkError(f"{makefile} is the input, so it cannot be the output")
-
-
-def plan_makefile(macros: Macros, program: Program, force: bool) -> list[Step]:
-    """The steps that write the results and the Makefile."""
-    path, text = macros.model.makefile, render(program, is_file=True)
-    refuse_to_write_over_input(program)
-    plan = plan_local_files(macros, program, path)
-    if not is_replaceable(path):
-        if not force or os.path.isdir(path):
-            message = f"{path} was not written by Plink, and is left as it is"
-            hint = "name another output with -o, or use --force, which keeps a backup"
-            raise PlinkError(message, hint=hint)
-        plan.append(Step("keep", path, lambda: tell(move_to_backup(path))))
-    return [*plan, Step("write", path, partial(write_makefile, program, text))]
-
-
-def write_makefile(program: Program, text: str) -> None:
-    path = program.compilation.model.makefile
-    real, data = os.path.realpath(path), encode(text)
-    mode = 0o600 if may_hold_secret(program) else None
-    is_changed = content_of(real) != data
-    if is_changed:
-        replace_file(real, data, mode)
-    elif mode and file_mode(real) & 0o077:
-        os.chmod(real, mode)
-    elif not is_volatile(program):
-        os.utime(real)
-    warn_if_hidden(path)
-
-
-def warn_if_hidden(makefile: str) -> None:
-    """make reads the first of three names that it finds."""
-    directory, name = os.path.split(makefile)
-    order = ["GNUmakefile", "makefile", "Makefile"]
-    for other in order[: order.index(name)] if name in order else ():
-        # Where case is ignored, makefile seems to exist; the listing has the true name.
-        is_there = os.path.exists(os.path.join(directory, other))
-        if is_there and other in os.listdir(directory or "."):
-            hint = f"remove it, or run make -f {name}"
-            warn(f"make reads {other} and not {name}", hint=hint)
+def is_committed(path: str) -> bool:
+    """Whether a commit has the content that a made file has now."""
+    path = table_word(os.path.abspath(path))
+    return bool(work_tree_of("./file") and ask_linker(f"! is_committed {path} {path} || echo yes"))
 
 
 # ---- running make --------------------------------------------------------------------
@@ -7805,55 +8971,100 @@ exit "$status"
 """
 
 
-def run_make(macros: Macros, text: str, arguments: Sequence[str], stdout: Any = None) -> int:
-    """Run make on a makefile that is not kept. Its Python recipes run here."""
+def can_name_home() -> bool:
+    """Whether make can read a rule for a name in this home."""
+    return not set(":;(").intersection(os.environ.get("HOME", ""))
+
+
+def temporary_text(program: Program) -> str:
+    text = makefile_text(program, Output(Form.TEMPORARY, can_name_home=can_name_home()))
+    if "MAKEFILE_LIST" in text:
+        return macro_line("MAKEFILE_LIST", escape_dollars(program.model.makefile)) + "\n" + text
+    return text
+
+
+def run_with_makefile(program: Program, script: bytes, output: Any = None, more: str = "") -> int:
+    """Run sh that has the program's makefile, and more, at $PLINK_SELF. Its Python recipes run here."""
     import subprocess
     import tempfile
 
     outer = ("MAKEFLAGS", "MAKELEVEL", "MFLAGS")
     environment = {k: v for k, v in os.environ.items() if k not in outer}
-    has_python = bool(macros.compilation.python.recipes)
-    if "MAKEFILE_LIST" in text:
-        text = macro_line("MAKEFILE_LIST", escape_dollars(macros.model.makefile)) + "\n" + text
     write_text(sys.stdout, "")
     with tempfile.TemporaryDirectory(prefix="plink") as directory:
-        replace_file(directory + "/Makefile", encode(text))
-        environment["PLINK_SELF"] = directory + "/Makefile"
-        command = [*make_command(), "-f", directory + "/Makefile"]
-        targets = list(arguments)
-        while targets[:1] in (["-n"], ["-s"]):
-            command.append(targets.pop(0))
-        if has_python:
-            replace_file(directory + "/call", CALL_BACK.encode())
-            os.mkfifo(directory + "/calls")
-            script = escape_dollars(sh_quote(directory + "/call"))
-            command.append(f"PLINK_RECIPE=/bin/sh {script}")
-        command += targets  # a strict make wants options, then macros, then targets
-        try:
-            process = subprocess.Popen(list(map(encode, command)), env=environment, stdout=stdout)
-        except OSError as error:
-            message = f"this needs {command[0]}, which cannot run: {error.strerror}"
-            raise PlinkError(message) from None
-        with process:
-            if has_python:
-                serve_recipes(macros, directory, process.poll)
+        path = environment["PLINK_SELF"] = directory + "/Makefile"
+        replace_file(path, encode(temporary_text(program) + more))
+        replace_file(path + ".call", CALL_BACK.encode())
+        replace_file(path + ".sh", script)
+        os.mkfifo(directory + "/calls")
+        with subprocess.Popen(["/bin/sh", path + ".sh"], env=environment, stdout=output) as process:
+            if program.python.recipes:
+                serve_recipes(program, directory, process.poll)
         return process.returncode
 
 
-def serve_recipes(macros: Macros, directory: str, poll: Callable[[], int | None]) -> None:
+def make_line(arguments: Sequence[str]) -> bytes:
+    """The line of sh that runs make on that makefile."""
+    command = make_command()
+    if not is_program(command[0]):
+        raise PlinkError(f"this needs {command[0]}, which is not on PATH")
+    return encode(f'exec {table_row("", *command)} -f "$PLINK_SELF" {table_row("", *arguments)}')
+
+
+def what_make_says(program: Program, script: bytes, more: str = "") -> tuple[int, str]:
+    import tempfile
+
+    with tempfile.TemporaryFile() as output:
+        status = run_with_makefile(program, script, output, more)
+        output.seek(0)
+        return status, os.fsdecode(output.read())
+
+
+def ask_make(program: Program) -> dict[str, str]:
+    """The values that make gives the references. As for the linker, a second make prints them."""
+    rule = 'plink-ask:\n\t@"$(MAKE)" -n -f "$$PLINK_SELF" plink-values\n'
+    status, said = what_make_says(program, make_line(["plink-ask"]), rule)
+    values = re.findall(r"(?ms)^plink_value\t\w+\t(.*?)\t\.$", said)
+    if status or len(values) != len(program.references):
+        raise PlinkError("make was asked for the macros in the links, and failed")
+    return dict(zip(program.references, values))
+
+
+def refuse_unreadable(program: Program) -> None:
+    """Have make read the text first: a Makefile that it cannot read could never regenerate."""
+    flags = encode(f"export MAKEFLAGS={table_word(os.environ.get('MAKEFLAGS', ''))}\n")
+    status, said = what_make_says(program, flags + make_line(["-n", "plink-force"]) + b" 2>&1")
+    faults = re.findall(
+        r'/Makefile"?:? ?(?:line )?(\d+)\)?:[ *]*(?![ *]|warning)(.*?)[. ]*(?:Stop\.)?\n', said
+    )
+    if not status or not faults:
+        return
+    number, cause = faults[0]
+    line = "".join(temporary_text(program).split("\n")[int(number) - 1 :][:1])
+    where = program.model.branch.where if program.model.branch else Place(program.model.path)
+    for path, data in program.inputs.texts.items():
+        lines = os.fsdecode(data).replace("\r", "").split("\n")
+        if line.strip() and line in lines:
+            where = Place(path, lines.index(line) + 1, line)
+    raise PlinkError(f"make cannot read this: {cause}", where, f"{program.model.makefile} is left as it was")
+
+
+def serve_recipes(program: Program, directory: str, poll: Callable[[], int | None]) -> None:
     """Answer CALL_BACK until make has ended."""
     import select
 
     with open(directory + "/calls", "r+b", buffering=0) as calls:
         while poll() is None:
             if select.select([calls], [], [], 0.02)[0]:
-                serve_recipe(macros, f"{directory}/{calls.readline().decode().strip()}")
+                serve_recipe(program, f"{directory}/{calls.readline().decode().strip()}")
 
 
-def serve_recipe(macros: Macros, job: str) -> None:
+def serve_recipe(program: Program, job: str) -> None:
     status = 1
     try:
-        run_recipe(macros, *os.fsdecode(read_bytes(job + ".args")).split("\0")[:-1])
+        run_recipe(
+            program.python, program.model.makefile, *os.fsdecode(read_bytes(job + ".args")).split("\0")[:-1]
+        )
         status = 0
     except PlinkError as error:
         tell(str(error))
@@ -7863,15 +9074,19 @@ def serve_recipe(macros: Macros, job: str) -> None:
             reply.write(f"{status}\n")
 
 
-def run_recipe(macros: Macros, key: str, target: str, prerequisites: str, *captures: str) -> None:
+def run_recipe(
+    python: PythonState, makefile: str, key: str, target: str, prerequisites: str, *captures: str
+) -> None:
     """Run a Python recipe. If it fails, what it wrote is moved out of make's sight."""
-    recipe = macros.compilation.python.recipes.get(key)
+    recipe = python.recipes.get(key)
     if not recipe:
         hint = "run python3 plink.py"
         raise PlinkError(f"the recipe for {target} has changed", hint=hint)
     names: list[str] = []
-    for name in (each for each in words(prerequisites) if each != macros.model.makefile):
-        names += (is_glob(name) and macros.glob(name)) or [os.path.expanduser(name)]
+    for name in (each for each in words(prerequisites) if each != makefile):
+        names += (is_glob(name) and find_paths(Inputs(), os.path.expanduser(name), is_deep=True)) or [
+            os.path.expanduser(name)
+        ]
     before, directory, is_finished = file_version(target), os.getcwd(), False
     try:
         run_traced(recipe, target, names, [target, *captures], is_recipe=True)
@@ -7893,130 +9108,271 @@ def file_version(path: str) -> tuple[int, ...] | None:
     return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
-def make_goals(macros: Macros, program: Program, goals: Sequence[str]) -> None:
+# ---- outputs -------------------------------------------------------------------------
+
+
+def script_elsewhere() -> str | None:
+    """This script, if it is a file that neither the checkout nor PATH leads to."""
+    on_path = (os.path.join(directory, "plink.py") for directory in os.get_exec_path())
+    if not os.path.isfile(SCRIPT) or any(same_file(path, SCRIPT) for path in on_path):
+        return None
+    return None if script_in_checkout() else SCRIPT
+
+
+def remember_script() -> None:
+    """Keep in git's own configuration the path that a shared Makefile cannot hold."""
+    top, script = work_tree_of("plink.py"), script_elsewhere()
+    if top and script and git(top, "config", "plink.script") != script + "\n":
+        git(top, "config", "plink.script", script)
+
+
+def render(program: Program, form: Form) -> str:
+    """The Makefile's text. In git, it names no plink.py outside the checkout."""
+    script = "plink.py"
+    if program.model.path:
+        elsewhere = None if work_tree_of("plink.py") else script_elsewhere()
+        script = elsewhere or script_in_checkout() or script
+    return makefile_text(program, Output(form, script, can_name_home(), content_of(SETTINGS_FILE)))
+
+
+def is_local(program: Program) -> bool:
+    """Whether another machine could get another Makefile from the same commit."""
+    used = program.inputs.since(0)
+    if program.model.overrides or not can_name_home() or any(each.kind not in PATH_KINDS for each in used):
+        return True
+    if any(os.path.isabs(each.name) or is_within(each.name, "..") for each in used):
+        return True
+    present = (each.name for each in used if each.kind != "directory" and each.value != "nothing")
+    paths = set(map(os.path.normpath, [*present, *program.inputs.found]))
+    return bool(ignored_by_git(paths - {".", *(each.path for each in program.results)}))
+
+
+def may_hold_secret(program: Program) -> bool:
+    """Whether the Makefile's own text could. No template's text is in it."""
+    templates = {each.path + ".in" for each in program.results}
+    return bool(program.settings) or any(
+        each.is_secret and each.name not in templates for each in program.inputs.log
+    )
+
+
+def open_record() -> Record | None:
+    try:
+        return Record(home_directory())
+    except PlinkError as error:
+        warn(f"the record is not used: {error.message}")
+        return None
+
+
+def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, tuple[str, str]]:
+    """Exclude all that this machine makes, and warn of what git could take even so. Returns that."""
+    # For each file: whether it is private, or None if tracking it does no harm.
+    files: dict[str, bool | None] = {
+        r.path: r.is_private or (False if r.inputs else None) for r in program.results
+    }
+    files.update(
+        (path, path == SETTINGS_FILE) for path in (SETTINGS_FILE, FOUND_FILE) if os.path.exists(path)
+    )
+    if makefile and is_local(program):
+        files[makefile] = may_hold_secret(program) and SETTINGS_FILE in files
+    elif makefile and program.model.link_lines:
+        files[makefile] = None
+    lines = [*LinkTable(program, program.made).functions([]), "guard_made_files"] if program.made else []
+    if files or lines:
+        ask_linker(f"dry={'1' if dry_run else ''}", hiding_row(files), *lines)
+    for name, made in program.made.items():
+        if (
+            made.certainty is not Certainty.MAYBE
+            and os.path.isfile(name)
+            and (is_closed(name) or not made.is_source)
+        ):
+            files[name] = is_closed(name)
+    exposed = {} if dry_run else exposures(path for path in files if files[path] is not None)
+    for path, (cause, hint) in exposed.items():
+        warn(f"{path} {'is private' if files[path] else 'is made for this machine'}, but {cause}", hint=hint)
+    return exposed
+
+
+def settle_makefile_with_git(program: Program) -> None:
+    """After it is written. A file with no links shares its Makefile, unless that is this machine's."""
+    makefile = program.model.makefile
+    if not work_tree_of(makefile):
+        return
+    remember_script()
+    if not is_local(program) and not may_hold_secret(program):
+        spare_from_merges(makefile)
+        withdraw_exclusions([] if program.model.link_lines else [makefile])
+    prefix = links_prefix(program.known["$(LINKS)"])
+    sources = {source_name(prefix, program.known.get(link.source, link.source)) for link in program.links}
+    sources -= {"", *program.made, *(each.path for each in program.results)}
+    former = ignored_by_git(path for path, _, _ in excluded_by_plink(filter(os.path.exists, sources)))
+    for path in sorted(set(former) - credentials_among(former)):
+        hint = f"if it holds no secret, run `{typed(['git', 'add', '-f', as_operand(path)])}`"
+        warn(f"git still ignores {path}, which Plink no longer makes", hint=hint)
+
+
+def make_results(program: Program, makefile: str = "", dry_run: bool = False) -> tuple[Program, list[Step]]:
+    """Keep the made files from git. Returns the program, its results judged, and the steps to write them."""
+    exposed = keep_from_git(program, makefile, dry_run)
+    record = open_record() if program.results or program.model.link_lines else None
+    program = program._replace(results=list(judged_results(program.results, record, exposed)))
+    return program, list(plan_results(program, record))
+
+
+def silently(plan: Iterable[Step]) -> list[Step]:
+    """The plan without its reports, for a run whose standard output is not ours."""
+    return [step._replace(report="") for step in plan]
+
+
+def is_replaceable(path: str) -> bool:
+    """Whether the file is absent, empty, or written by a Plink, the Perl one included."""
+    data = content_of(path)
+    if data is None:
+        return not os.path.exists(path)
+    return not data.strip() or SIGNATURE.encode() in data.splitlines()
+
+
+def refuse_to_write_over_input(program: Program) -> None:
+    makefile = program.model.makefile
+    if any(same_file(makefile, path) for path in program.inputs.texts):
+        raise PlinkError(f"{makefile} is the input, so it cannot be the output")
+
+
+def plan_makefile(program: Program, force: bool, is_remaking: bool = False) -> tuple[Program, list[Step]]:
+    """As make_results, with the steps that write the Makefile too."""
+    model, path = program.model, program.model.makefile
+    refuse_to_write_over_input(program)
+    is_foreign = not is_replaceable(path)
+    if is_foreign and (not force or os.path.isdir(path)):
+        hint = "name another output with -o, or use --force, which keeps a backup"
+        raise PlinkError(f"{path} was not written by Plink, and is left as it is", hint=hint)
+    program, plan = make_results(program, path)
+    data = encode(render(program, Form.FILE))
+    is_doubtful = (model.is_doubtful or model.branch) and (model.link_lines or os.path.exists(path))
+    if content_of(path) != data and (is_remaking or is_doubtful) and is_program(make_command()[0]):
+        refuse_unreadable(program)
+    if is_foreign:
+        plan.append(Step("write", path, lambda: tell(move_to_backup(path))))
+    return program, [*plan, Step("write", path, partial(write_makefile, program, data, is_remaking))]
+
+
+def write_makefile(program: Program, data: bytes, is_remaking: bool) -> None:
+    """An unchanged one keeps its time, or every target with brackets would be built again."""
+    path = program.model.makefile
+    real, mode = os.path.realpath(path), 0o600 if may_hold_secret(program) else None
+    if content_of(real) != data:
+        if is_remaking and os.path.exists(real):
+            wait_for_next_second(os.path.getmtime(real))
+        replace_file(real, data, mode)
+    elif mode and file_mode(real) & 0o077:
+        os.chmod(real, mode)
+    elif program.rules.has_recipe(program.model.makefile_target):  # else that would run every time
+        os.utime(real)
+    warn_if_hidden(path)
+    settle_makefile_with_git(program)
+
+
+def wait_for_next_second(then: float) -> None:
+    """Apple's make sees whole seconds, and starts again only if the Makefile's has changed."""
+    import time
+
+    wait = int(then) + 1.02 - time.time()  # a file's clock lags by a few milliseconds
+    if 0 < wait < 1.1:
+        time.sleep(wait)
+
+
+def warn_if_hidden(makefile: str) -> None:
+    """make reads the first of three names that it finds."""
+    directory, name = os.path.split(makefile)
+    order = ["GNUmakefile", "makefile", "Makefile"]
+    for other in order[: order.index(name)] if name in order else ():
+        # Where case is ignored, makefile seems to exist; the listing has the true name.
+        is_there = os.path.exists(os.path.join(directory, other))
+        if is_there and other in os.listdir(directory or "."):
+            hint = f"remove it, or run make -f {name}"
+            warn(f"make reads {other} and not {name}", hint=hint)
+
+
+def make_goals(program: Program, goals: Sequence[str]) -> None:
     """Run make on the program, and raise if it fails."""
-    text = render(program, is_file=False)
-    if macros.compilation.mode.templates is Fill.WRITE:
-        carry_out(silently(plan_local_files(macros, program)))
-    status = run_make(macros, text, goals)
+    if program.made:
+        lines = LinkTable(program, program.made).functions([])
+        for line in ask_linker(*lines, "guard_made_files 1", "tell_of_edits"):
+            tell(line)
+    status = run_with_makefile(program, make_line(goals))
     if status:
         raise PlinkError(f"`{' '.join(['make', *goals])}` failed with status {status}")
 
 
-def build_while_reading(macros: Macros, targets: list[str]) -> None:
-    """Make targets with the rules so far, with make's output on standard error."""
-    if targets and macros.compilation.mode.may_change:
-        goals = ["-s", *map(as_operand, targets)]
-        run_python(make_goals, macros, finish(macros, resolve_links(macros), goals), goals)
-
-
-def ask_make(macros: Macros, links: list[Link], references: list[str]) -> list[str]:
-    """The values that make gives the references.
-
-    As for the Makefile's own linker, a second make prints them: it has the exports.
-    """
-    import tempfile
-
-    rules = ["plink-ask:", '\t@"$(MAKE)" -n -f "$$PLINK_SELF" plink-values', "plink-values:"]
-    rules += (value_row("any", text) for text in references)
-    text = render(finish(macros, links), is_file=False) + "\n".join([*rules, ""])
-    with tempfile.TemporaryFile() as output:
-        status = run_make(macros, text, ["plink-ask"], output)
-        output.seek(0)
-        said = os.fsdecode(output.read())
-    values = re.findall(r"(?ms)^plink_value\tany\t(.*?)\t\.$", said)
-    if status or len(values) != len(references):
-        raise PlinkError("make was asked for the macros in the links, and failed")
-    return values
-
-
 # ---- home ----------------------------------------------------------------------------
 
-
-def link_values(macros: Macros, links: list[Link]) -> dict[str, str]:
-    """The value of each reference in the links: ours where we are sure, else make's."""
-    branches = {f"$({link.branch.marker})": link.branch for link in links if link.branch}
-    places = {f"$({name})": NOWHERE for name in LINKER_MACROS}
-    sides = [(side, link.where) for link in links for side in (link.name, link.source) if "$" in side]
-    for text, where in [("$(LINKS)", NOWHERE), *sides]:
-        leads = (lead for lead, _ in leading_macros(macros.model, text))
-        places.update(dict.fromkeys(references_in(" ".join([text, *leads])), where))
-    values, reference = {}, ""
-    try:
-        for reference, branch in branches.items():
-            values[reference] = "1" if macros.takes(branch) else ""
-        for reference in places:
-            values[reference] = unshield(macros.evaluate(reference, View.MAKE))
-    except OnlyMakeKnows:
-        references = [*branches, *places]
-        values = dict(zip(references, ask_make(macros, links, references)))
-    except PlinkError as error:
-        raise error.at(places.get(reference, NOWHERE)) from None
-    return {k: os.path.expanduser(v) if is_within(v, "~") else v for k, v in values.items()}
+TEMPORARY_OR_BACKUP = Regex(r".*\.plink-(?:bak(?:\.[0-9].*)?|tmp.*)$")
 
 
 class Home:
-    """The links of a file as make would see them: absolute, and each name once."""
+    """The links of a file as make would see them, and the one table of what is at each name."""
 
-    def __init__(self, macros: Macros, links: list[Link]) -> None:
-        self.macros = macros.aside()  # the Makefile depends on nothing that is asked here
-        self.plinkfile = macros.model.path
+    def __init__(self, program: Program, values: Values) -> None:
+        self.program = program
+        self.values = values
+        self.plinkfile = program.model.path
         self.checkout = os.getcwd()
-        self.values = link_values(self.macros, links)
-        self.path = home_directory(self.values["$(HOME)"] if macros.model.sets("HOME") else None)
+        self.owner = os.path.join(self.checkout, self.plinkfile or "-")  # as the record names it
+        self.path = home_directory(self.value("$(HOME)") if program.model.sets("HOME") else None)
         self.real = os.path.realpath(self.path)
-        self.prefix = os.path.join(self.checkout, links_prefix(self.values["$(LINKS)"]))
-        self.results = {
-            physical_path(os.path.abspath(result.path)): result for result in with_privacy(macros, links)
-        }
-        self.links: dict[str, str] = {}  # the source for each path
+        self.prefix = os.path.join(self.checkout, links_prefix(self.value("$(LINKS)")))
+        self.record = Record(self.path)
+        self.digests = Digests(self.record)
+        self.matches_private = name_matcher(PRIVATE_GLOBS + self.value("$(PLINK_PRIVATE)"), self.path)
+        self.matches_copy = name_matcher(self.value("$(PLINK_COPY)"), self.path)
+        # The made files, by their physical paths.
+        self.results = {physical_path(each.path): each for each in program.results}
+        self.built = {physical_path(name): made for name, made in values.made.items()}
+        self.results_below: dict[str, list[str]] = {}
+        for place in self.results:
+            for each in (place, *parents(place)):
+                self.results_below.setdefault(each, []).append(place)
+        # The links, by their absolute paths.
+        self.links: dict[str, str] = {}  # the source of each
+        self.lines: dict[str, Link] = {}
         self.faults: dict[str, str] = {}  # why a link is refused for how it is written
-        self.checkout_identity = identity(self.checkout)
-        self.in_checkout: dict[str, bool] = {}  # for each directory asked about
-        self.copies: set[str] = set()  # the paths that are to be copies
         self.unplaced: set[tuple[str, str]] = set()  # base name and source; see add
         self.selection: list[str] = []  # the paths that the command is about, if not all
-        self.copy_states: dict[str, str] | None = None
-        for link in links:
-            if not link.branch or self.values[f"$({link.branch.marker})"]:
+        self.checkout_identity = identity(self.checkout)
+        self.below: dict[str, list[str]] | None = None  # see placed_below
+        self.in_checkout: dict[str, bool] = {}  # for each directory asked about
+        for link in program.links:
+            if not link.branch or self.value(f"$({link.branch.marker})"):
                 self.add(link)
 
-    def expand(self, text: str) -> str:
-        if "$" not in text:
-            return text
-        parts = split_references(text)
-        parts[1::2] = [self.values[reference] for reference in parts[1::2]]
-        return "".join(parts)
+    def value(self, text: str) -> str:
+        return with_values(text, self.values.macros)
 
     def add(self, link: Link) -> None:
-        name, source = self.expand(link.name), self.expand(link.source)
+        name, source = self.value(link.name), self.value(link.source)
         path = os.path.normpath(name if name.startswith("/") else f"{self.path}/{name}")
         self.links[path] = re.sub(r"(/\.?)+$", "", os.path.join(self.prefix, source))
-        if self.is_listed(path, self.values["$(PLINK_COPY)"]):
-            self.copies.add(path)
-        if "$" in link.name and self.needs_unset_variable(link.name):
+        self.lines[path] = link
+        if "$" in link.name and self.values.unset.intersection(references_in(link.name)):
             # It may have been linked elsewhere, in a shell that has the variable.
             self.unplaced.add((os.path.basename(path), physical_path(self.links[path])))
         for text in link.name, link.source, "$(LINKS)":
-            value = self.values.get(text) or self.expand(text)
-            fault = empty_macro_fault(self.macros.model, text, value, self.expand)
+            fault = empty_macro_fault(self.program.model, text, self.value(text), self.value)
             if fault or not source:
                 self.faults[path] = fault or "its source is empty"
 
-    def is_listed(self, path: str, globs: str) -> bool:
-        return bool(globs) and is_listed(self.short(path).lstrip("~"), globs)
-
     def is_private(self, path: str) -> bool:
-        return self.is_listed(path, PRIVATE_GLOBS + self.values["$(PLINK_PRIVATE)"])
+        return self.matches_private(self.short(path).lstrip("~"))
 
-    def needs_unset_variable(self, text: str) -> bool:
-        mark = self.macros.inputs.mark()
-        value_if_known(self.macros, text, may_peek=False)
-        return any(each.kind == "variable" and each.value is None for each in self.macros.inputs.since(mark))
+    def is_copy(self, path: str) -> bool:
+        return self.matches_copy(self.short(path).lstrip("~"))
+
+    def link_over(self, path: str) -> str | None:
+        """The link that the path is, or lies in."""
+        return next((each for each in (path, *parents(path)) if each in self.links), None)
 
     def select(self, paths: list[str]) -> None:
         """Limit the command to the links at or below the paths, or that hold one."""
-        known = [*self.links, *(each.path for each in Record(self.path).entries if each.kind in MADE_KINDS)]
+        known = [*self.links, *self.record.placed]
         for path in paths:
             if not is_within(path, self.path):
                 above = next((each for each in (path, *parents(path)) if same_file(each, self.path)), "")
@@ -8024,7 +9380,7 @@ class Home:
             if not any(is_within(each, path) or is_within(path, each) for each in known):
                 hint = "--status lists the links, and --adopt adds one"
                 raise PlinkError(f"{self.plinkfile} has no link at or below {self.short(path)}", hint=hint)
-            self.selection.append(path)
+            self.selection.append(self.link_over(path) or path)
 
     def is_selected(self, path: str) -> bool:
         overlaps = (is_within(path, each) or is_within(each, path) for each in self.selection)
@@ -8048,86 +9404,166 @@ class Home:
             return is_inside(self.real, self.checkout)
         return True
 
-    def state(self, path: str) -> str:
-        """ok, missing, blocked or no-source; for a copy, also outdated or changed."""
+    # The table
+
+    def has_source(self, source: str) -> bool:
+        """Whether it is there, or is yet to be made."""
+        if os.path.exists(source):
+            return not (os.path.isdir(source) and is_unfetched(source))
+        return physical_path(source) in self.results or physical_path(source) in self.built
+
+    def facts(self, path: str, wanted: str) -> Facts:
+        """For a link or a copy. A copy whose Plink file is gone may be the last of its content."""
+        there = describe(path)
+        maker, last = self.record.maker(path, there), self.record.placed.get(path)
+        if last and last.kind == "copy" and not (maker and maker.kind == "link"):
+            if last.owner != self.owner and not os.path.exists(last.owner):
+                return Facts("", there, wanted)
+            return Facts(there if maker else UNKNOWN, there, wanted)
+        return Facts(there if maker else "", there, wanted)
+
+    def table(self, path: str) -> dict[str, Facts]:
+        """The facts for a link, a copy, or each file of a copied directory."""
         source = self.links[path]
-        if path in self.faults:
-            return "blocked"
-        if os.path.isdir(source) and is_unfetched(source):
-            return "no-source"
-        if same_file(path, source):
-            is_one_file = identity(path) == identity(source)
-            if is_one_file and same_file(os.path.dirname(path), os.path.dirname(source)):
-                return "ok"  # it is the source itself, through a linked parent
-            if os.path.islink(path) or os.path.realpath(path) == physical_path(source):
-                return "outdated" if path in self.copies and os.path.islink(path) else "ok"
-        elif not os.path.exists(source):
-            target = link_target(path, link_text(path) or ".")
-            if target == physical_path(source) and target in self.results:
-                return "ok"  # but for a result that is yet to be written
-            if os.path.lexists(path) or not self.is_promised(source):
-                return "no-source"
-        found = first_existing(path)
-        if found != path:
-            return "missing" if os.path.isdir(found) else "blocked"
-        if self.copy_states is None:
-            self.copy_states = self.read_copy_states()
-        return self.copy_states.get(path, "blocked")
+        is_link = os.path.islink(path)
+        if is_link and not self.is_copy(path):
+            is_right = same_file(path, source) or link_target(path, os.readlink(path)) == physical_path(
+                source
+            )
+        else:  # it may be the source itself, through a linked parent
+            is_right = physical_path(path) == physical_path(source) or (
+                os.path.isdir(path) and not is_link and same_file(path, source)
+            )
+        if is_right and os.path.lexists(path):
+            return {path: Facts("", source, source)}
+        if self.is_copy(path):
+            return self.copy_table(path, source)
+        if (path, True) in self.record.history and not is_link and is_same_content(source, path):
+            return {path: Facts("other", "other", UNKNOWN)}  # a copied directory, now to be a link
+        return {path: self.facts(path, UNKNOWN)}
 
-    def read_copy_states(self) -> dict[str, str]:
-        """The states of the real files that are, or are to be, copies."""
-        last = {each.path: each for each in Record(self.path).entries if each.kind in MADE_KINDS}
-        made = {path: each.detail.split() for path, each in last.items() if each.kind == "copy"}
-        paths = [path for path in self.links if path in self.copies or path in made]
-        paths = [path for path in paths if os.path.exists(path) and not os.path.islink(path)]
-        now = fingerprints([*paths, *(self.links[path] for path in paths)])
-        states = {}
-        for path in paths:
-            if path in self.copies and now[path] and now[path] == now[self.links[path]]:
-                states[path] = "ok"
-            elif path in made:
-                states[path] = "outdated" if now[path] in made[path] else "changed"
-        return states
+    def copy_table(self, path: str, source: str) -> dict[str, Facts]:
+        if not os.path.isdir(source):
+            return {path: self.facts(path, describe(source, follows=True) or UNKNOWN)}
+        table = dict(self.copied_files(path, source))
+        for name in self.placed_below().get(path, ()):
+            if name not in table and describe(name) not in ("", "other"):  # it has left the source
+                table[name] = self.facts(name, "")
+        return table
 
-    def results_at(self, path: str) -> list[Result]:
-        """The templates' results that a link leads to."""
-        source = physical_path(self.links[path]) if self.results else ""
-        return [result for place, result in self.results.items() if is_within(place, source)]
+    def copied_files(self, directory: str, source: str) -> Iterator[tuple[str, Facts]]:
+        """A copied directory is only the parent of its files."""
+        if os.path.islink(directory) or not os.path.isdir(directory) or not os.access(source, os.R_OK):
+            yield directory, self.facts(directory, UNKNOWN)
+            return
+        yield directory, Facts("", "other", "other")
+        for name in sorted(os.listdir(source)):
+            path, inner = f"{directory}/{name}", f"{source}/{name}"
+            if TEMPORARY_OR_BACKUP.match(name):
+                continue
+            if os.path.isdir(inner) and not os.path.islink(inner):
+                yield from self.copied_files(path, inner)
+            elif os.path.lexists(inner) and (os.path.isfile(inner) or os.path.islink(inner)):
+                yield path, self.facts(path, describe(inner))
 
-    def is_promised(self, source: str) -> bool:
-        """Whether a source is written by a template or built by a rule."""
-        if physical_path(source) in self.results:
-            return True
-        try:
-            return any(map(partial(can_build, self.macros), (relative_to_checkout(source), source)))
-        except OnlyMakeKnows:
+    def placed_below(self) -> dict[str, list[str]]:
+        """For each link: the names inside it at which this file has put something."""
+        if self.below is None:
+            self.below = {}
+            for path, entry in self.record.placed.items():
+                if entry.kind != "removed" and entry.owner == self.owner:
+                    self.below.setdefault(self.link_over(os.path.dirname(path)) or "", []).append(path)
+        return self.below
+
+    def made_at(self, path: str) -> list[str]:
+        """The made files that a link leads to."""
+        if not (self.results or self.built or self.digests.names):
+            return []
+        place = physical_path(self.links[path])
+        made, is_recorded = self.built.get(place), relative_to_checkout(place) in self.digests.names
+        if made:
+            is_built = made.certainty is not Certainty.MAYBE or is_recorded or not os.path.exists(place)
+        else:  # a rule out of sight has built it
+            is_built = is_recorded and bool(self.program.model.opaque) and place not in self.results
+        return [place] if is_built else self.results_below.get(place, [])
+
+    def made_facts(self, place: str) -> Facts:
+        if place in self.results:
+            return result_facts(self.results[place], self.digests)
+        facts = self.digests.facts(place, UNKNOWN)
+        if facts.there == "other" or (facts.there != facts.made and facts.there and is_committed(place)):
+            facts = facts._replace(made=facts.there)
+        is_current = facts.there and facts.made == facts.there and not self.is_behind(place, [])
+        return facts._replace(wanted=facts.there) if is_current else facts
+
+    def is_behind(self, place: str, chain: list[str]) -> bool:
+        """Whether make would build the file again, by the times of its prerequisites. No recipe runs."""
+        if place in self.results:
+            return self.made_facts(place).state is not State.OK
+        if place not in self.built or place in chain:
             return False
+        if not os.path.exists(place):
+            return self.built[place].certainty is not Certainty.MAYBE or not chain
+        for other in map(physical_path, self.built[place].prerequisites):
+            is_newer = os.path.exists(other) and os.stat(other).st_mtime_ns > os.stat(place).st_mtime_ns
+            if is_newer or self.is_behind(other, [*chain, place]):
+                return True
+        return False
+
+    def made_state(self, path: str) -> State:
+        """Of the made files that a link leads to: ok, outdated or changed."""
+        states = {self.made_facts(place).state for place in self.made_at(path)}
+        if State.CHANGED in states:
+            return State.CHANGED
+        return State.OUTDATED if states - {State.OK} else State.OK
+
+    def state(self, path: str) -> State:
+        """What the table comes to for one link."""
+        if path in self.faults:
+            return State.BLOCKED
+        if not self.has_source(self.links[path]):
+            return State.NO_SOURCE
+        table = self.table(path)
+        states = {facts.state for facts in table.values()}
+        if table[path].state in (State.MISSING, State.BLOCKED):
+            return table[path].state
+        states.add(self.made_state(path))
+        state = next(each for each in State if each in states)
+        return State.OUTDATED if state in (State.STALE, State.MISSING) else state
+
+    # Who owns what
 
     def owners(self, record: Record) -> set[str]:
         """This file's names in the record: its own, and those from before a move."""
-        own = os.path.join(self.checkout, self.plinkfile or "-")
         others: dict[str, list[Entry]] = {}
+        rivals = set()  # those that were at work after this one had begun
         for entry in record.entries:
-            if entry.kind in (*MADE_KINDS, "found", "cleared") and entry.owner != own:
+            if entry.kind in ("link", "copy", "found", "cleared"):
                 others.setdefault(entry.owner, []).append(entry)
-        return {own, *(name for name in others if self.has_moved_from(name, others[name]))}
+                if self.owner in others:
+                    rivals.add(entry.owner)
+        names = (name for name in others if name != self.owner)
+        return {
+            self.owner,
+            *(name for name in names if self.has_moved_from(name, others[name], name in rivals)),
+        }
 
-    def has_moved_from(self, owner: str, entries: list[Entry]) -> bool:
+    def has_moved_from(self, owner: str, entries: list[Entry], is_rival: bool) -> bool:
         """Whether a Plink file that is gone was this one, to judge by its links."""
         if os.path.exists(owner):
             return same_file(owner, self.plinkfile)  # by another spelling
         tail = "/" + self.plinkfile
         old = owner[: -len(tail)] if owner.endswith(tail) else os.path.dirname(owner)
-        names = os.path.basename(self.plinkfile), "-"
-        if old != self.checkout and os.path.basename(owner) not in names:
+        if old == self.checkout:
+            return True
+        if is_rival or os.path.basename(owner) not in (os.path.basename(self.plinkfile), "-"):
             return False
-        if not any(entry.kind == "link" for entry in entries):
-            return any(entry.path in self.links for entry in entries)
-        entries = [entry for entry in entries if entry.kind == "link"]
+        links = [entry for entry in entries if entry.kind == "link"]
         moved = [
-            (entry.path, self.checkout + link_target(entry.path, entry.detail)[len(old) :])
-            for entry in entries
+            (each.path, self.checkout + link_target(each.path, each.detail)[len(old) :]) for each in links
         ]
+        if not moved:
+            return any(self.link_over(entry.path) for entry in entries)
         shares_a_link = any(os.path.normpath(self.links.get(path, "")) == source for path, source in moved)
         return shares_a_link or all(os.path.lexists(source) for _, source in moved)
 
@@ -8135,43 +9571,60 @@ class Home:
 # ---- linking -------------------------------------------------------------------------
 
 
-def run_linker(home: Home, links: dict[str, str], disk: Disk | None, promised: Iterable[str] = ()) -> int:
-    """Run the Makefile's sh program. With a disk, it says what it would do on that."""
+def results_needed(home: Home, paths: Iterable[str]) -> set[str]:
+    """The results that the links lead to, or that their built sources are made from."""
+    places = [place for path in paths for place in home.made_at(path)]
+    for place in places:  # which grows as it is read
+        if place in home.built:
+            places += set(map(physical_path, home.built[place].prerequisites)).difference(places)
+    return home.results.keys() & places
+
+
+def run_linker(
+    home: Home, links: dict[str, str], disk: Disk | None, settings: Mapping[str, Iterable[str]] = {}
+) -> int:
+    """Run the Makefile's sh program. With a disk, it says what it would do on that.
+
+    The settings are lists for the linker, such as `promised`.
+    """
     for path in links.keys() & home.faults.keys():
         tell(f"plink: cannot link {path}: {home.faults[path]}")
+    program, table = home.program, LinkTable(home.program, home.values.made)
     paths = [path for path in links if path not in home.faults]
     paths.sort(key=lambda path: batch_order(path, not is_within(links[path], home.checkout)))
-    rows = [
-        table_row("not_filled", result.path, failure_text(result.error))
-        for result in home.results.values()
-        if result.error and (not home.selection or any(result in home.results_at(path) for path in links))
-    ]
+    rows = []
     for path in paths:
+        line = home.lines.get(path) or Link("line", path, escape_dollars(links[path]), NOWHERE, None)
         place = disk.now(path) if disk else path
-        rows.append(table_row(link_function(path), place, links[path], "" if place == path else path))
-    listed = table_word("\n".join(["", *promised, ""]))
-    run = f"dry={1 if disk else ''} promised={listed}; make_links"
-    macros = {name: home.values[f"$({name})"] for name in ("PLINK_PRIVATE", "PLINK_COPY")}
-    program = linker_program(home.path, home.plinkfile, rows, run, macros)
+        row = table.call(line, table_word(place), table_word(home.value(line.source)))
+        rows.append(row if place == path else table_row(row, path))
+    rows.sort(key=lambda row: not is_for_make(row))
+    is_whole = not home.selection and "taken" not in settings
+    needed = home.results.keys() if is_whole else results_needed(home, links.keys() & home.links.keys())
+    failures = table.first_rows(home.results[place] for place in needed)
+    lists = (
+        f"{name}={table_word(''.join(chr(10) + each for each in items))}" for name, items in settings.items()
+    )
+    lines = [*table.functions(failures + rows), *lists, f"dry={'1' if disk else ''}"]
+    if not is_whole:
+        lines.append("stamp_table() { :; }")
+    values = {variable: home.values.macros[reference] for reference, variable in table.variables.items()}
+    runs_make = not disk and any(map(is_for_make, rows))
+    lines.append("plink_file=$PLINK_SELF; link_all" if runs_make else "link_all")
+    script = linker_program(lines, home.plinkfile, {**values, "m_HOME": home.path})
     write_text(sys.stdout, "")
-    done = run_program(["/bin/sh"], input=program)
-    return int(bool(done.returncode or len(paths) < len(links)))
+    status = (
+        run_with_makefile(program, script) if runs_make else run_program(["/bin/sh"], input=script).returncode
+    )
+    return int(bool(status or len(paths) < len(links)))
 
 
-def link_home(macros: Macros, program: Program, home: Home, disk: Disk | None) -> int:
-    """--link. make comes in only for the file's own rules."""
-    links = home.selected_links()
-    if disk:
-        absent = (source for source in links.values() if not os.path.exists(source))
-        return run_linker(home, links, disk, filter(home.is_promised, absent))
-    if program.rules.rules_for("symlink") and not home.selection:
-        make_goals(macros, program, ["symlink"])
-        return 0
-    targets = LinkTargets(program)
-    is_sure = len(targets.maybe) < len(targets.needs)
-    if is_sure or (targets.needs and is_program(make_command()[0])):
-        make_goals(macros, program, ["plink-sources"])
-    return run_linker(home, links, None)
+def link_home(home: Home, disk: Disk | None, promised: Iterable[str]) -> int:
+    """--link. make runs it if the file has rules of its own for symlink."""
+    if disk or home.selection or not home.program.rules.rules_for("symlink"):
+        return run_linker(home, home.selected_links(), disk, {"promised": promised if disk else ()})
+    status = run_with_makefile(home.program, make_line(["symlink"]))
+    return int(bool(status))
 
 
 # ---- searching the home --------------------------------------------------------------
@@ -8240,9 +9693,8 @@ def links_to_clear(home: Home) -> list[str]:
     if is_inside(home.real, home.checkout):  # where every link in the home leads there
         return []
     dead = (path for path in Search(home).links if not os.path.exists(path))
-    unmet = (
-        path for path in home.links if path not in home.faults and home.state(path) not in ("ok", "no-source")
-    )
+    unmet = (path for path in home.links if path not in home.faults and home.has_source(home.links[path]))
+    unmet = (path for path in unmet if home.table(path)[path].state is not State.OK)
     above = {each for path in unmet for each in parents(path) if os.path.islink(each)}
     folded = (path for path in above if is_inside(os.path.realpath(path), home.checkout))
     paths = (path for path in {*dead, *folded} if path not in home.links and home.may_change(path))
@@ -8252,27 +9704,25 @@ def links_to_clear(home: Home) -> list[str]:
 # ---- undo ----------------------------------------------------------------------------
 
 
-def remove_link(path: str) -> None:
-    """The disk is checked once more, here and in restore."""
-    if not os.path.islink(path):
-        raise OSError(0, "something else is there now")
-    os.unlink(path)
-
-
 def restore(backup: str, path: str) -> None:
     if os.path.lexists(path):
         raise OSError(0, "something else is there now")
     os.rename(backup, path)
 
 
-def remove_copy(path: str, expected: str) -> None:
-    """It is renamed first, so that a kill leaves no half that would look edited."""
-    if fingerprints([path])[path] != expected:
-        raise OSError(0, "it has changed")
-    aside = hidden_name(path) + ".plink-tmp-old"
-    discard(aside)
-    os.rename(path, aside)
-    discard(aside)
+def remove_file(path: str, expected: str, backup: str = "") -> None:
+    """Remove a link or a file, or rename it to a backup. The disk is checked once more."""
+    if describe(path) != expected:
+        raise OSError(0, "something else is there now")
+    if backup:
+        restore(path, backup)
+    else:
+        os.unlink(path)
+
+
+def remove_made_file(path: str, expected: str) -> None:
+    remove_file(path, expected)
+    withdraw_exclusions([path])
 
 
 def discard(path: str) -> None:
@@ -8317,49 +9767,47 @@ class Undo:
         self.returned: set[Entry] = set()  # the cleared links that have served
         self.emptied: set[str] = set()  # the directories that lose something
         self.declared = set(filter(None, map(identity, home.links)))
-        self.made = {(each.path, each.detail) for each in record.entries if each.kind == "link"}
-        history = self.history()
         self.recorded = {
-            path for (path, is_directory), entries in history.items() if entries and not is_directory
+            path for (path, is_directory), entries in record.history.items() if entries and not is_directory
         }
-        # For each path, where in the record its last entry is, and its last copy.
-        numbered = [(n, each) for n, each in enumerate(record.entries) if each.kind != "dir"]
-        self.latest = {each.path: n for n, each in numbered}
-        self.copied = {each.path: n for n, each in numbered if each.kind == "copy"}
-        self.fingerprints = fingerprints(filter(self.is_due, self.copied))
-        self.plan_all(history, to_clear)
+        self.removed: set[str] = set()  # the directories that go; a backup may then take their names
+        self.contents: set[str] | None = None  # see is_elsewhere
+        self.plan_all(to_clear)
 
-    def plan_all(self, history: dict[tuple[str, bool], list[Entry]], to_clear: Sequence[str]) -> None:
+    def plan_all(self, to_clear: Sequence[str]) -> None:
         """Links and directories go latest first; then the directories that this has emptied."""
+        history = self.record.history
         if not self.only_stale:
             self.plan_unrecorded()
         for (path, is_directory), entries in reversed(list(history.items())):
             if is_directory:
-                self.plan_directory(path)
+                self.plan_directory(entries[-1])
             elif self.is_due(path):
                 self.plan_link(path, entries)
-        directories = (path for path, is_directory in history if is_directory)
-        for path in sorted(directories, reverse=True):
-            self.plan_directory(path)
+        for key in sorted((key for key in history if key[1]), reverse=True):
+            self.plan_directory(history[key][-1])
         self.plan_clearing(to_clear)
-        if not self.only_stale:
+        if self.only_stale:
+            self.plan_made_files()
+        else:
             self.plan_return_of_cleared()
+        self.list_directories()
 
-    def history(self) -> dict[tuple[str, bool], list[Entry]]:
-        """The entries for each link and each directory, in order of the last change."""
-        history: dict[tuple[str, bool], list[Entry]] = {}
-        for entry in self.record.entries:
-            key = (entry.path, entry.kind == "dir")
-            if entry.kind in (*MADE_KINDS, *BACKUP_KINDS, "dir"):
-                history[key] = history.pop(key, [])  # which moves it to the end
-                history[key].append(entry)
-            elif entry.kind == "refused" and history.get(key):  # it was noted, but never made
-                entries = history[key]
-                if entries[-1].kind in MADE_KINDS:
-                    entries.pop()
-                if entries and entries[-1].kind in BACKUP_KINDS and not os.path.lexists(entries[-1].backup):
-                    entries.pop()
-        return history
+    def list_directories(self) -> None:
+        """Those that Plink made and needs no longer, but that stay for what others have put there."""
+        history = self.record.history
+        needed = {
+            each for path in self.home.links if not self.is_due(path) for each in (path, *parents(path))
+        }
+        for path in sorted(self.emptied - needed - self.recorded):
+            place = self.disk.now(path)
+            if (path, True) in history and os.access(place + "/", os.R_OK) and self.is_due(path):
+                inner = (f"{path}/{name}" for name in os.listdir(place))
+                if any(
+                    (each, True) not in history and each not in self.recorded and self.disk.has(each)
+                    for each in inner
+                ):
+                    self.leave(path, "it holds files that Plink did not put there")
 
     def is_due(self, path: str) -> bool:
         """Whether this command is to undo the path."""
@@ -8367,7 +9815,7 @@ class Undo:
 
     def is_declared(self, path: str) -> bool:
         """Whether the file has a line for the path, however that is spelt."""
-        if path in self.home.links or identity(path) in self.declared:
+        if self.source_of(path) or identity(path) in self.declared:
             return True
         text = link_text(path) if self.home.unplaced else None
         if not text:
@@ -8375,67 +9823,114 @@ class Undo:
         target = physical_path(link_target(path, text))
         return (os.path.basename(path), target) in self.home.unplaced
 
-    def makers(self, place: str, entries: list[Entry]) -> list[Entry]:
-        """The entries that tell of just what is at the place."""
-        text = link_text(place)
-        if text is not None:
-            return [each for each in entries if each.kind == "link" and each.detail == text]
-        last = [each for each in entries if each.kind in MADE_KINDS][-1:]
-        if not last or last[0].kind != "copy" or not os.path.exists(place):
-            return []
-        if place not in self.fingerprints:
-            self.fingerprints.update(fingerprints([place]))
-        return last if self.fingerprints[place] in last[0].detail.split() else []
+    def source_of(self, path: str) -> str | None:
+        """The source of a link or a copy, or of a file in a copied directory."""
+        home, top = self.home, self.home.link_over(path)
+        if not top or top == path:
+            return top and home.links[top]
+        source = home.links[top] + path[len(top) :]
+        is_wanted = os.path.lexists(source) or not home.has_source(home.links[top])
+        return source if home.is_copy(top) and is_wanted else None
 
     def plan_link(self, path: str, entries: list[Entry]) -> None:
         """Take back one link or copy, given its entries, unless it is another's or has changed."""
         if not entries:  # every attempt was refused
             self.settled.add(path)
             return
+        if self.is_below_a_link(path):
+            return
         place = self.disk.now(path)
-        made = self.makers(place, entries)
-        if (made or entries)[-1].owner not in self.owners or self.is_below_a_link(path):
+        maker = self.record.maker(path, describe(place))
+        if not self.is_ours(maker or entries[-1]):
             return
         self.settled.add(path)
         if not self.home.may_change(place):
             return
         self.plan += plan_leftovers(self.disk, path)
-        backups = [entry.backup for entry in entries if entry.kind in BACKUP_KINDS]
-        first = backups[0] if entries[0].kind in BACKUP_KINDS else ""
         may_be_unnoted = self.record.is_torn or entries[-1].kind in BACKUP_KINDS
-        is_ours = made or (may_be_unnoted and self.reaches_source(path))
-        if is_ours or not os.path.lexists(place):
-            self.take_back(path, first)
-        else:
+        if maker or not os.path.lexists(place) or (may_be_unnoted and self.reaches_source(path)):
+            self.take_back(path, entries[0].backup if entries[0].kind in BACKUP_KINDS else "")
+        elif entries[-1].kind != "removed" or os.path.isdir(place):
             self.leave(path, "it has changed since it was linked")
-        for backup in filter(self.disk.has, dict.fromkeys(backups)):
+        for backup in filter(
+            self.disk.has, dict.fromkeys(e.backup for e in entries if e.kind in BACKUP_KINDS)
+        ):
             self.leave(backup, f"it was once at {path}")
 
-    def is_below_a_link(self, path: str) -> bool:
-        """Whether the path lies in the backup of a directory that is now a link or a copy."""
-        for above in self.recorded.intersection(parents(path)):
-            if (above, link_text(self.disk.now(above))) in self.made:
-                return True
-            if above not in self.settled and self.copied.get(above, -1) > self.latest[path]:
-                return True
+    def is_ours(self, entry: Entry) -> bool:
+        """A name belongs to the Plink file that last linked it. Another's is listed if it seems ours."""
+        is_declared = self.source_of(entry.path)
+        # Whether the checkout has moved is a guess, which must cost no file.
+        is_guess = entry.kind == "copy" and not is_declared and not is_within(entry.owner, self.home.checkout)
+        if entry.owner == self.home.owner or (entry.owner in self.owners and not is_guess):
+            return True
+        is_near = is_declared or is_within(entry.owner, self.home.checkout) or not os.path.exists(entry.owner)
+        if is_near and not self.only_stale and self.disk.has(entry.path):
+            self.leave(entry.path, f"it belongs to {entry.owner}")
         return False
+
+    def is_below_a_link(self, path: str) -> bool:
+        """Whether the path lies in the backup of a directory that is now a link."""
+        above = self.recorded.intersection(parents(path))
+        return any((each, link_text(self.disk.now(each))) in self.record.links for each in above)
+
+    def is_elsewhere(self, path: str, there: str) -> bool:
+        """Whether what is there can be made again, or the checkout or git has its content."""
+        source = self.source_of(path)
+        if there.startswith("->") or (source and os.path.exists(source) and not same_file(source, path)):
+            return True
+        if self.contents is None:
+            others = (each for each in files_below(self.home.checkout) if each not in self.recorded)
+            self.contents = {*(describe(each).partition(":")[2] for each in others), *committed_versions()}
+        return there.partition(":")[2] in self.contents or (
+            is_program("git") and blob_of(self.disk.now(path)) in self.contents
+        )
 
     def leave(self, path: str, reason: str) -> None:
         self.plan.append(Step("leave", path, None, f"left {path}: {reason}"))
 
     def take_back(self, path: str, backup: str) -> None:
         """Remove what is at the path, and put the backup there if there is one."""
+        there = describe(self.disk.now(path))
         if self.disk.has(path):
-            action, place = partial(remove_link, path), self.disk.now(path)
-            if not os.path.islink(place):
-                action = partial(remove_copy, path, self.fingerprints[place])
-            self.plan.append(Step("unlink", path, action, f"removed {path}", "go on"))
+            kept = "" if self.is_elsewhere(path, there) else backup_name(path)
+            report = f"kept {path} as {kept}\nremoved {path}" if kept else f"removed {path}"
+            self.plan.append(Step("unlink", path, partial(remove_file, path, there, kept), report, "go on"))
+            if kept:
+                self.disk.move(path, kept)
             self.disk.remove(path)
         if backup and self.disk.has(backup):
             action, report = partial(restore, backup, path), f"restored {path} from {backup}"
             self.plan.append(Step("restore", path, action, report, "go on"))
             self.disk.move(backup, path)
         self.emptied.update(parents(path))
+
+    def plan_made_files(self) -> None:
+        """Remove the results and built sources that the file no longer makes, unless they were edited."""
+        home = self.home
+        entries = (
+            each for each in self.record.entries if each.kind in ("made", "file") and each.owner == home.owner
+        )
+        wanted = {*home.results, *home.built}
+        places = {each.path for each in entries if physical_path(each.path) not in wanted}
+        if not places or home.selection or home.program.model.opaque:  # whose rules are out of sight
+            return
+        sources = set(map(physical_path, home.links.values()))
+        unshared = ignored_by_git(places) if work_tree_of("./file") else places
+        for path in sorted(places):
+            place = physical_path(path)
+            self.settled.add(path)
+            if (
+                path not in unshared
+                or sources.intersection((place, *parents(place)))
+                or not self.disk.has(path)
+            ):
+                continue  # it has become a plain source
+            if home.digests.facts(place, "").state is State.STALE:
+                action = partial(remove_made_file, path, describe(path))
+                self.plan.append(Step("discard", path, action, f"removed {path}", "go on"))
+            else:
+                self.leave(path, "it was edited, and is no longer made")
 
     def reaches_source(self, path: str) -> bool:
         """Whether a declared link leads to its source, or did before a move."""
@@ -8455,7 +9950,7 @@ class Undo:
         known = [
             each
             for each in record.entries
-            if each.kind in (*MADE_KINDS, "found") and each.owner in self.owners
+            if each.kind in ("link", "copy", "found") and each.owner in self.owners
         ]
         is_intact = known and not record.is_torn
         noted = {each.path for each in known if each.kind == "found"}
@@ -8473,16 +9968,15 @@ class Undo:
 
     def plan_clearing(self, paths: Sequence[str]) -> None:
         """Remove links that Plink did not make, and note them for --unlink."""
-        owner = os.path.join(self.home.checkout, self.home.plinkfile or "-")
         for path in paths:
             text = link_text(path) if self.disk.now(path) == path else None
-            if not text or (path, text) in self.made or self.is_declared(path):
+            if not text or (path, text) in self.record.links or self.is_declared(path):
                 continue
             if "\t" in text or "\n" in text:  # the record could not bring it back
                 continue
-            self.new_entries.append(self.record.entry("cleared", path, text, owner))
+            self.new_entries.append(self.record.entry("cleared", path, text, self.home.owner))
             report = f"removed {path}, a link to {text} that --unlink brings back"
-            self.plan.append(Step("clear", path, partial(remove_link, path), report, "go on"))
+            self.plan.append(Step("clear", path, partial(remove_file, path, "->" + text), report, "go on"))
             self.disk.remove(path)
 
     def plan_return_of_cleared(self) -> None:
@@ -8503,9 +9997,15 @@ class Undo:
                 self.leave(path, f"it was once a link to {text}")
             self.returned.add(entry)
 
-    def plan_directory(self, path: str) -> None:
-        if path in self.emptied:
-            self.plan += plan_rmdir(self.home, self.disk, path)
+    def plan_directory(self, entry: Entry) -> None:
+        """An empty one goes if this run has emptied it, or if the file no longer needs it."""
+        path = entry.path
+        is_due = entry.owner in self.owners and self.is_due(path)
+        is_needed = self.only_stale and self.source_of(path)
+        if (is_due or path in self.emptied) and not is_needed and path not in self.removed:
+            for step in plan_rmdir(self.home, self.disk, path):
+                self.plan.append(step)
+                self.removed.add(path)
 
     def remaining(self, failed: set[str]) -> list[Entry]:
         """The entries that the record still needs after the plan."""
@@ -8513,9 +10013,11 @@ class Undo:
 
         def is_needed(entry: Entry) -> bool:
             if entry.kind == "dir":
-                return not self.disk.is_removed(entry.path) or entry.path in held
-            if entry.kind == "file":
-                return self.only_stale or bool(self.home.selection) or entry.owner not in self.owners
+                return entry.path not in self.removed or entry.path in held
+            if entry.kind in ("made", "file", "secrets", "host") and not (
+                self.only_stale or self.home.selection
+            ):
+                return entry.owner not in self.owners
             if entry.kind == "cleared":
                 return entry not in self.returned or entry.path in failed
             return entry.path not in self.settled or entry.path in failed
@@ -8555,7 +10057,7 @@ def undo_links(home: Home, plan: Callable[[Record], Undo], dry_run: bool) -> tup
     links = () if os.path.exists(record.path) else home.links
     with Lock(home.path, home.plinkfile, links) as record:  # which another run may have changed
         undo = plan(record)
-        record.append(undo.new_entries)
+        record.append(undo.new_entries)  # on a full disk, this stops the run before it begins
         failed = carry_out(undo.plan)
         remaining = undo.remaining(failed)
         if not undo.only_stale:
@@ -8593,35 +10095,31 @@ def prune(home: Home, dry_run: bool) -> tuple[int, Disk]:
 # ---- status --------------------------------------------------------------------------
 
 STATE_COLOURS = {
-    "ok": 32,
-    "missing": 33,
-    "outdated": 33,
-    "changed": 31,
-    "blocked": 31,
-    "no-source": 31,
-    "stale": 35,
+    State.OK: 32,
+    State.MISSING: 33,
+    State.OUTDATED: 33,
+    State.CHANGED: 31,
+    State.BLOCKED: 31,
+    State.NO_SOURCE: 31,
+    State.STALE: 35,
 }
 
 
 class StatusRow(NamedTuple):
-    state: str
+    state: State
     link: str
     source: str
 
 
 def status_rows(home: Home) -> Iterator[StatusRow]:
     """A row for each link of the file, and for each that it no longer has."""
-    record = Record(home.path)
     for path, source in home.selected_links().items():
-        state = home.state(path)
-        if state == "ok":
-            states = [result_state(result, record) for result in home.results_at(path)]
-            state = next((each for each in ("changed", "outdated") if each in states), state)
-        yield StatusRow(state, path, source)
-    for step in Undo(home, record, only_stale=True).plan:
-        if step.verb == "unlink":
+        yield StatusRow(home.state(path), path, source)
+    for step in Undo(home, home.record, only_stale=True).plan:
+        top = home.link_over(step.path)
+        if step.verb == "unlink" and not (top and home.is_copy(top)):
             text = link_text(step.path)  # a copy has none
-            yield StatusRow("stale", step.path, link_target(step.path, text) if text else step.path)
+            yield StatusRow(State.STALE, step.path, link_target(step.path, text) if text else step.path)
 
 
 def show_status(home: Home, as_json: bool, command: str) -> int:
@@ -8632,29 +10130,33 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
         import json
 
         items = (
-            {"link": row.link, "source": os.path.normpath(row.source), "state": row.state} for row in rows
+            {"link": row.link, "source": os.path.normpath(row.source), "state": row.state.value}
+            for row in rows
         )
         say("[" + ",\n ".join(map(json.dumps, items)) + "]")
     else:
-        unmet = (row.link for row in rows if row.state != "ok")
+        unmet = (row.link for row in rows if row.state is not State.OK)
         is_folded = any(not home.may_change(path) and path != home.path for path in unmet)
         say("\n".join([*status_lines(home, rows), status_summary(states, command, is_folded)]))
-    return int(any(state != "ok" for state in states))
+    return int(any(state is not State.OK for state in states))
 
 
 def is_terminal() -> bool:
     return bool(sys.stdout and sys.stdout.isatty())
 
 
-def status_lines(home: Home, rows: list[StatusRow]) -> Iterator[str]:
+def coloured(text: str, colour: int | None) -> str:
     is_plain = os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb"
-    has_colour = is_terminal() and not is_plain
+    return f"\033[{colour}m{text}\033[0m" if colour and not is_plain and is_terminal() else text
+
+
+def status_lines(home: Home, rows: list[StatusRow]) -> Iterator[str]:
     names = [home.short(row.link) for row in rows]
     width = min(max(map(display_width, names), default=0), 48)
     for (state, path, source), name in zip(rows, names):
-        label = f"\033[{STATE_COLOURS[state]}m{state:9}\033[0m" if has_colour else f"{state:9}"
+        label = coloured(f"{state.value:9}", STATE_COLOURS[state])
         padding = " " * (width - display_width(name))
-        if state == "stale" and source == path:  # the record does not say what was copied
+        if state is State.STALE and source == path:  # the record does not say what was copied
             yield f"{label}  {name}{padding} (a copy)"
             continue
         if is_within(source, home.checkout):
@@ -8672,16 +10174,16 @@ def display_width(text: str) -> int:
     return sum(2 if east_asian_width(c) in "WF" else 1 for c in text if not combining(c))
 
 
-def status_summary(states: list[str], command: str, is_folded: bool) -> str:
+def status_summary(states: list[State], command: str, is_folded: bool) -> str:
     """The counts, and what to do."""
-    counts = ", ".join(f"{states.count(each)} {each}" for each in STATE_COLOURS if each in states)
+    counts = ", ".join(f"{states.count(each)} {each.value}" for each in STATE_COLOURS if each in states)
     options = []
-    if "stale" in states or is_folded:
+    if State.STALE in states or is_folded:
         options.append("--prune")
-    if {"missing", "blocked", "outdated", "changed"}.intersection(states):
+    if set(states) - {State.OK, State.STALE, State.NO_SOURCE}:
         options.append("--link")
     advice = []
-    if "no-source" in states:
+    if State.NO_SOURCE in states:
         advice.append("add the missing sources or remove their lines")
     if options:
         advice.append(" ".join(["run", command, *options]))
@@ -8690,36 +10192,57 @@ def status_summary(states: list[str], command: str, is_folded: bool) -> str:
 
 # ---- diff ----------------------------------------------------------------------------
 
+DIFF_COLOURS = {"+": 32, "-": 31, "@": 36}
+
+
+class Difference(NamedTuple):
+    """Two files that should be the same."""
+
+    source: str
+    path: str
+    is_private: bool
+    is_copy: bool = False  # so that modes count
+
 
 def show_diff(home: Home) -> int:
-    """--diff: the files that block links, and the results that are not current."""
-    secrets = {path for path, result in home.results.items() if may_be_secret(result)}
+    """--diff: each name and made file that the table does not call ok, but for missing links."""
     lines: list[str] = []
-    links = home.selected_links()
-    for path, source in links.items():
-        if path not in home.faults and home.state(path) in ("blocked", "changed", "outdated"):
-            if home.is_private(path) and home.is_promised(source):  # such as what age decrypts
-                secrets.add(physical_path(source))
-            lines += differences(source, path, secrets, path in home.copies)
-    record = Record(home.path)
-    for path, result in home.results.items():
-        if home.selection and not any(result in home.results_at(each) for each in links):
+    differences: list[Difference] = []
+    made = {} if home.selection else dict.fromkeys(home.results, False)  # is each private by its link?
+    for path, source in home.selected_links().items():
+        if path in home.faults or not home.has_source(source):
             continue
-        state = result_state(result, record) if os.path.exists(path) else "ok"
-        if state != "ok" and path in secrets:
-            lines.append(f"{path} is {state}; it is private, and is not shown\n")
-        elif state != "ok":
-            filled = (path + " (from its template)", result.content or b"")
-            there = (path, content_of(path) or b"")
-            lines += unified_diff(filled, there) if state == "changed" else unified_diff(there, filled)
-    write_text(sys.stdout, "".join(lines))
+        made.update((place, home.is_private(path)) for place in home.made_at(path))
+        for name, facts in home.table(path).items():
+            if facts.state is not State.OK and (facts.there or name != path):
+                differences += differences_below(home, source + name[len(path) :], name, home.is_copy(path))
+    secrets = credentials_among([*made, *(path for each in differences for path in each[:2])])
+    secrets.update(place for place in made if made[place] or is_closed(place))
+    secrets.update(place for place, each in home.results.items() if each.is_private or each.content is None)
+    for each in differences:
+        result = home.results.get(physical_path(each.source))
+        is_private = each.is_private or bool(secrets & {each.source, physical_path(each.source), each.path})
+        lines += difference_lines(each._replace(is_private=is_private), result and result.content)
+    for place in filter(os.path.exists, made):
+        lines += made_file_lines(home, place, place in secrets)
+    write_text(sys.stdout, "".join(coloured(line[:-1], DIFF_COLOURS.get(line[0])) + "\n" for line in lines))
     return int(bool(lines))
 
 
-def may_be_secret(result: Result) -> bool:
-    """By what went into the result, or by its mode."""
-    is_closed = os.path.exists(result.path) and not file_mode(result.path) & 0o044
-    return result.is_private or result.content is None or is_closed
+def made_file_lines(home: Home, place: str, is_private: bool) -> Iterable[str]:
+    state = home.made_facts(place).state
+    if state is State.OK:
+        return []
+    start = f"{place} is {'changed' if state is State.CHANGED else 'outdated'}"
+    if is_private:
+        return [f"{start}; it is private, and is not shown\n"]
+    if place not in home.results:
+        return [f"{start}; its rule will build it again\n"]
+    filled = (place + " (from its template)", home.results[place].content or b"")
+    there = (place, content_of(place) or b"")
+    return list(unified_diff(filled, there) if state is State.CHANGED else unified_diff(there, filled)) or [
+        start + "\n"
+    ]
 
 
 def unified_diff(old: tuple[str, bytes], new: tuple[str, bytes]) -> Iterator[str]:
@@ -8734,33 +10257,37 @@ def unified_diff(old: tuple[str, bytes], new: tuple[str, bytes]) -> Iterator[str
         yield line if line.endswith("\n") else line + "\n\\ No newline at end of file\n"
 
 
-def differences(
-    source: str, path: str, secrets: set[str], shows_modes: bool = False, depth: int = 0
-) -> Iterator[str]:
-    """Lines that say how two files or directories differ, but not what a secret is."""
+def differences_below(
+    home: Home, source: str, path: str, is_copy: bool, depth: int = 0
+) -> Iterator[Difference]:
+    """The pairs of files to compare. What only its owner can read, in place of an open source, is private."""
     if same_file(source, path):
         return
-    if os.path.isdir(source) and os.path.isdir(path) and depth < MAX_DEPTH:
-        for name in sorted({*os.listdir(source), *os.listdir(path)}):
-            one, other = f"{source}/{name}", f"{path}/{name}"
-            if link_text(one) is None or link_text(one) != link_text(other):
-                yield from differences(one, other, secrets, shows_modes, depth + 1)
+    if not (os.path.isdir(source) and os.path.isdir(path) and depth < MAX_DEPTH):
+        is_private = home.is_private(path) or (is_closed(path) and not is_closed(source))
+        yield Difference(source, path, is_private, is_copy)
         return
+    for name in sorted({*os.listdir(source), *os.listdir(path)}):
+        one, other = f"{source}/{name}", f"{path}/{name}"
+        if link_text(one) is None or link_text(one) != link_text(other):
+            yield from differences_below(home, one, other, is_copy, depth + 1)
+
+
+def difference_lines(difference: Difference, filled: bytes | None) -> Iterator[str]:
+    """How two files differ, but not what a secret is. A result that is not yet written is as it is filled."""
+    source, path, is_private, is_copy = difference
     old, new = (content_of(each) if os.path.lexists(each) else b"" for each in (source, path))
+    old = old if os.path.lexists(source) else filled or b""
     if old is None or new is None:
         yield f"{source} and {path} are not the same kind of file\n"
-    elif old == new and shows_modes and old and file_mode(source) != file_mode(path):
-        yield f"{source} has mode {file_mode(source):o}, and {path} has {file_mode(path):o}\n"
     elif not old + new and os.path.lexists(source) != os.path.lexists(path):
         yield f"only one of {source} and {path} is there, and it is empty\n"
-    elif old != new and physical_path(source) in secrets:
+    elif old == new and is_copy and os.path.exists(source) and file_mode(source) != file_mode(path):
+        yield f"{source} has mode {file_mode(source):o}, and {path} has {file_mode(path):o}\n"
+    elif old != new and is_private:
         yield f"{source} and {path} differ; private files are not shown\n"
     else:
         yield from unified_diff((source, old), (path, new))
-
-
-def is_same_content(one: str, other: str) -> bool:
-    return not any(differences(one, other, set(), shows_modes=True))
 
 
 # ---- adding lines --------------------------------------------------------------------
@@ -8807,17 +10334,31 @@ def plan_lines(plinkfile: str, lines: list[str]) -> Iterator[Step]:
 
 # ---- adopt ---------------------------------------------------------------------------
 
-
-PRIVATE_KEY = rb"-----BEGIN [A-Z0-9 ]*PRIVATE KEY|AGE-SECRET-KEY-1|PuTTY-User-Key-File"
 NOT_IN_A_GLOB = Regex(r"[\s#$\\'\"[]")  # what make or sh would not read as text there
+# Many programs keep files in these, so one link must not take the whole.
+SHARED_DIRECTORY = Regex(
+    r"~/(?:\.ssh|\.gnupg|\.config|\.cache|\.local(?:/(?:bin|lib|state|share(?:/(?:applications|fonts|icons))?))?"
+    r"|Library(?:/(?:Application Support|Preferences|LaunchAgents|Fonts|Caches|Containers))?)$"
+)
+# What belongs to one machine in them, besides credentials.
+THIS_MACHINES = Regex(
+    r"~/(?:\.ssh/(?:.*/)?(?:authorized_keys|known_hosts|id_|[^/]*\.pub$)"
+    r"|\.gnupg/(?![^/]*\.conf$)|\.local/state/plink$)"
+)
 
 
-def is_private_key(path: str) -> bool:
-    if not os.path.isfile(path) or not os.access(path, os.R_OK):
-        return False
-    with open(path, "rb") as file:
-        is_marked = re.search(PRIVATE_KEY, file.read(1 << 16))
-    return bool(is_marked or "/private-keys-v1.d/" in path or path.endswith("/secring.gpg"))
+def source_by_pattern(home: Home, path: str, pattern: Pattern) -> str:
+    """The path below the pattern's directory from which it would link the path, or nothing."""
+    head, tail = (home.value(plain_side(each)) for each in pattern.name_parts)
+    head = os.path.join(home.path, head)
+    star = path[len(head) : len(path) - len(tail)]
+    below = pattern.stem + star + pattern.tail
+    return below if path == head + star + tail and pattern.star_in(below) else ""
+
+
+def private_line(names: Iterable[str]) -> str:
+    """The line that makes these names below the home private."""
+    return "PLINK_PRIVATE += " + " ".join("/" + NOT_IN_A_GLOB.sub("?", name.lstrip("/")) for name in names)
 
 
 class Adoption:
@@ -8825,17 +10366,21 @@ class Adoption:
 
     def __init__(self, home: Home, paths: list[str]) -> None:
         self.home = home
+        self.taken: dict[str, str] = {}  # the source that each path is copied to
         self.links: dict[str, str] = {}  # the links to make afterwards
         self.lines: list[str] = []
-        self.already_linked: list[str] = []
+        self.notes: list[str] = []  # of what is not taken
+        self.conflicts: list[str] = []  # the copies that were changed on both sides
         self.tops: dict[str, str] = {}  # for a file taken by itself, the directory named
-        lines = reversed(home.macros.model.link_lines)
-        self.patterns = [
-            Pattern(home.macros, line) for line in lines if line.kind == "pattern" and not line.branch
-        ]
+        self.sources = set(home.links.values())
+        self.above_links = {each: path for path in home.links for each in parents(path)}
+        self.patterns = [each for each in reversed(home.program.patterns) if not each.line.branch]
+        named = set(paths)
         for path in paths:
-            if not set(parents(path)).intersection(paths):
+            if not named.intersection(parents(path)):
                 self.add(path)
+        self.files = dict(self.all_files())
+        self.credentials = credentials_among(self.files)
 
     def refusal(self, path: str, cause: str, hint: str = "") -> PlinkError:
         return PlinkError(f"cannot adopt {self.home.short(path)}: {cause}", hint=hint)
@@ -8847,19 +10392,75 @@ class Adoption:
             path = home.path + physical_path(path)[len(home.real) :]
         if not os.path.exists(path):
             raise self.refusal(path, "there is no such file")
-        above = (path, *parents(path))
-        declared = next((each for each in above if each in home.links), None)
-        if declared and home.state(declared) in ("ok", "outdated"):
-            self.already_linked.append(path)
-        elif any(is_within(each, physical_path(path)) for each in (home.checkout, home.real)):
+        declared = home.link_over(path)
+        if declared and declared not in home.faults and self.add_declared(path, declared):
+            return
+        outer = next((each for each in parents(path) if (each, link_text(each)) in home.record.links), None)
+        if any(is_within(each, physical_path(path)) for each in (home.checkout, home.real)):
             raise self.refusal(path, "it holds the home or the checkout")
-        elif not home.may_change(path) or not (declared or is_within(path, home.path)):
+        if not home.may_change(path) or not (declared or is_within(path, home.path)):
             raise self.refusal(path, "it is in the checkout, or not in the home")
-        elif declared and declared != path:
-            hint = f"adopt {home.short(declared)}, or settle it with --link"
+        if outer or (declared and declared != path):
+            hint = f"adopt {home.short(declared)}, or settle it with --link" if declared else ""
             raise self.refusal(path, "it is inside another link", hint)
-        elif not any(each in self.links for each in above):
+        if not any(each in self.links for each in (path, *parents(path))):
             self.add_unlinked(path)
+
+    def add_declared(self, path: str, top: str) -> bool:
+        """See to a path at or in a link of the file's, unless it is simply in that link's way."""
+        home, source = self.home, self.home.links[top]
+        is_copied = any(each.kind == "copy" for each in self.placed_at(top))
+        is_copy = (home.is_copy(top) or is_copied) and not os.path.islink(top) and home.has_source(source)
+        table = home.copy_table(top, source) if is_copy else home.table(top)
+        is_linked = table[top].state in (State.OK, State.OUTDATED) and not (is_copy and os.path.isdir(top))
+        for place in home.made_at(top):
+            name = top + place[len(physical_path(source)) :]
+            is_edited = home.made_facts(place).state is State.CHANGED
+            is_in_the_way = table.get(name, table[top]).state in (State.CHANGED, State.BLOCKED)
+            if is_within(name, path) and (is_edited or is_in_the_way):
+                raise self.refusal(
+                    name,
+                    f"its source is {'rendered' if place in home.results else 'built'}",
+                    self.what_to_edit(place),
+                )
+        if is_copy and not home.is_copy(top):
+            self.notes.append(
+                f"{home.short(top)} stays a copy for now; name it in PLINK_COPY, or linking makes it a link"
+            )
+        if is_linked or (is_copy and os.path.isdir(top) == os.path.isdir(source)):
+            count = len(self.taken) + len(self.conflicts)
+            for name in files_below(path) if is_copy and home.may_change(top) else ():
+                self.add_copy(name, source + name[len(top) :], table.get(name), top)
+            if count == len(self.taken) + len(self.conflicts):
+                self.notes.append(f"{path} is already linked")
+            if home.is_copy(top) == is_copy:
+                self.links[top] = source
+            return True
+        return False
+
+    def placed_at(self, top: str) -> Iterator[Entry]:
+        names = (top, *self.home.placed_below().get(top, ()))
+        return filter(None, map(self.home.record.placed.get, names))
+
+    def what_to_edit(self, place: str) -> str:
+        made = self.home.built.get(place)
+        others = " ".join(made.prerequisites) if made else relative_to_checkout(place) + ".in"
+        return f"edit {others or f'its rule in {self.home.plinkfile}'}"
+
+    def add_copy(self, path: str, source: str, facts: Facts | None, top: str) -> None:
+        """Take a file of a copy that was edited or added, but never undo a pull."""
+        state = facts.state if facts else State.BLOCKED
+        if state not in (State.CHANGED, State.BLOCKED) or any(
+            map(TEMPORARY_OR_BACKUP.match, path[len(top) :].split("/"))
+        ):
+            return
+        last = self.home.record.placed.get(path)
+        if facts and last and state is State.CHANGED and facts.wanted not in last.detail.split():
+            self.conflicts.append(path)
+        elif path == top or not set("\t\n").intersection(path):
+            self.taken[path] = source
+            if path != top:
+                self.tops[path] = top
 
     def add_unlinked(self, path: str) -> None:
         """Choose the source for a path that is not yet linked to one."""
@@ -8867,44 +10468,55 @@ class Adoption:
         if not is_file_or_directory(path) or "\t" in path or "\n" in path:
             raise self.refusal(path, "only files and directories with plain names can be")
         is_directory = os.path.isdir(path) and not os.path.islink(path)
-        below = [each for each in home.links if each != path and is_within(each, path)]
-        if is_directory and path not in home.links and (below or self.is_under_stars(path)):
+        is_shared = os.path.isdir(path) and (
+            SHARED_DIRECTORY.match(home.short(path)) or self.holds_a_key(path)
+        )
+        is_parent = path in self.above_links or (is_directory and self.is_under_stars(path))
+        if path not in home.links and (is_shared or (is_directory and is_parent)):
             self.add_contents(path)
             return
-        if below:
-            raise self.refusal(path, f"the link {below[0]} would be inside it")
+        if path in self.above_links:
+            raise self.refusal(path, f"the link {self.above_links[path]} would be inside it")
         patterns = [each for each in self.patterns if not (is_directory and each.is_deep)]
-        source = home.links.get(path) or self.source_by_pattern(path, patterns)
-        if source and physical_path(source) in home.results:
-            hint = f"edit {relative_to_checkout(source)}.in"
-            raise self.refusal(path, "its source is rendered", hint)
-        source = self.links[path] = source or self.add_line(path)
+        source = home.links.get(path) or self.matched_source(path, patterns) or self.add_line(path)
+        if physical_path(source) in home.results:
+            raise self.refusal(path, "its source is rendered", self.what_to_edit(physical_path(source)))
+        self.links[path] = self.taken[path] = source
+        self.sources.add(source)
         parent = first_existing(os.path.dirname(source))
         if not os.path.isdir(parent):
             raise self.refusal(path, f"{relative_to_checkout(parent)} is not a directory")
 
+    def holds_a_key(self, directory: str) -> bool:
+        return is_within(directory, self.home.path + "/.ssh") and bool(
+            credentials_among(files_below(directory))
+        )
+
     def add_contents(self, directory: str) -> None:
         """Take what is in a directory that cannot itself be a link."""
-        for name in sorted(os.listdir(directory)):
-            inner = f"{directory}/{name}"
-            if not NEVER_MATCHED.match(name) and is_file_or_directory(inner):
-                self.tops[inner] = self.tops.get(directory, directory)
-                self.add(inner)
+        home = self.home
+        names = (name for name in sorted(os.listdir(directory)) if not NEVER_MATCHED.match(name))
+        paths = list(filter(is_file_or_directory, (f"{directory}/{name}" for name in names)))
+        keys = credentials_among(paths) if is_within(directory, home.path + "/.ssh") else set()
+        for path in paths:
+            is_machines = path in keys or THIS_MACHINES.match(home.short(path))
+            if (is_machines and path not in home.links) or same_file(path, home.checkout):
+                self.notes.append(f"{home.short(path)} is this machine's, and stays where it is")
+            elif is_within(home.checkout, physical_path(path)):
+                self.add_contents(path)
+            else:
+                self.tops[path] = self.tops.get(directory, directory)
+                self.add(path)
 
     def is_under_stars(self, directory: str) -> bool:
         """Whether a ** pattern would link the directory's files one by one."""
-        deep = [pattern for pattern in self.patterns if pattern.is_deep]
-        return bool(self.source_by_pattern(directory + "/*", deep))
+        return bool(self.matched_source(directory + "/*", [each for each in self.patterns if each.is_deep]))
 
-    def source_by_pattern(self, path: str, patterns: list[Pattern]) -> str | None:
+    def matched_source(self, path: str, patterns: list[Pattern]) -> str | None:
         """The source from which one of the patterns would link the path."""
         for pattern in patterns:
-            head, tail = (unshield(self.home.macros.evaluate(each, View.MAKE)) for each in pattern.name_parts)
-            head = os.path.join(self.home.path, head)
-            star = path[len(head) : len(path) - len(tail)]
-            below = pattern.stem + star + pattern.tail
-            fits = path == head + star + tail and pattern.star_in(below)
-            if fits and not any(map(pattern.skips, (below, *parents(below)))):
+            below = source_by_pattern(self.home, path, pattern)
+            if below and not any(map(pattern.skips, (below, *parents(below)))):
                 return os.path.join(self.home.checkout, pattern.directory + below)
         return None
 
@@ -8923,100 +10535,138 @@ class Adoption:
         return source
 
     def is_taken(self, source: str, path: str) -> bool:
-        own = self.home.macros.model.makefile, self.home.plinkfile, "GNUmakefile", "makefile"
-        sources = {*self.home.links.values(), *self.links.values()}
-        if relative_to_checkout(source) in own or sources.intersection((source, *parents(source))):
+        own = self.home.program.model.makefile, self.home.plinkfile, "GNUmakefile", "makefile"
+        if relative_to_checkout(source) in own or self.sources.intersection((source, *parents(source))):
+            return True
+        if physical_path(source) in self.home.built:
             return True
         return os.path.lexists(source) and not is_same_content(source, path)
 
-    def plan(self) -> Iterator[Step]:
-        keys = [copy for path, copy in self.files() if is_private_key(path)]
-        if keys:
-            files = [LocalFile(key, is_private=True) for key in keys]
-            yield Step("exclude", ".", partial(keep_out_of_git, files, "# plink.py: a private key"))
-        for path, source in self.links.items():
-            report = f"copied {path} to {source}"
-            if os.path.lexists(source):
-                if is_same_content(source, path):
-                    continue
-                report = f"kept {source} as {backup_name(source)}\n{report}"
-            yield Step("copy", path, partial(copy_in, self.home, path, source, self.tops.get(path)), report)
-        yield from plan_lines(self.home.plinkfile, self.lines)
-
-    def files(self) -> Iterator[tuple[str, str]]:
+    def all_files(self) -> Iterator[tuple[str, str]]:
         """Each file and directory that is taken, with the place of its copy."""
-        for path, source in self.links.items():
+        for path, source in self.taken.items():
             if path in self.tops and os.path.islink(path):
                 continue
             yield path, source
             for directory, directories, names in os.walk(path):
                 for name in sorted(directories + names):
-                    yield f"{directory}/{name}", f"{source}{directory[len(path) :]}/{name}"
+                    inner = f"{directory}/{name}"
+                    if name == ".git" or (is_file_or_directory(inner) and not os.path.islink(inner)):
+                        yield inner, source + inner[len(path) :]
                 if ".git" in directories:
                     directories.remove(".git")
+
+    def is_secret(self, path: str) -> bool:
+        """Whether it holds a credential, or others cannot read it where it is now."""
+        above = (each for each in parents(path) if is_within(os.path.dirname(each), self.home.path))
+        return (
+            path in self.credentials or is_closed(path) or any(not file_mode(each) & 0o011 for each in above)
+        )
+
+    def stays(self, path: str) -> bool:
+        """Whether what is taken will be a current copy of its source."""
+        gets_closed = not is_closed(path) and (self.is_secret(path) or self.home.is_private(path))
+        is_followed = os.path.islink(path) and path not in self.tops
+        return self.home.is_copy(path) and not gets_closed and not is_followed
+
+    def keep_secrets_from_git(self, dry_run: bool) -> None:
+        """Before anything is copied. The pattern for backups covers what is half copied too."""
+        copies = {self.files[path]: path for path in sorted(self.credentials)}
+        directories = sorted({os.path.dirname(source) + "/" for source in self.taken.values()})
+        if self.taken:
+            ask_linker(f"dry={'1' if dry_run else ''}", hiding_row([*copies, *directories]))
+        for copy, (cause, hint) in exposures([] if dry_run else copies).items():
+            raise self.refusal(
+                copies[copy], f"it holds a credential, and as for {relative_to_checkout(copy)}, {cause}", hint
+            )
+
+    def plan(self) -> Iterator[Step]:
+        secrets: dict[str, list[str]] = {}  # the copies to make private, for each path that is taken
+        for path in filter(self.is_secret, self.files):
+            top = next(each for each in (path, *parents(path)) if each in self.taken)
+            secrets.setdefault(top, []).append(path[len(top) :])
+        for path, source in self.taken.items():
+            report = f"copied {path} to {source}"
+            if os.path.lexists(source):
+                if is_same_content(source, path):
+                    continue
+                report = f"kept {source} as {backup_name(source)}\n{report}"
+            action = partial(copy_in, self.home, path, source, self.tops.get(path), secrets.get(path, []))
+            yield Step("copy", path, action, report)
+        yield from plan_lines(self.home.plinkfile, self.lines)
+
+    def copies_to_note(self) -> list[str]:
+        """The files that are now Plink's: those that were, and those added to a directory that it made."""
+        record = self.home.record
+        paths = (path for path in self.taken if os.path.isfile(path) or os.path.islink(path))
+        return [
+            path
+            for path in paths
+            if (path in record.placed and record.placed[path].kind == "copy" and not os.path.islink(path))
+            or (self.tops.get(path) in self.home.links and (self.tops[path], True) in record.history)
+        ]
 
     def warn_of_what_git_loses(self) -> None:
         """Say what the next machine would not get, and what to do about it."""
         home = self.home
-        private = []  # globs for the files that only their owner can read
-        globs = PRIVATE_GLOBS + home.values["$(PLINK_PRIVATE)"]
-        for path, copy in self.files():
-            is_repository = os.path.basename(path) == ".git"
-            if not is_repository and (os.path.islink(path) or not is_file_or_directory(path)):
-                continue
+        private: dict[str, str] = {}  # the names that need a glob, by their paths
+        for path, copy in self.files.items():
             shown = home.short(path)
-            warn_if_git_drops(path, shown, relative_to_checkout(copy))
-            name = shown[2:] if shown.startswith("~/") else shown
-            if not os.lstat(path).st_mode & 0o044 and not is_listed(name, globs):
-                private.append("/" + NOT_IN_A_GLOB.sub("?", name.lstrip("/")))
-                globs += " " + private[-1]
+            warn_if_git_drops(path, shown, relative_to_checkout(copy), path in self.credentials)
+            is_covered = home.is_private(path) or private.keys() & parents(path) or path in self.credentials
+            if not is_covered and self.is_secret(path):
+                private[path] = shown.lstrip("~")
         if private:
             message = "git keeps no modes, so on another machine others could read what is private here"
-            warn(message, hint=f"add this line to {home.plinkfile}: PLINK_PRIVATE += {' '.join(private)}")
+            warn(message, hint=f"add this line to {home.plinkfile}: {private_line(private.values())}")
 
 
-def warn_if_git_drops(path: str, shown: str, copy: str) -> None:
-    """Warn of a nested repository, a private key or an empty directory."""
+def warn_if_git_drops(path: str, shown: str, copy: str, is_credential: bool) -> None:
+    """Warn of a nested repository, a credential or an empty directory."""
     if os.path.basename(path) == ".git":
         hint = f"remove {copy} to commit its files, or add it with git submodule add"
         warn(f"{os.path.dirname(shown)} is a repository, and would clone as an empty directory", hint=hint)
-    elif is_private_key(path):
-        hint = "make a key on each machine, or commit it encrypted and let a rule decrypt it"
-        warn(f"{shown} is a private key, so git is told to ignore {copy}", hint=hint)
+    elif is_credential:
+        hint = "make one on each machine, or commit it encrypted and let a rule decrypt it"
+        hint += f"; if it is no secret, run `{typed(['git', 'add', '-f', as_operand(copy)])}`"
+        warn(
+            f"{shown} is a private key, or holds a password or a token, so git is told to ignore {copy}",
+            hint=hint,
+        )
     elif os.path.isdir(path) and not os.listdir(path):
         warn(f"{shown} is empty, and git keeps no empty directory", hint=f"put a file into {copy}")
 
 
-def copy_in(home: Home, path: str, source: str, top: str | None) -> None:
+def copy_in(home: Home, path: str, source: str, top: str | None, secrets: list[str]) -> None:
     """Make the source a copy of the path. What was the source is kept.
 
     With a top, the path is one file of that directory, and stays a link if it is one.
+    The secrets are the ends of the names in it that become private.
     """
-    import tempfile
-
     make_parents(path, source)
     original = physical_path(path) if top else os.path.realpath(path)
-    mode = file_mode(path)
 
     def new_text(link: str) -> str:
         """A link within the tree keeps its text, and any other its target."""
         text = os.readlink(link)
         target = link_target(link, text)
-        if text[0] == "/" or is_within(target, os.path.realpath(top or path)):
+        if text[0] == "/" or top in home.links or is_within(target, os.path.realpath(top or path)):
             return text
         place = os.path.dirname(physical_path(source) + link[len(original) :])
         is_movable = is_within(target, home.real) and is_within(place, home.real)
         return os.path.relpath(target, place) if is_movable else target
 
-    directory = os.path.dirname(source)
-    with tempfile.TemporaryDirectory(prefix=".x.plink-tmp", dir=directory) as aside:
-        keep_backups_out_of_git(source)  # which covers this directory too
-        copy_tree(original, aside + "/copy", new_text)
+    fresh = hidden_name(source) + ".plink-tmp"
+    discard(fresh)
+    try:
+        copy_tree(original, fresh, new_text)
+        for each in secrets:
+            os.chmod(fresh + each, file_mode(fresh + each) & 0o7700)
         if os.path.lexists(source):
-            move_to_backup(source)
-        os.rename(aside + "/copy", source)
-        if not os.path.islink(source):
-            os.chmod(source, mode)
+            os.rename(source, backup_name(source))
+        os.rename(fresh, source)
+    finally:
+        discard(fresh)
 
 
 def make_parents(path: str, source: str) -> None:
@@ -9025,19 +10675,43 @@ def make_parents(path: str, source: str) -> None:
     if not os.path.isdir(directory):
         make_parents(model, directory)
         os.mkdir(directory, file_mode(model) | 0o700)
+        give_back(directory)
 
 
-def adopt(home: Home, paths: list[str], dry_run: bool) -> dict[str, str]:
-    """Copy the files into the checkout and add their lines. Returns the new links."""
+def adopt(home: Home, paths: list[str], dry_run: bool) -> Adoption:
+    """Copy the files into the checkout, and add their lines."""
     adoption = Adoption(home, paths)
-    for path in adoption.already_linked:
-        tell(f"{path} is already linked")
+    adoption.keep_secrets_from_git(dry_run)
+    for note in adoption.notes:
+        tell(note)
+    for path in adoption.conflicts:
+        hint = (
+            f"`{typed(['plink.py', 'diff', path])}` shows both; put what you want into the source, and link"
+        )
+        tell(str(adoption.refusal(path, "both it and its source have changed", hint)))
     carry_out(list(adoption.plan()), dry_run)
+    copies = adoption.copies_to_note()
+    if copies and not dry_run:
+        with Lock(home.path, home.plinkfile) as record:
+            record.append(record.placement(path, describe(path), home.owner) for path in copies)
     adoption.warn_of_what_git_loses()
-    return adoption.links
+    return adoption
 
 
 # ---- import --------------------------------------------------------------------------
+
+
+def unfolded(home: Home, links: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    """The links and their targets. A directory that many programs share gives what is in it."""
+    for path, target in links.items():
+        if SHARED_DIRECTORY.match(home.short(path)) and os.path.isdir(path) and path not in home.links:
+            names = (name for name in os.listdir(path) if not NEVER_MATCHED.match(name))
+            inner = {f"{path}/{name}": f"{target}/{name}" for name in names}
+            yield from unfolded(
+                home, {k: v for k, v in inner.items() if not THIS_MACHINES.match(home.short(k))}
+            )
+        else:
+            yield path, target
 
 
 def import_links(home: Home, dry_run: bool) -> int:
@@ -9045,9 +10719,9 @@ def import_links(home: Home, dry_run: bool) -> int:
     search = Search(home)
     search.tell_where_it_did_not_look()
     above_declared = {each for path in home.links for each in parents(path)}
-    ours = {each.path for each in Record(home.path).entries if each.kind == "link"}
+    ours = {path for path, _ in home.record.links}
     sides, found, status = [], [], 0
-    for path, target in sorted(search.links.items()):
+    for path, target in sorted(unfolded(home, search.links)):
         name = os.path.relpath(path, home.path)
         source = os.path.relpath(target, os.path.realpath(home.prefix))
         if not os.path.exists(path):
@@ -9070,7 +10744,7 @@ def import_links(home: Home, dry_run: bool) -> int:
     plan = list(plan_lines(home.plinkfile, [f"{name:{width}} <= {source}" for name, source in sides]))
     if not plan:
         tell(f"plink.py: found no link into {home.checkout} that needs a line")
-    plan.append(Step("note", FOUND_FILE, partial(save_found, set(found) - ours)))
+    plan.append(Step("write", FOUND_FILE, partial(save_found, filter(os.path.islink, set(found) - ours))))
     carry_out(plan, dry_run)
     return status
 
@@ -9088,6 +10762,10 @@ class Eject(Undo):
     def plan_unrecorded(self) -> None:
         for path in self.home.selected_links():
             self.settled.add(path)
+            state = self.home.state(path)
+            if state is State.OUTDATED and not (os.path.islink(path) and self.home.is_copy(path)):
+                shown = self.home.short(path)
+                warn(f"{shown} is outdated, and is ejected as it is; link first to have it current")
             for each in (*reversed(list(parents(path))), path):  # Stow folds directories
                 is_ours = self.reaches_source(each) or is_inside(os.path.realpath(each), self.home.checkout)
                 if os.path.islink(each) and is_ours and self.home.may_change(each):
@@ -9099,7 +10777,8 @@ class Eject(Undo):
             return
         self.settled.add(path)
         source = self.home.links.get(path, "")
-        if self.makers(path, entries) and os.path.islink(path) and self.home.may_change(path):
+        is_copied = self.home.link_over(os.path.dirname(path))  # a link in a copied directory keeps its text
+        if (path, link_text(path)) in self.record.links and self.home.may_change(path) and not is_copied:
             self.plan_copy(path, os.path.realpath(path))
         elif not os.path.lexists(path) and os.path.lexists(hidden_name(path) + ".plink-tmp") and source:
             self.plan_copy(path, os.path.realpath(source))  # a run was killed half way
@@ -9116,6 +10795,9 @@ class Eject(Undo):
             self.plan.append(Step("eject", path, action, f"{path} copied from {source}", "go on"))
         else:
             self.leave(path, "it leads nowhere")
+
+    def plan_directory(self, entry: Entry) -> None:
+        """All stay."""
 
     def plan_return_of_cleared(self) -> None:
         ours = (each for each in self.record.entries if each.owner in self.owners)
@@ -9140,7 +10822,7 @@ def replace_by_copy(path: str, source: str, checkout: str) -> None:
     discard(fresh)
     copy_tree(source, fresh, new_text)
     if os.path.isdir(fresh) and os.path.lexists(path):  # it cannot be renamed over a link
-        remove_link(path)
+        remove_file(path, f"->{link_text(path)}")
     if os.path.lexists(path) and not os.path.islink(path):
         raise OSError(0, "something else is there now")
     os.rename(fresh, path)
@@ -9189,9 +10871,9 @@ def is_clone_of(directory: str, url: str) -> bool:
     return any(wanted & names(each) for each in [directory, *urls])
 
 
-def run_git(*arguments: str) -> bool:
+def git_aloud(directory: str, *arguments: str) -> bool:
     """Run git with its messages shown. Returns whether it succeeded."""
-    return not run_program(["git", *arguments], input=b"", stdout=2).returncode
+    return not run_git(directory, arguments, input=b"", stdout=2).returncode
 
 
 def clone_into(url: str, directory: str) -> None:
@@ -9200,7 +10882,8 @@ def clone_into(url: str, directory: str) -> None:
 
     above = first_existing(os.path.dirname(directory), os.path.isdir)
     with tempfile.TemporaryDirectory(prefix=".clone.plink-tmp", dir=above) as aside:
-        if not run_git("clone", "-q", "--", url, aside + "/clone"):
+        give_back(aside)
+        if not git_aloud(aside, "clone", "-q", "--", url, "clone"):
             raise PlinkError(f"cannot clone {url}")
         os.makedirs(os.path.dirname(directory), exist_ok=True)
         os.rename(aside + "/clone", directory)
@@ -9217,7 +10900,7 @@ def fetch_submodules(url: str, directory: str) -> None:
     for row in (git(directory, "ls-files", "-sz") or "").split("\0"):
         path = row.partition("\t")[2]
         is_empty = row.startswith("160000") and not os.path.lexists(f"{directory}/{path}/.git")
-        if is_empty and not run_git(*options, *update, "--", path):
+        if is_empty and not git_aloud(directory, *options, *update, "--", path):
             hint = f"when it can be reached, run `{typed(['git', *options, *update])}`"
             warn(f"cannot fetch the submodule {path}", hint=hint)
 
@@ -9236,51 +10919,52 @@ def plan_clone(url: str, directory: str) -> Iterator[Step]:
     yield Step("fetch", directory, partial(fetch_submodules, url, directory))
 
 
-# ---- functions of the record ---------------------------------------------------------
-
-
-def generated(macros: Macros, names: str, keep: Callable[[Entry], bool]) -> str:
-    """The names that are as the record says, by those of its entries that are kept."""
-    macros.use(Input("command", "record"))
-    entries = filter(keep, Record(home_directory()).entries)
-    made = {(physical_path(each.path), each.kind, each.detail) for each in entries}
-    paths = {path for path, _, _ in made}
-
-    def is_ours(name: str) -> bool:
-        path = physical_path(name)
-        if os.path.islink(path):
-            return (path, "link", link_text(path)) in made
-        data = content_of(path) if path in paths else None
-        return data is not None and (path, "file", sha256(data)) in made
-
-    return find_for_each(names, lambda name: filter(is_ours, macros.paths_named(name)))
-
-
-@builtin(IMPURE)
-def only_generated(macros: Macros, names: str) -> str:
-    """The links and rendered templates that Plink made, and that are unchanged."""
-    return generated(macros, names, lambda entry: True)
-
-
-@builtin(IMPURE)
-def only_stale(macros: Macros, names: str) -> str:
-    """Those of them that this file made and, read to its end, makes no longer."""
-    whole = read_ahead(macros)
-    if not whole:
-        return ""
-    home = Home(whole, resolve_links(whole))
-    owners = home.owners(Record(home.path))
-
-    def is_stale(entry: Entry) -> bool:
-        is_wanted = entry.path in home.links or entry.path in home.results
-        return entry.owner in owners and not is_wanted
-
-    return generated(macros, names, is_stale)
-
-
 # ======================================================================================
 # PART 5: THE FRONT DOORS
 # ======================================================================================
+
+# ---- what a compile needs from outside -----------------------------------------------
+
+
+def find_home(macros: Macros, goals: Sequence[str] = ()) -> Home:
+    program = finish(macros, goals)
+    return Home(program, values_now(macros, program, ask_make))
+
+
+def make_from_memory(macros: Macros, goals: Sequence[str]) -> None:
+    """Run make on the file as it stands."""
+    program = finish(macros, goals)
+    if macros.compilation.mode.templates is Fill.WRITE:
+        program, plan = make_results(program)
+        carry_out(silently(plan))
+    make_goals(program, goals)
+
+
+def build_while_reading(macros: Macros, targets: list[str]) -> None:
+    """Make targets with the rules so far, with make's output on standard error."""
+    if targets and macros.compilation.mode.may_change:
+        run_python(make_from_memory, macros, ["-s", *map(as_operand, targets)])
+
+
+def paths_in_record(macros: Macros, paths: list[str], only_stale: bool) -> list[str]:
+    """Those of the paths that are as Plink made them; if asked, only those that the file makes no longer."""
+    record = Record(home_directory())
+    entries = [each for each in record.entries if each.kind in ("link", "made", "file")]
+    if only_stale:
+        home = find_home(macros)
+        wanted, owners = {*home.links, *home.results, *home.built}, home.owners(record)
+        entries = [each for each in entries if each.owner in owners and each.path not in wanted]
+    noted, digests = {physical_path(each.path): each.path for each in entries}, Digests(record)
+
+    def is_as_made(path: str) -> bool:
+        is_link = (noted[physical_path(path)], link_text(path)) in record.links
+        return is_link or digests.facts(path, "").state is State.STALE
+
+    return [path for path in paths if physical_path(path) in noted and is_as_made(path)]
+
+
+OUTSIDE = Outside(build_while_reading, lambda name, value: save_settings({name: value}), paths_in_record)
+
 
 # ---- input and output ----------------------------------------------------------------
 
@@ -9294,7 +10978,7 @@ def start_compile(
     if NOT_IN_A_TARGET.intersection(makefile):
         raise PlinkError(f"the output's name, {makefile!r}, holds a character that is special to make")
     arguments = {name: make_value(value) for name, value in arguments.items()}
-    return Macros(Compilation(makefile, mode, arguments, settings, build_while_reading))
+    return Macros(Compilation(makefile, mode, arguments, settings, OUTSIDE))
 
 
 def read_top_text(macros: Macros, text: str | bytes, name: str, line: int = 1) -> None:
@@ -9351,15 +11035,26 @@ def read_input(macros: Macros, infile: Any) -> None:
     read_top_text(macros, data, name or "<stdin>")
 
 
-def plan_stream(macros: Macros, program: Program, stream: IO[Any], is_file: bool) -> list[Step]:
-    """The steps that write the results, and the Makefile to an open file."""
-    makefile, text = macros.model.makefile, render(program, is_file)
+def plan_stream(
+    program: Program, stream: IO[Any], is_file: bool, has_results: bool = True
+) -> tuple[Program, list[Step]]:
+    """As plan_makefile, for an open file."""
+    makefile = program.model.makefile
+    plan: list[Step] = []
     if is_file:
         refuse_to_write_over_input(program)
-    plan = []
-    if macros.compilation.mode.templates is Fill.WRITE:
-        plan = plan_local_files(macros, program, makefile if is_file else "")
-    return [*plan, Step("write", makefile, partial(write_text, stream, text))]
+    if has_results:
+        program, plan = make_results(program, makefile if is_file else "")
+    text = render(program, Form.FILE if is_file else Form.PIPE)
+    return program, [*plan, Step("write", makefile, partial(write_text, stream, text))]
+
+
+def write_or_raise(program: Program, plan: list[Step]) -> None:
+    """For the library, in which a result that cannot be written is an error."""
+    for result in program.results:
+        if result.error:
+            raise result.error
+    carry_out(silently(plan))
 
 
 def error_from_os(error: OSError) -> PlinkError:
@@ -9434,23 +11129,23 @@ class Plinkfile:
         model, results = self._macros.model, self._macros.compilation.results
         state = (len(model.link_lines), model.clock, len(results))
         if self._links[0] != state:
-            self._links = state, resolve_links(self._macros)
+            self._links = state, resolve_links(self._macros).kept
         return self._links[1]
 
     def render(self) -> str:
         """The Makefile's text. After `parse` it regenerates; else it suits a pipe."""
-        program = finish(self._macros, self.links)
-        return render(program, is_file=bool(self._macros.model.path))
+        return render(finish(self._macros), Form.FILE if self._macros.model.path else Form.PIPE)
 
     def make(self, *goals: str) -> int:
         """Run make on the file as it stands. Returns 0, or raises PlinkError."""
-        make_goals(self._macros, finish(self._macros, self.links, goals), goals)
+        make_from_memory(self._macros, goals)
         return 0
 
     def write(self, force: bool = False, goals: Sequence[str] = ()) -> None:
         """Write the templates' results and the Makefile, which regenerates itself."""
-        plan = plan_makefile(self._macros, finish(self._macros, self.links, goals), force)
-        carry_out(silently(plan), dry_run=not self._macros.compilation.mode.may_change)
+        program = finish(self._macros, goals)
+        if self._macros.compilation.mode.may_change:
+            write_or_raise(*plan_makefile(program, force))
 
 
 def transform(
@@ -9472,11 +11167,10 @@ def plink(infile: File, outfile: File) -> None:
     try:
         macros = start_compile(name or "Makefile", LIBRARY, {}, read_settings())
         read_input(macros, infile)
-        program = finish(macros, resolve_links(macros))
         if is_path(output):
-            carry_out(silently(plan_makefile(macros, program, force=False)))
+            write_or_raise(*plan_makefile(finish(macros), force=False))
         else:
-            carry_out(silently(plan_stream(macros, program, output, bool(name))))
+            write_or_raise(*plan_stream(finish(macros), output, bool(name)))
     except OSError as error:
         raise error_from_os(error) from error
 
@@ -9790,7 +11484,8 @@ MODES = {
     "--unlink": Mode(Fill.NONE),
     "--prune": Mode(Fill.NONE),
     "--import": Mode(Fill.NONE),
-    "--eject": Mode(Fill.NONE),
+    "--eject": Mode(Fill.PUBLIC),
+    "--adopt": Mode(Fill.PUBLIC),
 }
 
 
@@ -9812,6 +11507,7 @@ class Command:
         if self.output == "-":
             self.makefile = name_of_open_file(sys.stdout)
         self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))  # under make
+        self.has_results = True  # whether they are written
         self.goals = os.environ.get("PLINK_GOALS", "").split()
         if "--make" in self.jobs:
             self.goals = [each for each in options.rest if each[:1] != "-" and "=" not in each]
@@ -9820,19 +11516,19 @@ class Command:
         """Read the Plink file, do the job, and return the exit status."""
         options, jobs = self.options, self.jobs
         macros = self.read()
-        if "--recipe" in jobs:
-            run_recipe(macros, *options.rest)
-            return 0
-        links = resolve_links(macros)
         if jobs & HOME_JOBS:
-            return self.run_on_home(macros, links)
-        program = finish(macros, links, self.goals)
+            return self.run_on_home(macros)
+        if "--recipe" in jobs:
+            run_recipe(macros.compilation.python, macros.model.makefile, *options.rest)
+            return 0
+        program = finish(macros, self.goals)
         if "--make" in jobs:
-            return self.make(macros, program)
+            return self.make(program)
         if "--check" in jobs or options.dry_run:
-            differs = self.report_differences(macros, program)
-            return self.report_failures(program) or int(differs and "--check" in jobs)
-        carry_out(silently(self.plan_output(macros, program)))
+            differs = self.report_differences(program)
+            return self.report_failures(program) or int(bool(differs) and "--check" in jobs)
+        program, plan = self.plan_output(program)
+        carry_out(silently(plan))
         return self.report_failures(program)
 
     # Reading
@@ -9848,6 +11544,7 @@ class Command:
         settings = with_changes(settings, options.settings)
         mode = self.mode(arguments)
         macros = start_compile(self.makefile or "Makefile", mode, arguments, settings)
+        self.has_results = mode.templates is not Fill.ALL
         if options.settings and mode.may_change:
             save_settings(options.settings)
         if self.jobs & {"--adopt", "--import"} and not os.path.lexists(self.input):
@@ -9860,6 +11557,8 @@ class Command:
         mode = Mode()
         if len(self.jobs) == 1:
             mode = MODES.get(min(self.jobs), mode)
+        if self.options.paths and mode.templates is Fill.WRITE:  # a secret waits until a link needs it
+            mode = Mode(Fill.PUBLIC)
         # A look at another machine's Makefile leaves this one's results alone.
         is_preview = self.output == "-" and (is_terminal() or arguments.keys() & FACTS)
         if is_preview and mode.templates is Fill.WRITE:
@@ -9886,41 +11585,41 @@ class Command:
 
     # Compiling
 
-    def plan_output(self, macros: Macros, program: Program) -> list[Step]:
+    def plan_output(self, program: Program) -> tuple[Program, list[Step]]:
         if not self.is_stream:
-            return plan_makefile(macros, program, "--force" in self.options.flags)
+            return plan_makefile(program, "--force" in self.options.flags, self.is_remaking)
         if self.output == "-":
-            return plan_stream(macros, program, sys.stdout, bool(self.makefile))
+            return plan_stream(program, sys.stdout, bool(self.makefile), self.has_results)
         device = open(self.output, "wb")  # noqa: SIM115 (the last step closes it)
-        return [*plan_stream(macros, program, device, False), Step("close", self.output, device.close)]
+        program, plan = plan_stream(program, device, is_file=False)
+        return program, [*plan, Step("write", self.output, device.close)]
 
-    def report_differences(self, macros: Macros, program: Program) -> bool:
-        """Name the files that a compile would change, and say if there are any."""
-        results = (each for each in with_privacy(macros, program.links) if each.content is not None)
-        stale = [result.path for result in results if not is_written(result)]
-        if content_of(macros.model.makefile) != encode(render(program, is_file=True)):
-            stale.append(macros.model.makefile)
+    def report_differences(self, program: Program) -> list[str]:
+        """Name the files that a compile would change."""
+        stale = [each.path for each in program.results if each.content is not None and not is_written(each)]
+        if content_of(program.model.makefile) != encode(render(program, Form.FILE)):
+            stale.append(program.model.makefile)
         for path in stale:
             tell(f"plink.py: {path} differs from what would be written")
-        return bool(stale)
+        return stale
 
     def report_failures(self, program: Program) -> int:
         """Name the templates that were not filled. Under make, only their links fail."""
         status = 0
-        for result in program.compilation.results.values():
+        for result in program.results:
             outcome = f"{relative_to_checkout(result.path)} is left as it was"
-            if result.error and self.is_remaking:
+            if result.error and (self.is_remaking or isinstance(result.error, Withheld)):
                 warn(f"{outcome}: {failure_text(result.error)}")
             elif result.error:
                 tell(f"{result.error}\n{outcome}")
                 status = 1
         return status
 
-    def make(self, macros: Macros, program: Program) -> int:
-        arguments, makefile = self.options.rest, macros.model.makefile
+    def make(self, program: Program) -> int:
+        arguments, makefile = self.options.rest, program.model.makefile
         if self.options.dry_run:
-            return run_make(macros, render(program, is_file=False), ["-n", *arguments])
-        carry_out(silently(self.plan_output(macros, program)))
+            return run_with_makefile(program, make_line(["-n", *arguments]))
+        carry_out(silently(self.plan_output(program)[1]))
         if makefile != "Makefile" or {"GNUmakefile", "makefile"}.intersection(os.listdir()):
             arguments = ["-f", makefile, *arguments]
         # The Makefile may regenerate, and must keep the goals that only a pattern has.
@@ -9930,9 +11629,9 @@ class Command:
 
     # Changing the home
 
-    def run_on_home(self, macros: Macros, links: list[Link]) -> int:
+    def run_on_home(self, macros: Macros) -> int:
         options, jobs = self.options, self.jobs
-        home = Home(macros, links)
+        home = find_home(macros, self.goals)
         if options.paths:
             home.select(options.paths)
         if "--status" in jobs:
@@ -9945,36 +11644,58 @@ class Command:
             return undo_links(home, partial(Eject, home), options.dry_run)[0]
         if "--import" in jobs:
             return import_links(home, options.dry_run)
-        return self.update_home(macros, links, home)
+        return self.change_home(macros, home)
 
-    def update_home(self, macros: Macros, links: list[Link], home: Home) -> int:
+    def change_home(self, macros: Macros, home: Home) -> int:
         """--prune, --adopt and --link, in that order."""
         jobs, dry_run = self.jobs, self.options.dry_run
         status, disk = prune(home, dry_run) if "--prune" in jobs else (0, Disk())
-        adopted = adopt(home, self.options.rest, dry_run) if "--adopt" in jobs else {}
+        adoption = adopt(home, self.options.rest, dry_run) if "--adopt" in jobs else None
+        adopted = adoption.links if adoption else {}
         if not adopted and "--link" not in jobs:
-            return status
+            return status | bool(adoption and adoption.conflicts)
         if adopted and not dry_run:
             macros = self.read()
-            links = resolve_links(macros)
-            home = Home(macros, links)
-        program = finish(macros, links, self.goals)
-        carry_out(self.plan_for_linking(macros, program), dry_run)
+            home = find_home(macros, self.goals)
+        wanted = home.selected_links() if "--link" in jobs else adopted.keys() & home.links.keys()
+        promised = self.write_for_linking(macros, home, wanted)
         dry_disk = disk if dry_run else None
-        if adopted:
-            status |= run_linker(home, adopted, dry_disk, adopted.values())
+        if adoption and adopted:
+            copies = [path for path in adoption.taken if dry_run and adoption.stays(path)]
+            lists = {
+                "taken": adoption.conflicts + copies,
+                "promised": adoption.taken.values() if dry_run else (),
+            }
+            status |= run_linker(home, adopted, dry_disk, lists) | bool(adoption.conflicts)
             home.links = {k: v for k, v in home.links.items() if k not in adopted}
         if "--link" in jobs:
-            status |= link_home(macros, program, home, dry_disk)
+            status |= link_home(home, dry_disk, promised)
         return status
 
-    def plan_for_linking(self, macros: Macros, program: Program) -> list[Step]:
-        """A hand-written makefile is no obstacle to linking."""
-        is_forced = "--force" in self.options.flags
-        may_write = is_forced or self.is_stream or is_replaceable(macros.model.makefile)
-        if may_write and not self.options.dry_run:
-            return self.plan_output(macros, program)
-        return plan_local_files(macros, program)
+    def write_for_linking(self, macros: Macros, home: Home, links: Iterable[str]) -> list[str]:
+        """Write the results and the Makefile. Returns the files that are new, or would be.
+
+        A hand-written makefile is no obstacle, and a secret that no link needs is not asked for.
+        """
+        program, dry_run = home.program, self.options.dry_run
+        waiting = {place for place, each in home.results.items() if each.content is None and not each.error}
+        for place in waiting.intersection(results_needed(home, links)) if waiting else ():
+            home.results[place] = fill_result(macros, home.results[place])._replace(is_private=True)
+        program = program._replace(results=list(home.results.values()))
+        makefile = program.model.makefile
+        may_write = not waiting and (
+            "--force" in self.options.flags or self.is_stream or is_replaceable(makefile)
+        )
+        if may_write and not dry_run:
+            program, plan = self.plan_output(program)
+        else:
+            program, plan = make_results(program, makefile if may_write else "", dry_run)
+        carry_out(plan, dry_run)
+        new = [step.path for step in plan]
+        if may_write and dry_run and not self.is_stream:
+            new += self.report_differences(program)
+        home.program, home.results = program, {physical_path(each.path): each for each in program.results}
+        return list(map(os.path.abspath, new))
 
 
 def dispatch(options: Options) -> int:

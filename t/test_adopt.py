@@ -119,8 +119,8 @@ class Adopt(Case):
         self.home.add(".ssh/config", ".vim/plug/.git/HEAD")
         self.home.write(".vim/my token", mode=0o600)
         said = self.adopt(".ssh", ".vim").stderr
-        self.assertRegex(said, "(?s)~/.ssh/id is a private key.*~/.vim/plug is a repository.*submodule add")
-        self.assertEqual([name for name in self.staged() if "ssh" in name], ["ssh/config"])
+        self.assertRegex(said, "(?s)~/.ssh/id is this machine's.*~/.vim/plug is a repository.*submodule add")
+        self.assertEqual((os.listdir("ssh"), self.home.links()), (["config"], [".ssh/config", ".vim"]))
         os.chmod("vim/my token", 0o644)  # as after a clone
         self.install(self.checkout.read("dotfiles.plink") + said.rpartition("dotfiles.plink: ")[2])
         self.assertEqual(self.checkout.mode("vim/my token"), 0o600)

@@ -55,7 +55,7 @@ class WaysIn(Case):
     def test_naming_the_output(self):
         self.run_plink(env={"PLINK_OUTPUT": "env.mk"})
         self.run_plink("-o", "my flag.mk", env={"PLINK_OUTPUT": "lost.mk"})
-        self.assertEqual(sorted(os.listdir()), ["dotfiles.plink", "env.mk", "my flag.mk", "rc"])
+        self.assertEqual(sorted(os.listdir()), [".gitignore", "dotfiles.plink", "env.mk", "my flag.mk", "rc"])
         self.make("-f", "my flag.mk")
         self.assert_links(".rc", "rc")
 

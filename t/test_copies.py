@@ -18,7 +18,8 @@ class Copies(Case):
         self.install(TEXT)
 
     def assert_current(self):
-        self.assertEqual(Tree(self.home / ".a/dir").snapshot(), Tree(self.checkout / "dir").snapshot())
+        files = {k: v for k, v in Tree(self.home / ".a/dir").snapshot().items() if ".plink-bak" not in k}
+        self.assertEqual(files, Tree(self.checkout / "dir").snapshot())
         self.assertEqual(self.home.snapshot()[".rc"], self.checkout.snapshot()["rc"])
         self.assertEqual((set(self.states().values()), self.make("symlink").stdout), ({"ok"}, ""))
 
@@ -39,7 +40,9 @@ class Copies(Case):
         self.assertEqual(self.plink("--diff", status=1).stdout.count("+edit"), 2)
         self.make("symlink")
         self.assert_current()
-        self.assertEqual(self.home.backups(), [".a/dir.plink-bak", ".rc.plink-bak", ".rc.plink-bak.1"])
+        self.assertEqual(
+            self.home.backups(), [".a/dir/sub/run.plink-bak", ".rc.plink-bak", ".rc.plink-bak.1"]
+        )
 
     def test_adopt_takes_an_edit(self):
         self.sh("echo edit >>~/.rc")

@@ -78,7 +78,7 @@ class Excluding(WithSecret):
         self.commit()
         self.plink()
         self.follow(self.compile(".netrc <= netrc").stderr)
-        self.assertEqual((self.plink().stderr, self.staged()), ("", ["Makefile", "dotfiles.plink", "netrc"]))
+        self.assertEqual((self.plink().stderr, self.staged()), ("", ["dotfiles.plink", "netrc"]))
 
     def test_private_sources_that_a_rule_builds(self):
         self.checkout.add("ssh/config", "key.age", "gpg/conf", "token.age", "aws/x")
@@ -86,7 +86,7 @@ class Excluding(WithSecret):
         self.declare(rules + ".ssh/config <= ssh/config\n.ssh/id <= key\n.gnupg <= gpg\n.aws/* <= aws/*")
         self.commit()
         self.plink("--make", "gpg/key", "aws/key", "public", "symlink")
-        self.assertEqual(self.staged(), ["Makefile", "public"])
+        self.assertEqual((self.staged(), self.checkout.has("public")), ([], True))
         self.assertEqual(self.git("check-ignore", "--no-index", "ssh/config", status=1), "")
 
     def test_backups_of_adopt_and_force(self):
@@ -99,25 +99,14 @@ class Excluding(WithSecret):
 
 
 class LocalOrNot(Case):
-    def test_what_makes_a_makefile_local(self):
-        self.checkout.add("p/a", "q/junk", "t.in")
+    def test_a_file_with_no_links_shares_its_makefile_unless_it_is_this_machines(self):
+        self.checkout.add("p/a", "q/junk")
         self.checkout.write("local.plink", "")
         self.checkout.write(".gitignore", "junk\nlocal.plink\n")
         self.git("init", "-q")
-        shared = [
-            "~/.a <= $(HOME)/a\n$(XDG)/b <= b",
-            ".* <= p/*",
-            ".t <= $[template t.in]",
-            "-include no.plink",
-        ]
-        local = [
-            "X = $[os]",
-            "X = $[findfile sh]",
-            "X = $[shell true]",
-            "X = $[python 1]",
-            "!if $(U)\n!endif",
-        ]
-        local += ["X = $[HOME]", "X = $[ask a,b,c]", ".* <= q/*", "-include local.plink", ".* <= ../home/*"]
+        shared = ["X = $(HOME) $(XDG)", "X = $[wildcard p/*]", "-include no.plink"]
+        local = ["X = $[os]", "X = $[findfile sh]", "X = $[python 1]", "!if $(U)\n!endif", "X = $[HOME]"]
+        local += ["X = $[wildcard q/*]", "-include local.plink", "X = $[wildcard ../home/*]", ".a <= p/a"]
         for index, text in enumerate(local):
             for each, is_shared in (text, False), (shared[index % len(shared)], True):
                 with self.subTest(each):
@@ -145,6 +134,7 @@ class LocalOrNot(Case):
     def test_two_machines_regenerate_a_shared_one_without_a_conflict(self):
         self.checkout.add("p/a")
         self.compile(".* <= p/*")
+        self.sh("git init -q && git add -f Makefile")
         self.commit()
         self.git("clone", "-q", ".", "../other")
         for name in "other", "checkout":

@@ -131,7 +131,7 @@ class Examples(Case):
         self.commit()
         self.plink("--link")
         self.assertEqual((self.home.read(".netrc"), self.checkout.mode("netrc")), ("hunter2\n", 0o600))
-        self.assertEqual(self.staged(), ["Makefile"])
+        self.assertEqual(self.staged(), [])
         self.home.overwrite(".netrc", "other")
         self.assertNotIn("hunter2", self.plink("diff", status=1).stdout)
 

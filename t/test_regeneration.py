@@ -184,6 +184,7 @@ class Regeneration:
         self.declare(".netrc <= a\n.ssh/id <= id\nid ! echo hunter2 > id")
         self.commit()
         self.plink()
+        self.git("add", "-f", "Makefile")
         self.commit()
         self.git("clone", "-q", ".", "../clone")
         self.move_in("home", "clone")
