@@ -8298,22 +8298,21 @@ def git_file(top: str | None, name: str) -> str:
     return os.path.join(top, said[:-1]) if top and said else ""
 
 
-def blob_of(path: str) -> str:
-    """git's name for the content of a file or a link."""
+def blob_names(path: str) -> set[str]:
+    """git's names for the content of a file or a link, by either hash."""
+    import hashlib
+
     text = link_text(path)
     data = (content_of(path) or b"") if text is None else encode(text)
-    return os.fsdecode(
-        run_git(".", ["hash-object", "--stdin"], input=data, capture_output=True).stdout
-    ).strip()
+    return {hashlib.new(name, b"blob %d\0" % len(data) + data).hexdigest() for name in ("sha1", "sha256")}
 
 
 def committed_versions() -> dict[str, set[tuple[str, int]]]:
     """For each content that a commit has: its paths from the checkout, each with its mode."""
-    log = git(
-        ".", "log", "--all", "-m", "--raw", "-z", "--no-abbrev", "--no-renames", "--relative", "--format="
-    )
+    options = "--exclude=refs/stash --all -m --root --raw -z --no-abbrev --no-renames --relative --format="
+    log = git(".", "log", *options.split()) or ""
     versions: dict[str, set[tuple[str, int]]] = {}
-    for mode, blob, path in re.findall(r":\d+ (\d+) \w+ (\w+) \w\0([^\0]+)", log or ""):
+    for mode, blob, path in re.findall(r":\d+ (\d+) \w+ (\w+) \w\0([^\0]+)", log):
         versions.setdefault(blob, set()).add((path, int(mode, 8)))
     return versions
 
@@ -8553,6 +8552,7 @@ class Record:
         self.placed: dict[str, Entry] = {}  # the last that says what is at a name
         self.links: dict[tuple[str, str], Entry] = {}  # by path and text
         self.made: dict[str, Entry] = {}  # for each result and built source
+        self.tidied: dict[str, list[Entry]] = {}  # what was first at a name, if only git has it now
         for line in os.fsdecode(content_of(self.path) or b"").split("\n"):
             self.read_line(line)
         wholes = [
@@ -8586,7 +8586,9 @@ class Record:
             self.made[path] = entry
         elif kind == "refused" and self.history.get(key):
             self.forget_attempt(self.history[key])
-        elif kind in (*PLACED_KINDS, *BACKUP_KINDS, "tidied", "dir"):
+        elif kind == "tidied":
+            self.tidied.setdefault(path, []).append(entry)
+        elif kind in (*PLACED_KINDS, *BACKUP_KINDS, "dir"):
             self.history[key] = self.history.pop(key, [])  # which moves it to the end
             self.history[key].append(entry)
         if kind in PLACED_KINDS:
@@ -9710,6 +9712,28 @@ def restore(backup: str, path: str) -> None:
     os.rename(backup, path)
 
 
+def restore_from_git(path: str, entries: list[Entry], source: str) -> None:
+    """Make again a backup that --tidy removed. If git has lost a file, its source stands in."""
+    fresh = hidden_name(path) + ".plink-tmp"
+    discard(fresh)
+    for octal, blob, end in (each.split(" ", 2) for each in dict.fromkeys(e.detail for e in entries)):
+        mode = int(octal, 8)
+        if stat.S_ISDIR(mode):
+            os.mkdir(fresh + end, 0o700)
+            os.chmod(fresh + end, stat.S_IMODE(mode))
+        else:
+            said = git(".", "cat-file", "blob", blob)
+            if said is None:
+                copy_tree(source + end, fresh + end, os.readlink)
+                warn(f"git has lost what was first at {path + end}, so that is now a copy of its source")
+            elif stat.S_ISLNK(mode):
+                os.symlink(said, fresh + end)
+            else:
+                replace_file(fresh + end, encode(said), stat.S_IMODE(mode))
+        give_back(fresh + end)
+    restore(fresh, path)
+
+
 def remove_file(path: str, expected: str, backup: str = "") -> None:
     """Remove a link or a file, or rename it to a backup. The disk is checked once more."""
     if describe(path) != expected:
@@ -9882,9 +9906,7 @@ class Undo:
         if self.contents is None:
             others = (each for each in files_below(self.home.checkout) if each not in self.recorded)
             self.contents = {*(describe(each).partition(":")[2] for each in others), *committed_versions()}
-        return there.partition(":")[2] in self.contents or (
-            is_program("git") and blob_of(self.disk.now(path)) in self.contents
-        )
+        return not self.contents.isdisjoint([there.partition(":")[2], *blob_names(self.disk.now(path))])
 
     def leave(self, path: str, reason: str) -> None:
         self.plan.append(Step("leave", path, None, f"left {path}: {reason}"))
@@ -9899,7 +9921,11 @@ class Undo:
             if kept:
                 self.disk.move(path, kept)
             self.disk.remove(path)
-        if backup and self.disk.has(backup):
+        if path in self.record.tidied:
+            source = self.source_of(path) or os.path.realpath(path)
+            action = partial(restore_from_git, path, self.record.tidied[path], source)
+            self.plan.append(Step("restore", path, action, f"restored {path} from git", "go on"))
+        elif backup and self.disk.has(backup):
             action, report = partial(restore, backup, path), f"restored {path} from {backup}"
             self.plan.append(Step("restore", path, action, report, "go on"))
             self.disk.move(backup, path)
@@ -10090,6 +10116,83 @@ def prune(home: Home, dry_run: bool) -> tuple[int, Disk]:
     to_clear = list(filter(home.is_selected, links_to_clear(home)))
     status, undo = undo_links(home, partial(Undo, home, only_stale=True, to_clear=to_clear), dry_run)
     return status, undo.disk
+
+
+# ---- tidy ----------------------------------------------------------------------------
+
+BACKUP_IN_CHECKOUT = Regex(r"(.*?)(?:(?<=\.d/)\.|(?<=start/)\.)?([^/]+)\.plink-bak(?:\.\d+)?(?=/|$)")
+
+
+def in_commits(backup: str, source: str, versions: Mapping[str, set[tuple[str, int]]]) -> list[str]:
+    """How to make a backup again from commits of its source, as details for the record.
+
+    There are none unless git has every name in it, with its bytes and its permissions.
+    """
+    name, mode = os.path.relpath(source), os.lstat(backup).st_mode
+    if stat.S_ISDIR(mode):
+        details = [f"{mode:o} - "]
+        for inner in sorted(os.listdir(backup)) if mode & 0o700 == 0o700 else ():
+            found = in_commits(f"{backup}/{inner}", f"{source}/{inner}", versions)
+            if not found or set("\t\n").intersection(inner):
+                return []
+            details += ("{} {} /{inner}{}".format(*each.split(" ", 2), inner=inner) for each in found)
+        return details if details[1:] else []
+    in_git = stat.S_IFLNK if stat.S_ISLNK(mode) else stat.S_IFREG | (0o755 if mode & 0o100 else 0o644)
+    # git keeps one bit of a mode. The others are the usual ones, or those that the source has here.
+    is_usual = (
+        stat.S_ISLNK(mode) or mode == in_git or (os.path.isfile(source) and mode == os.stat(source).st_mode)
+    )
+    blobs = blob_names(backup) if is_usual and (stat.S_ISLNK(mode) or os.access(backup, os.R_OK)) else set()
+    return [f"{mode:o} {blob} " for blob in blobs if (name, in_git) in versions.get(blob, ())]
+
+
+def backups_with_sources(home: Home) -> Iterator[tuple[str, str, Entry | None]]:
+    """Each backup and its source. One that --unlink would restore comes with its entry."""
+    owners = home.owners(home.record)
+    for (path, _), entries in home.record.history.items():
+        top = home.link_over(path)
+        for entry in entries if top and home.is_selected(path) else ():
+            if top and entry.kind in BACKUP_KINDS and entry.owner in owners:
+                is_first = entry is entries[0] and path not in home.record.tidied
+                source = os.path.realpath(home.links[top]) + path[len(top) :]
+                yield entry.backup, source, entry if is_first else None
+    for name in [] if home.selection else (git(".", "ls-files", "-oz") or "").split("\0"):
+        match = BACKUP in name and BACKUP_IN_CHECKOUT.match(name)
+        if match:
+            yield os.path.abspath(match.group()), "".join(match.groups()), None
+
+
+def remove_backup(home: Home, backup: str, entries: list[Entry]) -> None:
+    if entries:
+        home.record.append(entries)
+    fresh = backup.rpartition(BACKUP)[0] + ".plink-tmp-tidy"  # so that half a backup is never left
+    discard(fresh)
+    os.rename(backup, fresh)
+    discard(fresh)
+
+
+def plan_tidy(home: Home) -> Iterator[Step]:
+    """--tidy: remove the backups that git can make again."""
+    versions, seen = committed_versions(), set()
+    for backup, source, first in backups_with_sources(home):
+        is_new = backup not in seen and os.path.lexists(backup)
+        seen.add(backup)
+        details = in_commits(backup, source, versions) if is_new else []
+        if details:
+            entries = [
+                home.record.entry("tidied", first.path, each, first.owner) for each in details if first
+            ]
+            yield Step(
+                "discard", backup, partial(remove_backup, home, backup, entries), f"removed {backup}", "go on"
+            )
+
+
+def tidy(home: Home, dry_run: bool) -> int:
+    plan = list(plan_tidy(home))
+    if dry_run or not plan or not os.path.exists(home.record.path):
+        return int(bool(carry_out(plan, dry_run)))
+    with Lock(home.path, home.plinkfile) as home.record:  # which another run may have changed
+        return int(bool(carry_out(list(plan_tidy(home)))))
 
 
 # ---- status --------------------------------------------------------------------------
@@ -11203,6 +11306,7 @@ With no option, write the Makefile. An option's dashes may be left out.
   --help, --version
 """
 HOME_JOBS = {"--link", "--status", "--diff", "--unlink", "--prune", "--adopt", "--import", "--eject"}
+HOME_JOBS |= {"--tidy"}
 JOBS = {*HOME_JOBS, "--check", "--make", "--recipe"}
 FLAGS = {*JOBS, "--json", "--force", "--dry-run", "--help", "--version"}
 WORDS = {each[2:] for each in (*JOBS, "--clone", "--set", "--unset", "--help", "--version")} - {"recipe"}
@@ -11483,6 +11587,7 @@ MODES = {
     "--diff": Mode(Fill.PUBLIC),
     "--unlink": Mode(Fill.NONE),
     "--prune": Mode(Fill.NONE),
+    "--tidy": Mode(Fill.NONE),
     "--import": Mode(Fill.NONE),
     "--eject": Mode(Fill.PUBLIC),
     "--adopt": Mode(Fill.PUBLIC),
@@ -11642,6 +11747,8 @@ class Command:
             return unlink(home, "--force" in options.flags, options.dry_run)
         if "--eject" in jobs:
             return undo_links(home, partial(Eject, home), options.dry_run)[0]
+        if "--tidy" in jobs:
+            return tidy(home, options.dry_run)
         if "--import" in jobs:
             return import_links(home, options.dry_run)
         return self.change_home(macros, home)
