@@ -8280,6 +8280,10 @@ def is_unfetched(directory: str) -> bool:
     return (git(above, "ls-files", "-s", "--", name) or "").startswith("160000")
 
 
+def writes_crlf(directory: str) -> bool:
+    return git(directory, "config", "--bool", "core.autocrlf") == "true\n"
+
+
 def ignore_pattern(name: str) -> str:
     """A line of an ignore file that matches just this name."""
     return "/" + re.sub(r"[][*?\\ ]", r"\\\g<0>", name).replace("\n", "?")
@@ -9225,12 +9229,17 @@ def silently(plan: Iterable[Step]) -> list[Step]:
     return [step._replace(report="") for step in plan]
 
 
+def is_generated(path: str) -> bool:
+    """Whether a Plink wrote the file, the Perl one included."""
+    return SIGNATURE.encode() in (content_of(path) or b"").splitlines()
+
+
 def is_replaceable(path: str) -> bool:
-    """Whether the file is absent, empty, or written by a Plink, the Perl one included."""
+    """Whether the file is absent, empty, or generated."""
     data = content_of(path)
     if data is None:
         return not os.path.exists(path)
-    return not data.strip() or SIGNATURE.encode() in data.splitlines()
+    return not data.strip() or is_generated(path)
 
 
 def refuse_to_write_over_input(program: Program) -> None:
@@ -10111,9 +10120,9 @@ def unlink(home: Home, force: bool, dry_run: bool) -> int:
     return status
 
 
-def prune(home: Home, dry_run: bool) -> tuple[int, Disk]:
+def prune(home: Home, searches: bool, dry_run: bool) -> tuple[int, Disk]:
     """Returns the status, and the disk as a dry run would leave it."""
-    to_clear = list(filter(home.is_selected, links_to_clear(home)))
+    to_clear = list(filter(home.is_selected, links_to_clear(home))) if searches else []
     status, undo = undo_links(home, partial(Undo, home, only_stale=True, to_clear=to_clear), dry_run)
     return status, undo.disk
 
@@ -10979,6 +10988,11 @@ def git_aloud(directory: str, *arguments: str) -> bool:
     return not run_git(directory, arguments, input=b"", stdout=2).returncode
 
 
+def as_committed(directory: str) -> list[str]:
+    """git's options against CRLF line ends, which no shell can read, if it is set to write them."""
+    return ["-c", "core.autocrlf=false"] if writes_crlf(directory) else []
+
+
 def clone_into(url: str, directory: str) -> None:
     """Clone beside the directory and then rename, so that a failure leaves nothing."""
     import tempfile
@@ -10986,26 +11000,47 @@ def clone_into(url: str, directory: str) -> None:
     above = first_existing(os.path.dirname(directory), os.path.isdir)
     with tempfile.TemporaryDirectory(prefix=".clone.plink-tmp", dir=above) as aside:
         give_back(aside)
-        if not git_aloud(aside, "clone", "-q", "--", url, "clone"):
+        if not git_aloud(aside, "clone", "-q", *as_committed(aside), "--", url, "clone"):
             raise PlinkError(f"cannot clone {url}")
         os.makedirs(os.path.dirname(directory), exist_ok=True)
         os.rename(aside + "/clone", directory)
 
 
-def fetch_submodules(url: str, directory: str) -> None:
-    """Fetch those that are still empty, one by one: a failure stops no other."""
+def submodule_is_due(directory: str, commit: str, was_pulled: bool) -> bool:
+    """Whether it is empty, or behind that commit. Work of the user's own in it is never left behind."""
+    if not os.path.lexists(directory + "/.git"):
+        return True
+    is_ahead = git(directory, "merge-base", "--is-ancestor", commit, "HEAD") is not None
+    if is_ahead and not was_pulled:
+        return False
+    has_own_commits = git(directory, "rev-list", "-1", "HEAD", "--not", "--remotes", "--tags")
+    if has_own_commits and not is_ahead:
+        warn(f"{directory} has commits that no remote has, and stays as it is")
+    return not has_own_commits
+
+
+def fetch_submodules(url: str, directory: str, pulled: Sequence[str] | None = None) -> bool:
+    """Fetch those that are empty, or after a pull those that are behind. A failure stops no other."""
     if not os.path.exists(directory + "/.gitmodules"):
-        return
-    options = ["-C", directory]
+        return True
+    options, is_whole = ["-C", directory], True
     if url.startswith(("/", "file://")):  # the user's own, so its submodules may be too
         options += "-c", "protocol.file.allow=always"
+    if pulled and ".gitmodules" in pulled:
+        git(directory, "submodule", "sync", "--recursive")
+    options += as_committed(os.path.dirname(directory))
     update = ["submodule", "-q", "update", "--init", "--recursive"]
-    for row in (git(directory, "ls-files", "-sz") or "").split("\0"):
-        path = row.partition("\t")[2]
-        is_empty = row.startswith("160000") and not os.path.lexists(f"{directory}/{path}/.git")
-        if is_empty and not git_aloud(directory, *options, *update, "--", path):
+    rows = re.findall(r"(?:^|(?<=\0))160000 (\w+) 0\t([^\0]+)", git(directory, "ls-files", "-sz") or "")
+    for commit, name in rows:
+        path = f"{directory}/{name}"
+        if pulled is None and os.path.lexists(path + "/.git"):
+            continue
+        is_due = submodule_is_due(path, commit, name in (pulled or ()))
+        if is_due and not git_aloud(directory, *options, *update, "--", name):
             hint = f"when it can be reached, run `{typed(['git', *options, *update])}`"
-            warn(f"cannot fetch the submodule {path}", hint=hint)
+            warn(f"cannot fetch the submodule {name}", hint=hint)
+            is_whole = False
+    return is_whole
 
 
 def plan_clone(url: str, directory: str) -> Iterator[Step]:
@@ -11020,6 +11055,233 @@ def plan_clone(url: str, directory: str) -> Iterator[Step]:
         hint = "choose another directory with -C DIR"
         raise PlinkError(f"{directory} is there, and is not a clone of {url}", hint=hint)
     yield Step("fetch", directory, partial(fetch_submodules, url, directory))
+
+
+# ---- pull ----------------------------------------------------------------------------
+
+# A conflict, as git merge-file --diff3 shows it, in which both sides have only added lines.
+BOTH_ADDED = Regex(r"(?m)^<{7} [^\n]*\n(.*?)^\|{7} [^\n]*\n={7}\r?\n(.*?)^>{7} [^\n]*\n")
+
+
+def joined_additions(conflict: Match[str]) -> str:
+    """The lines that two machines have added in one place, if they are links that agree."""
+    theirs = conflict.group(2).splitlines(keepends=True)
+    lines = theirs + [line for line in conflict.group(1).splitlines(keepends=True) if line not in theirs]
+    names = []
+    for statement in (classify(line.rstrip("\r\n")) for line in lines):
+        if statement.kind == "link":
+            names.append(normalize_link_name(rewrite_link(statement)[0]))
+        elif statement.kind != "comment" and not re.match(r"PLINK_[A-Z]+ *\+=", statement.text):
+            return conflict.group()
+    return "".join(lines) if len(set(names)) == len(names) else conflict.group()
+
+
+class Pull:
+    """Works out a pull in a scratch directory. The links are live, so the checkout sees all of it or none."""
+
+    def __init__(self, top: str, scratch: str, dry_run: bool) -> None:
+        self.top = top
+        self.scratch = scratch
+        self.dry_run = dry_run
+        self.variables = {"GIT_LITERAL_PATHSPECS": "1", "GIT_OPTIONAL_LOCKS": "0"}
+        if dry_run:  # so that git's own files stay as they are too
+            os.mkdir(scratch + "/objects")
+            self.variables["GIT_OBJECT_DIRECTORY"] = scratch + "/objects"
+            objects = re.sub(r'["\\]', r"\\\g<0>", git_file(top, "objects"))
+            self.variables["GIT_ALTERNATE_OBJECT_DIRECTORIES"] = f'"{objects}"'
+        self.head = self.git("rev-parse", "HEAD")
+        self.url = ""
+        self.commit = self.head  # what HEAD is to be
+        self.before = self.after = ""  # the trees of the files, with the user's edits
+        self.changed: list[str] = []  # the names in which those differ
+        self.ignored: list[str] = []  # those at which there is a file that git ignores
+
+    def git(self, *arguments: str, names: Iterable[str] = (), tree: str = "") -> str:
+        """Run git, which must succeed. With a work tree, it has the scratch index."""
+        variables = {"GIT_WORK_TREE": tree, "GIT_INDEX_FILE": self.scratch + "/index"} if tree else {}
+        data = encode("".join(name + "\0" for name in names))
+        done = run_git(self.top, arguments, {**self.variables, **variables}, input=data, capture_output=True)
+        if done.returncode:
+            raise PlinkError(f"git {arguments[0]} failed", hint=os.fsdecode(done.stderr).strip())
+        return os.fsdecode(done.stdout).rstrip("\n")
+
+    def names(self, *arguments: str, tree: str = "") -> list[str]:
+        return self.git(arguments[0], "-z", *arguments[1:], tree=tree).split("\0")[:-1]
+
+    def differing(self, one: str, other: str, *options: str) -> list[str]:
+        return self.names("diff-tree", "-r", "--name-only", *options, one, other)
+
+    def refusal(self, cause: str, remedy: str, *command: str) -> PlinkError:
+        hint = f"{remedy} `{typed(['git', '-C', self.top, *command])}`, then update again"
+        return PlinkError(f"{cause}; nothing was changed", hint=hint)
+
+    def fetch(self) -> str:
+        """The commit of the branch that this one follows."""
+        unfinished = ("MERGE_HEAD", "rebase-merge", "rebase-apply")
+        if any(os.path.exists(git_file(self.top, each)) for each in unfinished) or self.git("ls-files", "-u"):
+            raise self.refusal("a merge or a rebase is under way", "end it as told by", "status")
+        branch = (git(self.top, "symbolic-ref", "--short", "HEAD") or "").strip()
+        if not branch:
+            raise self.refusal("the checkout is on no branch", "go back to one with", "checkout", "-")
+        settings = (git(self.top, "config", f"branch.{branch}.{key}") for key in ("remote", "merge"))
+        remote, ref = ((each or "").strip() for each in settings)
+        if not remote or not ref:
+            cause = f"the branch {branch} follows no remote"
+            raise self.refusal(cause, "add the remote origin if need be, run", "push", "-u", "origin", branch)
+        self.url = self.git("ls-remote", "--get-url", remote)
+        fetch = ["fetch", "-q", "--no-recurse-submodules", remote]
+        if not self.dry_run:
+            self.git(*fetch, ref)
+            return self.git("rev-parse", "FETCH_HEAD")
+        commit = self.git("ls-remote", "--exit-code", remote, ref).partition("\t")[0]
+        self.variables["GIT_CONFIG_PARAMETERS"] = "'gc.auto=0' 'maintenance.auto=false'"
+        self.git(*fetch, "--dry-run", ref)
+        return commit
+
+    def merge(self, bases: list[str], ours: str, theirs: str) -> tuple[str, list[str]]:
+        """The merged tree, or else the names that collide."""
+        tree = self.scratch + "/merge"
+        discard(tree)
+        discard(self.scratch + "/index")
+        os.mkdir(tree)
+        give_back(tree)
+        self.git("read-tree", "--reset", "-u", "--no-recurse-submodules", ours, tree=tree)
+        failure = None
+        try:
+            self.git("merge-recursive", *bases, "--", ours, theirs, tree=tree)
+        except PlinkError as error:
+            failure = error
+        stages: dict[str, dict[str, str]] = {}  # for each name: the base is 1, ours 2, and theirs 3
+        for row in self.names("ls-files", "-u", tree=tree):
+            stage, _, name = row.partition("\t")
+            stages.setdefault(name, {})[stage[-1]] = stage[:-2]
+        if failure and not stages:
+            raise failure
+        colliding = [name for name in stages if not self.settle(name, stages[name], tree)]
+        return ("" if colliding else self.git("write-tree", tree=tree)), colliding
+
+    def settle(self, name: str, stages: dict[str, str], tree: str) -> bool:
+        """End a conflict that is Plink's doing: in a generated Makefile, or between added lines."""
+        paths = {stage: f"{self.scratch}/stage{stage}" for stage in "213"}
+        for stage, path in paths.items():
+            blob = stages.get(stage, "").partition(" ")[2]
+            shown = run_git(self.top, ["cat-file", "blob", blob], self.variables, capture_output=True)
+            replace_file(path, shown.stdout)
+        if all(is_generated(paths[stage]) for stage in stages) and not name.endswith(".plink"):
+            entry = stages.get("3") or "0 " + "0" * len(self.head)
+        elif name.endswith(".plink") and stages.keys() >= {"2", "3"}:
+            conflicts = git_conflicts(paths.values())
+            text = BOTH_ADDED.sub(joined_additions, conflicts)
+            if text == conflicts or re.search(r"(?m)^<{7} ", text):
+                return False
+            replace_file(paths["2"], encode(text))
+            entry = stages["2"][:7] + self.git("hash-object", "-w", "--no-filters", paths["2"])
+        else:
+            return False
+        self.git("update-index", "-z", "--index-info", names=[f"{entry}\t{name}"], tree=tree)
+        return True
+
+    def merge_commits(self, upstream: str) -> str:
+        bases = self.git("merge-base", "--all", self.head, upstream).split()
+        if upstream in bases or self.head in bases:
+            return self.head if upstream in bases else upstream
+        tree, colliding = self.merge(bases, self.head, upstream)
+        if colliding:
+            cause = f"commits here and in the remote collide in {', '.join(colliding)}"
+            raise self.refusal(cause, "merge them by hand with", "pull", "--no-rebase")
+        if git(self.top, "var", "GIT_COMMITTER_IDENT") is None:
+            for role in "AUTHOR", "COMMITTER":
+                self.variables.update({f"GIT_{role}_NAME": "plink.py", f"GIT_{role}_EMAIL": ""})
+        return self.git("commit-tree", tree, "-p", self.head, "-p", upstream, "-m", "Merge the remote branch")
+
+    def in_the_way(self, tracked: set[str]) -> set[str]:
+        """The untracked files at, above or below the names that the pull adds."""
+        found: set[str] = set()
+        for name in self.differing(self.head, self.commit, "--diff-filter=AT", "--ignore-submodules"):
+            path = f"{self.top}/{name}"
+            above = [each for each in parents(path) if is_within(each, self.top) and each != self.top]
+            files = [each for each in above if os.path.islink(each) or os.path.isfile(each)]
+            found.update(os.path.relpath(each, self.top) for each in files[-1:] or files_below(path))
+        return found - tracked
+
+    def read_checkout(self, tree: str, more: Iterable[str] = ()) -> None:
+        """Put a tree into the scratch index, and then those of the checkout's files."""
+        discard(self.scratch + "/index")
+        self.git("read-tree", tree, tree=self.top)
+        self.git("update-index", "--add", "--remove", "--replace", "-z", "--stdin", names=more, tree=self.top)
+
+    def plan(self) -> None:
+        """Find what the checkout is to hold, or refuse."""
+        self.commit = self.merge_commits(self.fetch())
+        if self.commit == self.head:
+            return
+        difference = ["diff", "--name-only", "--no-renames", "--ignore-submodules", "--no-ext-diff"]
+        staged, unstaged = set(self.names(*difference, "--cached")), set(self.names(*difference))
+        pulled = set(self.differing(self.head, self.commit))
+        untracked = self.in_the_way({*self.names("ls-files")})
+        ignored = ignored_by_git(f"{self.top}/{name}" for name in untracked)
+        self.ignored = [name for name in untracked & pulled if f"{self.top}/{name}" in ignored]
+        # Of these, a version would be in no file afterwards.
+        colliding = sorted((staged & unstaged & pulled) | (untracked - pulled))
+        if not colliding:
+            self.read_checkout(self.head, sorted((staged | unstaged | untracked).difference(self.ignored)))
+            self.before, self.after = self.git("write-tree", tree=self.top), self.commit
+        if not colliding and self.differing(self.head, self.before):
+            self.after, colliding = self.merge([self.head], self.before, self.commit)
+        if colliding:
+            cause = f"edits here collide with the remote in {', '.join(colliding)}"
+            known = [name for name in colliding if name in staged | unstaged | untracked]
+            raise self.refusal(cause, "set them aside with", "stash", "push", "--all", "--", *known)
+        self.changed = self.differing(self.before, self.after)
+
+    def steps(self) -> Iterator[Step]:
+        """git would write over a file that it ignores, so that is kept first."""
+        for path in (f"{self.top}/{name}" for name in self.ignored):
+            if is_generated(path):
+                yield Step("discard", path, partial(os.unlink, path))
+            else:
+                yield Step(
+                    "write", path, partial(move_to_backup, path), f"kept {path} as {backup_name(path)}"
+                )
+        if self.commit != self.head:
+            lines = [f"pulled {self.top}/{name}" for name in self.changed]
+            yield Step("fetch", self.top, self.apply, "\n".join(lines or [f"pulled into {self.top}"]))
+
+    def apply(self) -> None:
+        self.git("update-index", "--force-write-index")  # which fails if another git is at work
+        self.read_checkout(self.before)
+        self.git("update-index", "-q", "--ignore-submodules", "--refresh", tree=self.top)
+        self.git("read-tree", "-m", "-u", "--no-recurse-submodules", self.before, self.after, tree=self.top)
+        rows = self.names("diff-tree", "-r", self.head, self.commit)
+        entries = (
+            "{1} {3}\t{name}".format(*row.split(), name=name) for row, name in zip(rows[::2], rows[1::2])
+        )
+        self.git("update-index", "-z", "--index-info", names=entries)
+        self.git("update-ref", "ORIG_HEAD", self.head)
+        self.git("update-ref", "-m", "plink.py update", "HEAD", self.commit, self.head)
+        git(self.top, "update-index", "-q", "--refresh")
+
+    def preview(self) -> str:
+        """A directory that reads as the checkout would after the pull. What git has not is linked into it."""
+        tree = self.scratch + "/preview"
+        os.mkdir(tree)
+        give_back(tree)
+        self.read_checkout(self.after)
+        self.git("checkout-index", "-a", tree=tree)
+        names = self.names("ls-files", "--recurse-submodules")
+        for options in [], ["--ignored", "--directory"]:
+            names += self.names("ls-files", "--others", "--exclude-standard", *options)
+        for name in {name.rstrip("/") for name in names}.difference(self.changed):
+            path = f"{tree}/{name}"
+            if not describe(path) and physical_path(path) == path:
+                os.makedirs(os.path.dirname(path), exist_ok=True)
+                os.symlink(f"{self.top}/{name}", path)
+        return os.path.join(tree, os.path.relpath(".", self.top))
+
+
+def git_conflicts(paths: Iterable[str]) -> str:
+    """The merge of ours, the base and theirs, with its conflicts."""
+    return os.fsdecode(run_git(".", ["merge-file", "-p", "--diff3", *paths], capture_output=True).stdout)
 
 
 # ======================================================================================
@@ -11306,7 +11568,7 @@ With no option, write the Makefile. An option's dashes may be left out.
   --help, --version
 """
 HOME_JOBS = {"--link", "--status", "--diff", "--unlink", "--prune", "--adopt", "--import", "--eject"}
-HOME_JOBS |= {"--tidy"}
+HOME_JOBS |= {"--tidy", "--update"}
 JOBS = {*HOME_JOBS, "--check", "--make", "--recipe"}
 FLAGS = {*JOBS, "--json", "--force", "--dry-run", "--help", "--version"}
 WORDS = {each[2:] for each in (*JOBS, "--clone", "--set", "--unset", "--help", "--version")} - {"recipe"}
@@ -11574,7 +11836,8 @@ def find_checkout(options: Options) -> None:
         found, options.files = checkout_elsewhere(may_start)
     os.chdir(found)
     options.values["-C"] = found
-    tell(f"plink.py: using the checkout {found}")
+    if "--update" not in options.jobs:  # which says nothing if nothing changes
+        tell(f"plink.py: using the checkout {found}")
 
 
 # ---- commands ------------------------------------------------------------------------
@@ -11599,7 +11862,9 @@ class Command:
 
     def __init__(self, options: Options) -> None:
         self.options = options
-        self.jobs = options.jobs
+        self.is_update = "--update" in options.jobs
+        self.jobs = {"--prune", "--link"} if self.is_update else options.jobs
+        self.pulled: list[str] = []  # in a dry run: the files that would be new by now
         self.input = choose_input(options)
         default = "Makefile" if is_path(self.input) or self.jobs else "-"
         output = options.values.get("-o") or os.environ.get("PLINK_OUTPUT") or default
@@ -11635,6 +11900,15 @@ class Command:
         program, plan = self.plan_output(program)
         carry_out(silently(plan))
         return self.report_failures(program)
+
+    def foretell(self, checkout: str, pulled: list[str]) -> int:
+        """A dry run in the checkout, of the Plink file that the working directory has."""
+        macros = self.read()
+        program = finish(macros, self.goals)
+        values = values_now(macros, program, ask_make)
+        os.chdir(checkout)
+        self.pulled = pulled
+        return self.change_home(macros, Home(program, values))
 
     # Reading
 
@@ -11756,7 +12030,7 @@ class Command:
     def change_home(self, macros: Macros, home: Home) -> int:
         """--prune, --adopt and --link, in that order."""
         jobs, dry_run = self.jobs, self.options.dry_run
-        status, disk = prune(home, dry_run) if "--prune" in jobs else (0, Disk())
+        status, disk = prune(home, not self.is_update, dry_run) if "--prune" in jobs else (0, Disk())
         adoption = adopt(home, self.options.rest, dry_run) if "--adopt" in jobs else None
         adopted = adoption.links if adoption else {}
         if not adopted and "--link" not in jobs:
@@ -11765,7 +12039,7 @@ class Command:
             macros = self.read()
             home = find_home(macros, self.goals)
         wanted = home.selected_links() if "--link" in jobs else adopted.keys() & home.links.keys()
-        promised = self.write_for_linking(macros, home, wanted)
+        promised = self.pulled + self.write_for_linking(macros, home, wanted)
         dry_disk = disk if dry_run else None
         if adoption and adopted:
             copies = [path for path in adoption.taken if dry_run and adoption.stays(path)]
@@ -11805,6 +12079,39 @@ class Command:
         return list(map(os.path.abspath, new))
 
 
+def update(options: Options) -> int:
+    """--update: pull and fetch the submodules. Then prune and link, with the plink.py that was pulled."""
+    import tempfile
+
+    checkout, top = os.getcwd(), work_tree_of("./file")
+    if os.environ.pop("PLINK_PULLED", ""):
+        return Command(options).run()
+    if not top or not is_program("git"):
+        hint = "without them, run plink.py prune link"
+        raise PlinkError(f"update needs git, and a clone at {checkout}", hint=hint)
+    script = content_of(script_in_checkout() or "")
+    with tempfile.TemporaryDirectory(prefix="plink") as scratch:
+        if not os.geteuid():  # under sudo, git runs as the checkout's owner
+            os.chown(scratch, os.stat(top).st_uid, -1)
+        pull = Pull(top, os.path.realpath(scratch), options.dry_run)
+        pull.plan()
+        carry_out(pull.steps(), options.dry_run)
+        if options.dry_run and pull.changed:
+            os.chdir(pull.preview())
+            return Command(options).foretell(checkout, [f"{top}/{name}" for name in pull.changed])
+    is_whole = options.dry_run or fetch_submodules(pull.url, top, pull.changed)
+    path = script_in_checkout() or ""
+    if content_of(path) in (script, None) or content_of(path) == content_of(SCRIPT):
+        return Command(options).run() or int(not is_whole)
+    jobs = ["--update"] if b"PLINK_PULLED" in read_bytes(path) else ["--prune", "--link"]
+    output = ["-o", options.values["-o"]] if "-o" in options.values else []
+    arguments = [*options.files, *(f"{name}={value}" for name, value in options.arguments.items()), *output]
+    if options.settings:
+        save_settings(options.settings)
+    command = [sys.executable, as_operand(path), *jobs, *arguments]
+    return int(bool(run_program(command, env={**os.environ, "PLINK_PULLED": "1"}).returncode or not is_whole))
+
+
 def dispatch(options: Options) -> int:
     """Go to the checkout, cloning it if that is asked for, and run the command."""
     if options.flags & {"--help", "--version"}:
@@ -11822,7 +12129,9 @@ def dispatch(options: Options) -> int:
     sort_operands(options)
     if options.jobs & HOME_JOBS or options.settings:
         find_checkout(options)
-    return Command(options).run()
+    if "--update" in options.jobs and options.paths:
+        raise UsageError("--update takes no paths")
+    return update(options) if "--update" in options.jobs else Command(options).run()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
