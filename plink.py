@@ -5439,12 +5439,20 @@ stop() {
   exit 1
 }
 
+# Under .POSIX, Apple's make hands the macros of its command line on only in the environment.
+hands_macros_on() {
+  IFS=" "
+  for word in $MAKEFLAGS; do
+    case $word in [!-]*=*) return 0 ;; esac
+  done
+  return 1
+}
+
 run_make() (
   IFS=" "
   cd "${started_in:-.}" || exit
   PATH=${own_path:-$PATH}
-  # Under .POSIX, make 3.81 hands the macros of its command line on only in the environment.
-  case $plink_has_no_macros$MAKEFLAGS in 1* | *=*) ;; *) set -- -e "$@" ;; esac
+  [ -n "$plink_has_no_macros" ] || hands_macros_on || set -- -e "$@"
   command -v "$plink_make" >/dev/null && IFS=""
   MAKELEVEL="" $plink_make -f "$plink_file" "$@"
 )
@@ -7057,7 +7065,9 @@ put_back() {
 
 # A second make prints the macros under -n: the one way to get any value as text.
 ask_make() {
-  said=$(run_make -n PLINK_AGAIN=1 .MAKE.MODE=compat plink-values 2>&1) || stop "$said"
+  # GNU make, which sets MFLAGS, has put its own value into each variable of the environment.
+  [ -z "${MFLAGS+1}" ] || hands_macros_on || set -- -e
+  said=$(run_make "$@" -n PLINK_AGAIN=1 .MAKE.MODE=compat plink-values 2>&1) || stop "$said"
   IFS=$nl
   for row in $said; do
     case $row in
@@ -8826,6 +8836,32 @@ def save_settings(changes: Mapping[str, str | None]) -> None:
 # ---- results -------------------------------------------------------------------------
 
 
+def host_in_use(program: Program) -> str:
+    """The machine's own name, if the links may depend on it."""
+    used = (each for each in program.inputs.log if each.name == "host" and each.kind in ("fact", "variable"))
+    return next((each.value for each in used if each.value), "") if program.model.link_lines else ""
+
+
+def host_change(program: Program, record: Record) -> PlinkError | None:
+    """A Mac's name follows the network. One that the file has no word for is taken for such a slip."""
+    host, owner = host_in_use(program), os.path.abspath(program.model.path or "-")
+    entries = (each for each in reversed(record.entries) if each.kind == "host" and each.owner == owner)
+    earlier = host and next((each.detail for each in entries), host)
+    if earlier == host:
+        return None
+    texts = [*program.inputs.texts, *map(os.fsdecode, program.inputs.texts.values())]
+    if re.search(rf"(?<![\w-]){re.escape(host)}(?![\w-])", "\n".join(texts)):
+        return None
+    hint = f"run `{typed(['plink.py', '--set', 'host=' + earlier])}` to stay as it was, or set the new name"
+    return PlinkError(f"this machine was called {earlier}, and is now {host}", hint=hint)
+
+
+def warn_of_host_change(program: Program, record: Record) -> None:
+    change = host_change(program, record)
+    if change:
+        warn(change.message, hint=change.hint)
+
+
 def result_mode(result: Result) -> int:
     """The template's mode, but no looser than the result's, or than a secret allows."""
     mode = result.mode & 0o700 if result.is_private else result.mode
@@ -8897,8 +8933,10 @@ def judged_results(
 
 
 def result_entries(program: Program, record: Record) -> Iterator[Entry]:
-    """What the record is to know of the results that are filled."""
+    """What the record is to know of the host's name, and of the results that are filled."""
     owner = os.path.abspath(program.model.path or "-")
+    if PLAIN.match(host_in_use(program)) and not host_change(program, record):
+        yield record.entry("host", owner, host_in_use(program), owner)
     for result in program.results:
         path, content = physical_path(result.path), result.content
         if content is not None and not set("\t\n").intersection(path):
@@ -9216,10 +9254,20 @@ def settle_makefile_with_git(program: Program) -> None:
         warn(f"git still ignores {path}, which Plink no longer makes", hint=hint)
 
 
+def warn_of_crlf(program: Program) -> None:
+    """If git has given the Plink file such line ends, the sources have them too."""
+    if program.links and b"\r\n" in program.inputs.texts.get(program.model.path, b"") and writes_crlf("."):
+        hint = "clone again, with git clone -c core.autocrlf=false"
+        warn("core.autocrlf gives the sources CRLF line ends, which no shell can read", hint=hint)
+
+
 def make_results(program: Program, makefile: str = "", dry_run: bool = False) -> tuple[Program, list[Step]]:
     """Keep the made files from git. Returns the program, its results judged, and the steps to write them."""
     exposed = keep_from_git(program, makefile, dry_run)
     record = open_record() if program.results or program.model.link_lines else None
+    if record:
+        warn_of_host_change(program, record)
+    warn_of_crlf(program)
     program = program._replace(results=list(judged_results(program.results, record, exposed)))
     return program, list(plan_results(program, record))
 
@@ -9380,18 +9428,6 @@ class Home:
     def link_over(self, path: str) -> str | None:
         """The link that the path is, or lies in."""
         return next((each for each in (path, *parents(path)) if each in self.links), None)
-
-    def select(self, paths: list[str]) -> None:
-        """Limit the command to the links at or below the paths, or that hold one."""
-        known = [*self.links, *self.record.placed]
-        for path in paths:
-            if not is_within(path, self.path):
-                above = next((each for each in (path, *parents(path)) if same_file(each, self.path)), "")
-                path = self.path + path[len(above) :] if above else path
-            if not any(is_within(each, path) or is_within(path, each) for each in known):
-                hint = "--status lists the links, and --adopt adds one"
-                raise PlinkError(f"{self.plinkfile} has no link at or below {self.short(path)}", hint=hint)
-            self.selection.append(self.link_over(path) or path)
 
     def is_selected(self, path: str) -> bool:
         overlaps = (is_within(path, each) or is_within(each, path) for each in self.selection)
@@ -9579,6 +9615,70 @@ class Home:
         return shares_a_link or all(os.path.lexists(source) for _, source in moved)
 
 
+# ---- choosing paths ------------------------------------------------------------------
+
+
+def source_by_pattern(home: Home, path: str, pattern: Pattern) -> str:
+    """The path below the pattern's directory from which it would link the path, or nothing."""
+    head, tail = (home.value(plain_side(each)) for each in pattern.name_parts)
+    head = os.path.join(home.path, head)
+    star = path[len(head) : len(path) - len(tail)]
+    below = pattern.stem + star + pattern.tail
+    return below if path == head + star + tail and pattern.star_in(below) else ""
+
+
+def lines_not_taken(home: Home) -> Iterator[tuple[str, str, Place]]:
+    """The sides of each link line that a condition has left out, and the condition's line."""
+    for statement, where in home.program.skipped:
+        statements = [statement]
+        for path in words(statement.after) if statement.kind == "include" else ():
+            statements += map(classify, split_lines(decode(content_of(path) or b"", path)))
+        yield from ((*rewrite_link(each), where) for each in statements if each.kind == "link")
+    for line in home.program.model.link_lines:
+        if line.branch and not home.value(f"$({line.branch.marker})"):
+            yield line.name, line.source, line.branch.where
+
+
+def would_link(home: Home, path: str, name: str, source: str) -> bool:
+    """Whether a line that does not count has a link at, above or below the path."""
+    name = os.path.join(home.path, unshield(normalize_link_name(name)))
+    parts = re.split(r"(\*+|\$+)", mask_references(name))  # a macro may stand for anything
+    parts[::2] = map(re.escape, parts[::2])
+    parts[1::2] = ["(.+)" if each[0] == "*" else ".*" for each in parts[1::2]]
+    for match in filter(None, (re.fullmatch("".join(parts), each) for each in (path, *parents(path)))):
+        matched = "".join(match.groups()).join(re.split(r"\*+", source))
+        if matched == source or os.path.lexists(os.path.join(home.prefix, matched)):
+            return True
+    return is_within(name, path)
+
+
+def why_no_link(home: Home, path: str) -> str:
+    """The glob or the condition that leaves a path out, if one does."""
+    for pattern in home.program.patterns:
+        sources = (source_by_pattern(home, each, pattern) for each in (path, *parents(path)))
+        for below in filter(None, sources):
+            glob = next(filter(None, map(pattern.glob_against, (below, *parents(below)))), "")
+            if glob and os.path.lexists(pattern.directory + below):
+                return f"{glob} in PLINK_IGNORE leaves out {pattern.directory + below}"
+    for name, source, where in lines_not_taken(home):
+        if would_link(home, path, name, source):
+            return f"{where.path}:{where.line} leaves out its line: {where.text.strip()}"
+    return ""
+
+
+def select_paths(home: Home, paths: list[str]) -> None:
+    """Limit the command to the links at or below the paths, or that hold one."""
+    for path in paths:
+        if not is_within(path, home.path):
+            above = next((each for each in (path, *parents(path)) if same_file(each, home.path)), "")
+            path = home.path + path[len(above) :] if above else path
+        known = [*home.links, *home.record.placed]
+        if not any(is_within(each, path) or is_within(path, each) for each in known):
+            hint = why_no_link(home, path) or "--status lists the links, and --adopt adds one"
+            raise PlinkError(f"{home.plinkfile} has no link at or below {home.short(path)}", hint=hint)
+        home.selection.append(home.link_over(path) or path)
+
+
 # ---- linking -------------------------------------------------------------------------
 
 
@@ -9642,6 +9742,13 @@ def link_home(home: Home, disk: Disk | None, promised: Iterable[str]) -> int:
 
 CACHES = {".cache", "Caches", "Cache", "node_modules", "__pycache__", ".npm", ".Trash", "Trash"}
 REPOSITORIES = {".git", ".hg", ".svn"}
+# macOS asks the user before a program reads these. The containers also hold the system's own links.
+GUARDED_ON_A_MAC = Regex(
+    r"~/(?:Desktop|Documents|Downloads|Movies|Music|Pictures|Library/(?:(?:Group |Daemon )?Containers"
+    r"|Accounts|Biome|Calendars|CloudStorage|Cookies|HomeKit|IdentityServices|Mail|Messages|Metadata"
+    r"|Mobile Documents|PersonalizationPortrait|Photos|Reminders|Safari|Sharing|Shortcuts|Suggestions|Trial"
+    r"|Application Support/(?:AddressBook|CallHistory\w+|FileProvider|MobileSync|com\.apple\.[^/]+)))$"
+)
 
 
 class Search:
@@ -9650,6 +9757,8 @@ class Search:
     def __init__(self, home: Home) -> None:
         self.home = home
         self.device = os.stat(home.path).st_dev
+        system = home.program.model.overrides.get("os") or machine_fact("os")
+        self.is_mac = system == "Darwin" or os.path.isdir(home.path + "/Library")
         self.links: dict[str, str] = {}  # for each, the physical path that it names
         self.passed_over: dict[str, list[str]] = {}  # by the reason
         directories = [home.path]
@@ -9663,6 +9772,8 @@ class Search:
 
     def read(self, directory: str) -> list[str]:
         """Note a directory's links, and return the directories in it."""
+        if self.is_mac and GUARDED_ON_A_MAC.match(self.home.short(directory)):
+            return self.pass_over(directory, "guarded by macOS")
         try:
             if os.stat(directory).st_dev != self.device:
                 return self.pass_over(directory, "on other file systems")
@@ -10122,6 +10233,10 @@ def unlink(home: Home, force: bool, dry_run: bool) -> int:
 
 def prune(home: Home, searches: bool, dry_run: bool) -> tuple[int, Disk]:
     """Returns the status, and the disk as a dry run would leave it."""
+    change = host_change(home.program, home.record)
+    if change:
+        tell(format_message(f"nothing is pruned, since {change.message}", NOWHERE, change.hint))
+        return 1, Disk()
     to_clear = list(filter(home.is_selected, links_to_clear(home))) if searches else []
     status, undo = undo_links(home, partial(Undo, home, only_stale=True, to_clear=to_clear), dry_run)
     return status, undo.disk
@@ -10236,7 +10351,10 @@ def status_rows(home: Home) -> Iterator[StatusRow]:
 
 def show_status(home: Home, as_json: bool, command: str) -> int:
     """--status. The command is how the user would start plink.py again."""
+    warn_of_host_change(home.program, home.record)
     rows = list(status_rows(home))
+    for path in set(home.selection).intersection(row.link for row in rows if row.state is State.STALE):
+        tell(f"plink.py: {why_no_link(home, path) or home.short(path) + ' has no line'}")
     states = [row.state for row in rows]
     if as_json:
         import json
@@ -10448,24 +10566,18 @@ def plan_lines(plinkfile: str, lines: list[str]) -> Iterator[Step]:
 
 NOT_IN_A_GLOB = Regex(r"[\s#$\\'\"[]")  # what make or sh would not read as text there
 # Many programs keep files in these, so one link must not take the whole.
-SHARED_DIRECTORY = Regex(
-    r"~/(?:\.ssh|\.gnupg|\.config|\.cache|\.local(?:/(?:bin|lib|state|share(?:/(?:applications|fonts|icons))?))?"
-    r"|Library(?:/(?:Application Support|Preferences|LaunchAgents|Fonts|Caches|Containers))?)$"
+SHARED_DIRECTORIES = (
+    """~/.config ~/.ssh ~/.gnupg ~/.cache ~/.local ~/.local/bin ~/.local/lib ~/.local/state
+    ~/.local/share ~/.local/share/applications ~/.local/share/fonts ~/.local/share/icons ~/Library
+    ~/Library/Preferences ~/Library/LaunchAgents ~/Library/Fonts ~/Library/Caches ~/Library/Containers
+    """.split()
+    + ["~/Library/Application Support"]
 )
 # What belongs to one machine in them, besides credentials.
 THIS_MACHINES = Regex(
     r"~/(?:\.ssh/(?:.*/)?(?:authorized_keys|known_hosts|id_|[^/]*\.pub$)"
     r"|\.gnupg/(?![^/]*\.conf$)|\.local/state/plink$)"
 )
-
-
-def source_by_pattern(home: Home, path: str, pattern: Pattern) -> str:
-    """The path below the pattern's directory from which it would link the path, or nothing."""
-    head, tail = (home.value(plain_side(each)) for each in pattern.name_parts)
-    head = os.path.join(home.path, head)
-    star = path[len(head) : len(path) - len(tail)]
-    below = pattern.stem + star + pattern.tail
-    return below if path == head + star + tail and pattern.star_in(below) else ""
 
 
 def private_line(names: Iterable[str]) -> str:
@@ -10580,9 +10692,7 @@ class Adoption:
         if not is_file_or_directory(path) or "\t" in path or "\n" in path:
             raise self.refusal(path, "only files and directories with plain names can be")
         is_directory = os.path.isdir(path) and not os.path.islink(path)
-        is_shared = os.path.isdir(path) and (
-            SHARED_DIRECTORY.match(home.short(path)) or self.holds_a_key(path)
-        )
+        is_shared = os.path.isdir(path) and (home.short(path) in SHARED_DIRECTORIES or self.holds_a_key(path))
         is_parent = path in self.above_links or (is_directory and self.is_under_stars(path))
         if path not in home.links and (is_shared or (is_directory and is_parent)):
             self.add_contents(path)
@@ -10812,11 +10922,26 @@ def adopt(home: Home, paths: list[str], dry_run: bool) -> Adoption:
 
 # ---- import --------------------------------------------------------------------------
 
+# chezmoi's prefixes, and Stow's dot-.
+TOOLS_NAME = Regex(
+    r"^((?:(?:exact|external|private|readonly|empty|executable)_)*)(dot[-_])?(?:literal_)?(.+?)(?:\.literal)?$"
+)
+# The sources that chezmoi and yadm do not just copy.
+NOT_COPIED = {
+    "a script": r"(^|/)(run_|modify_)[^/]*$|\.chezmoiscripts/|yadm/(bootstrap|hooks/)",
+    "encrypted": r"(^|/|_)encrypted_|yadm/(encrypt|archive)$",
+    "a template": r"\.tmpl$|##t(emplate)?\b|\.chezmoitemplates/",
+    "for some machines only": r"##",
+    "a link": r"(^|/)symlink_[^/]*$",
+    "to be made once, or removed": r"(^|/)(create|remove)_",
+    "chezmoi's own": r"(^|/)\.chezmoi",
+}
+
 
 def unfolded(home: Home, links: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     """The links and their targets. A directory that many programs share gives what is in it."""
     for path, target in links.items():
-        if SHARED_DIRECTORY.match(home.short(path)) and os.path.isdir(path) and path not in home.links:
+        if home.short(path) in SHARED_DIRECTORIES and os.path.isdir(path) and path not in home.links:
             names = (name for name in os.listdir(path) if not NEVER_MATCHED.match(name))
             inner = {f"{path}/{name}": f"{target}/{name}" for name in names}
             yield from unfolded(
@@ -10826,14 +10951,106 @@ def unfolded(home: Home, links: Mapping[str, str]) -> Iterator[tuple[str, str]]:
             yield path, target
 
 
+def split_prefixes(name: str) -> tuple[str, str]:
+    """What another tool has put before a file's name, and the name that it stands for."""
+    prefixes, dot, rest = TOOLS_NAME.findall(name)[0]
+    return prefixes, ("." if dot else "") + rest
+
+
+def spellings_at_home(directory: str, names: list[str]) -> Iterator[str]:
+    """The paths below the directory that have these names, once dots and prefixes are set aside."""
+    if not names:
+        yield directory
+        return
+    plain = split_prefixes(names[0])[1]
+    for name in dict.fromkeys([plain, "." + plain.lstrip("."), names[0]]):
+        if os.path.lexists(f"{directory}/{name}"):
+            yield from spellings_at_home(f"{directory}/{name}", names[1:])
+
+
+class Copies:
+    """Finds the files in the home that another tool has copied from the checkout."""
+
+    def __init__(self, home: Home, linked: Iterable[str]) -> None:
+        self.home = home
+        self.sources: dict[str, str] = {}  # for each copy, from the checkout
+        self.left: dict[str, str] = {}  # the sources that have no copy, each with the cause
+        places = [home.path, home.path + "/bin", *(home.path + each[1:] for each in SHARED_DIRECTORIES)]
+        self.places = list(filter(os.path.isdir, places))
+        used = {*map(relative_to_checkout, linked), *home.program.inputs.texts, home.program.model.makefile}
+        listing = git(".", "ls-files", "-zco", "--exclude-standard")
+        names = listing.split("\0")[:-1] if listing else (path[2:] for path in files_below("."))
+        for name in sorted(names, key=lambda name: name.count("/")):
+            parts = name.split("/")
+            is_own = any(map(NEVER_MATCHED.match, parts)) or NEVER_MATCHED_AT_TOP.match(parts[0])
+            if os.path.isfile(name) and not is_own and used.isdisjoint((name, *parents(name))):
+                self.add(name)
+
+    def namesakes(self, source: str) -> list[str]:
+        """The files that plainly have its name. Its first directories may be only the checkout's."""
+        names = source.split("/")
+        for start in range(len(names)):
+            found = (path for place in self.places for path in spellings_at_home(place, names[start:]))
+            files = [path for path in found if os.path.isfile(path) and self.home.may_change(path)]
+            if files or re.match(r"\.|(\w+_)?dot[-_]", names[start]):  # which is surely a part of the name
+                return files
+        return []
+
+    def add(self, source: str) -> None:
+        paths = self.namesakes(source)
+        copies = [
+            path for path in paths if os.access(path, os.R_OK) and content_of(path) == content_of(source)
+        ]
+        kind = next((kind for kind, regex in NOT_COPIED.items() if re.search(regex, source)), "")
+        # A script may well be called run_tests. But yadm keeps its special files in the home too.
+        if copies and not (kind and re.search(r"##|yadm/", source)):
+            if not self.home.link_over(copies[0]) and not same_file(copies[0], source):
+                self.sources.setdefault(copies[0], source)
+        elif kind:
+            self.left[source] = kind
+        else:
+            self.left[source] = f"it differs from {self.home.short(paths[0])}" if paths else ""
+
+    def private_names(self) -> Iterator[str]:
+        """git keeps no modes, so those that a prefix or a copy has closed need a glob."""
+        for path, source in self.sources.items():
+            name = self.home.short(path)
+            pairs = zip((name, *parents(name)), reversed(source.split("/")))
+            closed = [each for each, part in pairs if "private_" in split_prefixes(part)[0]]
+            # Of a directory that many programs share, only this file is Plink's to close.
+            tops = [name, *(each for each in closed if each not in ("~", *SHARED_DIRECTORIES))]
+            if (closed or (is_closed(path) and not is_closed(source))) and not self.home.is_private(path):
+                yield tops[-1].lstrip("~")
+
+    def plan_modes(self) -> Iterator[Step]:
+        for path, source in self.sources.items():
+            mode, prefixes = file_mode(source), split_prefixes(os.path.basename(source))[0]
+            if "executable_" in prefixes or file_mode(path) & 0o100:
+                mode |= (mode & 0o444) >> 2
+            if "readonly_" in prefixes:
+                mode &= ~0o222
+            if mode != file_mode(source):
+                yield Step(
+                    "write", source, partial(os.chmod, source, mode), f"gave {source} the mode {mode:o}"
+                )
+
+    def tell_what_is_left(self) -> None:
+        """In a checkout that no tool has copied from, any file may be a namesake by chance."""
+        is_copied = self.sources or any(split_prefixes(name)[0] or "dot_" in name for name in self.left)
+        for source, cause in self.left.items() if is_copied else ():
+            tell(f"plink.py: left to port by hand: {source} ({cause or 'it is not in this home'})")
+
+
 def import_links(home: Home, dry_run: bool) -> int:
-    """--import: write a line for each link into the checkout that has none."""
+    """--import: write a line for each link into the checkout, and each copy from it, that has none."""
     search = Search(home)
     search.tell_where_it_did_not_look()
+    copies = Copies(home, [*home.links.values(), *search.links.values()])
+    targets = {path: os.path.abspath(source) for path, source in copies.sources.items()}
     above_declared = {each for path in home.links for each in parents(path)}
     ours = {path for path, _ in home.record.links}
     sides, found, status = [], [], 0
-    for path, target in sorted(unfolded(home, search.links)):
+    for path, target in sorted({**targets, **dict(unfolded(home, search.links))}.items()):
         name = os.path.relpath(path, home.path)
         source = os.path.relpath(target, os.path.realpath(home.prefix))
         if not os.path.exists(path):
@@ -10847,17 +11064,21 @@ def import_links(home: Home, dry_run: bool) -> int:
             warn(f"{home.short(path)} is inside a link that has a line, and gets none")
             status = 1
         elif can_be_spelt(name, source):
-            found.append(path)
+            found += [] if path in targets else [path]
             sides.append((quote_link_side(name), quote_link_side(source)))
         else:
             warn(f"no link line can spell {path!r}")
             status = 1
     width = min(max((len(name) for name, _ in sides), default=0), 48)
-    plan = list(plan_lines(home.plinkfile, [f"{name:{width}} <= {source}" for name, source in sides]))
+    lines = [f"{name:{width}} <= {source}" for name, source in sides]
+    private = sorted(set(copies.private_names()))
+    lines += [private_line(private)] if private else []
+    plan = [*copies.plan_modes(), *plan_lines(home.plinkfile, lines)]
     if not plan:
-        tell(f"plink.py: found no link into {home.checkout} that needs a line")
+        tell(f"plink.py: found no link into {home.checkout}, and no copy from it, that needs a line")
     plan.append(Step("write", FOUND_FILE, partial(save_found, filter(os.path.islink, set(found) - ours))))
     carry_out(plan, dry_run)
+    copies.tell_what_is_left()
     return status
 
 
@@ -11550,34 +11771,58 @@ Plink is make, and:   targets [ a b ]         targets: Makefile a b
                       name <= source          links ~/name to $(LINKS)source
 With no option, write the Makefile. An option's dashes may be left out.
   --link [PATH ...]    make the links; what is in the way is kept as a backup
+  --update             pull, fetch submodules, prune and link
   --status [PATH ...]  show the state of each link; --json is for programs
   --diff [PATH ...]    show how files in the home differ from their sources
   --adopt PATH ...     copy into the checkout, add a line, and link
-  --import             add a line for each link that leads into the checkout
+  --import             add lines for what another tool has linked or copied
   --prune              remove the links that are no longer wanted
+  --tidy               remove the backups that git has committed too
   --unlink [PATH ...]  remove the links, and put back what was there
-  --eject              turn the links into copies, and forget them
+  --eject [PATH ...]   turn the links into copies, and forget them
   --clone URL          clone into ~/.dotfiles (or -C DIR), and link
   --set NAME=value     keep a value on this machine; --unset NAME drops it
   --make [ARG ...]     compile, then run make with the rest of the line
   --check              write nothing, and fail if the Makefile is out of date
   --force              replace a hand-written makefile; unlink others' links too
   -n, --dry-run        say what would change, and change nothing
-  -o OUT               write OUT, not Makefile; - is standard output
-  -C DIR               work in DIR
+  -o OUT, -C DIR       write OUT (- is standard output), not Makefile; go to DIR
   --help, --version
 """
-HOME_JOBS = {"--link", "--status", "--diff", "--unlink", "--prune", "--adopt", "--import", "--eject"}
-HOME_JOBS |= {"--tidy", "--update"}
+HOME_JOBS = set("--link --update --status --diff --adopt --import --prune --tidy --unlink --eject".split())
 JOBS = {*HOME_JOBS, "--check", "--make", "--recipe"}
 FLAGS = {*JOBS, "--json", "--force", "--dry-run", "--help", "--version"}
 WORDS = {each[2:] for each in (*JOBS, "--clone", "--set", "--unset", "--help", "--version")} - {"recipe"}
 OTHER_SPELLINGS = {"-n": "--dry-run", "-h": "--help", "--output": "-o", "--directory": "-C"}
 ARGUMENT = Regex(r"([A-Za-z_][\w.-]*)=(.*)")
+# Other tools' commands, and Plink's way to do that.
+OTHER_WORDS = {
+    "add re-add manage track mkrc": "`plink.py adopt PATH` copies a file into the checkout and links it",
+    "apply install deploy stow restow rcup": "`plink.py link` makes the links",
+    "init setup bootstrap": "`plink.py adopt PATH` starts a checkout, and `plink.py --clone URL` fetches one",
+    "edit": "edit the file in your home, which is a link to its source, or else its template in the checkout",
+    "forget unmanage untrack": "`plink.py eject PATH` makes it a plain file; then delete its line",
+    "remove rm delete destroy": "delete its line and its source, and run `plink.py prune`",
+    "uninstall unstow purge rcdn": "`plink.py unlink` puts the home back, and `plink.py eject` leaves copies",
+    "pull sync upgrade": "`plink.py update` pulls, prunes and links",
+    "list ls managed verify doctor lsrc": "`plink.py status` lists the links, and fails if one is not ok",
+    "cd git commit push": "the checkout is a plain git repository: go there, and use git",
+    "clean": "`plink.py prune` removes old links, and `plink.py tidy` spare backups",
+    "encrypt decrypt": "commit the encrypted file, and let a rule decrypt it into a link's source",
+}
 
 
 class UsageError(PlinkError):
     """A command line that makes no sense."""
+
+    def __init__(self, message: str, hint: str = "plink.py --help shows the usage") -> None:
+        super().__init__(message, hint=hint)
+
+
+def refuse_other_tools_word(word: str) -> None:
+    for spellings, way in OTHER_WORDS.items():
+        if word in spellings.split():
+            raise UsageError(f"there is no command {word}; {way}", hint="")
 
 
 class Options:
@@ -11601,16 +11846,17 @@ class Options:
         if not self.flags & {"--help", "--version"}:
             self.check()
 
-    def is_option_word(self, word: str) -> bool:
-        """Whether a word means the option of that name, and is no file and no path."""
+    def may_be_command(self, word: str) -> bool:
+        """Whether a word stands where a command would, and is no file."""
         is_early = not self.files and not self.flags & JOBS - {"--prune"}
-        is_file = os.path.isfile(os.path.join(self.values.get("-C", ""), word))
-        return word in WORDS and is_early and not is_file
+        return is_early and not os.path.isfile(os.path.join(self.values.get("-C", ""), word))
 
     def take(self, word: str) -> None:
         """Read one word of the command line, and any that belong to it."""
-        if self.is_option_word(word):
+        if word in WORDS and self.may_be_command(word):
             word = "--" + word
+        elif not self.flags & JOBS and self.may_be_command(word):
+            refuse_other_tools_word(word.lstrip("-"))
         name, has_value, value = word.partition("=")
         if word[:2] in ("-o", "-C"):
             name, has_value, value = word[:2], word[2:], word[2:]
@@ -11794,10 +12040,18 @@ def may_start_checkout(directory: str) -> bool:
     return is_plain and not is_within(os.path.realpath(home_directory()), directory)
 
 
-def is_own_checkout(directory: str) -> bool:
-    """A Plink file is a program, so one that another user left above is not taken."""
+def is_own_checkout(directory: str, may_start: bool) -> bool:
+    """A Plink file is a program, so one that another user left above is not taken.
+
+    One that is in the home or above it may be anything, unless the record knows it.
+    """
     is_own = os.access(directory, os.R_OK) and os.stat(directory).st_uid == os.getuid()
-    return is_own and bool(plink_files_in(directory))
+    if not is_own or not plink_files_in(directory):
+        return False
+    if not is_within(os.path.realpath(home_directory()), directory):
+        return True
+    known = {os.path.dirname(each.owner) for each in Record(home_directory()).entries}
+    return directory in known or not (known or may_start)
 
 
 def checkout_elsewhere(may_start: bool) -> tuple[str, list[str]]:
@@ -11825,7 +12079,7 @@ def find_checkout(options: Options) -> None:
         raise UsageError("the home cannot become a checkout; choose a directory with -C DIR")
     if options.files or plink_files_in(".") or "--clone" in options.values:
         return
-    found = next(filter(is_own_checkout, parents(here)), None)
+    found = next((each for each in parents(here) if is_own_checkout(each, may_start)), None)
     was_named = "-C" in options.values
     is_plainly_meant = not found and ("--import" in options.jobs or may_start_checkout(here))
     if may_start and not is_home and (is_plainly_meant or was_named):
@@ -12011,8 +12265,7 @@ class Command:
     def run_on_home(self, macros: Macros) -> int:
         options, jobs = self.options, self.jobs
         home = find_home(macros, self.goals)
-        if options.paths:
-            home.select(options.paths)
+        select_paths(home, options.paths)
         if "--status" in jobs:
             return show_status(home, "--json" in options.flags, options.command())
         if "--diff" in jobs:
@@ -12147,7 +12400,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return 1
     except UsageError as error:
-        tell(f"{error}\nplink.py --help shows the usage")
+        tell(str(error))
         return 2
     except (PlinkError, OSError) as error:
         tell(str(error_from_os(error) if isinstance(error, OSError) else error))

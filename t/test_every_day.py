@@ -1,7 +1,10 @@
 """Commands as people type them, from wherever they are."""
 
 import os
+import pty
 import shutil
+import subprocess
+import sys
 
 from helper import PLINK, Case
 
@@ -105,3 +108,44 @@ class Surprises(Case):
         self.assertEqual((self.plink("--prune").stdout, self.states()), ("", {".d/rc": "ok"}))
         self.plink("--unlink")
         self.assertEqual(self.home.links(), [".D"])
+
+
+class FindingTheWay(Case):
+    def test_other_tools_words(self):
+        for argv, way in (
+            (["add", "~/.rc"], "plink.py adopt"),
+            (["-n", "apply"], "plink.py link"),
+            (["init", "--apply", "url"], "--clone"),
+            (["edit", "~/.rc"], "edit the file"),
+            (["--forget", "~/.rc"], "plink.py eject"),
+        ):
+            self.assertRegex(self.plink(*argv, status=2).stderr, f"^plink.py: [^\n]*{way}[^\n]*\n$")
+        self.checkout.write("apply", "a: b")
+        self.plink("apply")
+
+    def test_status_says_what_left_a_path_out(self):
+        self.checkout.add("p/a", "p/logs/x.log", "mac/b", "rc")
+        self.checkout.write("more.plink", ".more <= rc")
+        text = "PLINK_IGNORE = *.log\n.p/** <= p/**\n!if $(A)\n.a/rc <= rc\n.* <= mac/*\ninclude more.plink\n"
+        self.declare(text + "!endif\nifdef B\n.c <= rc\nendif")
+        causes = dict.fromkeys(
+            [".a/rc", ".a", ".b", ".more"], "dotfiles.plink:3 leaves out its line: !if $(A)"
+        )
+        causes.update(
+            {".p/logs/x.log": "*.log in PLINK_IGNORE", ".c": "plink:8", ".other": "--adopt adds one"}
+        )
+        for name, cause in causes.items():
+            self.assertIn(cause, self.plink("status", "~/" + name, status=1).stderr)
+        self.plink("link", "A=1")
+        self.assertIn("!if $(A)", self.plink("status", "~/.b", "A=", status=1).stderr)
+
+    def test_diff_has_colour_on_a_terminal(self):
+        self.checkout.write("rc", "ours\n")
+        self.home.write(".rc", "theirs\n")
+        self.declare(".rc <= rc")
+        reader, terminal = pty.openpty()
+        subprocess.run([sys.executable, PLINK, "diff"], stdout=terminal, check=False)
+        self.assertIn(b"\033[32m+theirs\033[0m", os.read(reader, 4096))
+        os.close(reader)
+        os.close(terminal)
+        self.assertNotIn("\033", self.plink("diff", status=1).stdout)

@@ -273,6 +273,12 @@ class Linking:
 
 
 class ThroughMake(Linking):
+    def test_a_macro_from_the_command_line_under_posix(self):
+        self.checkout.add("home/a", "work/a")
+        self.compile(".POSIX:\nLINKS = home/\n.a <= a")
+        self.make("LINKS=work/", "symlink")
+        self.assert_links(".a", "work/a")
+
     """What holds under any make."""
 
     def test_one_link_as_a_goal_or_a_prerequisite(self):

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 
-from helper import PLINK, Case, needs
+from helper import PLINK, Case, needs, optional
 
 FILES = [".vimrc", ".config/kiwi/rc", ".config/my app/a#b"]
 
@@ -129,3 +129,75 @@ class Switching(Case):
         self.assertEqual(read, ["rc", "rc", "dir/x", "common", "fold/y"])
         self.assertEqual((self.home.links(), self.home.mode(".rc")), ([".dir/near"], 0o750))
         self.assertFalse(self.home.has(".local"))
+
+
+class Copied(Case):
+    def setUp(self):
+        super().setUp()
+        self.move_in("home", "home/dots")
+        self.home.add(".bashrc", ".config/my app/rc", ".aws/config", ".local/bin/run_me")
+        self.home.write(".hushlogin", "")
+        self.home.write(".local/bin/tool", mode=0o755)
+        self.home.write(".token", mode=0o600)
+        self.files = {k: v for k, v in self.outside().items() if v[0] == "file"}
+
+    def outside(self):
+        return self.home.snapshot([self.checkout.root])
+
+    def take_over(self):
+        """Returns what is left to port by hand."""
+        before = self.outside()
+        said = self.plink("-n", "import").stdout
+        done = self.plink("import")
+        self.assertEqual((done.stdout, self.outside()), (said, before))
+        self.assertEqual(self.plink("import").stdout, "")
+        self.commit()
+        self.plink("link")
+        self.plink("tidy")
+        self.assertEqual((self.home.backups(), set(self.states())), ([], set(self.files)))
+        self.plink("unlink")
+        self.assertEqual(self.outside(), before)
+        self.git("clone", "-q", ".", self.scratch / "second/dots")
+        self.move_in("second", "second/dots")
+        self.plink("link")
+        for name, (_, content, mode) in self.files.items():
+            self.assertEqual((name, self.home.read(name), self.home.mode(name)), (name, content, mode))
+        return [line.partition("by hand: ")[2] for line in done.stderr.splitlines() if "by hand" in line]
+
+
+class FromToolsThatCopy(Copied):
+    def test_from_a_script_that_drops_dots_and_directories(self):
+        sources = {".bashrc": "bash/bashrc", ".config/my app/rc": "my app/rc", ".local/bin/tool": "bin/tool"}
+        for name, (_, content, _) in self.files.items():
+            self.checkout.write(sources.get(name, "dotfiles/" + name[1:]), content)
+        self.checkout.add("vimrc", "install.sh", "README.md")
+        self.home.add(".vimrc")
+        self.home.write("old/.bashrc", ".bashrc")  # the same, but not plainly of that name
+        left = ["install.sh (it is not in this home)", "vimrc (it differs from ~/.vimrc)"]
+        self.assertEqual(self.take_over(), left)
+
+    def test_chezmois_prefixes(self):
+        self.files = {name: self.files[name] for name in (".aws/config", ".local/bin/tool")}
+        self.checkout.write("home/private_dot_aws/config", ".aws/config")
+        self.checkout.write("home/exact_dot_local/bin/executable_tool", ".local/bin/tool")
+        self.checkout.add("home/dot_bashrc.tmpl", "home/run_once_setup.sh", "home/encrypted_dot_a.age")
+        self.plink("import")
+        self.assertIn("PLINK_PRIVATE += /.aws\n", self.checkout.read("dotfiles.plink"))
+        self.assertEqual(self.checkout.mode("home/exact_dot_local/bin/executable_tool"), 0o755)
+        self.assertRegex(self.plink("import").stderr, r"(?s)\(a template\).*\(encrypted\).*\(a script\)")
+
+    @needs("yadm")
+    def test_from_yadm(self):
+        self.home.add(".gitconfig##os.Darwin")
+        self.sh("yadm init && cd && yadm add .[a-k]* .local/bin .token && yadm commit -qm Start")
+        self.git("clone", "-q", self.home / ".local/share/yadm/repo.git", ".")
+        self.assertEqual(self.take_over(), [".gitconfig##os.Darwin (for some machines only)"])
+
+
+@optional("chezmoi")
+class FromChezmoi(Copied):
+    def test_it_keeps_the_repository(self):
+        self.home.add(".vimrc")
+        self.command("chezmoi", "-S", self.checkout.root, "add", *(self.home / name for name in self.files))
+        self.command("chezmoi", "-S", self.checkout.root, "add", "--template", self.home / ".vimrc")
+        self.assertEqual(self.take_over(), ["dot_vimrc.tmpl (a template)"])
