@@ -593,6 +593,7 @@ def normalize_link_name(path: str) -> str:
 # ---- lines ---------------------------------------------------------------------------
 
 SHORT_STRING = Regex(r"""'[^'\n]{0,12}'|"[^"\n]{0,12}["]""")
+RECIPE_LINE = Regex(r"(?m)^(?:\t|[^\r\n#;!]*[;!])[^\n]*")
 BYTE_ORDER_MARKS = {
     b"\xef\xbb\xbf": "utf-8",
     b"\xff\xfe\0\0": "utf-32-le",
@@ -633,7 +634,8 @@ def decode(data: bytes | str, path: str) -> str:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
         # Between quotes, or in a file with LF ends, a CR is data: a recipe may hold one.
-        if SHORT_STRING.sub("", text).count("\r") > text.count("\n"):
+        plain = RECIPE_LINE.sub("", text) if text.count("\n") > 1 else text
+        if SHORT_STRING.sub("", plain).count("\r") > text.count("\n"):
             text = text.replace("\r", "\n")
     return text
 
@@ -649,6 +651,15 @@ def split_lines(text: str) -> list[str]:
     """Only LF ends a line: str.splitlines would take other characters for ends too."""
     lines = text.split("\n")
     return lines if lines[-1] else lines[:-1]
+
+
+def first_place(texts: Mapping[str, bytes | str], regex: str) -> Place:
+    """The first line of the texts, which are by path, that holds a match."""
+    for path, data in texts.items():
+        for number, line in enumerate(split_lines(decode(data, path)), 1):
+            if re.search(regex, line):
+                return Place(path, number, line)
+    return NOWHERE
 
 
 class Lines:
@@ -991,9 +1002,18 @@ def slip_in_stray_line(masked: str) -> str:
     arrow = WRONG_ARROW.search(masked)
     if arrow:
         return f"a link is written with <=, not {arrow.group(1)}"
+    if re.match(r"\s*[\w.-]+\s*;=", masked):
+        return "make has no ;=; write := for a value that is worked out once"
+    if re.match(r"\s*-\s+include\s", masked):
+        return "write -include, with no space"
     if "$" in masked or masked.strip() == ";":  # a macro may give anything
         return ""
     return "this line is neither make nor Plink; a recipe starts with a tab"
+
+
+def slip_in_prerequisites(text: str) -> str:
+    is_code = re.search(r"""(?<!\S)\{(?:\s|$|[\["'])""", mask_line(text))
+    return "to make, this { is a file's name; for names from Python, write $[python ...]" if is_code else ""
 
 
 def slip_in_assignment(name: str, rest: str) -> str:
@@ -1210,6 +1230,8 @@ class Parser:
         if semicolon >= 0:
             prerequisites, command = statement.text[statement.end : semicolon], statement.text[semicolon:]
         self.open_rule(RuleHead(statement.before, statement.operator, prerequisites), command)
+        if "{" in prerequisites:
+            self.extensions.warn(slip_in_prerequisites(prerequisites))
         self.model.body.append(statement.text)
 
     def on_modifier(self, statement: Statement) -> None:
@@ -1914,7 +1936,10 @@ class GeneralRule:
             key = index, matches[0]
             if may_call and key not in self.computed:
                 arguments = () if isinstance(item, Deferred) else (matches[0], matches)
-                self.computed[key] = names_from_python(run_python(item, *arguments))
+                try:
+                    self.computed[key] = names_from_python(run_python(item, *arguments))
+                except PlinkError as error:
+                    raise error.at(self.where) from None
             names += map(as_text, self.computed.get(key, ()))
         if self.regex:
             names = [name.replace("%", "$1", 1) for name in names]
@@ -2097,6 +2122,7 @@ class Compilation:
         self.python = PythonState()
         self.results: dict[str, Result] = {}
         self.skipped: list[tuple[Statement, Place]] = []  # lines not taken, each with its !if
+        self.called: set[str] = set()  # Plink's own functions that ran as $(name ...)
         self.phony: list[str] = []  # what $[phony] named
         self.secondary: list[str] = []  # what $[temporary] named
         self.temporaries: list[str] = []  # what $[mktemp] gave
@@ -2415,6 +2441,8 @@ class Macros:
 
     def call(self, name: str, text: str | None, opener: str) -> str:
         """Call a function. The text holds its arguments, unexpanded."""
+        if name[:1] == "&" and self.view is View.COMPILE:
+            return self.apply(GNU_BUILTINS["&"], [self.expand(f"{name[1:]} {text or ''}")])
         key = name.replace("-", "_")
         is_gnu = opener != "[" and name in GNU_NAMES
         function = (is_gnu and GNU_BUILTINS.get(key)) or BUILTINS.get(key)
@@ -2424,6 +2452,8 @@ class Macros:
         if not function or (key in self.compilation.python.functions and not is_gnu):
             parts = [] if text is None else split_arguments(text, opener, END)
             return self.call_defined(name, [self.expand(p).strip(BLANK) for p in parts])
+        if opener != "[" and not is_gnu:
+            self.compilation.called.add(key)
         arguments = split_arguments(text or "", opener, function.most)
         if len(arguments) < function.least:
             bound = "at least " if function.most > function.least else ""
@@ -2460,6 +2490,10 @@ class Macros:
                 return self.call_macro(spelling, arguments)
         meant = most_like(name, [*BUILTINS, *functions, *self.model.assignments, *FACTS])
         hint = f"did you mean {meant}?" if meant else "write $$[ for a $[ that is the shell's"
+        if name in ("perl", "makeperl"):
+            hint = f"the code here is Python: write $[{name.replace('perl', 'python')} ...]"
+        elif name in self.compilation.python.namespace:
+            hint = f"for Python's variable, write $[python {name}]"
         message = f"there is no function or macro named {clip(name, 60)!r}"
         raise PlinkError(message, hint=hint)
 
@@ -3301,15 +3335,11 @@ def quote_marked(command: str, escape: Callable[[str], str] = str) -> str:
     return SH_TOKEN.sub(replace, command) if MARKED.search(command) else command
 
 
-@builtin(IMPURE)
-def shell(macros: Macros, command: str) -> str:
-    """What the command prints, on one line."""
+def output_of(macros: Macros, program: list[str], must_succeed: bool) -> str:
+    """What a program prints, on one line."""
     import subprocess
 
-    if macros.needs_exports and macros.model.has_export:
-        raise OnlyMakeKnows("only make knows which macros $(shell ...) sees")
     macros.use(Input("command", "shell"))
-    program = [*words(macros.value("SHELL") or "/bin/sh"), "-c", quote_marked(command)]
     try:
         with subprocess.Popen(list(map(encode, program)), stdout=subprocess.PIPE) as process:
             output = process.stdout.read(MAX_BYTES + 1) if process.stdout else b""
@@ -3321,7 +3351,7 @@ def shell(macros: Macros, command: str) -> str:
     text = os.fsdecode(output.replace(b"\0", b"")).replace("\r\n", "\n").rstrip("\n")
     if process.returncode:
         failure = f"a command failed with status {process.returncode}"
-        if macros.is_filling:
+        if must_succeed:
             raise PlinkError(failure)
         macros.use(Input("command", "failed", failure))
     if not text.strip():
@@ -3329,6 +3359,31 @@ def shell(macros: Macros, command: str) -> str:
     if "\n" in text:
         macros.use(Input("command", "printed lines"))
     return text.replace("\n", " ")
+
+
+@builtin(IMPURE)
+def shell(macros: Macros, command: str) -> str:
+    """What the command prints, on one line."""
+    if macros.needs_exports and macros.model.has_export:
+        raise OnlyMakeKnows("only make knows which macros $(shell ...) sees")
+    program = [*words(macros.value("SHELL") or "/bin/sh"), "-c", quote_marked(command)]
+    return output_of(macros, program, must_succeed=macros.is_filling)
+
+
+def sh_words(text: str) -> list[str]:
+    """The words of the text, with sh's quotes and backslashes."""
+    import shlex
+
+    try:
+        return shlex.split(text)
+    except ValueError as error:
+        raise PlinkError(f"cannot split this into words: {str(error).lower()}") from None
+
+
+@builtin(IMPURE | GNU, "&")
+def run_without_shell(macros: Macros, command: str) -> str:
+    """$[&program arguments]: only quotes and backslashes are syntax."""
+    return output_of(macros, list(map(unshield, sh_words(command))) or [""], must_succeed=True)
 
 
 # ---- functions of rules --------------------------------------------------------------
@@ -3893,8 +3948,8 @@ OTHER_LANGUAGES = Regex(
 BARE_WORD = Regex(r"[\w.@*-]{2,}$")
 OTHER_HOME = Regex(r"~[\w.-]+/")
 LIKE_PLINKS_MACRO = Regex(r"PLINK_[A-Z]{4,}$")  # and not PLINK_PY, or PLINK_COPY_MAC
-# $(os) or $(template ...), where only $[...] has that name.
-LEFT_TO_MAKE = Regex(r"(?<!\$)\$[({]((?:os|arch|host|user|distro)(?=[)}])|template(?= ))")
+FACT_FOR_MAKE = Regex(r"(?<!\$)\$[({](os|arch|host|user|distro)[)}]")
+CALL_FOR_MAKE = Regex(r"(?<!\$)\$[({]([a-z_-]+) ")
 
 
 def slip_in_test(macros: Macros, left: str, operator: str, right: str) -> str:
@@ -3937,6 +3992,12 @@ def slip_in_key(macros: Macros, match: Match[str], start: str, end: str) -> str:
     if key in ("else", "endif"):
         return f"{text}{end} stays as text; a condition starts with {start}!"
     return "" if name else f"{text} stays as text; a condition has a line to itself, within its marks"
+
+
+def slip_in_target(target: Any) -> str:
+    """Of a rule from Python."""
+    ending = re.fullmatch(r"\\(\.\w+)\$?", str(getattr(target, "pattern", "")))
+    return f'a regular expression must match the whole name; write "%{ending.group(1)}"' if ending else ""
 
 
 def slips_in_link_lines(lines: list[Link]) -> Slips:
@@ -4026,12 +4087,24 @@ def slips_left_to_make(model: Model) -> Slips:
     """$(os) in an ifeq or a link line is expanded by make, which has no such macro."""
     lines = [(line.name + " " + line.source, line.where) for line in model.link_lines]
     for text, where in model.tests + lines if not model.opaque else ():  # which may set it
-        for name in LEFT_TO_MAKE.findall(text):
+        for name in FACT_FOR_MAKE.findall(text):
             # In a plain makefile, $(arch) may well come from make's command line.
             names_a_system = name == "os" and SYSTEMS.keys() & re.findall(r"\w+", text.lower())
             is_unset = not model.sets(name) and name not in os.environ
             if is_unset and (model.link_lines or names_a_system):
                 yield f"make has no $({name}); write $[{name}]", where
+
+
+def slips_in_calls(macros: Macros) -> Slips:
+    """To make, $(dir_noslash a/b) is an empty macro. A file with no links may be for another make."""
+    model, compilation = macros.model, macros.compilation
+    sides = (side for line in model.link_lines for side in (line.name, line.source))
+    lines = (line for line in (*model.body, *sides) if "$" in line and line.lstrip()[0] != "#")
+    names = set(CALL_FOR_MAKE.findall("\n".join(lines) if model.link_lines else "")).difference(GNU_NAMES)
+    known = BUILTINS.keys() - compilation.called
+    for name in sorted(each for each in names if each.replace("-", "_") in known):
+        texts = {**{path: data for data, path, _ in compilation.texts}, **macros.inputs.texts}
+        yield f"make has no $({name}); write $[{name}]", first_place(texts, rf"(?<!\$)\$[({{]{name} ")
 
 
 def warn_of_slips(macros: Macros, links: Links) -> None:
@@ -4043,6 +4116,7 @@ def warn_of_slips(macros: Macros, links: Links) -> None:
         *slips_for_a_mac(model, links.kept),
         *slips_in_macros(macros, links.kept),
         *slips_left_to_make(model),
+        *slips_in_calls(macros),
     ):
         macros.compilation.warn(*slip)
 
@@ -4297,6 +4371,7 @@ def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
 # ---- python --------------------------------------------------------------------------
 
 MACRO_NAME = Regex(r"[A-Za-z_.][\w.-]*$")
+VARIABLE_OR_ESCAPE = r"\$(\w+)|\$\{(\w+)\}|\\."
 
 
 class CommandLine(Deferred):
@@ -4304,9 +4379,22 @@ class CommandLine(Deferred):
 
 
 def split_command(command: str) -> list[str]:
-    import shlex
+    return [command] if is_program(command) else sh_words(command)
 
-    return [command] if is_program(command) else shlex.split(command)
+
+def shellparse(text: str) -> list[str]:
+    """The words that sh would make of the text, with the environment's variables. It runs nothing."""
+
+    def expand(match: Match[str], as_text: Callable[[str], str] = protect) -> str:
+        token, name = match.group(), match.group(1) or match.group(2)
+        if token[0] == '"':
+            return re.sub(VARIABLE_OR_ESCAPE, partial(expand, as_text=shield), token)
+        if name:
+            return as_text(os.environ.get(name, ""))
+        return shield("$") if token == "\\$" else token
+
+    expanded = re.sub(rf"""{VARIABLE_OR_ESCAPE}|'[^']*'|"(?:[^"\\]|\\.)*["]""", expand, text)
+    return list(map(unshield, sh_words(expanded)))
 
 
 def determine(name: str, *commands: Any, default: Any = None) -> Deferred:
@@ -4339,7 +4427,12 @@ def argument_list(value: Any) -> list[str]:
 
 
 def sh(
-    *argv: object, check: bool = True, stdin: Any = None, stdout: Any = None, quiet: bool = False
+    *argv: object,
+    check: bool = True,
+    stdin: Any = None,
+    stdout: Any = None,
+    stderr: Any = None,
+    quiet: bool = False,
 ) -> CompletedProcess[bytes]:
     """Echo and run a command: one string through sh, else an argument vector."""
     import contextlib
@@ -4352,8 +4445,10 @@ def sh(
     silent = re.match(r"[a-zA-Z]*s", flags) or "-s" in flags.split()
     write_text(sys.stdout, "" if quiet or silent else shown + "\n")
     with contextlib.ExitStack() as stack:
-        options = {"stdin": stdin, "stdout": stdout}
-        for key, mode in ("stdin", "rb"), ("stdout", "wb"):
+        options = {"stdin": stdin, "stdout": stdout, "stderr": stderr}
+        if isinstance(stderr, (str, os.PathLike)) and stderr == stdout:
+            options["stderr"] = -2  # subprocess.STDOUT, so that neither writes over the other
+        for key, mode in ("stdin", "rb"), ("stdout", "wb"), ("stderr", "wb"):
             if isinstance(options[key], (str, os.PathLike)):
                 options[key] = stack.enter_context(open(options[key], mode))
         if isinstance(stdin, bytes):
@@ -4362,6 +4457,11 @@ def sh(
     if check and done.returncode:
         raise PlinkError(f"`{shown}` failed with status {done.returncode}")
     return done
+
+
+def command(*argv: object, **options: Any) -> Callable[..., CompletedProcess[bytes]]:
+    """A function like sh, with these arguments first."""
+    return partial(sh, list(argv), **options)
 
 
 def compile_python(compilation: Compilation, lines: list[str], first: int, mode: str = "exec") -> Any:
@@ -4398,6 +4498,12 @@ def register_recipe(python: PythonState, label: str, recipe: Callable[..., objec
     key = RecipeKey(f"{start}.{python.namesakes[start]}")
     python.recipes[key] = recipe
     return key
+
+
+def takes_nothing(item: object) -> bool:
+    """Whether it is a function with no parameters."""
+    code = getattr(item, "__code__", None)
+    return bool(code and not code.co_argcount and not code.co_flags & 4)  # 4 is the flag for *arguments
 
 
 class PythonNames:
@@ -4464,7 +4570,11 @@ class PythonNames:
         ]
         if not names or "" in names:
             raise PlinkError("this rule has no target", self.caller())
-        prerequisites = names_from_python(prereqs)
+        for name in names:
+            self.macros.compilation.warn(slip_in_target(name), self.caller())
+        prerequisites = [
+            Deferred(each) if takes_nothing(each) else each for each in names_from_python(prereqs)
+        ]
         rules = [self.rule_for(name, prerequisites, extend) for name in names]
 
         def add_recipe(recipe: Any) -> Any:
@@ -4819,6 +4929,8 @@ def python_namespace(macros: Macros) -> dict[str, Any]:
         os=os,
         Path=Path,
         sh=sh,
+        command=command,
+        shellparse=shellparse,
         once=Deferred,
         determine=determine,
         link=names.link,
