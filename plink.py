@@ -5744,13 +5744,14 @@ LINKER = r"""
 #   state, record        the record's directory, and the record
 #   begun                not empty once the record is locked and open as file 8
 #   noted                the path of the last line that went into it
-#   is_special           not empty if a link may be private, a copy, or not filled
+#   is_special           not empty if a link may be a copy, or not filled
+#   may_be_private       not empty if the link at hand may be private
 #   finding              not empty while right links are to be noted as found
-#   copies, some_copies  the rows for compare_copies
+#   copies, row_count    the last rows for compare_copies, and how many there are in all
 #   batch                the function that sees to the queue
 #   others               the names that the record gives to another Plink file
 #   queue, missing       with recent, the links and the directories to make in the next batch
-#   queued               how many links that batch has
+#   queued, queue_size   how many links that batch has, and how many characters
 #   closed               those of the directories that are to be private
 #   private              the sources that are yet to be made private
 #   unfilled             the results that could not be filled, each with its cause
@@ -5824,7 +5825,7 @@ take_row() {
 
 link() {
   take_row "$@" || return 0
-  [ -z "$is_special" ] || as_link "$2" || return 0
+  [ -z "$is_special$may_be_private" ] || as_link "$2" "$1" || return 0
   if [ -h "$link" ] && [ "$link" -ef "$source" ]; then
     [ -z "$finding$others" ] || claim
   elif [ -z "$2" ]; then
@@ -5836,10 +5837,9 @@ link() {
 
 # The same, for a name that may be .netrc, or lie below .ssh or .gnupg.
 private_link() {
-  was_special=$is_special
-  is_special=1
+  may_be_private=1
   link "$@"
-  is_special=$was_special
+  may_be_private=$m_PLINK_PRIVATE
 }
 
 # The same, for a source that a rule may build.
@@ -5862,13 +5862,13 @@ after() {
   [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$2" || refuse "a prerequisite cannot be made"
 }
 
-# Sees to private sources, failed templates and copies. Succeeds if a link is still due.
+# SOURCE NAME: sees to private sources, failed templates and copies. Succeeds if a link is still due.
 as_link() {
   [ -z "$1" ] && return
-  find_private
-  is_filled || return 1
-  is_listed "$m_PLINK_COPY" "${later:-$link}" || return 0
-  strip_slashes
+  [ -z "$may_be_private" ] || find_private
+  [ -z "$unfilled" ] || is_filled || return 1
+  is_listed "$copy_globs" "${later:-$link}" || return 0
+  case $1$tab$2 in */ | */"$tab"*) strip_slashes ;; esac
   want_copy "$link" "$source" "$later"
   return 1
 }
@@ -5910,39 +5910,43 @@ is_filled() {
 
 # ---- Private sources
 
-# Turns glob into a pattern for a name below the home, with a slash before it.
-anchor_glob() {
-  glob=${glob#[\"\']}
-  glob=${glob%[\"\']}
-  glob=${glob%/}
-  case $glob in
-  "~/"* | "**/"*) glob=${glob#?} ;;
-  "$HOME"/*) glob=${glob#"$HOME"} ;;
-  /*) ;;
-  */*) glob=/$glob ;;
-  *) glob="*/$glob" ;;
-  esac
-}
-
-# GLOBS PATH: whether one of them matches the path, or a directory above it.
-is_listed() {
+# GLOBS: sets anchored to a list of patterns for a name below the home, with a slash before it.
+anchor() {
+  anchored=""
   IFS=" $tab"
   for glob in $1; do
-    anchor_glob
-    case ${2#"$HOME"}/ in $glob/*) return 0 ;; esac
+    glob=${glob#[\"\']}
+    glob=${glob%[\"\']}
+    glob=${glob%/}
+    case $glob in
+    "~/"* | "**/"*) glob=${glob#?} ;;
+    "$HOME"/*) glob=${glob#"$HOME"} ;;
+    /*) ;;
+    */*) glob=/$glob ;;
+    *) glob="*/$glob" ;;
+    esac
+    anchored=$anchored$nl$glob
+  done
+}
+
+# PATTERNS PATH: whether one of them matches the path, or a directory above it.
+is_listed() {
+  IFS=$nl
+  case $2 in "$HOME"/*) start=$HOME ;; *) start="" ;; esac
+  for glob in $1; do
+    case $2/ in "$start"$glob/*) return 0 ;; esac
   done
   return 1
 }
 
-is_private_name() { is_listed "$private_names $m_PLINK_PRIVATE" "${later:-$link}"; }
+is_private_name() { is_listed "*/.netrc$nl*/.ssh$nl*/.gnupg$private_globs" "${later:-$link}"; }
 
 # Whether a glob of PLINK_PRIVATE could match below the link, by its text before a wildcard.
 may_hold_private() {
   name=${later:-$link}
   name=${name#"$HOME"}/
-  IFS=" $tab"
-  for glob in $m_PLINK_PRIVATE; do
-    anchor_glob
+  IFS=$nl
+  for glob in $private_globs; do
     glob=${glob%%[*?[]*}
     case $name in "$glob"*) return 0 ;; esac
     case $glob in "$name"*) return 0 ;; esac
@@ -5957,7 +5961,7 @@ find_private() {
   elif [ -d "$source" ] && may_hold_private; then
     IFS=$nl
     for inner in $(cd "$source" && find . -name .git -prune -o ! -type l -print); do
-      ! is_listed "$m_PLINK_PRIVATE" "${later:-$link}${inner#.}" || add_private "${source%/}${inner#.}"
+      ! is_listed "$private_globs" "${later:-$link}${inner#.}" || add_private "${source%/}${inner#.}"
     done
   fi
 }
@@ -6118,7 +6122,7 @@ hide_credentials_in() (
 # ACTION: something is to be put at the link at hand. Do it, unless that must be refused.
 mend() {
   noted=""
-  case $link$source in *["$tab$nl"]*)
+  case $link$source in *"$tab"* | *"$nl"*)
     refuse "a name holds a tab or a newline"
     return
     ;;
@@ -6570,11 +6574,11 @@ swap() {
 
 # PATH SOURCE LATER: gather a row for each file, and make the directories.
 want_copy() {
-  link=$1 source=$2 later=$3
+  [ -z "$4" ] || link=$1 source=$2 later=$3
   [ -n "$begun" ] || [ ! -w "$HOME" ] || begin
-  if is_in "$taken" "${3:-$1}"; then
+  if [ -n "$taken" ] && is_in "$taken" "${3:-$1}"; then
     add_row "$1$tab$2$tab${3:--}${tab}taken"
-  elif [ -h "$2" ] && [ -n "$4" ]; then # within a directory, a link keeps its text
+  elif [ -n "$4" ] && [ -h "$2" ]; then # within a directory, a link keeps its text
     seen=$seen$nl$1
     add_row "$(copy_row "$1" "$2" "$3" "->$(readlink "$2")")"
   elif [ -f "$2" ] && [ -r "$2" ]; then
@@ -6591,7 +6595,7 @@ want_copy() {
 }
 
 want_file() {
-  case $1$2 in *["$tab$nl"]*)
+  case $1$2 in *"$tab"* | *"$nl"*)
     refuse "a name holds a tab or a newline"
     return
     ;;
@@ -6651,12 +6655,19 @@ copy_row() {
   printf '%s\t%s\t%s\t%s\t%s\n' "$1" "$2" "${3:--}" "$4" "$there"
 }
 
-# Adding to a long string copies it, so the rows are gathered in a short one first.
+# Adding to a long string copies it, so the rows are kept in tens, in numbered variables.
 add_row() {
-  some_copies=$some_copies$nl$1
-  [ "${#some_copies}" -gt 4000 ] || return 0
-  copies=$copies$some_copies
-  some_copies=""
+  copies=$copies$nl$1
+  row_count=$((row_count + 1))
+  [ "$((row_count % 10))" = 0 ] || return 0
+  eval "copies_$row_count=\$copies"
+  copies=""
+}
+
+print_rows() {
+  count=0
+  while [ "$((count += 10))" -le "$row_count" ]; do eval "printf %s \"\$copies_$count\""; done
+  printf '%s\n' "$copies"
 }
 
 # FILE...: prints the permissions of each, as in -rw-r--r--.
@@ -6668,7 +6679,11 @@ compare_copies() {
   {
     printf '%s\n' "$rows" | LC_ALL=C awk -F "$tab" '$4 == "file" { print $2 } $5 == "file" { print $1 }' |
       LC_ALL=C tr '\n' '\0' |
-      xargs -0 sh -c '[ "$#" = 0 ] || { '"$modes_of"'; md5sum "$@" 2>/dev/null || md5 -q "$@"; }' sh
+      xargs -0 sh -c '[ "$#" != 0 ] || exit 0
+        { '"$modes_of"'; } &
+        sums=$(md5sum "$@" 2>/dev/null || md5 -q "$@")
+        wait
+        printf "%s\n" "$sums"' sh
     printf '%s\n' "$rows"
   } | with_record '
     function state(made, there, wanted) {
@@ -6713,7 +6728,7 @@ compare_copies() {
 }
 
 make_copies() {
-  jobs=$(printf '%s\n' "$copies$some_copies" | compare_copies) ||
+  jobs=$(print_rows | compare_copies) ||
     stop "cannot compare the copies with their sources: that needs awk, stat, xargs and md5sum or md5"
   batch=copy_queue
   IFS=$nl
@@ -6831,9 +6846,10 @@ enqueue() {
   recent=$recent$nl$1
   queued=$((queued + 1))
   [ "$((queued % 20))" = 0 ] || return 0
+  queue_size=$((queue_size + ${#recent}))
   queue=$queue$recent
   recent=""
-  [ "${#queue}" -lt 100000 ] || flush
+  [ "$queue_size" -lt 50000 ] || flush
 }
 
 flush() {
@@ -6844,6 +6860,7 @@ flush() {
   [ -z "$queue" ] || "$batch"
   queue=""
   queued=0
+  queue_size=0
 }
 
 flush_directories() {
@@ -7201,15 +7218,16 @@ expand_tilde() {
 # Set the shared variables, whatever the environment held.
 prepare() {
   unset only promised later begun finding others dead surveyed noted unnoted flag written has_spare
-  unset queue recent missing closed private unfilled is_special seen copies some_copies taken
+  unset queue recent missing closed private unfilled seen copies taken
   unset line_start digests to_hide tried broken unsure kept building is_secret started_in own_path top
   [ -z "$plink_must_ask" ] || ask_make
   dry=""
   ! has_option n || dry=1
   failed=0
   queued=0
+  queue_size=0
+  row_count=0
   batch=link_queue
-  private_names=".netrc .ssh .gnupg"
   own_path=$PATH
   PATH=$PATH:/usr/bin:/bin:/sbin
   started_in=$PWD
@@ -7226,7 +7244,10 @@ prepare() {
   while [ "$make_sources" != "${make_sources% }" ]; do make_sources=${make_sources% }; done
   make_sources=${make_sources:+${make_sources%/}/}
   case $make_sources in /*) sources=$make_sources ;; *) sources=$checkout/${make_sources#./} ;; esac
-  [ -z "$m_PLINK_PRIVATE$m_PLINK_COPY" ] || is_special=1
+  is_special=$m_PLINK_COPY
+  may_be_private=$m_PLINK_PRIVATE
+  anchor "$m_PLINK_COPY" && copy_globs=$anchored
+  anchor "$m_PLINK_PRIVATE" && private_globs=$anchored
   [ ! -O / ] || { [ -O "$checkout/" ] && [ -O "$real_home/" ]; } || written=$nl
   case $plink_source in /*) owner=$plink_source ;; *) owner=$checkout/$plink_source ;; esac
   owner=${owner#"$real_home"/}
@@ -7253,7 +7274,7 @@ link_all() {
   build_unsure
   make_private
   flush
-  [ -z "$copies$some_copies" ] || make_copies
+  [ "$row_count" = 0 ] || make_copies
   tell_of_edits
   [ -z "$has_spare" ] || [ -n "$dry" ] ||
     echo 'plink: plink.py tidy removes the backups that are the same as a committed source' >&2
@@ -10096,7 +10117,8 @@ class Undo:
         if self.is_below_a_link(path):
             return
         place = self.disk.now(path)
-        maker = self.record.maker(path, describe(place))
+        is_there = os.path.lexists(place)
+        maker = self.record.maker(path, describe(place)) if is_there else None
         if not self.is_ours(maker or entries[-1]):
             return
         self.settled.add(path)
@@ -10104,7 +10126,7 @@ class Undo:
             return
         self.plan += plan_leftovers(self.disk, path)
         may_be_unnoted = self.record.is_torn or entries[-1].kind in BACKUP_KINDS
-        if maker or not os.path.lexists(place) or (may_be_unnoted and self.reaches_source(path)):
+        if maker or not is_there or (may_be_unnoted and self.reaches_source(path)):
             self.take_back(path, entries[0].backup if entries[0].kind in BACKUP_KINDS else "")
         elif entries[-1].kind != "removed" or os.path.isdir(place):
             self.leave(path, "it has changed since it was linked")
@@ -10145,8 +10167,8 @@ class Undo:
 
     def take_back(self, path: str, backup: str) -> None:
         """Remove what is at the path, and put the backup there if there is one."""
-        there = describe(self.disk.now(path))
         if self.disk.has(path):
+            there = describe(self.disk.now(path))
             kept = "" if self.is_elsewhere(path, there) else backup_name(path)
             report = f"kept {path} as {kept}\nremoved {path}" if kept else f"removed {path}"
             self.plan.append(Step("unlink", path, partial(remove_file, path, there, kept), report, "go on"))
