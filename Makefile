@@ -8,7 +8,7 @@ help:
 	@echo 'make demo      link t/example into a scratch home, show its status, and undo it'
 	@echo 'make test      run the tests; those that need a missing program are skipped by name'
 	@echo 'make lint      run ruff, mypy and shellcheck, which must be on PATH'
-	@echo 'make bench     time plink.py beside Stow, XStow, rcm and Dotbot'
+	@echo 'make bench     time plink.py beside Stow, XStow, rcm, Dotbot and chezmoi'
 	@echo 'make install   copy plink.py into $$(DESTDIR)$$(PREFIX)/bin'
 	@echo 'make dist      pack a tarball from which make install works'
 

@@ -1,10 +1,12 @@
-"""Time plink.py beside GNU Stow, XStow, rcm and Dotbot, in scratch homes.
+"""Time plink.py beside GNU Stow, XStow, rcm, Dotbot and chezmoi, in scratch homes.
 
 The commands of a row run in turn, several times, and the median counts. After every run the
-links are checked. Stow, XStow and rcm must be on PATH; Dotbot, if it is not, goes into a scratch
-virtual environment. Peak memory is that of a run's largest process, as GNU time reports it.
+links and copies are checked. Stow, XStow and rcm must be on PATH; Dotbot, if it is not, goes into a
+scratch virtual environment; without chezmoi, its rows are left out. Peak memory is that of a run's
+largest process, as GNU time reports it. Arguments name the groups to run, as in `bench.py copies`.
 """
 
+import filecmp
 import os
 import platform
 import shutil
@@ -27,11 +29,20 @@ class Job:
         self.command, self.directory, self.links, self.fresh = command, directory, links or {}, fresh
         self.home = home or Tree(directory + "-home")
         self.environment = {"HOME": self.home.root, "PATH": os.environ["PATH"], "LC_ALL": "C.UTF-8"}
+        self.is_copying = False
+        self.status = 0
+        self.prepare = lambda: None
+
+    def is_right(self, name, source):
+        if self.is_copying:
+            return not os.path.islink(self.home / name) and filecmp.cmp(self.home / name, source, False)
+        return os.path.realpath(self.home / name) == source
 
     def run(self, *before):
         if self.fresh:
             shutil.rmtree(self.home.root)
             os.mkdir(self.home.root)
+        self.prepare()
         if self.command[0] == "xstow":  # which would fold the directories; this is not timed
             for name in self.links:
                 self.home.prepare(name)
@@ -39,8 +50,8 @@ class Job:
         start = time.perf_counter()
         done = subprocess.run([*before, *self.command], cwd=self.directory, env=self.environment, **options)
         seconds = time.perf_counter() - start
-        wrong = [name for name, source in self.links.items() if os.path.realpath(self.home / name) != source]
-        if done.returncode or wrong:
+        wrong = [name for name, source in self.links.items() if not self.is_right(name, source)]
+        if done.returncode != self.status or wrong:
             sys.exit(f"{self.command} failed, with {len(wrong)} links wrong: {done.stderr.decode()}")
         return seconds, done.stderr
 
@@ -48,11 +59,11 @@ class Job:
         return int(self.run(shutil.which("time"), "-f", "%M")[1].split()[-1]) / 1024
 
 
-def race(jobs):
+def race(jobs, runs=RUNS):
     """Each job's median milliseconds and peak megabytes. A job stops repeating after three seconds."""
     megabytes = {name: job.megabytes() for name, job in jobs.items()}  # which is the warm-up too
     times = {name: [] for name in jobs}
-    for _ in range(RUNS):
+    for _ in range(runs):
         for name, job in jobs.items():
             if sum(times[name]) < 3:
                 times[name].append(job.run()[0])
@@ -62,7 +73,7 @@ def race(jobs):
 def report(title, results, target=None, against=None):
     ours = results["plink"][0]
     ratio = ours / min(results[name][0] for name in against or results if name != "plink")
-    figures = ", ".join(f"{name} {ms:.0f} ms {mb:.0f} MB" for name, (ms, mb) in results.items())
+    figures = ", ".join(f"{name} {ms:.{int(ms < 20)}f} ms {mb:.0f} MB" for name, (ms, mb) in results.items())
     verdict = "" if target is None else f" (target {target}: {'met' if ratio <= target else 'MISSED'})"
     print(f"{title}: ratio {ratio:.2f}{verdict}\n    {figures}", flush=True)
 
@@ -163,6 +174,43 @@ def beside_the_peers(scratch, dotbot):
     report("--status, 1000 links", race({"plink": status, "dotbot": jobs["dotbot"]}))
 
 
+def beside_an_empty_recipe(scratch):
+    """The least that a Makefile can do, if it is to read its sh and to check its input."""
+    ours = linking(scratch, 33, False)
+    least = Tree(tempfile.mkdtemp(dir=scratch))
+    least.write("Makefile", "symlink:\n\t@a=$$(sed -n /^x/p Makefile); b=$$(md5sum Makefile)\n")
+    jobs = {"plink": ours, "empty recipe": Job(["make", "symlink"], least.root)}
+    report("nothing to do, 33 links", race(jobs, runs=RUNS * 20), 1.2)
+
+
+def copiers(scratch, files, fresh):
+    root = tempfile.mkdtemp(dir=scratch)
+    ours = plink_checkout(root + "/plink", files, more="PLINK_COPY = **\n")
+    source = Tree(root + "/chezmoi")
+    source.add(*("dot_" + name for name in files))
+    theirs = {"." + name: source / f"dot_{name}" for name in files}
+    jobs = {
+        "plink": Job(["make", "symlink"], root + "/plink", links=ours, fresh=fresh),
+        "chezmoi": Job(["chezmoi", "-S", source.root, "apply"], source.root, links=theirs, fresh=fresh),
+    }
+    for job in jobs.values():
+        job.is_copying = True
+    return jobs
+
+
+def beside_chezmoi(scratch):
+    if not shutil.which("chezmoi"):
+        print("the rows for copies need chezmoi")
+        return
+    for count in 33, 1000:
+        for title, fresh in ("empty home", True), ("nothing to do", False):
+            jobs = copiers(scratch, names(count), fresh)
+            report(f"{title}, {count} copies", race(jobs), 1.5)
+        jobs["plink"].command = [PYTHON, PLINK, "status"]
+        jobs["chezmoi"].command[-1] = "status"
+        report(f"status, {count} copies", race(jobs))
+
+
 def beside_python(scratch):
     for lines in 150, 50000:
         jobs = {
@@ -187,12 +235,49 @@ def reading_a_record(scratch, count):
     return Job([PYTHON, PLINK, "--status"], job.directory, job.home)
 
 
+def templates(scratch, count, command, is_deep=False, is_outdated=False):
+    checkout = Tree(tempfile.mkdtemp(dir=scratch))
+    files = names(count)
+    checkout.add(*(f"t/{name}.in" for name in files))
+    line = "X := $[template t/{0}.in]\n" if is_deep else ".{0} <= $[template t/{0}.in]\n"
+    checkout.write("dotfiles.plink", "".join(map(line.format, files)) + ".** <= t/**\n" * is_deep)
+    Job([PYTHON, PLINK, "link"], checkout.root).run()
+    for name in files if is_outdated else ():
+        checkout.write(f"t/{name}.in", "new")
+    job = Job(command, checkout.root, links={"." + name: checkout / f"t/{name}" for name in files})
+    job.status = int(is_outdated)
+    return job
+
+
+def adopting(scratch, count):
+    checkout = Tree(tempfile.mkdtemp(dir=scratch))
+    job = Job([PYTHON, PLINK, "adopt", "~/.config"], checkout.root, fresh=True)
+
+    def prepare():
+        shutil.rmtree(checkout.root)
+        os.mkdir(checkout.root)
+        for number in range(count):
+            job.home.write(f".config/file{number}", mode=0o600)
+
+    job.prepare = prepare
+    return job
+
+
 def growth(scratch):
     kinds = {
         "links, nothing to do": (lambda n: linking(scratch, n, False), 1000),
         "links, empty home": (lambda n: linking(scratch, n, True), 1000),
         "lines": (lambda n: compiling(scratch, sample(n)), 20000),
         "line length": (lambda n: compiling(scratch, "all [ " + "$(A) b " * n + "]\n"), 100000),
+        "outdated templates, status": (
+            lambda n: templates(scratch, n, [PYTHON, PLINK, "status"], is_outdated=True),
+            200,
+        ),
+        "templates, nothing to do": (lambda n: templates(scratch, n, ["make", "symlink"]), 200),
+        "templates under **": (lambda n: templates(scratch, n, [PYTHON, PLINK, "link"], is_deep=True), 200),
+        "private files, adopt": (lambda n: adopting(scratch, n), 200),
+        "copies, empty home": (lambda n: copiers(scratch, names(n), True)["plink"], 500),
+        "copies, nothing to do": (lambda n: copiers(scratch, names(n), False)["plink"], 500),
         "record": (lambda n: reading_a_record(scratch, n), 10000),
     }
     for name, (job, size) in kinds.items():
@@ -211,9 +296,15 @@ def main():
             subprocess.run([scratch + "/venv/bin/pip", "-q", "install", "dotbot"], check=True)
             dotbot = scratch + "/venv/bin/dotbot"
         print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-        beside_the_peers(scratch, dotbot)
-        beside_python(scratch)
-        growth(scratch)
+        groups = {
+            "links": lambda scratch: beside_the_peers(scratch, dotbot),
+            "least": beside_an_empty_recipe,
+            "copies": beside_chezmoi,
+            "compiling": beside_python,
+            "growth": growth,
+        }
+        for name in sys.argv[1:] or groups:
+            groups[name](scratch)
 
 
 if __name__ == "__main__":
