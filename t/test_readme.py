@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 
-from helper import PLINK, PROJECT, Case, Tree, needs, plink
+from helper import PLINK, PROJECT, UTILITIES, Case, Tree, needs, plink
 
 README = Tree(PROJECT).read("README.md")
 
@@ -15,10 +15,16 @@ def example(fragment):
     return next(code for code in re.findall(r"(?ms)^```\w+\n(.*?)^```", README) if fragment in code)
 
 
+def quoted(start):
+    """The first code in the text that starts so."""
+    return re.search(f"`({re.escape(start)}[^`]*)`", README).group(1)
+
+
 class Examples(Case):
     def setUp(self):
         super().setUp()
         shutil.copy(PLINK, "plink.py")
+        os.environ["PATH"] += f":{self.home / '.local/bin'}:{PROJECT}"
 
     def test_the_first_screen(self):
         self.rename_checkout("home/.dotfiles")
@@ -38,10 +44,13 @@ class Examples(Case):
         )
 
     def test_switching(self):
-        self.checkout.add("rc")
+        self.checkout.add("rc", "private_dot_copied")
         self.home.link(".rc", self.checkout / "rc")
-        self.sh(example("plink.py import"))
-        self.assertEqual(self.states(), {".rc": "ok"})
+        self.home.write(".copied", "private_dot_copied", mode=0o600)
+        self.commit()
+        self.sh("set -e\n" + example("plink.py import"))
+        self.assertEqual(self.states(), {".rc": "ok", ".copied": "ok"})
+        self.assertEqual((self.home.mode(".copied"), self.home.backups(), self.staged()), (0o600, [], []))
 
     def test_beside_a_makefile_of_ones_own(self):
         self.checkout.add("rc", "Makefile")
@@ -56,21 +65,29 @@ class Examples(Case):
             (self.home.links(), self.home.read("Library/Preferences/app.plist")), ([], "app.plist")
         )
 
+    @needs("curl")
     def test_from_starting_out_to_leaving(self):
         self.home.add(".bashrc", ".config/nvim/init.lua")
         start = self.home.snapshot()
-        self.sh(example("adopt ~/.bashrc ~"))
+        os.environ.update(PLINK="file://" + PLINK, PATH=os.environ["PATH"].rpartition(":")[0])
+        self.sh("set -e\n" + example("curl -fsSLO"))
+        self.move_in("home", "home/.dotfiles")
+        self.assertEqual((self.home.backups(), self.staged()), ([], []))
+        self.sh(
+            "git init -q --bare ../../bare && git remote add origin ../../bare && git push -qu origin HEAD"
+        )
         self.home.overwrite(".bashrc", "replaced")
         for line, status in zip(example("plink.py diff").splitlines(), [1, 1, 0, 0, 0]):
-            self.sh(line, status=status)
+            self.sh(line, status=status, cwd="/")
         self.assertEqual(self.checkout.read("bashrc"), "replaced")
-        self.sh(example("plink.py unlink"))
-        self.assertEqual({k: v for k, v in self.home.snapshot().items() if k != ".bashrc.plink-bak.1"}, start)
+        self.sh(example("plink.py unlink"), cwd="/")
+        left = self.home.snapshot([self.checkout.root])
+        self.assertEqual({k: v for k, v in left.items() if k != ".bashrc.plink-bak"}, start)
 
-    def publish(self):
+    def publish(self, text=".rc <= rc"):
         self.checkout.add("rc")
-        self.declare(".rc <= rc")
-        self.sh("git init -q && git add rc dotfiles.plink && git commit -qm Start")
+        self.declare(text)
+        self.commit()
         os.environ.update(PLINK="file://" + PLINK, REPO=self.checkout.root)
 
     @needs("curl")
@@ -79,10 +96,55 @@ class Examples(Case):
         self.sh(example("| python3 -"))
         self.assertEqual(self.home.read(".rc"), "rc")
 
+    @needs("curl")
+    def test_a_new_machine_with_a_setting_and_a_rule(self):
+        self.publish(".rc <= rc\ninstall [ symlink ] ! echo $(email) >~/said")
+        self.sh(" ".join([example("| python3 -").strip(), quoted("--set email"), quoted("--make install")]))
+        self.assertEqual((self.home.read(".rc"), self.home.read("said")), ("rc", "me@work.example\n"))
+
     def test_what_ssh_would_run(self):
         self.publish()
-        self.sh(example("ssh host")[len("ssh host ") :])
-        self.assertEqual(self.home.read(".rc"), "rc")
+        line = example("ssh host")[len("ssh host ") :]
+        self.sh(line)
+        self.assertEqual((self.home.read(".rc"), self.sh(line).stdout), ("rc", ""))
+        self.publish(".new <= rc")
+        self.sh(line)
+        self.assertEqual(self.home.links(), [".new"])
+
+    def test_a_container(self):
+        self.checkout.write("install.sh", example("#!/bin/sh"), mode=0o755)
+        self.publish()
+        self.command(self.checkout / "install.sh", cwd="/")
+        self.assertEqual((self.home.read(".rc"), self.staged()), ("rc", []))
+
+    def test_sharing_the_makefile_and_no_longer(self):
+        self.publish()
+        self.plink()
+        self.sh(quoted("git add -f") + " && git commit -qm Share")
+        self.move_in("other", "other/.dotfiles")
+        self.git("clone", "-q", os.environ["REPO"], ".")
+        self.make("symlink", env={"PATH": self.path_with(*UTILITIES)})
+        self.sh(f'cd "$REPO" && {quoted("git rm --cached")} && git commit -qm Unshare')
+        self.sh("plink.py update && make symlink")
+        self.assertEqual(
+            (self.home.read(".rc"), self.git("ls-files", "Makefile"), self.staged()), ("rc", "", [])
+        )
+
+    def test_one_machine_keeps_a_file_and_the_other_loses_it(self):
+        self.publish(".vimrc <= rc")
+        for machine in "keeps", "loses":
+            self.move_in(machine, "checkout")
+            self.home.write(".vimrc", "first")
+            self.plink("--clone", os.environ["REPO"])
+        self.publish("# no lines")
+        for machine, line, text in ("keeps", quoted("plink.py eject ~"), "rc"), ("loses", ":", "first"):
+            self.move_in(machine, machine + "/.dotfiles")
+            self.sh(line + " && plink.py update")
+            self.assertEqual((self.home.links(), self.home.read(".vimrc")), ([], text))
+
+    def test_the_facts(self):
+        said = self.sh("echo $(uname -s) $(uname -m) $(uname -n | cut -d. -f1) $(id -un)").stdout
+        self.assertEqual(self.value("$[os] $[arch] $[host] $[user]") + "\n", said)
 
     @needs("ansible-playbook")
     def test_ansible_reports_changes_truthfully(self):
@@ -118,38 +180,59 @@ class Examples(Case):
         self.checkout.write("gitconfig.in", example("@!if") + "email = @EMAIL@")
         self.checkout.write("netrc.in", "@TOKEN@")
         self.declare(example("$[ask ") + example("pass show"))
-        self.sh(example("--set "))
+        self.sh(example("--unset "))
         self.make("symlink")
         self.assertEqual(self.home.read(".gitconfig"), "helper = osxkeychain\nemail = me@work.example")
         self.assertEqual(self.home.read(".netrc"), "token for github")
+        self.assert_links(".gitconfig", "gitconfig")
 
     @needs("age", "age-keygen")
     def test_an_encrypted_file(self):
         self.home.prepare(".config/age/key")
-        self.sh("age-keygen -o ~/.config/age/key; echo hunter2 | age -e -i ~/.config/age/key -o netrc.age")
+        self.sh(quoted("age-keygen") + " ~/.config/age/key")
         self.declare(example("age -d"))
         self.commit()
-        self.plink("--link")
-        self.assertEqual((self.home.read(".netrc"), self.checkout.mode("netrc")), ("hunter2\n", 0o600))
-        self.assertEqual(self.staged(), [])
+        for line in "hunter2", "more":
+            self.checkout.age()
+            self.sh(f"echo {line} >>~/.netrc && " + example("age -e"))
+            self.assertEqual((self.states(), self.staged()), ({".netrc": "ok"}, ["netrc.age"]))
+        self.assertEqual((self.home.read(".netrc"), self.checkout.mode("netrc")), ("hunter2\nmore\n", 0o600))
         self.home.overwrite(".netrc", "other")
         self.assertNotIn("hunter2", self.plink("diff", status=1).stdout)
 
     @needs("curl")
-    def test_a_stamp_and_a_download(self):
-        self.program("brew", "echo >>runs")
-        self.checkout.add("Brewfile", "install", "far")
-        os.environ["PLUG_URL"] = "file://" + self.checkout / "far"
+    def test_scripts_and_an_archive(self):
+        self.program("brew", "echo brew >>~/runs")
+        self.checkout.write("set-up.sh", "echo set-up >>~/runs")
+        self.checkout.add("Brewfile", "install")
+        self.sh("for v in 0.56.3 0.57.0; do echo echo $v >fzf && tar -czf fzf-$v.tar.gz fzf; done", cwd="..")
+        os.environ["FZF_URL"] = "file://" + self.scratch.root
         self.compile(example("Brewfile"))
+        self.commit()
         self.make()
         self.make()
-        self.assertEqual(
-            (self.checkout.read("runs"), self.home.read(".vim/autoload/plug.vim")), ("\n", "far")
-        )
+        self.assertEqual((self.sh("fzf").stdout, self.staged()), ("0.56.3\n", []))
         self.checkout.age()
         os.utime("Brewfile")
+        self.declare(example("Brewfile").replace("0.56.3", "0.57.0"))
         self.make()
-        self.assertEqual(self.checkout.read("runs"), "\n\n")
+        self.assertEqual((self.sh("fzf").stdout, self.staged()), ("0.57.0\n", ["dotfiles.plink"]))
+        self.assertEqual(self.home.read("runs"), "set-up\nbrew\nbrew\n")
+        self.plink("prune")
+        self.assertFalse(self.checkout.has("fzf-0.56.3"))
+
+    def test_bare_make_links_if_there_is_no_rule(self):
+        self.publish()
+        self.sh("plink.py && make")
+        self.assertEqual(self.home.links(), [".rc"])
+
+    def test_one_line_in_a_bashrc(self):
+        self.home.write(".bashrc", "echo theirs\n")
+        self.checkout.write("bashrc", "echo mine\n")
+        self.declare(example("hooked"))
+        self.sh("plink.py link && rm hooked && plink.py link")
+        self.assertEqual(self.sh(". ~/.bashrc").stdout, "theirs\nmine\n")
+        self.assertEqual(self.sh("plink.py unlink >&2 && . ~/.bashrc").stdout, "theirs\n")
 
     def test_python(self):
         self.checkout.add("themes/dark.toml", "themes/light.toml")
