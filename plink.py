@@ -9,23 +9,25 @@
 The file has five parts. Each is a few sections, and a section uses only those above it.
 
     bytes --1--> Statement --1--> Model --2--> Program --3--> the Makefile's text
-                                    |
-                                    +--4--> Home --4--> Plan --4--> the user's files
+                                                  |
+                                    with Values   +--4--> Home --4--> Steps --4--> files
 
 1. The language turns text into statements, and those into a Model: the body to copy,
    and its macros, rules and link lines. It touches nothing. Read it alone to see how
    the four forms are found and rewritten.
 2. The extensions are $[...], !if, includes, patterns, templates and Python. They read
-   the disk and run the file's own commands, and note each such use in Inputs.
+   the disk and run the file's own commands, and note each such use in Inputs. The three
+   things that they need from below are named in Outside. Nothing after this part evaluates.
 3. The Makefile is written from a finished Program. It holds two sh programs: the
-   linker, which makes every link and copy, and the checker, which decides whether to
-   run plink.py again. This part only makes text.
-4. The home is the only part that changes a user's files. Each command makes a Plan of
-   steps, which -n prints and a real run carries out.
+   linker, which makes every link, copy and built source, and the checker, which decides
+   whether to run plink.py again. This part only makes text.
+4. The home is the only part that changes a user's files. Home is one table of facts
+   about each name. To link, it runs the same linker. Any other command makes a list of
+   Steps, which -n prints and a real run carries out.
 5. The front doors are Plinkfile, transform, plink and main.
 
-Only --clone uses the network, through git. Slow modules are imported where they are
-used, since Python reads this whole file on every run.
+Only --clone and --update use the network, through git. Slow modules are imported where
+they are used, since Python reads this whole file on every run.
 """
 
 from __future__ import annotations
@@ -7425,8 +7427,9 @@ def ambiguous_links(links: list[Link]) -> set[Link]:
 
 
 def failure_text(error: PlinkError) -> str:
-    """An error on one line."""
-    return format_message(error.message, error.where._replace(text="")).replace("\n", " ")
+    """An error on one line, with its remedy but no traceback."""
+    text = format_message(error.message, error.where._replace(text="")).replace("\n", " ")
+    return f"{text}; {error.hint}" if error.hint and "\n" not in error.hint else text
 
 
 def name_word(name: str) -> str:
