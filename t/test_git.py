@@ -160,17 +160,21 @@ class AWeek(WithSecret):
     """Two machines share a bare repository, and each does what people do, at random."""
 
     TEXT = SECRET + "\nWHO = $[ask who,Who?,nobody]\n.id <= $[template id.in]\n.* <= home/*\n.ssh <= ssh\n"
+    TEXT += ".key <= key\nkey: key.age ! vault >$@ && cat key.age >>$@\n"
+    TEXT += "symlink: brewed\nbrewed: key.age ! echo >~/brewed && touch $@\n"
 
     def go_to(self, machine):
         self.move_in(f"{self.seed}/{machine}", f"{self.seed}/{machine}/.dotfiles")
 
     def begin(self, seed):
         self.seed, self.chance, self.who = seed, random.Random(seed), {}
+        self.scribbles = {"laptop": [], "desk": []}
         self.move_in(f"{seed}/first", f"{seed}/start")
         self.start()
-        self.checkout.add("home/keep", "ssh/config")
+        self.checkout.add("home/keep", "ssh/config", "key.age")
+        self.program("vault", "[ ! -e ~/locked ] && echo hunter2")
         self.checkout.write("id.in", "@WHO@\n")
-        self.declare(self.TEXT)
+        self.declare(self.TEXT + "PLINK_PRIVATE = .key")
         shutil.copy(PLINK, "plink.py")
         self.commit()
         self.git("clone", "-q", "--bare", ".", "../bare")
@@ -182,7 +186,7 @@ class AWeek(WithSecret):
 
     def act(self, machine, day):
         """One thing that a user does. Returns the files that they edited."""
-        action = self.chance.choice(["edit", "add", "remove", "set", "scribble", "link"])
+        action = self.chance.choice(["edit", "add", "remove", "set", "scribble", "key", "lock", "link"])
         mine = sorted(name for name in os.listdir("home") if name.startswith(machine))
         if action == "add":
             self.checkout.add(f"home/{machine}{day}")
@@ -191,14 +195,25 @@ class AWeek(WithSecret):
             os.unlink("home/" + mine[0])
             return {"home/" + mine[0]}
         if action == "edit":  # each machine has its own files, so that the user's edits merge
-            name = self.chance.choice(["netrc.in", "ssh/config"] if machine == "desk" else ["dotfiles.plink"])
+            name = self.chance.choice(
+                ["netrc.in", "ssh/config", "key.age"] if machine == "desk" else ["dotfiles.plink"]
+            )
             self.checkout.write(name, self.checkout.read(name) + f"# day {day}\n")
             return {name}
         if action == "set":
             self.who[machine] = f"{machine} on day {day}"
             self.plink("--set", "who=" + self.who[machine])
         elif action == "scribble":
-            self.sh("echo machine x >>~/.netrc")
+            self.scribbles[machine].append(f"scribble {day}")
+            self.sh(f"echo scribble {day} >>~/{self.chance.choice(['.netrc', '.key'])}")
+        elif action == "key":
+            self.home.write(f".ssh/key{day}", "-----BEGIN RSA PRIVATE KEY-----\nhunter2\n")
+        elif action == "lock":
+            self.sh("touch ~/locked key.age && rm ~/.id")
+            self.make("symlink", status="fails")
+            self.assertEqual({self.home.read(name)[:7] for name in (".netrc", ".key")}, {"hunter2"})
+            self.assert_links(".id", "id")
+            self.sh("rm ~/locked")
         return set()
 
     def link_and_look(self, machine, edited):
@@ -210,7 +225,10 @@ class AWeek(WithSecret):
         self.assertEqual(self.home.read(".id"), self.who[machine] + "\n")
         files = self.home.snapshot([self.checkout / ".git"])
         self.assertEqual({mode for _, text, mode in files.values() if "hunter2" in text}, {0o600})
-        self.assertEqual(self.home.mode(".ssh/config"), 0o600)
+        self.assertEqual((self.home.mode(".ssh/config"), self.home.has("brewed")), (0o600, True))
+        self.assertEqual(self.home.read(".key"), "hunter2\n" + self.checkout.read("key.age"))
+        for scribble in self.scribbles[machine]:
+            self.assertTrue(any(scribble in text for _, text, _ in files.values()), scribble)
 
     def test_a_week(self):
         for seed in range(ROUNDS // 12):
