@@ -1,5 +1,6 @@
 """PLINK_COPY."""
 
+import os
 import shutil
 
 from helper import Case, Tree, needs
@@ -67,6 +68,69 @@ class Copies(Case):
         self.assertRegex(self.plink("--status", status=1).stdout, r"stale +~/.rc +\(a copy\)\n")
         self.assertIn("left " + self.home / ".a/dir", self.plink("--prune").stdout)
         self.assertEqual((self.home.read(".rc"), self.home.has(".a/dir/mine")), ("first", True))
+
+
+class FileByFile(Case):
+    def setUp(self):
+        super().setUp()
+        self.checkout.add("app/a", "app/b")
+        self.declare(".app <= app\nPLINK_COPY = .app")
+        self.commit()
+        self.plink("link")
+
+    def test_what_a_program_adds_is_no_edit(self):
+        self.home.add(".app/history.db")
+        os.mkfifo(self.home / ".app/pipe")
+        os.chmod(self.home / ".app", 0o700)
+        self.assertEqual((self.states(), self.make("symlink").stdout), ({".app": "ok"}, ""))
+        self.plink("adopt", "~/.app")
+        self.assertEqual((self.states(), self.staged()), ({".app": "ok"}, ["app/history.db"]))
+
+    def test_a_file_that_leaves_the_source_has_a_backup_unless_git_has_it(self):
+        self.home.add(".app/ignored")
+        self.plink("adopt", "~/.app")
+        self.sh("git clean -qfdx && git rm -q app/a")
+        self.assertEqual(self.states(), {".app": "outdated"})
+        self.plink("link")
+        self.assertEqual(sorted(os.listdir(self.home / ".app")), ["b", "ignored.plink-bak"])
+
+    def test_adopt_undoes_no_pull(self):
+        self.home.write(".app/a", "edited")
+        self.checkout.write("app/b", "pulled")
+        self.plink("adopt", "~/.app")
+        self.assertEqual((self.checkout.read("app/a"), self.checkout.read("app/b")), ("edited", "pulled"))
+
+    def test_adopt_takes_nothing_of_a_file_that_both_sides_changed(self):
+        self.home.write(".app/a", "edited")
+        self.checkout.write("app/a", "pulled")
+        self.assertIn("both it and its source", self.plink("adopt", "~/.app", status=1).stderr)
+        self.assertEqual((self.home.read(".app/a"), self.checkout.read("app/a")), ("edited", "pulled"))
+
+    def test_neither_the_environment_nor_a_setgid_parent_counts(self):
+        os.chmod(self.home / ".app", 0o2755)
+        os.environ.update(TIME_STYLE="+%Y/%m/%d", GREP_OPTIONS="--color=always", QUOTING_STYLE="c")
+        for text in "one", "two":
+            self.checkout.write("app/new/c", text)
+            self.make("symlink")
+        self.assertEqual((self.states(), self.home.backups()), ({".app": "ok"}, []))
+
+    def test_adopt_leaves_a_copy_that_only_make_was_told_of(self):
+        self.install(".rc <= app/a", "PLINK_COPY=**")
+        self.home.write(".rc", "edited")
+        self.assertIn("PLINK_COPY", self.plink("adopt", "~/.rc").stderr)
+        self.assertEqual((self.home.links(), self.checkout.read("app/a")), ([], "edited"))
+
+    def test_a_copied_result_whose_template_has_changed(self):
+        self.checkout.add("t.in")
+        self.install(".t <= $[template t.in]\nPLINK_COPY = .t")
+        self.checkout.write("t.in", "new")
+        self.assertIn(self.home / ".t copied from", self.plink("-n", "link").stdout)
+        self.assertIn("~/.t is outdated", self.plink("eject").stderr)
+
+    def test_unlink_clears_up_after_an_interrupted_copy(self):
+        os.rename(self.home / ".app/a", self.home / ".app/.a.plink-tmp")
+        self.plink("unlink")
+        self.assertEqual(self.home.snapshot(), {})
 
 
 @needs("busybox")

@@ -119,3 +119,34 @@ class SecondRelease(Case):
             sorted(self.home.snapshot([self.checkout.root])), [".dead", ".rc", ".rc.d", ".rc.d/a"]
         )
         self.assertEqual(self.home.read(".rc.d/a"), "first")
+
+
+class ADirectoryCopiedWhole(Case):
+    """Version 1.1.0 gave a copied directory one line in the record."""
+
+    def setUp(self):
+        super().setUp()
+        self.move_in("home", "home/dots")
+        self.checkout.add("app/a", "app/sub/b")
+        self.checkout.link("app/l", "a")
+        self.declare("PLINK_COPY = .app\n.app <= app")
+        self.commit()
+        self.sh("cp -Rp app ~/.app")
+        self.home.write(".app.plink-bak/old", "first")
+        record = Tree(HERE).read("cases/release-1.1/record-of-a-copied-directory")
+        self.home.write(".local/state/plink/record", record)
+
+    def test_it_is_followed_and_undone(self):
+        self.assertEqual(self.states(), {".app": "ok"})
+        self.sh("echo new >app/a && git rm -q app/sub/b")
+        self.assertEqual(self.states(), {".app": "outdated"})
+        self.install(self.checkout.read("dotfiles.plink"))
+        self.assertEqual((self.home.read(".app/a"), self.home.has(".app/sub/b")), ("new\n", False))
+        self.assertEqual(self.home.backups(), [".app.plink-bak"])
+        self.plink("unlink")
+        self.assertEqual(sorted(self.home.snapshot([self.checkout.root])), [".app", ".app/old"])
+
+    def test_an_edit_in_it_is_left(self):
+        self.home.write(".app/a", "edited")
+        self.assertIn("left", self.plink("unlink").stdout)
+        self.assertEqual((self.home.read(".app/a"), self.home.has(".app/sub/b")), ("edited", False))

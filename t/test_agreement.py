@@ -1,0 +1,95 @@
+"""What must be known both in sh and in Python, held against each other on seeded input."""
+
+import os
+import random
+
+from helper import Case, plink
+
+ROUNDS = int(os.environ.get("PLINK_TEST_ROUNDS", "25"))
+
+
+class Agreement(Case):
+    def disturb(self, chance, name):
+        """One thing that happens to a name, or to its source."""
+        tree = chance.choice([self.home, self.checkout])
+        action = chance.choice(["write", "chmod", "remove", "link", "nothing"])
+        if action == "chmod" and os.path.isfile(tree / name):
+            os.chmod(tree / name, chance.choice([0o600, 0o644, 0o755]))
+        elif action == "write" or (tree is self.home and action in ("remove", "link")):
+            if tree.has(name):
+                os.unlink(tree / name)
+            if action == "write":
+                tree.write(name, chance.choice("abc"))
+            elif action == "link":
+                tree.link(name, chance.choice(["nowhere", self.checkout / name]))
+
+    def test_the_state_foretells_what_the_linker_does(self):
+        """It acts unless the state is ok, and keeps a backup just if that is blocked or changed."""
+        seen = set()
+        for seed in range(ROUNDS // 5):
+            chance = random.Random(seed)
+            self.move_in(f"home{seed}", f"checkout{seed}")
+            names = [f"{kind}{number}" for kind in ("link", "copy") for number in range(12)]
+            self.checkout.add(*names)
+            self.compile("PLINK_COPY = copy*\n" + "\n".join(f"{name} <= {name}" for name in names))
+            for _ in range(4):
+                for name in names * 2:
+                    self.disturb(chance, name)
+                states = self.states()
+                lines = self.make("symlink").stdout.replace(self.home.root + "/", "").splitlines()
+                kept = {line.split()[1] for line in lines if line.startswith("kept ")}
+                placed = {line.split()[0] for line in lines} - {"kept"}
+                self.assertEqual(placed, {name for name in names if states[name] != "ok"}, seed)
+                self.assertEqual(
+                    kept, {name for name in names if states[name] in ("blocked", "changed")}, seed
+                )
+                self.assertEqual(set(self.states().values()), {"ok"}, seed)
+                seen.update(states.values())
+        self.assertEqual(seen, {"ok", "missing", "blocked", "changed", "outdated"})
+
+    def test_private_globs(self):
+        chance, home = random.Random(1), self.home.root
+        starts, ends = ["", "", "/", "~/", "**/", home + "/"], ["", "", "/"]
+        rows, expected = [], []
+        for _ in range(ROUNDS * 20):
+            parts = chance.choices(["a", ".b", "*", "**", "*.pem", "c?d", "[ab]"], k=chance.randint(1, 2))
+            glob = chance.choice(starts) + "/".join(parts) + chance.choice(ends)
+            name = "/".join(chance.choices(["a", ".b", "b", "x.pem", "c d"], k=chance.randint(1, 3)))
+            test = plink.table_row('is_listed "$anchored"', f"{home}/{name}")
+            rows.append(f"{plink.table_row('anchor', glob)}; {test}; echo $?")
+            expected.append((glob, name, "0" if plink.name_matcher(glob, home)(name) else "1"))
+        said = plink.ask_linker(*rows)
+        self.assertEqual([(glob, name, answer) for (glob, name, _), answer in zip(expected, said)], expected)
+        self.assertEqual(set(said), {"0", "1"})
+
+    def test_the_name_of_a_backup(self):
+        self.home.add("a.plink-bak", "a.plink-bak.1", "x.d/.b.plink-bak")
+        self.home.link("start/.a.plink-bak", "nowhere")
+        directories = "", "x.d/", "x.d/y/", ".d/", "start/", "restart/"
+        paths = [
+            self.home / (directory + name) for directory in directories for name in ("a", ".a", "b", "c.d")
+        ]
+        said = plink.ask_linker(
+            *(plink.table_row("name_backup", path) + '; echo "$backup"' for path in paths)
+        )
+        self.assertEqual(said, list(map(plink.backup_name, paths)))
+
+    def test_the_place_of_the_record(self):
+        for has_fallback in False, True:
+            if has_fallback:
+                self.home.write(".plink-state/record", "")
+            for state in "", "relative", self.scratch / "state", self.scratch / "state/":
+                os.environ["XDG_STATE_HOME"] = state
+                self.assertEqual(plink.ask_linker('echo "$record"'), [plink.Record(self.home.root).path])
+
+    def test_an_unfetched_submodule(self):
+        self.checkout.add("full/a")
+        self.commit()
+        self.sh("mkdir empty sub && git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),sub")
+        paths = [self.checkout / name for name in ("full", "empty", "sub")]
+        said = plink.ask_linker(
+            *(f"source={plink.table_word(path)}; is_unfetched; echo $?" for path in paths)
+        )
+        self.assertEqual(
+            (said, list(map(plink.is_unfetched, paths))), (["1", "1", "0"], [False, False, True])
+        )
