@@ -1,6 +1,6 @@
 """Run the tests, or those named, on every core, and end with one line of totals.
 
-With --strict, a skipped test is a failure.
+Skipped tests are summed up by what they need. With --strict, a skipped test is a failure.
 """
 
 import fcntl
@@ -8,6 +8,7 @@ import os
 import sys
 import termios
 import unittest
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -40,7 +41,7 @@ def run_test(index):
     if faults:
         return "failed", "".join(f"FAILED {part}\n{trace}\n" for part, trace in faults)
     if result.skipped:
-        return "skipped", f"skipped {test.id()}: {result.skipped[0][1]}\n"
+        return "skipped", result.skipped[0][1]
     return "passed", ""
 
 
@@ -50,10 +51,16 @@ def main(arguments):
     loader = unittest.TestLoader()
     TESTS.extend(flattened(loader.loadTestsFromNames(names) if names else loader.discover(here)))
     counts = {"passed": 0, "failed": 0, "skipped": 0}
+    needs = Counter()
     with ProcessPoolExecutor(mp_context=get_context("fork"), initializer=leave_terminal) as pool:
         for outcome, text in pool.map(run_test, range(len(TESTS))):
             counts[outcome] += 1
-            print(text, end="", flush=True)
+            if outcome == "skipped":
+                needs[text] += 1
+            else:
+                print(text, end="", flush=True)
+    for reason, count in sorted(needs.items()):
+        print(f"{count} skipped: {reason}")
     print(", ".join(f"{count} {outcome}" for outcome, count in counts.items()))
     return int(bool(counts["failed"] or not TESTS or (counts["skipped"] and "--strict" in arguments)))
 
