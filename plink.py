@@ -47,6 +47,7 @@ if TYPE_CHECKING:
         IO,
         Any,
         Callable,
+        Container,
         Iterable,
         Iterator,
         Literal,
@@ -5978,12 +5979,12 @@ add_private() {
   done
   physical "${file%/*}" && is_inside "$real" "$checkout" || return 0
   private=$private$nl$file
-  [ ! -d "$file" ] || hide_credentials_in "$file" || failed=1
   [ "${#private}" -lt 50000 ] || make_private
 }
 
 make_private() {
   IFS=$nl
+  [ -z "$private" ] || hide_credentials_in $private || failed=1
   if [ -n "$private" ] && [ -z "$dry" ] && ! chmod -R go-rwx $private 2>/dev/null; then
     # On a read-only disk, chmod fails even if there is nothing to change.
     loose=$(find $private ! -type l \( -perm -40 -o -perm -20 -o -perm -4 -o -perm -2 \))
@@ -6048,7 +6049,7 @@ hide() (
   add_patterns
 )
 
-# Adds names to the ignore file target. A tab in one stands for any character.
+# Adds names to the ignore file target, and tells the reason, if any. A tab in one stands for any character.
 add_patterns() {
   IFS=$nl
   set -- $names
@@ -6072,8 +6073,10 @@ add_patterns() {
   for name in $new; do
     case $name in /*) shown="$shown, ${name#/}" ;; esac
   done
-  case $target$shown in */.gitignore* | */exclude | */exclude", Makefile") return 0 ;; esac
-  printf 'plink.py: added %s to %s, for git to ignore\n' "${shown#, }" "${target#"$checkout"/}" >&2
+  [ -n "$reason" ] ||
+    case $target$shown in */.gitignore* | */exclude | */exclude", Makefile") return 0 ;; esac
+  target=${target#"$checkout"/}
+  printf 'plink.py: added %s to %s, for git to ignore%s\n' "${shown#, }" "$target" "$reason" >&2
 }
 
 # PATH: whether git add could take it. No pattern helps if it is tracked, or has a ! line.
@@ -6109,13 +6112,29 @@ credentials_among() {
     -e "(_authToken|aws_secret_access_key|oauth_token)${assigned}[A-Z0-9]" --
 }
 
-# DIRECTORY: keep from git the credentials in it that git does not track.
+# PATH...: prints the files at or below them that git add would take for the first time.
+new_files_in() {
+  for path; do
+    if [ -d "$path" ]; then
+      cd "$path" || continue
+      { git_in . ls-files -zo --exclude-standard || find . -type f -print0; } | tr '\0' '\n' |
+        while IFS="" read -r name; do printf '%s\n' "$path/${name#./}"; done
+    elif [ ! -e "$checkout/.git" ]; then # else link_all sees to the whole checkout
+      printf '%s\n' "$path"
+    fi
+  done
+}
+
+# PATH...: keep from git the credentials there that it does not track.
 hide_credentials_in() (
-  cd "$1" || exit
   IFS=$nl
-  files=$({ git_in "$1" ls-files -zo --exclude-standard || find . -type f -print0; } | tr '\0' '\n')
+  files=$(new_files_in "$@")
   [ -n "$files" ] || exit 0
-  for key in $(credentials_among $files); do hide "$1/${key#./}" || exit; done
+  for key in $(credentials_among $files); do
+    [ "$key" != "$checkout/$plink_source" ] || continue
+    reason="; it holds a key, a password or a token. If it is no secret, add it with git add -f"
+    hide "$key" || exit
+  done
   exit 0
 )
 
@@ -7220,7 +7239,7 @@ expand_tilde() {
 # Set the shared variables, whatever the environment held.
 prepare() {
   unset only promised later begun finding others dead surveyed noted unnoted flag written has_spare
-  unset queue recent missing closed private unfilled seen copies taken
+  unset queue recent missing closed private unfilled seen copies taken reason
   unset line_start digests to_hide tried broken unsure kept building is_secret started_in own_path top
   [ -z "$plink_must_ask" ] || ask_make
   dry=""
@@ -7275,6 +7294,7 @@ link_all() {
   link_table
   build_unsure
   make_private
+  [ ! -e "$checkout/.git" ] || hide_credentials_in "$checkout" || failed=1
   flush
   [ "$row_count" = 0 ] || make_copies
   tell_of_edits
@@ -8556,8 +8576,9 @@ def hiding_row(paths: Iterable[str]) -> str:
 
 
 def credentials_among(paths: Iterable[str]) -> set[str]:
-    files = [path for path in paths if os.path.isfile(path)]
-    return set(ask_linker(table_row("credentials_among", *files), "true")) if files else set()
+    files = {os.path.abspath(path): path for path in paths if os.path.isfile(path)}
+    said = ask_linker(table_row("credentials_among", *files), "true") if files else []
+    return {files[path] for path in said if path in files}
 
 
 # ---- plan ----------------------------------------------------------------------------
@@ -10028,13 +10049,21 @@ def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
 class Undo:
     """Plans the steps that take a file's links and copies back, latest first.
 
-    With `only_stale` it is --prune, which also removes the links in `to_clear`.
+    With `only_stale` it is --prune, which also removes the links in `to_clear`, and the
+    files that are no longer made, unless they are `in_use`.
     """
 
     def __init__(
-        self, home: Home, record: Record, only_stale: bool, force: bool = False, to_clear: Sequence[str] = ()
+        self,
+        home: Home,
+        record: Record,
+        only_stale: bool,
+        force: bool = False,
+        to_clear: Sequence[str] = (),
+        in_use: Container[str] = (),
     ) -> None:
         self.home = home
+        self.in_use = in_use
         self.record = record
         self.only_stale = only_stale
         self.force = force  # links that were there first go too
@@ -10196,6 +10225,7 @@ class Undo:
         )
         wanted = {*home.results, *home.built}
         places = {each.path for each in entries if physical_path(each.path) not in wanted}
+        places = {path for path in places if physical_path(path) not in self.in_use}
         if not places or home.selection or home.program.model.opaque:  # whose rules are out of sight
             return
         sources = set(map(physical_path, home.links.values()))
@@ -10368,14 +10398,22 @@ def unlink(home: Home, force: bool, dry_run: bool) -> int:
     return status
 
 
-def prune(home: Home, searches: bool, dry_run: bool) -> tuple[int, Disk]:
+def still_reached(home: Home) -> set[str]:
+    """The made files to which a link still leads, though its line names another source."""
+    made = {physical_path(each.path) for each in home.record.entries if each.kind in ("made", "file")}
+    made = made.difference(home.results, home.built)
+    return made.intersection(map(os.path.realpath, home.links)) if made else made
+
+
+def prune(home: Home, searches: bool, dry_run: bool, in_use: Container[str]) -> tuple[int, Disk]:
     """Returns the status, and the disk as a dry run would leave it."""
     change = host_change(home.program, home.record)
     if change:
         tell(format_message(f"nothing is pruned, since {change.message}", NOWHERE, change.hint))
         return 1, Disk()
     to_clear = list(filter(home.is_selected, links_to_clear(home))) if searches else []
-    status, undo = undo_links(home, partial(Undo, home, only_stale=True, to_clear=to_clear), dry_run)
+    plan = partial(Undo, home, only_stale=True, to_clear=to_clear, in_use=in_use)
+    status, undo = undo_links(home, plan, dry_run)
     return status, undo.disk
 
 
@@ -10976,7 +11014,7 @@ class Adoption:
             if not is_covered and self.is_secret(path):
                 private[path] = shown.lstrip("~")
         if private:
-            message = "git keeps no modes, so on another machine others could read what is private here"
+            message = "git keeps no modes, so after a pull or a clone others could read what is private now"
             warn(message, hint=f"add this line to {home.plinkfile}: {private_line(private.values())}")
 
 
@@ -11434,6 +11472,10 @@ def joined_additions(conflict: Match[str]) -> str:
     return "".join(lines) if len(set(names)) == len(names) else conflict.group()
 
 
+def not_pulled(cause: str, remedy: str) -> PlinkError:
+    return PlinkError(f"{cause}; nothing was changed", hint=f"{remedy}, then update again")
+
+
 class Pull:
     """Works out a pull in a scratch directory. The links are live, so the checkout sees all of it or none."""
 
@@ -11470,8 +11512,29 @@ class Pull:
         return self.names("diff-tree", "-r", "--name-only", *options, one, other)
 
     def refusal(self, cause: str, remedy: str, *command: str) -> PlinkError:
-        hint = f"{remedy} `{typed(['git', '-C', self.top, *command])}`, then update again"
-        return PlinkError(f"{cause}; nothing was changed", hint=hint)
+        return not_pulled(cause, f"{remedy} `{typed(['git', '-C', self.top, *command])}`")
+
+    def collision(self, edited: list[str], untracked: list[str], submodules: list[str]) -> PlinkError:
+        """What git does not track may be a secret, and so must not go into its stash."""
+        commands = [["git", "-C", self.top, "stash", "push", "--", *edited]] if edited else []
+        commands += (["git", "-C", f"{self.top}/{name}", "stash"] for name in submodules)
+        ending = " (git stash pop brings edits back)" if commands else ""
+        for name in untracked:
+            commands.append(["mv", f"{self.top}/{name}", backup_name(f"{self.top}/{name.replace('/', '_')}")])
+        cause = f"edits here collide with the remote in {', '.join(sorted(edited + untracked + submodules))}"
+        return not_pulled(cause, f"set them aside with `{' && '.join(map(typed, commands))}`{ending}")
+
+    def collides_in_submodule(self, name: str) -> bool:
+        """Whether the name is a submodule, and its new commit changes a file that was edited in it."""
+        path, difference = f"{self.top}/{name}", ["diff", "-z", "--name-only", "--no-renames", "HEAD"]
+        edited = os.path.lexists(path + "/.git") and git(path, *difference)
+        commit = edited and "".join(self.git("ls-tree", self.commit, "--", name).split()[2:3])
+        if not edited or not commit:
+            return False
+        if not self.dry_run:
+            git(path, "fetch", "-q")
+        changed = git(path, *difference, commit) or ""
+        return not set(edited.split("\0")[:-1]).isdisjoint(changed.split("\0"))
 
     def fetch(self) -> str:
         """The commit of the branch that this one follows."""
@@ -11586,10 +11649,12 @@ class Pull:
             self.before, self.after = self.git("write-tree", tree=self.top), self.commit
         if not colliding and self.differing(self.head, self.before):
             self.after, colliding = self.merge([self.head], self.before, self.commit)
-        if colliding:
-            cause = f"edits here collide with the remote in {', '.join(colliding)}"
-            known = [name for name in colliding if name in staged | unstaged | untracked]
-            raise self.refusal(cause, "set them aside with", "stash", "push", "--all", "--", *known)
+        submodules = sorted(filter(self.collides_in_submodule, pulled))
+        if colliding or submodules:
+            others = sorted(untracked.intersection(colliding))
+            # After a rename, the name that collides is not the one that was edited.
+            edited = sorted((staged | unstaged).intersection(colliding) or (staged | unstaged) & pulled)
+            raise self.collision(edited if len(others) < len(colliding) else [], others, submodules)
         self.changed = self.differing(self.before, self.after)
 
     def steps(self) -> Iterator[Step]:
@@ -11607,9 +11672,14 @@ class Pull:
 
     def apply(self) -> None:
         self.git("update-index", "--force-write-index")  # which fails if another git is at work
+        paths = [f"{self.top}/{name}" for name in self.changed]
+        closed = [path for path in paths if os.path.isfile(path) and is_closed(path)]
         self.read_checkout(self.before)
         self.git("update-index", "-q", "--ignore-submodules", "--refresh", tree=self.top)
         self.git("read-tree", "-m", "-u", "--no-recurse-submodules", self.before, self.after, tree=self.top)
+        for path in closed:  # git has written them anew, for all to read
+            if os.path.isfile(path) and not os.path.islink(path):
+                os.chmod(path, file_mode(path) & 0o700)
         rows = self.names("diff-tree", "-r", self.head, self.commit)
         entries = (
             "{1} {3}\t{name}".format(*row.split(), name=name) for row, name in zip(rows[::2], rows[1::2])
@@ -11618,6 +11688,17 @@ class Pull:
         self.git("update-ref", "ORIG_HEAD", self.head)
         self.git("update-ref", "-m", "plink.py update", "HEAD", self.commit, self.head)
         git(self.top, "update-index", "-q", "--refresh")
+        self.warn_of_stranded_files()
+
+    def warn_of_stranded_files(self) -> None:
+        """A directory that the pull has renamed or removed stays, if git does not track all in it."""
+        gone = self.differing(self.head, self.commit, "-t", "--diff-filter=D")
+        left = {
+            name for name in gone if os.path.isdir(f"{self.top}/{name}") and not self.git("ls-files", name)
+        }
+        for name in sorted(name for name in left if left.isdisjoint(parents(name))):
+            hint = "move what you need of it to its new place, and remove the rest"
+            warn(f"{self.top}/{name} has left the repository, but holds files of this machine's", hint=hint)
 
     def preview(self) -> str:
         """A directory that reads as the checkout would after the pull. What git has not is linked into it."""
@@ -12298,7 +12379,8 @@ class Command:
         program = finish(macros, self.goals)
         values = values_now(macros, program, ask_make)
         os.chdir(checkout)
-        self.pulled = pulled
+        new = (each for path in pulled for each in parents(path) if not os.path.exists(each))
+        self.pulled = [*pulled, *dict.fromkeys(new)]
         return self.change_home(macros, Home(program, values))
 
     # Reading
@@ -12420,7 +12502,9 @@ class Command:
     def change_home(self, macros: Macros, home: Home) -> int:
         """--prune, --adopt and --link, in that order."""
         jobs, dry_run = self.jobs, self.options.dry_run
-        status, disk = prune(home, not self.is_update, dry_run) if "--prune" in jobs else (0, Disk())
+        # A last good file goes only once its link leads elsewhere, which a dry run takes for granted.
+        waiting = still_reached(home) if "--prune" in jobs and not (dry_run and "--link" in jobs) else set()
+        status, disk = prune(home, not self.is_update, dry_run, waiting) if "--prune" in jobs else (0, Disk())
         adoption = adopt(home, self.options.rest, dry_run) if "--adopt" in jobs else None
         adopted = adoption.links if adoption else {}
         if not adopted and "--link" not in jobs:
@@ -12441,6 +12525,8 @@ class Command:
             home.links = {k: v for k, v in home.links.items() if k not in adopted}
         if "--link" in jobs:
             status |= link_home(home, dry_disk, promised)
+        if waiting and not still_reached(home) >= waiting:
+            status |= prune(home, False, dry_run, still_reached(home))[0]
         return status
 
     def write_for_linking(self, macros: Macros, home: Home, links: Iterable[str]) -> list[str]:

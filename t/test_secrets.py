@@ -99,6 +99,18 @@ class Credentials(Case):
         self.make("symlink")
         self.assertEqual(self.staged(), ["ssh/more"])
 
+    def test_one_that_is_written_or_moved_by_hand(self):
+        for name, start in ("before", ":"), ("in", "git init -q && git commit -q --allow-empty -m Start"):
+            self.move_in(name + "-home", name)
+            self.sh(start)
+            self.checkout.write("netrc", CREDENTIALS[".netrc"])
+            self.assertIn("git add -f", self.install(".netrc <= netrc\nTOKEN = abcdefgh").stderr)
+            self.commit()
+            self.assertEqual((self.git("ls-files", "netrc"), self.plink("link").stderr), ("", ""))
+        self.sh("mkdir app && mv netrc app")
+        self.compile(".app <= app", "prune", "link")
+        self.assertEqual(self.staged(), ["dotfiles.plink"])
+
     def test_a_server_keeps_its_authorized_keys(self):
         self.checkout.add("ssh/config")
         self.home.add(".ssh/authorized_keys")

@@ -100,7 +100,37 @@ class Update(TwoMachines):
         for name in "directory/ignored", "other":
             self.follow(self.refused(name))
         self.update()
-        self.assertEqual((self.checkout.read("ignored.plink-bak"), self.staged()), ("ours\n", []))
+        kept = ["directory_ignored.plink-bak", "ignored.plink-bak", "other.plink-bak"]
+        self.assertEqual((self.checkout.backups(), self.staged(), self.git("stash", "list")), (kept, [], ""))
+
+    def test_an_edit_that_collides_under_a_new_name(self):
+        self.publish("git mv rc moved && echo theirs >>moved && echo '.rc <= moved' >dotfiles.plink")
+        self.sh("echo ours >>rc")
+        self.follow(self.refused("rc"))
+        self.update()
+
+    def test_a_private_file_stays_private(self):
+        os.chmod("rc", 0o600)
+        self.publish("echo theirs >>rc")
+        self.update()
+        self.assertEqual(self.home.mode(".rc"), 0o600)
+
+    def test_the_last_good_file_goes_only_once_the_next_is_there(self):
+        self.publish("printf '.t <= v1\\nv1 ! echo 1 >$@\\n' >dotfiles.plink")
+        self.plink("update")
+        self.publish("printf '.t <= v2\\nv2 ! @cat ~/far >$@\\n' >dotfiles.plink")
+        self.plink("update", status=1)
+        self.assertEqual(self.home.read(".t"), "1\n")
+        self.home.add("far")
+        dry, real = (sorted(self.plink(*more, "update").stdout.splitlines()) for more in (["-n"], []))
+        self.assertEqual((self.home.read(".t"), self.checkout.has("v1"), dry), ("far", False, real))
+
+    def test_files_that_a_rename_leaves_behind_are_named(self):
+        self.publish("mkdir -p d/e && echo >d/e/f && echo '.d <= d' >dotfiles.plink")
+        self.update()
+        self.home.add(".d/e/mine")
+        self.publish("git mv d new && echo '.d <= new' >dotfiles.plink")
+        self.assertEqual(self.update().stderr.count(self.checkout / "d has left the repository"), 1)
 
     def test_each_machine_has_adopted_a_file(self):
         self.publish(f"echo a >~/.a && python3 {PLINK} adopt ~/.a")
@@ -147,6 +177,12 @@ class Update(TwoMachines):
         self.publish("git submodule -q update --remote")
         self.plink("update")
         self.assertEqual((self.home.read(".f"), self.staged()), ("2\n", []))
+        self.sh("echo 3 >f && git commit -qam 3", cwd=self.scratch / "plugin")
+        self.publish("git submodule -q update --remote")
+        self.sh("echo edit >>~/.f")
+        self.follow(self.plink("update", status=1).stderr)
+        self.plink("update")
+        self.assertEqual((self.home.read(".f"), self.staged()), ("3\n", []))
 
     def test_a_fleet(self):
         self.move_in("server", "server")
