@@ -5804,9 +5804,13 @@ physical() {
 
 in_checkout() { is_inside "$1" "$checkout" && ! is_inside "$real_home" "$checkout"; }
 
-# FILE: sets sum to its MD5.
+# PATH: sets sum to the MD5 of a file, or of the sums of the files in a directory.
 digest() {
-  sum=$(plink_md5 <"$1")
+  if [ -d "$1" ]; then
+    sum=$(cd "$1" && find . -type f -exec sh -c "$sums_of" sh {} + | LC_ALL=C sort | plink_md5)
+  else
+    sum=$(plink_md5 <"$1")
+  fi
   sum=${sum%% *}
 }
 
@@ -5961,12 +5965,27 @@ may_hold_private() {
 find_private() {
   if is_private_name; then
     add_private "$source"
+    [ ! -d "$source" ] || hide_usual_keys
   elif [ -d "$source" ] && may_hold_private; then
     IFS=$nl
     for inner in $(cd "$source" && find . -name .git -prune -o ! -type l -print); do
       ! is_listed "$private_globs" "${later:-$link}${inner#.}" || add_private "${source%/}${inner#.}"
     done
   fi
+}
+
+# A key that is made in a linked directory may be added to git before the next run.
+hide_usual_keys() {
+  case ${link%/} in
+  */.ssh) set -- id_rsa id_ecdsa id_ecdsa_sk id_ed25519 id_ed25519_sk ;;
+  */.gnupg) set -- private-keys-v1.d ;;
+  *) return ;;
+  esac
+  for name; do
+    shift
+    set -- "$@" "${source%/}/$name"
+  done
+  ! is_within "$source" "$checkout" || said=$(hide "$@" 2>&1) || stop "${said#plink: }"
 }
 
 # PATH: have make_private see to it, if it is in the checkout.
@@ -6060,6 +6079,7 @@ add_patterns() {
   new=$({
     [ "$#" = 0 ] || printf '%s\n' "$@" | LC_ALL=C sed "s/[][*?\\\\ ]/\\\\&/g;s/$tab/?/g"
     printf '%s\n' '*.plink-bak' '*.plink-bak.*' '*.plink-tmp*'
+    printf '%s\n' '.*.sw[a-p]' '*~' '\#*#' # an editor's copy of a secret
   } | LC_ALL=C grep -Fxv -e '#' -f "$known")
   case $? in 0) ;; 1) return 0 ;; *) stop "cannot read $target" ;; esac
   if [ -z "$dry" ]; then
@@ -6073,8 +6093,9 @@ add_patterns() {
   for name in $new; do
     case $name in /*) shown="$shown, ${name#/}" ;; esac
   done
+  [ -n "$shown" ] || return 0
   [ -n "$reason" ] ||
-    case $target$shown in */.gitignore* | */exclude | */exclude", Makefile") return 0 ;; esac
+    case $target$shown in */.gitignore* | */exclude", Makefile") return 0 ;; esac
   target=${target#"$checkout"/}
   printf 'plink.py: added %s to %s, for git to ignore%s\n' "${shown#, }" "$target" "$reason" >&2
 }
@@ -6125,12 +6146,21 @@ new_files_in() {
   done
 }
 
+# FILE...: prints the private ones that Plink made under another name, as before a git mv.
+moved_secrets_among() {
+  LC_ALL=C grep -qs "^made$tab" "$record" || return 0
+  for file in $(printf '%s\0' "$@" | xargs -0 sh -c 'find "$@" -prune -type f -size +0 ! -perm -4' sh); do
+    digest "$file"
+    ! LC_ALL=C grep -Fq "$tab$sum " "$record" || printf '%s\n' "$file"
+  done
+}
+
 # PATH...: keep from git the credentials there that it does not track.
 hide_credentials_in() (
   IFS=$nl
   files=$(new_files_in "$@")
   [ -n "$files" ] || exit 0
-  for key in $(credentials_among $files); do
+  for key in $(credentials_among $files; moved_secrets_among $files); do
     [ "$key" != "$checkout/$plink_source" ] || continue
     reason="; it holds a key, a password or a token. If it is no secret, add it with git add -f"
     hide "$key" || exit
@@ -6501,10 +6531,16 @@ is_ours() {
     LC_ALL=C grep -Fqs "dir$tab${link#"$HOME"/}$tab" "$record" && is_alike "$link" "$source"
   else
     [ -f "$link" ] && LC_ALL=C grep -Fqs "copy$tab${link#"$HOME"/}$tab" "$record" || return 1
-    case $(copy_row "$link" "$source" "" other | compare_copies) in outdated*) return 0 ;; esac
-    return 1
+    case $(copy_row "$link" "$source" "" other | compare_copies) in
+    outdated*) return 0 ;;
+    adopted*) ! was_taken_back ;;
+    *) return 1 ;;
+    esac
   fi
 }
+
+# An edit that adopt took from a copy is only there again, if git has reset the source.
+was_taken_back() { ! is_committed "$link" && is_committed "$source"; }
 
 # PATH: sets backup to a free name. Some directories are read whole, but for the names
 # that start with a dot.
@@ -6535,7 +6571,7 @@ plan_backup() {
 # Removes what only Plink can have put at a temporary name.
 discard() {
   is_there "$1" || return 0
-  [ -h "$1" ] || chmod -R u+rwx "$1"
+  [ -h "$1" ] || [ ! -d "$1" ] || chmod -R u+rwx "$1"
   rm -rf "$1"
 }
 
@@ -6691,10 +6727,12 @@ print_rows() {
   printf '%s\n' "$copies"
 }
 
-# FILE...: prints the permissions of each, as in -rw-r--r--.
+# For sh -c, given files: print the permissions of each, as in -rw-r--r--; print the MD5 of each.
 modes_of='stat -L -c %A -- "$@" 2>/dev/null || stat -L -f %Sp -- "$@"'
+sums_of='md5sum "$@" 2>/dev/null || md5 -q "$@"'
 
 # From rows to jobs: STATE PATH SOURCE LATER WANTED THERE. The last two are fingerprints.
+# The state is adopted for an outdated copy whose content the user wrote.
 compare_copies() {
   rows=$(cat)
   {
@@ -6702,7 +6740,7 @@ compare_copies() {
       LC_ALL=C tr '\n' '\0' |
       xargs -0 sh -c '[ "$#" != 0 ] || exit 0
         { '"$modes_of"'; } &
-        sums=$(md5sum "$@" 2>/dev/null || md5 -q "$@")
+        sums=$('"$sums_of"')
         wait
         printf "%s\n" "$sums"' sh
     printf '%s\n' "$rows"
@@ -6733,6 +6771,7 @@ compare_copies() {
       wanted = fingerprint($4)
       there = fingerprint($5)
       verdict = state(made($1, there), there, wanted == "other" ? "unknown" : wanted)
+      if (sub(/ adopted$/, "", detail[$1]) && verdict == "outdated") verdict = "adopted"
       is_noted = detail[$1] == wanted && maker[$1] == ENVIRON["PLINK_OWNER"]
       if (verdict != "ok" || (last[$1] == "copy" && !is_noted))
         jobs[++count] = verdict FS $1 FS $2 FS $3 FS wanted FS there
@@ -6787,6 +6826,7 @@ place_copy() {
   old=""
   case $status:$there in
   blocked:* | changed:*) plan_backup ;;
+  adopted:*) ! was_taken_back && old="$there " || plan_backup ;;
   outdated:-[r-]*) old="$there " ;;
   esac
   case $wanted in
@@ -6976,6 +7016,7 @@ report_link() {
 #   unsure         sources that are there, and that a rule out of sight may build again
 #   kept           the backups of edits that this run has made
 #   building       the file whose rule is running; saved is its last good version
+#   is_rebuilt     not empty if that is a source, and its rule will surely run
 
 # NAME: sets path.
 locate() {
@@ -6987,10 +7028,10 @@ is_recorded() {
   return 1
 }
 
-# Whether replacing the file at path would lose nothing. Sets sum.
+# [TEST]: whether replacing the file at path would lose nothing; with -d, the directory. Sets sum.
 is_as_made() {
   sum=""
-  [ -f "$path" ] && [ ! -h "$path" ] || return 0
+  test "${1:--f}" "$path" && [ ! -h "$path" ] || return 0
   digest "$path"
   is_in "$digests" "$sum ${path#"$checkout"/}" || is_committed "$path" "$path"
 }
@@ -7002,20 +7043,20 @@ has_backup() {
   set +f
   for other in "$stem".plink-bak*; do
     set -f
-    [ -f "$other" ] && digest "$other" && [ "$sum" = "$edit" ] && backup=$other && return
+    [ -e "$other" ] && digest "$other" && [ "$sum" = "$edit" ] && backup=$other && return
   done
   sum=$edit
   return 1
 }
 
-# Keep the file at path as a private backup, if it was edited. Fails if it was not.
+# [TEST]: keep the file at path as a private backup, if it was edited. Fails if it was not.
 keep_edit() {
-  is_as_made && return 1
+  is_as_made "$1" && return 1
   has_backup && return
   is_in "$kept" "$path$tab$backup" && return
   kept=$kept$nl$path$tab$backup
   [ -z "$written" ] || written=$written$nl$backup
-  [ -n "$dry" ] || (hide "${path%/*}/" && umask 077 && cp "$path" "$backup") || stop "cannot keep $path"
+  [ -n "$dry" ] || (hide "${path%/*}/" && umask 077 && cp -PR "$path" "$backup") || stop "cannot keep $path"
 }
 
 # NAME: before make can run any rule, keep the file from git, and keep an edit of it.
@@ -7052,7 +7093,7 @@ tell_of_edits() {
   IFS=$nl
   for entry in $kept; do
     backup=${entry#*"$tab"}
-    [ -z "$dry" ] && [ ! -f "$backup" ] || printf 'kept %s as %s\n' "${entry%"$tab"*}" "$backup"
+    [ -z "$dry" ] && [ ! -e "$backup" ] || printf 'kept %s as %s\n' "${entry%"$tab"*}" "$backup"
   done
 }
 
@@ -7116,7 +7157,8 @@ follow_rule() {
   is_forced=""
   if is_there "$saved" && [ -z "$dry" ]; then # a run was killed while it built this
     keep_edit
-    mv -f "$saved" "$path"
+    building=$path
+    put_back
   fi
   if [ -z "$plink_file$dry" ]; then # make has come from a pipe, and has built it already
     [ -z "$is_source" ] || is_as_made || has_backup || note_made
@@ -7128,7 +7170,11 @@ follow_rule() {
     spare=$backup
     [ -z "$is_certain" ] && ! is_recorded || is_forced=1
   fi
+  is_rebuilt=""
   if is_behind || [ -n "$is_forced" ] || has_option B; then
+    # Programs write into a built directory, so a change there is no reason to build it again.
+    [ -z "$is_source" ] || { [ -z "$is_certain" ] && is_there "$path" && ! is_recorded; } || is_rebuilt=1
+    [ -z "$is_rebuilt" ] || keep_edit -d
     [ -z "$dry" ] || [ "$rule$is_forced" = unseen ] || foretell_build
   elif [ "$rule" = sure ]; then
     return 0
@@ -7163,7 +7209,7 @@ run_rule() {
   building=""
   discard "$saved"
   [ -z "$written" ] || written=$written$nl$path
-  [ -f "$path" ] || return 0
+  [ -f "$path" ] || { [ -d "$path" ] && [ -n "$is_rebuilt" ]; } || return 0
   digest "$path"
   [ "$sum" = "$before" ] || printf 'built %s\n' "$path"
   [ -z "$is_source" ] || [ "$sum$is_forced" = "$before" ] || note_made
@@ -7188,11 +7234,12 @@ ready_to_build() {
 }
 
 save_last_good() {
-  [ ! -d "$path" ] || return 0
+  [ ! -d "$path" ] || [ -n "$is_rebuilt" ] || return 0
   if [ -n "$is_forced" ]; then
     mv "$path" "$saved" || return
   elif is_there "$path"; then
-    (umask 077 && cp -Pp "$path" "$saved.new") && mv "$saved.new" "$saved" || return
+    discard "$saved.new"
+    (umask 077 && cp -PpR "$path" "$saved.new") && mv "$saved.new" "$saved" || return
     [ -z "$is_older" ] || [ -h "$path" ] || touch -t 197001020000 "$path" # so that every make sees it
   fi
   building=$path
@@ -7201,11 +7248,11 @@ save_last_good() {
 # What a rule that failed has written must not pass as current.
 put_back() {
   [ -n "$building" ] || return 0
-  if [ -d "$building" ] && [ ! -h "$building" ]; then
+  if [ -d "$building" ] && [ ! -h "$building" ] && ! is_alike "$building" "$saved"; then
     name_backup "$building"
     mv "$building" "$backup" && printf 'kept %s as %s\n' "$building" "$backup"
   else
-    rm -f "$building"
+    discard "$building"
   fi
   ! is_there "$saved" || mv "$saved" "$building"
   building=""
@@ -8372,6 +8419,7 @@ def is_same_content(one: str, other: str) -> bool:
 
 EXCLUDE_NOTE = "# plink.py: made on this machine"
 MERGE_DRIVER = "grep -q '^# Generated by plink.py' %A || git merge-file %A %O %B"
+TRACKED = "git tracks it"
 GIT_PLACES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_PREFIX")
 
 
@@ -8501,7 +8549,7 @@ def exposures(paths: Iterable[str]) -> dict[str, tuple[str, str]]:
                 command = ["git", "rm", "--cached", as_operand(relative_to_checkout(path))]
                 if top != work_tree_of("./file"):  # in a submodule, for one
                     command = ["git", "-C", top or ".", "rm", "--cached", as_operand(name)]
-                found[path] = "git tracks it", f"run `{typed(command)}`, and commit"
+                found[path] = TRACKED, f"run `{typed(command)}`, and commit"
             else:
                 hint = f"end that .gitignore with the line {ignore_pattern(os.path.basename(name))[1:]}"
                 found[path] = "a ! line in a .gitignore lets git add it", hint
@@ -8670,6 +8718,7 @@ def move_to_backup(path: str) -> str:
 RECORD_HEAD = "plink-record\t1\t.\n"
 BACKUP_KINDS = ("backup", "dot-backup")
 PLACED_KINDS = ("link", "copy", "removed")  # those that say what Plink left at a name
+ADOPTED = " adopted"  # ends the detail of a copy whose content the user wrote
 BACKUP_SUFFIX = Regex(r"\.plink-bak(\.\d+)?$")
 # How release 1.1 knew a copied directory. Its words depend on the tools, so they must run.
 OLD_FINGERPRINT = r"""
@@ -10038,7 +10087,7 @@ def discard(path: str) -> None:
 
 
 def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
-    """What a run that was killed while it copied has left beside the path."""
+    """What a run that was killed while it copied or tidied has left beside the path."""
     hidden = hidden_name(path)
     for leftover in hidden + ".plink-tmp", hidden + ".plink-tmp-old":
         if os.path.lexists(leftover):
@@ -10186,11 +10235,17 @@ class Undo:
 
     def is_elsewhere(self, path: str, there: str) -> bool:
         """Whether what is there can be made again, or the checkout or git has its content."""
-        source = self.source_of(path)
-        if there.startswith("->") or (source and os.path.exists(source) and not same_file(source, path)):
+        if there.startswith("->"):
             return True
+        source, last = self.source_of(path), self.record.placed.get(path)
+        if source and os.path.exists(source) and not same_file(source, path):
+            is_adopted = last and last.detail.endswith(ADOPTED)
+            if not is_adopted or is_same_content(source, path):
+                return True
         if self.contents is None:
-            others = (each for each in files_below(self.home.checkout) if each not in self.recorded)
+            others = set(files_below(self.home.checkout)) - self.recorded
+            made = {physical_path(each.path) for each in self.record.entries if each.kind in ("made", "file")}
+            others.difference_update(ignored_by_git(others - made))  # git clean would take them
             self.contents = {*(describe(each).partition(":")[2] for each in others), *committed_versions()}
         return not self.contents.isdisjoint([there.partition(":")[2], *blob_names(self.disk.now(path))])
 
@@ -10243,7 +10298,7 @@ class Undo:
                 action = partial(remove_made_file, path, describe(path))
                 self.plan.append(Step("discard", path, action, f"removed {path}", "go on"))
             else:
-                self.leave(path, "it was edited, and is no longer made")
+                self.leave(path, "it is no longer made, but may hold an edit")
 
     def reaches_source(self, path: str) -> bool:
         """Whether a declared link leads to its source, or did before a move."""
@@ -10464,7 +10519,9 @@ def backups_with_sources(home: Home) -> Iterator[tuple[str, str, Entry | None]]:
 def remove_backup(home: Home, backup: str, entries: list[Entry]) -> None:
     if entries:
         home.record.append(entries)
-    fresh = backup.rpartition(BACKUP)[0] + ".plink-tmp-tidy"  # so that half a backup is never left
+    fresh = (
+        hidden_name(backup.rpartition(BACKUP)[0]) + ".plink-tmp-old"
+    )  # so that half a backup is never left
     discard(fresh)
     os.rename(backup, fresh)
     discard(fresh)
@@ -10476,6 +10533,7 @@ def plan_tidy(home: Home) -> Iterator[Step]:
     for backup, source, first in backups_with_sources(home):
         is_new = backup not in seen and os.path.lexists(backup)
         seen.add(backup)
+        yield from plan_leftovers(Disk(), backup.rpartition(BACKUP)[0])
         details = in_commits(backup, source, versions) if is_new else []
         if details:
             entries = [
@@ -10854,10 +10912,12 @@ class Adoption:
         ):
             return
         last = self.home.record.placed.get(path)
+        if not facts and path in self.this_machines([path]):
+            return
         if facts and last and state is State.CHANGED and facts.wanted not in last.detail.split():
             self.conflicts.append(path)
         elif path == top or not set("\t\n").intersection(path):
-            self.taken[path] = source
+            self.take(path, source)
             if path != top:
                 self.tops[path] = top
 
@@ -10878,8 +10938,12 @@ class Adoption:
         source = home.links.get(path) or self.matched_source(path, patterns) or self.add_line(path)
         if physical_path(source) in home.results:
             raise self.refusal(path, "its source is rendered", self.what_to_edit(physical_path(source)))
-        self.links[path] = self.taken[path] = source
+        self.links[path] = source
         self.sources.add(source)
+        self.take(path, source)
+
+    def take(self, path: str, source: str) -> None:
+        self.taken[path] = source
         parent = first_existing(os.path.dirname(source))
         if not os.path.isdir(parent):
             raise self.refusal(path, f"{relative_to_checkout(parent)} is not a directory")
@@ -10889,17 +10953,27 @@ class Adoption:
             credentials_among(files_below(directory))
         )
 
+    def this_machines(self, paths: list[str]) -> list[str]:
+        """Those of the paths that belong to this machine. Each gets a note."""
+        home = self.home
+        keys = credentials_among(path for path in paths if is_within(path, home.path + "/.ssh"))
+        found = [
+            path
+            for path in paths
+            if path in keys or THIS_MACHINES.match(home.short(path)) or same_file(path, home.checkout)
+            if path not in home.links
+        ]
+        self.notes += (f"{home.short(path)} is this machine's, and stays where it is" for path in found)
+        return found
+
     def add_contents(self, directory: str) -> None:
         """Take what is in a directory that cannot itself be a link."""
         home = self.home
         names = (name for name in sorted(os.listdir(directory)) if not NEVER_MATCHED.match(name))
         paths = list(filter(is_file_or_directory, (f"{directory}/{name}" for name in names)))
-        keys = credentials_among(paths) if is_within(directory, home.path + "/.ssh") else set()
-        for path in paths:
-            is_machines = path in keys or THIS_MACHINES.match(home.short(path))
-            if (is_machines and path not in home.links) or same_file(path, home.checkout):
-                self.notes.append(f"{home.short(path)} is this machine's, and stays where it is")
-            elif is_within(home.checkout, physical_path(path)):
+        staying = self.this_machines(paths)
+        for path in (each for each in paths if each not in staying):
+            if is_within(home.checkout, physical_path(path)):
                 self.add_contents(path)
             else:
                 self.tops[path] = self.tops.get(directory, directory)
@@ -10972,10 +11046,10 @@ class Adoption:
         directories = sorted({os.path.dirname(source) + "/" for source in self.taken.values()})
         if self.taken:
             ask_linker(f"dry={'1' if dry_run else ''}", hiding_row([*copies, *directories]))
-        for copy, (cause, hint) in exposures([] if dry_run else copies).items():
-            raise self.refusal(
-                copies[copy], f"it holds a credential, and as for {relative_to_checkout(copy)}, {cause}", hint
-            )
+        for copy, (cause, hint) in exposures(copies).items():
+            if not dry_run or cause == TRACKED:  # a dry run has excluded nothing
+                cause = f"it holds a credential, and as for {relative_to_checkout(copy)}, {cause}"
+                raise self.refusal(copies[copy], cause, hint)
 
     def plan(self) -> Iterator[Step]:
         secrets: dict[str, list[str]] = {}  # the copies to make private, for each path that is taken
@@ -11090,7 +11164,8 @@ def adopt(home: Home, paths: list[str], dry_run: bool) -> Adoption:
     copies = adoption.copies_to_note()
     if copies and not dry_run:
         with Lock(home.path, home.plinkfile) as record:
-            record.append(record.placement(path, describe(path), home.owner) for path in copies)
+            details = {path: describe(path) + ("" if os.path.islink(path) else ADOPTED) for path in copies}
+            record.append(record.placement(path, details[path], home.owner) for path in copies)
     adoption.warn_of_what_git_loses()
     return adoption
 

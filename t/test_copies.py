@@ -94,6 +94,28 @@ class FileByFile(Case):
         self.plink("link")
         self.assertEqual(sorted(os.listdir(self.home / ".app")), ["b", "ignored.plink-bak"])
 
+    def test_an_adopted_edit_outlives_a_reset(self):
+        for command in "link", "unlink":
+            self.home.write(".app/a", command)
+            self.plink("adopt", "~/.app")
+            self.sh("git reset -q --hard")
+            self.plink(command)
+            self.assertIn(command, self.home.contents())
+
+    def test_an_adopted_edit_that_is_committed_needs_no_backup(self):
+        self.home.write(".app/a", "edited")
+        self.plink("adopt", "~/.app")
+        self.sh("git commit -qam One && echo pulled >app/a && git commit -qam Two")
+        self.plink("link")
+        self.assertEqual((self.home.read(".app/a"), self.home.backups()), ("pulled\n", []))
+
+    def test_an_ignored_file_in_the_checkout_is_no_backup(self):
+        self.home.write(".app/token", "token = abcdefgh\n")
+        self.plink("adopt", "~/.app")
+        self.sh("mkdir new && git mv app/a app/b new")
+        self.compile(".app <= new\nPLINK_COPY = .app", "prune", "link")
+        self.assertEqual(self.home.backups(), [".app/token.plink-bak"])
+
     def test_adopt_undoes_no_pull(self):
         self.home.write(".app/a", "edited")
         self.checkout.write("app/b", "pulled")

@@ -118,6 +118,21 @@ class Guards(Case):
             (self.home.read(".key"), self.checkout.read("key.plink-bak")), ("open key.age", "edit\n")
         )
 
+    def test_a_built_directory(self):
+        self.install(".d <= d\nd: key.age ! rm -rf $@ && cat ~/vault && mkdir $@ && cp key.age $@/a")
+        for text, backups in ("one", []), ("two", ["d.plink-bak"]):
+            self.checkout.age()
+            self.checkout.write("key.age", text)
+            foretold = self.plink("-n", "link").stdout
+            self.make("symlink")
+            self.assertEqual((self.home.read(".d/a"), self.checkout.backups()), (text, backups))
+            self.sh("echo edit >>~/.d/a" if text == "one" else "rm ~/vault")
+        self.assertEqual((self.checkout.read("d.plink-bak/a"), foretold.count("kept ")), ("oneedit\n", 1))
+        self.checkout.age()
+        os.utime("key.age")
+        self.make("symlink", status="fails")
+        self.assertEqual((self.home.read(".d/a"), self.checkout.backups()), ("two", backups))
+
     def test_none_is_staged_in_git_or_before_it(self):
         text = "all: symlink brewed ! @:\n.PHONY: all\nbrewed ! touch $@\n.aws/credentials <= c\nc ! echo >$@"
         for name, start in ("before", ":"), ("in", "git init -q && git add -A && git commit -qm Start"):

@@ -47,6 +47,16 @@ class Results(Case):
                 self.plink("link")
                 self.assertNotIn("hunter2", self.home.read(".t"))
 
+    def test_a_result_that_was_moved_or_is_being_edited(self):
+        self.sh("mkdir d && mv t.in d")
+        self.compile("T = $(shell vault)\n.t <= $[template d/t.in]", "link")
+        self.commit()
+        self.sh("git mv d e && git mv e/t.in e/u.in")
+        self.compile("T = $(shell vault)\n.t <= $[template e/u.in]", "link")
+        self.sh("cp e/u e/.u.swp && cp e/u e/u~ && cp e/u 'e/#u#'")
+        self.commit()
+        self.git("grep", "hunter2", status=1)
+
     def test_several_lines_are_not_joined_in_silence(self):
         self.home.write("vault", "a\nb\n")
         self.assertIn("let a rule", self.compile("T = $(shell vault)\n.t <= $[template t.in]").stderr)
@@ -90,12 +100,23 @@ class Credentials(Case):
         self.assertEqual(self.checkout.read("dotfiles.plink"), ".ssh/config <= ssh/config\n")
         self.assertEqual((self.home.links(), os.listdir("ssh")), ([".ssh/config"], ["config"]))
 
+    def test_adopting_a_copied_one_does_too(self):
+        self.checkout.add("ssh/config")
+        self.install(".ssh <= ssh\nPLINK_COPY = .ssh")
+        self.home.add(".ssh/authorized_keys")
+        self.home.write(".ssh/work", KEY)
+        self.plink("adopt", "~/.ssh")
+        self.plink("unlink")
+        self.assertEqual(sorted(os.listdir(self.home / ".ssh")), ["authorized_keys", "work"])
+        self.assertEqual(os.listdir("ssh"), ["config"])
+
     def test_a_new_key_in_a_linked_directory(self):
         self.checkout.add("ssh/config")
         self.install(".ssh <= ssh")
         self.commit()
         self.home.write(".ssh/a [new] key", KEY)
-        self.home.add(".ssh/more")
+        self.home.add(".ssh/more", ".ssh/id_ed25519")
+        self.assertNotIn("ssh/id_ed25519", self.staged())
         self.make("symlink")
         self.assertEqual(self.staged(), ["ssh/more"])
 
