@@ -6033,6 +6033,8 @@ find_work_tree() {
   until [ -z "$top" ] || [ -e "$top/.git" ]; do top=${top%/*}; done
 }
 
+has_git() { find_work_tree "$checkout" && [ -n "$top" ]; }
+
 # DIRECTORY: sets ignore_file to the file for its patterns, and prefix to their start.
 find_ignore_file() {
   physical "$1" || real=$1
@@ -6130,6 +6132,8 @@ credentials_among() {
     -e '^[^#;]*://[^/:@ ]+:[^/@ $]+@' \
     -e "$in_netrc($gap+(login|account)$gap.*)?[[:space:]]*\$" \
     -e "^$gap*(export )?${quote}[A-Z0-9_./:@-]*$key$assigned$value$quote,?[[:space:]]*\$" \
+    -e "^$gap*(set (-[A-Z]+ )*[A-Z0-9_]*(_pass|$key)($gap*=)?|Pass)$gap+$quote$value${quote}[[:space:]]*\$" \
+    -e "\"auth\":$gap*\"$value\"|<password>$value</password>" \
     -e "(_authToken|aws_secret_access_key|oauth_token)${assigned}[A-Z0-9]" --
 }
 
@@ -6140,7 +6144,7 @@ new_files_in() {
       cd "$path" || continue
       { git_in . ls-files -zo --exclude-standard || find . -type f -print0; } | tr '\0' '\n' |
         while IFS="" read -r name; do printf '%s\n' "$path/${name#./}"; done
-    elif [ ! -e "$checkout/.git" ]; then # else link_all sees to the whole checkout
+    elif ! has_git; then # else link_all sees to the whole checkout
       printf '%s\n' "$path"
     fi
   done
@@ -6732,7 +6736,7 @@ modes_of='stat -L -c %A -- "$@" 2>/dev/null || stat -L -f %Sp -- "$@"'
 sums_of='md5sum "$@" 2>/dev/null || md5 -q "$@"'
 
 # From rows to jobs: STATE PATH SOURCE LATER WANTED THERE. The last two are fingerprints.
-# The state is adopted for an outdated copy whose content the user wrote.
+# An outdated copy is adopted if the user wrote it, and one that is ok is found if Plink did not make it.
 compare_copies() {
   rows=$(cat)
   {
@@ -6773,13 +6777,15 @@ compare_copies() {
       verdict = state(made($1, there), there, wanted == "other" ? "unknown" : wanted)
       if (sub(/ adopted$/, "", detail[$1]) && verdict == "outdated") verdict = "adopted"
       is_noted = detail[$1] == wanted && maker[$1] == ENVIRON["PLINK_OWNER"]
-      if (verdict != "ok" || (last[$1] == "copy" && !is_noted))
+      if (verdict == "ok" && last[$1] != "copy") verdict = (wanted ~ /^-[r-]/) ? "found" : ""
+      if (verdict != "" && (verdict !~ /ok|found/ || !is_noted))
         jobs[++count] = verdict FS $1 FS $2 FS $3 FS wanted FS there
     }
     END {
       if (used != mode_count || used != sum_count) exit 1
       for (path in last) {
-        if (path in listed || last[path] !~ /copy|link/ || maker[path] != ENVIRON["PLINK_OWNER"]) continue
+        if (path in listed || maker[path] != ENVIRON["PLINK_OWNER"]) continue
+        if (last[path] !~ /copy|link|found/) continue
         for (top = path; !(top in listed) && sub(/\/[^\/]*$/, "", top); ) continue
         if (top in listed && listed[top] == "directory") print "unwanted" FS path
       }
@@ -6798,6 +6804,7 @@ make_copies() {
     status=$1 link=$2 source=$3 later=${4#-} wanted=$5 there=$6
     case $status in
     ok) note copy "$link" "$wanted" ;; # an edit has reached the source, or the name is now this file's
+    found) [ -z "$begun" ] || note found "$link" "$wanted" ;;
     unwanted) remove_copy ;;
     *) mend place_copy ;;
     esac
@@ -7341,7 +7348,7 @@ link_all() {
   link_table
   build_unsure
   make_private
-  [ ! -e "$checkout/.git" ] || hide_credentials_in "$checkout" || failed=1
+  ! has_git || hide_credentials_in "$checkout" || failed=1
   flush
   [ "$row_count" = 0 ] || make_copies
   tell_of_edits
@@ -7965,7 +7972,7 @@ PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 PLINK_ONE = 1
 """
 CHECK_ONCE = """
-# If symlink is the only goal, its recipe checks the inputs too, which saves a shell.
+# If symlink is the only goal, its recipe checks the inputs too, which saves a shell and heeds -n.
 PLINK_CHECK = plink-force
 PLINK_GOAL_symlink = _and_link
 PLINK_ALONE = $(PLINK_GOAL_$(MAKECMDGOALS))
@@ -8055,9 +8062,7 @@ def file_rules(program: Program, output: Output) -> Iterator[str]:
         yield "\n# Each link by itself, as a goal or a prerequisite."
         yield from single_rules(table, False, lambda link: "$(PLINK_LINK)")
     yield from ("", SIGNATURE, f"symlink{program.rules.colon('symlink')} plink-links")
-    checks_once = regenerates(program, output) and not (
-        is_volatile(program) or program.rules.rules_for("symlink")
-    )
+    checks_once = regenerates(program, output) and not program.rules.rules_for("symlink")
     # Only a line that names make itself shares its jobs and its -n with another make.
     runs_make = table.stamps() or any(map(is_for_make, rows))
     run = '$(PLINK_SH); plink_make="$(MAKE)"' if runs_make else "$(PLINK_LINK)"
@@ -8615,6 +8620,10 @@ def ask_linker(*lines: str) -> list[str]:
     return split_lines(os.fsdecode(done.stdout))
 
 
+def dry_row(dry_run: bool) -> str:
+    return "dry=1" if dry_run else "dry="
+
+
 def hiding_row(paths: Iterable[str]) -> str:
     """The row that keeps files, and all backups, from git. A path that ends in / is only for those."""
     return (
@@ -8770,6 +8779,7 @@ class Record:
         # The entries for each name, and for each directory, in order of the last change.
         self.history: dict[tuple[str, bool], list[Entry]] = {}
         self.placed: dict[str, Entry] = {}  # the last that says what is at a name
+        self.found: dict[str, Entry] = {}  # the copies that were right before Plink came
         self.links: dict[tuple[str, str], Entry] = {}  # by path and text
         self.made: dict[str, Entry] = {}  # for each result and built source
         self.tidied: dict[str, list[Entry]] = {}  # what was first at a name, if only git has it now
@@ -8806,6 +8816,8 @@ class Record:
             self.made[path] = entry
         elif kind == "refused" and self.history.get(key):
             self.forget_attempt(self.history[key])
+        elif kind == "found" and entry.detail:
+            self.found[path] = entry
         elif kind == "tidied":
             self.tidied.setdefault(path, []).append(entry)
         elif kind in (*PLACED_KINDS, *BACKUP_KINDS, "dir"):
@@ -8813,6 +8825,7 @@ class Record:
             self.history[key].append(entry)
         if kind in PLACED_KINDS:
             self.placed[path] = entry
+            self.found.pop(path, None)
         if kind == "link":
             self.links[path, entry.detail] = entry
         elif kind == "removed":
@@ -9184,6 +9197,10 @@ def write_result(result: Result, is_edited: bool) -> None:
         warn(f"{result.path} is not as its template left it: {move_to_backup(result.path)}")
     if Input("command", "printed nothing") in result.inputs and not all(result.secrets.values()):
         warn(f"a command for {result.path} printed nothing", result.where)
+    is_new_secret = result.is_private and not os.path.lexists(result.path)
+    if is_new_secret and git(".", "ls-tree", "HEAD", "--", result.path):
+        hint = "commit its removal now: after git stash or git reset, git would take the secret"
+        warn(f"{result.path} is private, but the last commit still has a file of that name", hint=hint)
     replace_file(result.path, result.content or b"", mode)
 
 
@@ -9428,7 +9445,7 @@ def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, t
         files[makefile] = None
     lines = [*LinkTable(program, program.made).functions([]), "guard_made_files"] if program.made else []
     if files or lines:
-        ask_linker(f"dry={'1' if dry_run else ''}", hiding_row(files), *lines)
+        ask_linker(dry_row(dry_run), hiding_row(files), *lines)
     for name, made in program.made.items():
         if (
             made.certainty is not Certainty.MAYBE
@@ -9668,6 +9685,8 @@ class Home:
     def facts(self, path: str, wanted: str) -> Facts:
         """For a link or a copy. A copy whose Plink file is gone may be the last of its content."""
         there = describe(path)
+        if path in self.record.found and self.is_copy(path):
+            return Facts(self.record.found[path].detail, there, wanted)
         maker, last = self.record.maker(path, there), self.record.placed.get(path)
         if last and last.kind == "copy" and not (maker and maker.kind == "link"):
             if last.owner != self.owner and not os.path.exists(last.owner):
@@ -9723,7 +9742,7 @@ class Home:
         """For each link: the names inside it at which this file has put something."""
         if self.below is None:
             self.below = {}
-            for path, entry in self.record.placed.items():
+            for path, entry in {**self.record.placed, **self.record.found}.items():
                 if entry.kind != "removed" and entry.owner == self.owner:
                     self.below.setdefault(self.link_over(os.path.dirname(path)) or "", []).append(path)
         return self.below
@@ -9922,7 +9941,7 @@ def run_linker(
     lists = (
         f"{name}={table_word(''.join(chr(10) + each for each in items))}" for name, items in settings.items()
     )
-    lines = [*table.functions(failures + rows), *lists, f"dry={'1' if disk else ''}"]
+    lines = [*table.functions(failures + rows), *lists, dry_row(bool(disk))]
     if not is_whole:
         lines.append("stamp_table() { :; }")
     values = {variable: home.values.macros[reference] for reference, variable in table.variables.items()}
@@ -10818,6 +10837,12 @@ def private_line(names: Iterable[str]) -> str:
     return "PLINK_PRIVATE += " + " ".join("/" + NOT_IN_A_GLOB.sub("?", name.lstrip("/")) for name in names)
 
 
+def shields_of(home: Home, path: str) -> Iterator[str]:
+    """The directories between the home and the path that others cannot enter."""
+    above = (each for each in parents(path) if is_within(os.path.dirname(each), home.path))
+    return (each for each in above if not file_mode(each) & 0o011)
+
+
 class Adoption:
     """Plans what --adopt copies and adds."""
 
@@ -10911,7 +10936,7 @@ class Adoption:
             map(TEMPORARY_OR_BACKUP.match, path[len(top) :].split("/"))
         ):
             return
-        last = self.home.record.placed.get(path)
+        last = self.home.record.found.get(path) or self.home.record.placed.get(path)
         if not facts and path in self.this_machines([path]):
             return
         if facts and last and state is State.CHANGED and facts.wanted not in last.detail.split():
@@ -11029,10 +11054,7 @@ class Adoption:
 
     def is_secret(self, path: str) -> bool:
         """Whether it holds a credential, or others cannot read it where it is now."""
-        above = (each for each in parents(path) if is_within(os.path.dirname(each), self.home.path))
-        return (
-            path in self.credentials or is_closed(path) or any(not file_mode(each) & 0o011 for each in above)
-        )
+        return path in self.credentials or is_closed(path) or any(shields_of(self.home, path))
 
     def stays(self, path: str) -> bool:
         """Whether what is taken will be a current copy of its source."""
@@ -11045,11 +11067,12 @@ class Adoption:
         copies = {self.files[path]: path for path in sorted(self.credentials)}
         directories = sorted({os.path.dirname(source) + "/" for source in self.taken.values()})
         if self.taken:
-            ask_linker(f"dry={'1' if dry_run else ''}", hiding_row([*copies, *directories]))
+            ask_linker(dry_row(dry_run), hiding_row([*copies, *directories]))
         for copy, (cause, hint) in exposures(copies).items():
             if not dry_run or cause == TRACKED:  # a dry run has excluded nothing
                 cause = f"it holds a credential, and as for {relative_to_checkout(copy)}, {cause}"
-                raise self.refusal(copies[copy], cause, hint)
+                way = "move the secret to a file of its own; or, if no other machine needs this one"
+                raise self.refusal(copies[copy], cause, f"{way}, {hint}")
 
     def plan(self) -> Iterator[Step]:
         secrets: dict[str, list[str]] = {}  # the copies to make private, for each path that is taken
@@ -11267,6 +11290,8 @@ class Copies:
             name = self.home.short(path)
             pairs = zip((name, *parents(name)), reversed(source.split("/")))
             closed = [each for each, part in pairs if "private_" in split_prefixes(part)[0]]
+            shields = map(self.home.short, shields_of(self.home, path))
+            closed += (each for each in shields if each not in (*closed, *SHARED_DIRECTORIES))
             # Of a directory that many programs share, only this file is Plink's to close.
             tops = [name, *(each for each in closed if each not in ("~", *SHARED_DIRECTORIES))]
             if (closed or (is_closed(path) and not is_closed(source))) and not self.home.is_private(path):
@@ -11327,6 +11352,7 @@ def import_links(home: Home, dry_run: bool) -> int:
     if not plan:
         tell(f"plink.py: found no link into {home.checkout}, and no copy from it, that needs a line")
     plan.append(Step("write", FOUND_FILE, partial(save_found, filter(os.path.islink, set(found) - ours))))
+    ask_linker(dry_row(dry_run), 'hide_credentials_in "$checkout"')
     carry_out(plan, dry_run)
     copies.tell_what_is_left()
     return status
@@ -11772,8 +11798,13 @@ class Pull:
             name for name in gone if os.path.isdir(f"{self.top}/{name}") and not self.git("ls-files", name)
         }
         for name in sorted(name for name in left if left.isdisjoint(parents(name))):
+            if os.path.lexists(f"{self.top}/{name}/.git"):  # git add would make it a submodule again
+                ask_linker(hiding_row([f"{self.top}/{name}"]))
             hint = "move what you need of it to its new place, and remove the rest"
-            warn(f"{self.top}/{name} has left the repository, but holds files of this machine's", hint=hint)
+            warn(
+                f"{self.top}/{name} has left the repository, but holds files that git does not track",
+                hint=hint,
+            )
 
     def preview(self) -> str:
         """A directory that reads as the checkout would after the pull. What git has not is linked into it."""

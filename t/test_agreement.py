@@ -24,7 +24,7 @@ class Agreement(Case):
                 tree.link(name, chance.choice(["nowhere", self.checkout / name]))
 
     def test_the_state_foretells_what_the_linker_does(self):
-        """It acts unless the state is ok, and keeps a backup just if that is blocked or changed."""
+        """It acts unless the state is ok, and keeps a backup just of what Plink did not write."""
         seen = set()
         for seed in range(ROUNDS // 5):
             chance = random.Random(seed)
@@ -35,14 +35,16 @@ class Agreement(Case):
             for _ in range(4):
                 for name in names * 2:
                     self.disturb(chance, name)
-                states = self.states()
+                states, found = self.states(), plink.Record(self.home.root).found
                 lines = self.make("symlink").stdout.replace(self.home.root + "/", "").splitlines()
                 kept = {line.split()[1] for line in lines if line.startswith("kept ")}
                 placed = {line.split()[0] for line in lines} - {"kept"}
                 self.assertEqual(placed, {name for name in names if states[name] != "ok"}, seed)
-                self.assertEqual(
-                    kept, {name for name in names if states[name] in ("blocked", "changed")}, seed
+                theirs = {name for name in names if states[name] in ("blocked", "changed")}
+                theirs.update(
+                    name for name in names if states[name] == "outdated" and self.home / name in found
                 )
+                self.assertEqual(kept, theirs, seed)
                 self.assertEqual(set(self.states().values()), {"ok"}, seed)
                 seen.update(states.values())
         self.assertEqual(seen, {"ok", "missing", "blocked", "changed", "outdated"})

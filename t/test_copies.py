@@ -155,6 +155,35 @@ class FileByFile(Case):
         self.assertEqual(self.home.snapshot(), {})
 
 
+class RightFromTheStart(Case):
+    """The home had the same files before Plink came, as it has after adopt."""
+
+    def setUp(self):
+        super().setUp()
+        self.home.add(".app/a", ".app/b")
+        self.start = self.home.snapshot()
+        self.compile("PLINK_COPY = .app", "adopt", "~/.app")
+        self.commit()
+
+    def test_adopt_undoes_no_pull(self):
+        self.sh("echo pulled | tee app/a >app/b; echo edited >~/.app/b")
+        self.assertIn("both it and its source", self.plink("adopt", "~/.app", status=1).stderr)
+        self.assertEqual({self.checkout.read("app/a"), self.checkout.read("app/b")}, {"pulled\n"})
+
+    def test_they_follow_their_source_and_come_back(self):
+        self.sh("echo pulled >app/a; git rm -q app/b")
+        self.assertEqual(self.states(), {".app": "outdated"})
+        self.make("symlink")
+        self.assertEqual((self.home.read(".app/a"), self.home.has(".app/b")), ("pulled\n", False))
+        self.plink("unlink")
+        self.assertEqual(self.home.snapshot(), self.start)
+
+    def test_unlink_and_prune_leave_them(self):
+        for command in "prune", "unlink":
+            self.compile("", command)
+            self.assertEqual(self.home.snapshot([self.home / ".local"]), self.start)
+
+
 @needs("busybox")
 class WithBusyBox(Copies):
     def install(self, text):

@@ -11,11 +11,17 @@ CREDENTIALS = {
     ".aws/credentials": "[default]\naws_secret_access_key = hunter22\n",
     ".npmrc": "//registry.example/:_authToken=hunter22\n",
     ".config/gh/hosts.yml": "a.example:\n    oauth_token: hunter22\n",
+    ".muttrc": 'set imap_pass = "hunter22"\n',
+    ".mbsyncrc": "User me\nPass hunter22\n",
+    ".config/fish/config.fish": "set -gx GITHUB_TOKEN hunter22\n",
+    ".docker/config.json": '{"auths":{"a":{"auth":"aHVudGVyMg=="}}}',
+    ".m2/settings.xml": "<password>hunter22</password>\n",
     ".key": KEY,
 }
 HARMLESS = {
     ".ssh/config": "Host a\n  PasswordAuthentication no\n  IdentityFile ~/.ssh/id\n",
     ".bashrc": 'export GITHUB_TOKEN="$(pass show token)"\n# password = example\n',
+    ".rc": "PassCmd pass\nset -gx TOKEN (pass)\n",
     ".gitconfig": '[url "ssh://git@a.example:22/"]\n  insteadOf = a:\n',
 }
 
@@ -57,6 +63,18 @@ class Results(Case):
         self.commit()
         self.git("grep", "hunter2", status=1)
 
+    def test_a_tracked_file_that_becomes_a_secret_result(self):
+        self.sh("mv t.in t")
+        self.commit()
+        self.git("mv", "t", "t.in")
+        self.assertIn("commit its removal", self.compile("T = $(shell vault)\n.t <= $[template t.in]").stderr)
+
+    def test_a_dry_run_of_make_writes_no_result(self):
+        self.install("T = $(shell vault)\n.t <= $[template t.in]")
+        self.home.write("vault", "new")
+        self.make("-n", "symlink")
+        self.assertEqual(self.home.read(".t"), "token hunter2\n")
+
     def test_several_lines_are_not_joined_in_silence(self):
         self.home.write("vault", "a\nb\n")
         self.assertIn("let a rule", self.compile("T = $(shell vault)\n.t <= $[template t.in]").stderr)
@@ -89,7 +107,9 @@ class Credentials(Case):
             self.home.write(name, text)
         said = self.plink("adopt", *(self.home / name for name in [*CREDENTIALS, *HARMLESS])).stderr
         self.git("init", "-q")
-        self.assertEqual(self.staged(), [".gitignore", "bashrc", "dotfiles.plink", "gitconfig", "ssh/config"])
+        self.assertEqual(
+            self.staged(), [".gitignore", "bashrc", "dotfiles.plink", "gitconfig", "rc", "ssh/config"]
+        )
         self.assertEqual(said.count("so git is told to ignore"), len(CREDENTIALS))
         self.assertEqual({self.home.mode(name) for name in CREDENTIALS}, {0o600})
 
@@ -149,6 +169,18 @@ class Credentials(Case):
         self.home.link(".config", self.checkout / "app/.config")
         self.plink("import")
         self.assertEqual(sorted(self.states()), [".config/a", ".config/b"])
+
+    def test_import_keeps_keys_from_git_and_private_directories_private(self):
+        self.checkout.add("ssh/config", ".mail/notes")
+        self.commit()
+        self.home.link(".ssh", self.checkout / "ssh")
+        self.home.write(".ssh/work", KEY)
+        self.home.add(".mail/notes")
+        os.chmod(self.home / ".mail", 0o700)
+        self.plink("import")
+        self.assertEqual(self.staged(), ["dotfiles.plink"])
+        self.plink("link")
+        self.assertEqual(self.checkout.mode(".mail/notes"), 0o600)
 
     def test_private_globs_reach_into_a_linked_directory(self):
         names = "aws/credentials", "aws/deep/a.pem", "aws/config"
