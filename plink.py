@@ -5568,7 +5568,11 @@ run_make() (
   cd "${started_in:-.}" || exit
   PATH=${own_path:-$PATH}
   [ -n "$plink_has_no_macros" ] || hands_macros_on || set -- -e "$@"
-  command -v "$plink_make" >/dev/null && IFS=""
+  if command -v "$plink_make" >/dev/null; then
+    IFS=""
+  else # it may have arguments
+    command -v "${plink_make%% *}" >/dev/null || stop "this needs $plink_make, which is not on PATH"
+  fi
   MAKELEVEL="" $plink_make -f "$plink_file" "$@"
 )
 """
@@ -11556,6 +11560,8 @@ def plan_clone(url: str, directory: str) -> Iterator[Step]:
 
 # ---- pull ----------------------------------------------------------------------------
 
+# git diff would write to the index, even in a dry run.
+EDITS = ("status", "--porcelain", "--no-renames", "--ignore-submodules", "--untracked-files=no")
 # A conflict, as git merge-file --diff3 shows it, in which both sides have only added lines.
 BOTH_ADDED = Regex(r"(?m)^<{7} [^\n]*\n(.*?)^\|{7} [^\n]*\n={7}\r?\n(.*?)^>{7} [^\n]*\n")
 
@@ -11627,15 +11633,15 @@ class Pull:
 
     def collides_in_submodule(self, name: str) -> bool:
         """Whether the name is a submodule, and its new commit changes a file that was edited in it."""
-        path, difference = f"{self.top}/{name}", ["diff", "-z", "--name-only", "--no-renames", "HEAD"]
-        edited = os.path.lexists(path + "/.git") and git(path, *difference)
-        commit = edited and "".join(self.git("ls-tree", self.commit, "--", name).split()[2:3])
-        if not edited or not commit:
+        path = f"{self.top}/{name}"
+        edits = os.path.lexists(path + "/.git") and git(path, "--no-optional-locks", *EDITS, "-z")
+        commit = edits and "".join(self.git("ls-tree", self.commit, "--", name).split()[2:3])
+        if not edits or not commit:
             return False
         if not self.dry_run:
             git(path, "fetch", "-q")
-        changed = git(path, *difference, commit) or ""
-        return not set(edited.split("\0")[:-1]).isdisjoint(changed.split("\0"))
+        changed = set((git(path, "diff-tree", "-r", "-z", "--name-only", "HEAD", commit) or "").split("\0"))
+        return any(row[3:] in changed for row in edits.split("\0")[:-1])
 
     def fetch(self) -> str:
         """The commit of the branch that this one follows."""
@@ -11737,8 +11743,8 @@ class Pull:
         self.commit = self.merge_commits(self.fetch())
         if self.commit == self.head:
             return
-        difference = ["diff", "--name-only", "--no-renames", "--ignore-submodules", "--no-ext-diff"]
-        staged, unstaged = set(self.names(*difference, "--cached")), set(self.names(*difference))
+        rows = self.names(*EDITS)
+        staged, unstaged = ({row[3:] for row in rows if row[column] != " "} for column in (0, 1))
         pulled = set(self.differing(self.head, self.commit))
         untracked = self.in_the_way({*self.names("ls-files")})
         ignored = ignored_by_git(f"{self.top}/{name}" for name in untracked)

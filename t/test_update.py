@@ -3,7 +3,7 @@
 import os
 import shutil
 
-from helper import PLINK, Case
+from helper import GIT, PLINK, Case
 
 LINES = "".join(f"line {number}\n" for number in range(12))
 
@@ -111,6 +111,7 @@ class Update(TwoMachines):
 
     def test_a_private_file_stays_private(self):
         os.chmod("rc", 0o600)
+        self.checkout.age()  # so that git's index is behind
         self.publish("echo theirs >>rc")
         self.update()
         self.assertEqual(self.home.mode(".rc"), 0o600)
@@ -193,6 +194,19 @@ class Update(TwoMachines):
         self.move_in("server", "server")
         self.assertIn("pulled", self.sh(line).stdout)
         self.assertEqual(self.home.read(".rc"), "new\n")
+
+    def test_on_no_branch(self):
+        self.git("checkout", "-q", "--detach")
+        self.follow(self.plink("update", status=1).stderr)
+        self.update()
+
+    def test_a_merge_where_git_knows_no_name(self):
+        self.publish("echo theirs >>rc")
+        self.sh("echo ours >>old")
+        self.commit()
+        self.git("config", "user.useConfigOnly", "true")
+        self.run_plink("update", env=dict.fromkeys(GIT))
+        self.assertEqual(self.git("log", "-1", "--format=%an"), "plink.py\n")
 
     def test_with_no_remote_to_pull_from(self):
         self.git("branch", "--unset-upstream")
