@@ -77,7 +77,7 @@ else:
     NamedTuple = type.__new__(NamedTupleMeta, "NamedTuple", (), {})
 
 __all__ = ["PlinkError", "Plinkfile", "main", "plink", "transform"]
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 MAX_BYTES = 64 << 20
 MAX_DEPTH = 100
@@ -3338,11 +3338,11 @@ def quote_marked(command: str, escape: Callable[[str], str] = str) -> str:
     return SH_TOKEN.sub(replace, command) if MARKED.search(command) else command
 
 
-def output_of(macros: Macros, program: list[str], must_succeed: bool) -> str:
+def output_of(inputs: Inputs, program: list[str], must_succeed: bool) -> str:
     """What a program prints, on one line."""
     import subprocess
 
-    macros.use(Input("command", "shell"))
+    inputs.add(Input("command", "shell"))
     try:
         with subprocess.Popen(list(map(encode, program)), stdout=subprocess.PIPE) as process:
             output = process.stdout.read(MAX_BYTES + 1) if process.stdout else b""
@@ -3356,11 +3356,11 @@ def output_of(macros: Macros, program: list[str], must_succeed: bool) -> str:
         failure = f"a command failed with status {process.returncode}"
         if must_succeed:
             raise PlinkError(failure)
-        macros.use(Input("command", "failed", failure))
+        inputs.add(Input("command", "failed", failure))
     if not text.strip():
-        macros.use(Input("command", "printed nothing"))
+        inputs.add(Input("command", "printed nothing"))
     if "\n" in text:
-        macros.use(Input("command", "printed lines"))
+        inputs.add(Input("command", "printed lines"))
     return text.replace("\n", " ")
 
 
@@ -3370,7 +3370,7 @@ def shell(macros: Macros, command: str) -> str:
     if macros.needs_exports and macros.model.has_export:
         raise OnlyMakeKnows("only make knows which macros $(shell ...) sees")
     program = [*words(macros.value("SHELL") or "/bin/sh"), "-c", quote_marked(command)]
-    return output_of(macros, program, must_succeed=macros.is_filling)
+    return output_of(macros.inputs, program, must_succeed=macros.is_filling)
 
 
 def sh_words(text: str) -> list[str]:
@@ -3386,7 +3386,7 @@ def sh_words(text: str) -> list[str]:
 @builtin(IMPURE | GNU, "&")
 def run_without_shell(macros: Macros, command: str) -> str:
     """$[&program arguments]: only quotes and backslashes are syntax."""
-    return output_of(macros, list(map(unshield, sh_words(command))) or [""], must_succeed=True)
+    return output_of(macros.inputs, list(map(unshield, sh_words(command))) or [""], must_succeed=True)
 
 
 # ---- functions of rules --------------------------------------------------------------
@@ -3508,11 +3508,11 @@ def source_of(macros: Macros, target: str) -> str | None:
     return next(filter(macros.inputs.exists, sources), None)
 
 
-def headers_of(macros: Macros, source: str, directories: list[str]) -> list[str]:
+def headers_of(inputs: Inputs, source: str, directories: list[str]) -> list[str]:
     """The headers that the source includes and that can be found, at any depth."""
     files, names = [source], []
     for path in files:  # which grows as it is read
-        macros.inputs.watch(path)
+        inputs.watch(path)
         for name in C_INCLUDE.findall(os.fsdecode(read_bytes(path))):
             places = (os.path.join(each, name) for each in (os.path.dirname(path), *directories))
             found = next((os.path.normpath(place) for place in places if os.path.isfile(place)), None)
@@ -3539,7 +3539,7 @@ def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
     directories += dict.fromkeys(["", *map(os.path.dirname, offered)])
     for target in found:  # which grows as it is read
         source = source_of(macros, target)
-        for header in headers_of(macros, source, directories) if source else ():
+        for header in headers_of(macros.inputs, source, directories) if source else ():
             stem = split_suffix(os.path.basename(header))[0]
             fitting = {path for path in offered if split_suffix(os.path.basename(path))[0] == stem}
             if len(fitting) > 1:
@@ -5332,7 +5332,7 @@ def needed_python_rules(macros: Macros, links: list[Link], goals: Sequence[str])
             rule = None if name in seen else search.require(name, [])
             seen.add(name)
             if rule:
-                rule = with_other_prerequisites(macros, rule, named.get(name, []))
+                rule = with_other_prerequisites(macros.rule_index(), rule, named.get(name, []))
                 found.append(rule)
                 needed += rule.prerequisites
                 if len(found) > MAX_LINKS:
@@ -5340,10 +5340,10 @@ def needed_python_rules(macros: Macros, links: list[Link], goals: Sequence[str])
     return found
 
 
-def with_other_prerequisites(macros: Macros, rule: ExplicitRule, from_python: list[str]) -> ExplicitRule:
+def with_other_prerequisites(index: RuleIndex, rule: ExplicitRule, from_python: list[str]) -> ExplicitRule:
     """A pattern's rule, with what other lines add to its target, as make has in $^."""
     names = [*rule.prerequisites, *from_python]
-    for other in macros.rule_index().rules_for(rule.target):
+    for other in index.rules_for(rule.target):
         if not other.branch:
             names += names_from_python(unfold(other.head.prerequisites).partition("|")[0])
     return rule._replace(prerequisites=list(dict.fromkeys(names)))
@@ -9470,8 +9470,9 @@ def settle_makefile_with_git(program: Program) -> None:
         return
     remember_script()
     if not is_local(program) and not may_hold_secret(program):
-        spare_from_merges(makefile)
         withdraw_exclusions([] if program.model.link_lines else [makefile])
+        if not ignored_by_git([makefile]):
+            spare_from_merges(makefile)
     prefix = links_prefix(program.known["$(LINKS)"])
     sources = {source_name(prefix, program.known.get(link.source, link.source)) for link in program.links}
     sources -= {"", *program.made, *(each.path for each in program.results)}
