@@ -6037,7 +6037,8 @@ find_work_tree() {
   until [ -z "$top" ] || [ -e "$top/.git" ]; do top=${top%/*}; done
 }
 
-has_git() { find_work_tree "$checkout" && [ -n "$top" ]; }
+# Whether git can list what is new in the checkout. If that holds the home, nearly all would be.
+has_git() { find_work_tree "$checkout" && [ -n "$top" ] && in_checkout "$checkout"; }
 
 # DIRECTORY: sets ignore_file to the file for its patterns, and prefix to their start.
 find_ignore_file() {
@@ -6126,18 +6127,19 @@ credentials_among() {
   done
   gap="[ $tab]"
   quote="[\"']?"
-  key='(password|passwd|token|secret|secret_access_key|api_?key|_auth|"auth|key-data)'
+  key='(password|passwd|token|secret|secret_(access_)?key|api_?key|_auth|"auth|key-data)'
   value='[A-Z0-9][A-Z0-9_+/=.!-]{5,}'
-  in_netrc="^$gap*((machine|default|login)$gap(.*$gap)?)?password$gap+[^ $tab=]+"
+  in_netrc="^$gap*((machine|default|login)$gap(.*$gap)?)?password$gap+[^ $tab=@\${%<][^ $tab=]*"
+  command="(pass|set (-[A-Z]+ )*[A-Z0-9_]*(_pass|$key))" # mbsync and rclone; mutt and fish
   assigned="$quote$gap*[=:]$gap*$quote"
   printf '%s\0' /dev/null "$@" | LC_ALL=C xargs -0 grep -Elis \
     -e '-----BEGIN [A-Z0-9 ]*PRIVATE KEY|AGE-SECRET-KEY-[1]|PuTTY-User-Key-Fil[e]' \
-    -e '(gh[pousr]_|github_pat_|glpat-|xox[abp]-)[A-Z0-9_-]{20}' \
+    -e '(gh[pousr]_|github_pat_|glpat-|xox[abp]-|hvs\.)[A-Z0-9_-]{20}' \
     -e '^[^#;]*://[^/:@ ]+:[^/@ $]+@' \
     -e "$in_netrc($gap+(login|account)$gap.*)?[[:space:]]*\$" \
     -e "^$gap*(export )?${quote}[A-Z0-9_./:@-]*$key$assigned$value$quote,?[[:space:]]*\$" \
-    -e "^$gap*(set (-[A-Z]+ )*[A-Z0-9_]*(_pass|$key)($gap*=)?|Pass)$gap+$quote$value${quote}[[:space:]]*\$" \
-    -e "\"auth\":$gap*\"$value\"|<password>$value</password>" \
+    -e "^$gap*$command(=|$gap)[= $tab]*$quote$value${quote}[[:space:]]*\$" \
+    -e "(\"auth\":|^poll .* password)$gap*\"$value\"|<password>$value</password>" \
     -e "(_authToken|aws_secret_access_key|oauth_token)${assigned}[A-Z0-9]" --
 }
 
@@ -9949,6 +9951,9 @@ def run_linker(
     lines = [*table.functions(failures + rows), *lists, dry_row(bool(disk))]
     if not is_whole:
         lines.append("stamp_table() { :; }")
+    if not work_tree_of("./file"):  # too slow for every run of make, without git to say what is new
+        sources = (each for each in links.values() if is_within(each, home.checkout) and os.path.isdir(each))
+        lines.append(table_row("hide_credentials_in", *sources) + " || exit")
     values = {variable: home.values.macros[reference] for reference, variable in table.variables.items()}
     runs_make = not disk and any(map(is_for_make, rows))
     lines.append("plink_file=$PLINK_SELF; link_all" if runs_make else "link_all")
@@ -10235,6 +10240,8 @@ class Undo:
             self.take_back(path, entries[0].backup if entries[0].kind in BACKUP_KINDS else "")
         elif entries[-1].kind != "removed" or os.path.isdir(place):
             self.leave(path, "it has changed since it was linked")
+            if path in self.record.tidied and os.path.isdir(place):  # whose copies have just gone
+                self.plan_from_git(path, backup_name(path))
         for backup in filter(
             self.disk.has, dict.fromkeys(e.backup for e in entries if e.kind in BACKUP_KINDS)
         ):
@@ -10287,14 +10294,18 @@ class Undo:
                 self.disk.move(path, kept)
             self.disk.remove(path)
         if path in self.record.tidied:
-            source = self.source_of(path) or os.path.realpath(path)
-            action = partial(restore_from_git, path, self.record.tidied[path], source)
-            self.plan.append(Step("restore", path, action, f"restored {path} from git", "go on"))
+            self.plan_from_git(path, path)
         elif backup and self.disk.has(backup):
             action, report = partial(restore, backup, path), f"restored {path} from {backup}"
             self.plan.append(Step("restore", path, action, report, "go on"))
             self.disk.move(backup, path)
         self.emptied.update(parents(path))
+
+    def plan_from_git(self, path: str, place: str) -> None:
+        """Put at the place what was first at the path, and what --tidy has removed."""
+        source = self.source_of(path) or os.path.realpath(path)
+        action = partial(restore_from_git, place, self.record.tidied[path], source)
+        self.plan.append(Step("restore", path, action, f"restored {place} from git", "go on"))
 
     def plan_made_files(self) -> None:
         """Remove the results and built sources that the file no longer makes, unless they were edited."""
@@ -10470,10 +10481,21 @@ def remember_found(paths: list[str]) -> None:
         warn(f"a second --unlink would remove the links that were left: {error}")
 
 
+def warn_of_unshared_sources(home: Home) -> None:
+    """What was written through a link stays in the checkout, which the user may now delete."""
+    sources = set(map(os.path.normpath, home.selected_links().values())).difference(home.results, home.built)
+    names = (git(".", "ls-files", "-zom", "--directory", "--no-empty-directory") or "").split("\0")[:-1]
+    paths = (os.path.abspath(name) for name in names if BACKUP not in name)
+    unshared = [relative_to_checkout(path) for path in paths if sources & {path, *parents(path)}]
+    if unshared:
+        tell(f"plink.py: of those, git does not have what is now in {clip(', '.join(unshared), 2000)}")
+
+
 def unlink(home: Home, force: bool, dry_run: bool) -> int:
     status, undo = undo_links(home, partial(Undo, home, only_stale=False, force=force), dry_run)
     if any(step.verb == "unlink" for step in undo.plan):
         tell(f"plink.py: the sources are still in {home.prefix.rstrip('/')}")
+        warn_of_unshared_sources(home)
     return status
 
 
@@ -11071,13 +11093,14 @@ class Adoption:
         """Before anything is copied. The pattern for backups covers what is half copied too."""
         copies = {self.files[path]: path for path in sorted(self.credentials)}
         directories = sorted({os.path.dirname(source) + "/" for source in self.taken.values()})
-        if self.taken:
+        exposed = {copy: why for copy, why in exposures(copies).items() if why[0] == TRACKED}
+        if self.taken and not exposed:
             ask_linker(dry_row(dry_run), hiding_row([*copies, *directories]))
-        for copy, (cause, hint) in exposures(copies).items():
-            if not dry_run or cause == TRACKED:  # a dry run has excluded nothing
-                cause = f"it holds a credential, and as for {relative_to_checkout(copy)}, {cause}"
-                way = "move the secret to a file of its own; or, if no other machine needs this one"
-                raise self.refusal(copies[copy], cause, f"{way}, {hint}")
+            exposed = exposures([] if dry_run else copies)
+        for copy, (cause, hint) in exposed.items():
+            way = "move the secret to a file of its own; or, if no other machine needs this one"
+            start = f"it holds a credential, and as for {relative_to_checkout(copy)}"
+            raise self.refusal(copies[copy], f"{start}, {cause}", f"{way}, {hint}")
 
     def plan(self) -> Iterator[Step]:
         secrets: dict[str, list[str]] = {}  # the copies to make private, for each path that is taken
@@ -11117,7 +11140,9 @@ class Adoption:
                 private[path] = shown.lstrip("~")
         if private:
             message = "git keeps no modes, so after a pull or a clone others could read what is private now"
-            warn(message, hint=f"add this line to {home.plinkfile}: {private_line(private.values())}")
+            hint = "commit it only if it holds no secret, and "
+            hint += f"add this line to {home.plinkfile}: {private_line(private.values())}"
+            warn(message, hint=hint)
 
 
 def warn_if_git_drops(path: str, shown: str, copy: str, is_credential: bool) -> None:
@@ -11376,10 +11401,6 @@ class Eject(Undo):
     def plan_unrecorded(self) -> None:
         for path in self.home.selected_links():
             self.settled.add(path)
-            state = self.home.state(path)
-            if state is State.OUTDATED and not (os.path.islink(path) and self.home.is_copy(path)):
-                shown = self.home.short(path)
-                warn(f"{shown} is outdated, and is ejected as it is; link first to have it current")
             for each in (*reversed(list(parents(path))), path):  # Stow folds directories
                 is_ours = self.reaches_source(each) or is_inside(os.path.realpath(each), self.home.checkout)
                 if os.path.islink(each) and is_ours and self.home.may_change(each):
@@ -11416,6 +11437,13 @@ class Eject(Undo):
     def plan_return_of_cleared(self) -> None:
         ours = (each for each in self.record.entries if each.owner in self.owners)
         self.returned.update(each for each in ours if self.is_due(each.path))
+
+
+def eject(home: Home, dry_run: bool) -> int:
+    for path in home.selected_links():
+        if home.state(path) is State.OUTDATED and not (os.path.islink(path) and home.is_copy(path)):
+            warn(f"{home.short(path)} is outdated, and is ejected as it is; link first to have it current")
+    return undo_links(home, partial(Eject, home), dry_run)[0]
 
 
 def replace_by_copy(path: str, source: str, checkout: str) -> None:
@@ -12605,7 +12633,7 @@ class Command:
         if "--unlink" in jobs:
             return unlink(home, "--force" in options.flags, options.dry_run)
         if "--eject" in jobs:
-            return undo_links(home, partial(Eject, home), options.dry_run)[0]
+            return eject(home, options.dry_run)
         if "--tidy" in jobs:
             return tidy(home, options.dry_run)
         if "--import" in jobs:

@@ -16,12 +16,15 @@ CREDENTIALS = {
     ".config/fish/config.fish": "set -gx GITHUB_TOKEN hunter22\n",
     ".docker/config.json": '{"auths":{"a":{"auth":"aHVudGVyMg=="}}}',
     ".m2/settings.xml": "<password>hunter22</password>\n",
+    ".s3cfg": "secret_key = hunter22\n",
+    ".fetchmailrc": 'poll a.example user "me" password "hunter22"\n',
+    ".rclone": "pass = hunter22\n",
     ".key": KEY,
 }
 HARMLESS = {
     ".ssh/config": "Host a\n  PasswordAuthentication no\n  IdentityFile ~/.ssh/id\n",
     ".bashrc": 'export GITHUB_TOKEN="$(pass show token)"\n# password = example\n',
-    ".rc": "PassCmd pass\nset -gx TOKEN (pass)\n",
+    ".rc": "machine a.example password @TOKEN@\nbypass = enabled\nPassCmd pass\nset -gx TOKEN (pass)\n",
     ".gitconfig": '[url "ssh://git@a.example:22/"]\n  insteadOf = a:\n',
 }
 
@@ -151,6 +154,15 @@ class Credentials(Case):
         self.sh("mkdir app && mv netrc app")
         self.compile(".app <= app", "prune", "link")
         self.assertEqual(self.staged(), ["dotfiles.plink"])
+
+    def test_one_that_a_program_writes_before_git_init(self):
+        self.home.add(".aws/config")
+        self.plink("adopt", "~/.aws")
+        self.home.write(".aws/credentials", CREDENTIALS[".aws/credentials"])
+        self.plink("link")
+        self.commit()
+        self.assertEqual(self.git("ls-files", "aws"), "aws/config\n")
+        self.assertIn("git does not have what is now in aws/credentials\n", self.plink("unlink").stderr)
 
     def test_a_server_keeps_its_authorized_keys(self):
         self.checkout.add("ssh/config")

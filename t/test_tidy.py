@@ -68,3 +68,15 @@ class Tidy(Case):
         os.rename(".git", "../git")
         self.assertIn("git has lost", self.plink("unlink").stderr)
         self.assertEqual(self.home.snapshot(), self.start)
+
+
+class Occupied(Case):
+    def test_a_directory_that_cannot_come_back_is_a_backup_again(self):
+        self.home.add(".app/a")
+        self.plink("adopt", "~/.app")
+        self.commit()
+        self.plink("tidy")
+        self.plink("link", "PLINK_COPY=.app")
+        self.home.add(".app/cache")
+        self.assertIn(".app.plink-bak", self.plink("unlink").stdout)
+        self.assertEqual((self.home.read(".app.plink-bak/a"), self.home.has(".app/cache")), (".app/a", True))
