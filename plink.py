@@ -5755,6 +5755,7 @@ LINKER = r"""
 #   may_be_private       not empty if the link at hand may be private
 #   finding              not empty while right links are to be noted as found
 #   copies, row_count    the last rows for compare_copies, and how many there are in all
+#   two_files            the end of such a row, if both sides are files
 #   batch                the function that sees to the queue
 #   others               the names that the record gives to another Plink file
 #   queue, missing       with recent, the links and the directories to make in the next batch
@@ -5879,7 +5880,12 @@ as_link() {
   [ -z "$may_be_private" ] || find_private
   [ -z "$unfilled" ] || is_filled || return 1
   is_listed "$copy_globs" "${later:-$link}" || return 0
-  case $1$tab$2 in */ | */"$tab"*) strip_slashes ;; esac
+  # Most rows are of two plain files, and the calls of want_copy would be a tenth of the run.
+  if [ "$begun-$dry$taken" = 1- ] && [ -f "$source" ] && [ -f "$link" ] && [ ! -h "$link" ] &&
+    [ -r "$source" ] && [ -r "$link" ]; then
+    case $link$source in *"$tab"* | *"$nl"*) ;; *) add_row "$link$tab$source$two_files" && return 1 ;; esac
+  fi
+  strip_slashes
   want_copy "$link" "$source" "$later"
   return 1
 }
@@ -6150,7 +6156,7 @@ new_files_in() {
       cd "$path" || continue
       { git_in . ls-files -zo --exclude-standard || find . -type f -print0; } | tr '\0' '\n' |
         while IFS="" read -r name; do printf '%s\n' "$path/${name#./}"; done
-    elif ! has_git; then # else link_all sees to the whole checkout
+    elif ! has_git && ! is_last_run; then # with git, link_all sees to the whole checkout
       printf '%s\n' "$path"
     fi
   done
@@ -7308,6 +7314,7 @@ prepare() {
   queued=0
   queue_size=0
   row_count=0
+  two_files=$tab-${tab}file${tab}file
   batch=link_queue
   own_path=$PATH
   PATH=$PATH:/usr/bin:/bin:/sbin
