@@ -1,4 +1,4 @@
-"""The project's own Makefile, and what the first release wrote."""
+"""The project's own Makefile, and what each release wrote."""
 
 import glob
 import os
@@ -86,10 +86,13 @@ class FirstRelease(Case):
 class SecondRelease(Case):
     """cases/release-1.1 is what version 1.1.0 wrote. Never regenerate it either."""
 
+    RELEASE = "cases/release-1.1"
+    PROGRAMS = UTILITIES
+
     def setUp(self):
         super().setUp()
         self.move_in("home", "home/dots")
-        self.old = Tree(os.path.join(HERE, "cases/release-1.1"))
+        self.old = Tree(os.path.join(HERE, self.RELEASE))
         self.checkout.add("d/rc", "d/app/conf")
         self.checkout.write("d/id.in", "@WHO@")
         self.checkout.write("d/id", "one")
@@ -98,7 +101,7 @@ class SecondRelease(Case):
         self.checkout.write(".plink-settings", self.old.read("settings"))
 
     def test_its_makefile_links_alone_and_its_settings_hold(self):
-        self.make("symlink", env={"PATH": self.path_with(*UTILITIES)})
+        self.make("symlink", env={"PATH": self.path_with(*self.PROGRAMS)})
         self.assertEqual(set(self.states().values()), {"ok"})
 
     def test_its_makefile_regenerates_with_this_plink(self):
@@ -119,6 +122,36 @@ class SecondRelease(Case):
             sorted(self.home.snapshot([self.checkout.root])), [".dead", ".rc", ".rc.d", ".rc.d/a"]
         )
         self.assertEqual(self.home.read(".rc.d/a"), "first")
+
+
+class ThirdRelease(SecondRelease):
+    """cases/release-1.2 is what version 1.2.0 wrote. Once that is out, never regenerate it."""
+
+    RELEASE = "cases/release-1.2"
+    PROGRAMS = (*UTILITIES, "awk", "find", "stat", "xargs")
+
+    def setUp(self):
+        super().setUp()
+        self.checkout.add("d/dir/b")
+        self.checkout.write("d/dir/a", "d/dir/a2")
+        self.checkout.write("d/key", "d/rc")
+
+    def test_its_makefile_links_alone_and_its_settings_hold(self):
+        self.home.write(".local/state/plink/record", self.old.read("record"))
+        super().test_its_makefile_links_alone_and_its_settings_hold()
+
+    def test_its_record_opens_whole(self):
+        self.commit()
+        self.home.write(".local/state/plink/record", self.old.read("record"))
+        self.home.write(".rc.d/.a.plink-bak", "first")
+        self.sh("cp d/rc ~/.copy && cp -R d/dir ~/.dir && touch d/key")
+        links = {".rc": "rc", ".rc.d/a": "rc", ".id": "id", ".key": "key", ".app/conf": "app/conf"}
+        for name, source in links.items():
+            self.home.link(name, "../" * name.count("/") + "dots/d/" + source)
+        self.plink("status")
+        self.plink("unlink")
+        left = {name: text for name, (_, text, _) in self.home.snapshot([self.checkout.root]).items() if text}
+        self.assertEqual(left, {".rc": "d/rc", ".rc.d/a": "first", ".dir/b": "d/dir/b"})
 
 
 class ADirectoryCopiedWhole(Case):
