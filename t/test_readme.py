@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 
-from helper import PLINK, PROJECT, UTILITIES, Case, Tree, needs, plink
+from helper import PLINK, PROJECT, UTILITIES, Case, Tree, needs, optional, plink
 
 README = Tree(PROJECT).read("README.md")
 
@@ -247,4 +247,16 @@ class Examples(Case):
         cells = [row.split(" | ")[0] for row in table.splitlines()]
         self.assertEqual(
             {name for cell in cells for name in re.findall(r"`(\w+)[ `]", cell)}, set(plink.BUILTINS)
+        )
+
+
+@optional("chezmoi")
+class FromChezmoi(Case):
+    def test_switching(self):
+        self.home.add(".rc")
+        self.sh("chezmoi init && chezmoi add ~/.rc")
+        steps = ["set -e", quoted('cd "$(chezmoi'), f"cp '{PLINK}' .", example("plink.py import")]
+        self.sh("\n".join(steps))
+        self.assertEqual(
+            (self.home.links(), self.home.read(".rc"), self.home.backups()), ([".rc"], ".rc", [])
         )
