@@ -17,7 +17,7 @@ The file has five parts. Each is a few sections, and a section uses only those a
    the four forms are found and rewritten.
 2. The extensions are $[...], !if, includes, patterns, templates and Python. They read
    the disk and run the file's own commands, and note each such use in Inputs. The three
-   things that they need from below are named in Outside. Nothing after this part evaluates.
+   things that they need from below are named in Outside. Parts 3 and 4 evaluate nothing.
 3. The Makefile is written from a finished Program. It holds two sh programs: the
    linker, which makes every link, copy and built source, and the checker, which decides
    whether to run plink.py again. This part only makes text.
@@ -47,7 +47,6 @@ if TYPE_CHECKING:
         IO,
         Any,
         Callable,
-        Container,
         Iterable,
         Iterator,
         Literal,
@@ -5755,7 +5754,6 @@ LINKER = r"""
 #   may_be_private       not empty if the link at hand may be private
 #   finding              not empty while right links are to be noted as found
 #   copies, row_count    the last rows for compare_copies, and how many there are in all
-#   two_files            the end of such a row, if both sides are files
 #   batch                the function that sees to the queue
 #   others               the names that the record gives to another Plink file
 #   queue, missing       with recent, the links and the directories to make in the next batch
@@ -5837,7 +5835,7 @@ take_row() {
 
 link() {
   take_row "$@" || return 0
-  [ -z "$is_special$may_be_private" ] || as_link "$2" "$1" || return 0
+  [ -z "$is_special$may_be_private" ] || as_link "$2" || return 0
   if [ -h "$link" ] && [ "$link" -ef "$source" ]; then
     [ -z "$finding$others" ] || claim
   elif [ -z "$2" ]; then
@@ -5874,7 +5872,7 @@ after() {
   [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$2" || refuse "a prerequisite cannot be made"
 }
 
-# SOURCE NAME: sees to private sources, failed templates and copies. Succeeds if a link is still due.
+# SOURCE: sees to private sources, failed templates and copies. Succeeds if a link is still due.
 as_link() {
   [ -z "$1" ] && return
   [ -z "$may_be_private" ] || find_private
@@ -5883,7 +5881,10 @@ as_link() {
   # Most rows are of two plain files, and the calls of want_copy would be a tenth of the run.
   if [ "$begun-$dry$taken" = 1- ] && [ -f "$source" ] && [ -f "$link" ] && [ ! -h "$link" ] &&
     [ -r "$source" ] && [ -r "$link" ]; then
-    case $link$source in *"$tab"* | *"$nl"*) ;; *) add_row "$link$tab$source$two_files" && return 1 ;; esac
+    case $link$source in
+    *"$tab"* | *"$nl"*) ;;
+    *) add_row "$link$tab$source$tab-${tab}file${tab}file" && return 1 ;;
+    esac
   fi
   strip_slashes
   want_copy "$link" "$source" "$later"
@@ -6645,9 +6646,9 @@ swap() {
 # A copied directory is only the parent of its files. The rows are gathered in copies, and
 # compared with the record all at once. taken lists the names that adopt has just seen to.
 
-# PATH SOURCE LATER: gather a row for each file, and make the directories.
+# PATH SOURCE LATER [inner]: gather a row for each file, and make the directories.
 want_copy() {
-  [ -z "$4" ] || link=$1 source=$2 later=$3
+  link=$1 source=$2 later=$3
   [ -n "$begun" ] || [ ! -w "$HOME" ] || begin
   if [ -n "$taken" ] && is_in "$taken" "${3:-$1}"; then
     add_row "$1$tab$2$tab${3:--}${tab}taken"
@@ -7042,6 +7043,12 @@ locate() {
   case $1 in /*) path=$1 ;; *) path=$checkout/$1 ;; esac
 }
 
+# Whether the rule at hand surely makes its file.
+is_certain() { [ "$rule" = sure ] || [ "$rule" = ask ]; }
+
+# What is there already may be the user's own, with a rule of the same name.
+may_be_users_own() { ! is_certain && is_there "$path"; }
+
 is_recorded() {
   case $digests$nl in *" ${path#"$checkout"/}$nl"*) return 0 ;; esac
   return 1
@@ -7082,10 +7089,8 @@ keep_edit() {
 guard() {
   locate "$1"
   rule_for "$1" || rule=unseen is_source=""
-  case $rule in sure | ask) is_certain=1 ;; *) is_certain="" ;; esac
-  # What is there already may be the user's own, with a rule of the same name.
-  [ -d "$path" ] || { [ -z "$is_certain" ] && is_there "$path"; } || to_hide=$to_hide$nl$path
-  [ -n "$keeps" ] && { is_recorded || [ "$is_source$is_certain" = 11 ]; } && keep_edit
+  [ -d "$path" ] || may_be_users_own || to_hide=$to_hide$nl$path
+  [ -n "$keeps" ] && { is_recorded || { [ -n "$is_source" ] && is_certain; }; } && keep_edit
 }
 
 # WORDS: names that only make could give.
@@ -7183,16 +7188,15 @@ follow_rule() {
     [ -z "$is_source" ] || is_as_made || has_backup || note_made
     return 0
   fi
-  case $rule in sure | ask) is_certain=1 ;; *) is_certain="" ;; esac
   spare=""
-  if [ -n "$is_source" ] && { [ -n "$is_certain" ] || [ -z "$dry" ] || is_recorded; } && keep_edit; then
+  if [ -n "$is_source" ] && { is_certain || [ -z "$dry" ] || is_recorded; } && keep_edit; then
     spare=$backup
-    [ -z "$is_certain" ] && ! is_recorded || is_forced=1
+    ! is_certain && ! is_recorded || is_forced=1
   fi
   is_rebuilt=""
   if is_behind || [ -n "$is_forced" ] || has_option B; then
     # Programs write into a built directory, so a change there is no reason to build it again.
-    [ -z "$is_source" ] || { [ -z "$is_certain" ] && is_there "$path" && ! is_recorded; } || is_rebuilt=1
+    [ -z "$is_source" ] || { may_be_users_own && ! is_recorded; } || is_rebuilt=1
     [ -z "$is_rebuilt" ] || keep_edit -d
     [ -z "$dry" ] || [ "$rule$is_forced" = unseen ] || foretell_build
   elif [ "$rule" = sure ]; then
@@ -7214,7 +7218,7 @@ run_rule() {
   before=""
   [ ! -f "$path" ] || { digest "$path" && before=$sum; }
   save_last_good || return
-  if [ -z "$is_certain" ] && ! is_there "$path" && ! make_goals "$goal" -n >/dev/null; then
+  if ! is_certain && ! is_there "$path" && ! make_goals "$goal" -n >/dev/null; then
     put_back # no rule makes it here
     [ -z "$is_forced" ] || note removed "$path" ""
     return 0
@@ -7238,7 +7242,7 @@ run_rule() {
 
 # In a subshell. What is made from a file that only its owner can read is private too.
 ready_to_build() {
-  [ -z "$is_certain" ] && is_there "$path" || [ -d "$path" ] || hide "$path" || return
+  may_be_users_own || [ -d "$path" ] || hide "$path" || return
   if [ -n "$is_secret" ] && is_exposed "$path"; then
     printf 'plink: %s is private, and git add could take it; %s\n' "$path" \
       "if git tracks it, run git rm --cached on it, and else see why git check-ignore fails on it" >&2
@@ -7314,7 +7318,6 @@ prepare() {
   queued=0
   queue_size=0
   row_count=0
-  two_files=$tab-${tab}file${tab}file
   batch=link_queue
   own_path=$PATH
   PATH=$PATH:/usr/bin:/bin:/sbin
@@ -8738,6 +8741,7 @@ def move_to_backup(path: str) -> str:
 # ---- record --------------------------------------------------------------------------
 
 RECORD_HEAD = "plink-record\t1\t.\n"
+MADE_KINDS = ("made", "file")  # those that tell of a result or a built source
 BACKUP_KINDS = ("backup", "dot-backup")
 PLACED_KINDS = ("link", "copy", "removed")  # those that say what Plink left at a name
 ADOPTED = " adopted"  # ends the detail of a copy whose content the user wrote
@@ -8891,6 +8895,10 @@ class Record:
             return self.links.get((path, there[2:]))
         last = self.placed.get(path)
         return last if last and last.kind == "copy" and there in last.detail.split() else None
+
+    def made_places(self) -> set[str]:
+        """The physical paths of all the results and built sources that it tells of."""
+        return {physical_path(each.path) for each in self.entries if each.kind in MADE_KINDS}
 
     def details(self, kind: str) -> set[str]:
         return {entry.detail for entry in self.entries if entry.kind == kind}
@@ -10145,7 +10153,7 @@ class Undo:
         only_stale: bool,
         force: bool = False,
         to_clear: Sequence[str] = (),
-        in_use: Container[str] = (),
+        in_use: Iterable[str] = (),
     ) -> None:
         self.home = home
         self.in_use = in_use
@@ -10282,8 +10290,8 @@ class Undo:
                 return True
         if self.contents is None:
             others = set(files_below(self.home.checkout)) - self.recorded
-            made = {physical_path(each.path) for each in self.record.entries if each.kind in ("made", "file")}
-            others.difference_update(ignored_by_git(others - made))  # git clean would take them
+            # git clean would take these.
+            others.difference_update(ignored_by_git(others - self.record.made_places()))
             self.contents = {*(describe(each).partition(":")[2] for each in others), *committed_versions()}
         return not self.contents.isdisjoint([there.partition(":")[2], *blob_names(self.disk.now(path))])
 
@@ -10318,11 +10326,10 @@ class Undo:
         """Remove the results and built sources that the file no longer makes, unless they were edited."""
         home = self.home
         entries = (
-            each for each in self.record.entries if each.kind in ("made", "file") and each.owner == home.owner
+            each for each in self.record.entries if each.kind in MADE_KINDS and each.owner == home.owner
         )
-        wanted = {*home.results, *home.built}
+        wanted = {*home.results, *home.built, *self.in_use}
         places = {each.path for each in entries if physical_path(each.path) not in wanted}
-        places = {path for path in places if physical_path(path) not in self.in_use}
         if not places or home.selection or home.program.model.opaque:  # whose rules are out of sight
             return
         sources = set(map(physical_path, home.links.values()))
@@ -10508,12 +10515,11 @@ def unlink(home: Home, force: bool, dry_run: bool) -> int:
 
 def still_reached(home: Home) -> set[str]:
     """The made files to which a link still leads, though its line names another source."""
-    made = {physical_path(each.path) for each in home.record.entries if each.kind in ("made", "file")}
-    made = made.difference(home.results, home.built)
+    made = home.record.made_places().difference(home.results, home.built)
     return made.intersection(map(os.path.realpath, home.links)) if made else made
 
 
-def prune(home: Home, searches: bool, dry_run: bool, in_use: Container[str]) -> tuple[int, Disk]:
+def prune(home: Home, searches: bool, dry_run: bool, in_use: Iterable[str]) -> tuple[int, Disk]:
     """Returns the status, and the disk as a dry run would leave it."""
     change = host_change(home.program, home.record)
     if change:
@@ -10572,9 +10578,8 @@ def backups_with_sources(home: Home) -> Iterator[tuple[str, str, Entry | None]]:
 def remove_backup(home: Home, backup: str, entries: list[Entry]) -> None:
     if entries:
         home.record.append(entries)
-    fresh = (
-        hidden_name(backup.rpartition(BACKUP)[0]) + ".plink-tmp-old"
-    )  # so that half a backup is never left
+    # It is renamed first, so that half a backup is never left.
+    fresh = hidden_name(backup.rpartition(BACKUP)[0]) + ".plink-tmp-old"
     discard(fresh)
     os.rename(backup, fresh)
     discard(fresh)
@@ -10871,7 +10876,7 @@ def private_line(names: Iterable[str]) -> str:
     return "PLINK_PRIVATE += " + " ".join("/" + NOT_IN_A_GLOB.sub("?", name.lstrip("/")) for name in names)
 
 
-def shields_of(home: Home, path: str) -> Iterator[str]:
+def closed_parents(home: Home, path: str) -> Iterator[str]:
     """The directories between the home and the path that others cannot enter."""
     above = (each for each in parents(path) if is_within(os.path.dirname(each), home.path))
     return (each for each in above if not file_mode(each) & 0o011)
@@ -10971,7 +10976,7 @@ class Adoption:
         ):
             return
         last = self.home.record.found.get(path) or self.home.record.placed.get(path)
-        if not facts and path in self.this_machines([path]):
+        if not facts and path in self.leave_this_machines([path]):
             return
         if facts and last and state is State.CHANGED and facts.wanted not in last.detail.split():
             self.conflicts.append(path)
@@ -11012,8 +11017,8 @@ class Adoption:
             credentials_among(files_below(directory))
         )
 
-    def this_machines(self, paths: list[str]) -> list[str]:
-        """Those of the paths that belong to this machine. Each gets a note."""
+    def leave_this_machines(self, paths: list[str]) -> list[str]:
+        """Note that those of the paths which belong to this machine stay, and return them."""
         home = self.home
         keys = credentials_among(path for path in paths if is_within(path, home.path + "/.ssh"))
         found = [
@@ -11030,7 +11035,7 @@ class Adoption:
         home = self.home
         names = (name for name in sorted(os.listdir(directory)) if not NEVER_MATCHED.match(name))
         paths = list(filter(is_file_or_directory, (f"{directory}/{name}" for name in names)))
-        staying = self.this_machines(paths)
+        staying = self.leave_this_machines(paths)
         for path in (each for each in paths if each not in staying):
             if is_within(home.checkout, physical_path(path)):
                 self.add_contents(path)
@@ -11088,7 +11093,7 @@ class Adoption:
 
     def is_secret(self, path: str) -> bool:
         """Whether it holds a credential, or others cannot read it where it is now."""
-        return path in self.credentials or is_closed(path) or any(shields_of(self.home, path))
+        return path in self.credentials or is_closed(path) or any(closed_parents(self.home, path))
 
     def stays(self, path: str) -> bool:
         """Whether what is taken will be a current copy of its source."""
@@ -11327,8 +11332,8 @@ class Copies:
             name = self.home.short(path)
             pairs = zip((name, *parents(name)), reversed(source.split("/")))
             closed = [each for each, part in pairs if "private_" in split_prefixes(part)[0]]
-            shields = map(self.home.short, shields_of(self.home, path))
-            closed += (each for each in shields if each not in (*closed, *SHARED_DIRECTORIES))
+            above = map(self.home.short, closed_parents(self.home, path))
+            closed += (each for each in above if each not in (*closed, *SHARED_DIRECTORIES))
             # Of a directory that many programs share, only this file is Plink's to close.
             tops = [name, *(each for each in closed if each not in ("~", *SHARED_DIRECTORIES))]
             if (closed or (is_closed(path) and not is_closed(source))) and not self.home.is_private(path):
@@ -12673,8 +12678,9 @@ class Command:
             home.links = {k: v for k, v in home.links.items() if k not in adopted}
         if "--link" in jobs:
             status |= link_home(home, dry_disk, promised)
-        if waiting and not still_reached(home) >= waiting:
-            status |= prune(home, False, dry_run, still_reached(home))[0]
+        in_use = still_reached(home) if waiting else set()
+        if waiting - in_use:
+            status |= prune(home, searches=False, dry_run=dry_run, in_use=in_use)[0]
         return status
 
     def write_for_linking(self, macros: Macros, home: Home, links: Iterable[str]) -> list[str]:

@@ -261,7 +261,6 @@ plink-force:
 #: #   may_be_private       not empty if the link at hand may be private
 #: #   finding              not empty while right links are to be noted as found
 #: #   copies, row_count    the last rows for compare_copies, and how many there are in all
-#: #   two_files            the end of such a row, if both sides are files
 #: #   batch                the function that sees to the queue
 #: #   others               the names that the record gives to another Plink file
 #: #   queue, missing       with recent, the links and the directories to make in the next batch
@@ -343,7 +342,7 @@ plink-force:
 #:
 #: link() {
 #:   take_row "$@" || return 0
-#:   [ -z "$is_special$may_be_private" ] || as_link "$2" "$1" || return 0
+#:   [ -z "$is_special$may_be_private" ] || as_link "$2" || return 0
 #:   if [ -h "$link" ] && [ "$link" -ef "$source" ]; then
 #:     [ -z "$finding$others" ] || claim
 #:   elif [ -z "$2" ]; then
@@ -380,7 +379,7 @@ plink-force:
 #:   [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$2" || refuse "a prerequisite cannot be made"
 #: }
 #:
-#: # SOURCE NAME: sees to private sources, failed templates and copies. Succeeds if a link is still due.
+#: # SOURCE: sees to private sources, failed templates and copies. Succeeds if a link is still due.
 #: as_link() {
 #:   [ -z "$1" ] && return
 #:   [ -z "$may_be_private" ] || find_private
@@ -389,7 +388,10 @@ plink-force:
 #:   # Most rows are of two plain files, and the calls of want_copy would be a tenth of the run.
 #:   if [ "$begun-$dry$taken" = 1- ] && [ -f "$source" ] && [ -f "$link" ] && [ ! -h "$link" ] &&
 #:     [ -r "$source" ] && [ -r "$link" ]; then
-#:     case $link$source in *"$tab"* | *"$nl"*) ;; *) add_row "$link$tab$source$two_files" && return 1 ;; esac
+#:     case $link$source in
+#:     *"$tab"* | *"$nl"*) ;;
+#:     *) add_row "$link$tab$source$tab-${tab}file${tab}file" && return 1 ;;
+#:     esac
 #:   fi
 #:   strip_slashes
 #:   want_copy "$link" "$source" "$later"
@@ -1151,9 +1153,9 @@ plink-force:
 #: # A copied directory is only the parent of its files. The rows are gathered in copies, and
 #: # compared with the record all at once. taken lists the names that adopt has just seen to.
 #:
-#: # PATH SOURCE LATER: gather a row for each file, and make the directories.
+#: # PATH SOURCE LATER [inner]: gather a row for each file, and make the directories.
 #: want_copy() {
-#:   [ -z "$4" ] || link=$1 source=$2 later=$3
+#:   link=$1 source=$2 later=$3
 #:   [ -n "$begun" ] || [ ! -w "$HOME" ] || begin
 #:   if [ -n "$taken" ] && is_in "$taken" "${3:-$1}"; then
 #:     add_row "$1$tab$2$tab${3:--}${tab}taken"
@@ -1548,6 +1550,12 @@ plink-force:
 #:   case $1 in /*) path=$1 ;; *) path=$checkout/$1 ;; esac
 #: }
 #:
+#: # Whether the rule at hand surely makes its file.
+#: is_certain() { [ "$rule" = sure ] || [ "$rule" = ask ]; }
+#:
+#: # What is there already may be the user's own, with a rule of the same name.
+#: may_be_users_own() { ! is_certain && is_there "$path"; }
+#:
 #: is_recorded() {
 #:   case $digests$nl in *" ${path#"$checkout"/}$nl"*) return 0 ;; esac
 #:   return 1
@@ -1588,10 +1596,8 @@ plink-force:
 #: guard() {
 #:   locate "$1"
 #:   rule_for "$1" || rule=unseen is_source=""
-#:   case $rule in sure | ask) is_certain=1 ;; *) is_certain="" ;; esac
-#:   # What is there already may be the user's own, with a rule of the same name.
-#:   [ -d "$path" ] || { [ -z "$is_certain" ] && is_there "$path"; } || to_hide=$to_hide$nl$path
-#:   [ -n "$keeps" ] && { is_recorded || [ "$is_source$is_certain" = 11 ]; } && keep_edit
+#:   [ -d "$path" ] || may_be_users_own || to_hide=$to_hide$nl$path
+#:   [ -n "$keeps" ] && { is_recorded || { [ -n "$is_source" ] && is_certain; }; } && keep_edit
 #: }
 #:
 #: # WORDS: names that only make could give.
@@ -1689,16 +1695,15 @@ plink-force:
 #:     [ -z "$is_source" ] || is_as_made || has_backup || note_made
 #:     return 0
 #:   fi
-#:   case $rule in sure | ask) is_certain=1 ;; *) is_certain="" ;; esac
 #:   spare=""
-#:   if [ -n "$is_source" ] && { [ -n "$is_certain" ] || [ -z "$dry" ] || is_recorded; } && keep_edit; then
+#:   if [ -n "$is_source" ] && { is_certain || [ -z "$dry" ] || is_recorded; } && keep_edit; then
 #:     spare=$backup
-#:     [ -z "$is_certain" ] && ! is_recorded || is_forced=1
+#:     ! is_certain && ! is_recorded || is_forced=1
 #:   fi
 #:   is_rebuilt=""
 #:   if is_behind || [ -n "$is_forced" ] || has_option B; then
 #:     # Programs write into a built directory, so a change there is no reason to build it again.
-#:     [ -z "$is_source" ] || { [ -z "$is_certain" ] && is_there "$path" && ! is_recorded; } || is_rebuilt=1
+#:     [ -z "$is_source" ] || { may_be_users_own && ! is_recorded; } || is_rebuilt=1
 #:     [ -z "$is_rebuilt" ] || keep_edit -d
 #:     [ -z "$dry" ] || [ "$rule$is_forced" = unseen ] || foretell_build
 #:   elif [ "$rule" = sure ]; then
@@ -1720,7 +1725,7 @@ plink-force:
 #:   before=""
 #:   [ ! -f "$path" ] || { digest "$path" && before=$sum; }
 #:   save_last_good || return
-#:   if [ -z "$is_certain" ] && ! is_there "$path" && ! make_goals "$goal" -n >/dev/null; then
+#:   if ! is_certain && ! is_there "$path" && ! make_goals "$goal" -n >/dev/null; then
 #:     put_back # no rule makes it here
 #:     [ -z "$is_forced" ] || note removed "$path" ""
 #:     return 0
@@ -1744,7 +1749,7 @@ plink-force:
 #:
 #: # In a subshell. What is made from a file that only its owner can read is private too.
 #: ready_to_build() {
-#:   [ -z "$is_certain" ] && is_there "$path" || [ -d "$path" ] || hide "$path" || return
+#:   may_be_users_own || [ -d "$path" ] || hide "$path" || return
 #:   if [ -n "$is_secret" ] && is_exposed "$path"; then
 #:     printf 'plink: %s is private, and git add could take it; %s\n' "$path" \
 #:       "if git tracks it, run git rm --cached on it, and else see why git check-ignore fails on it" >&2
@@ -1820,7 +1825,6 @@ plink-force:
 #:   queued=0
 #:   queue_size=0
 #:   row_count=0
-#:   two_files=$tab-${tab}file${tab}file
 #:   batch=link_queue
 #:   own_path=$PATH
 #:   PATH=$PATH:/usr/bin:/bin:/sbin
