@@ -1418,6 +1418,10 @@ def is_file_or_directory(path: str) -> bool:
     return os.path.isfile(path) or os.path.isdir(path)
 
 
+def is_real_directory(path: str) -> bool:
+    return os.path.isdir(path) and not os.path.islink(path)
+
+
 def md5(data: bytes) -> str:
     try:
         from _md5 import md5  # type: ignore[import-not-found,unused-ignore]
@@ -3888,7 +3892,7 @@ def check_nesting(links: list[Link]) -> None:
 # ---- private links -------------------------------------------------------------------
 
 # The linker has the same list, and takes the permissions away.
-PRIVATE_GLOBS = ".netrc .ssh .gnupg "
+PRIVATE_GLOBS = ".netrc .ssh .gnupg .pgpass .git-credentials .vault-token "
 PRIVATE_NAME = Regex("|".join(map(re.escape, PRIVATE_GLOBS.split())))
 
 
@@ -3947,6 +3951,7 @@ SYSTEMS.update(dict.fromkeys(["darwin", "mac", "macos", "osx"], "Darwin"))
 OTHER_LANGUAGES = Regex(
     r"^\s*(?:\[|\(|!|not\s|test\s|-[a-z]\s)|\s(?:=|=~|[<>]=?|[&|]|-eq|-ne|-[ao]|and|or|in|is)\s|;\s*then\s*$|:\s*$"
 )
+LIKE_SH = Regex(r"\b(?:[bdy]?a|[mo]?k|pdk|po|z)?sh\d*\b")
 BARE_WORD = Regex(r"[\w.@*-]{2,}$")
 OTHER_HOME = Regex(r"~[\w.-]+/")
 LIKE_PLINKS_MACRO = Regex(r"PLINK_[A-Z]{4,}$")  # and not PLINK_PY, or PLINK_COPY_MAC
@@ -4064,6 +4069,11 @@ def slips_in_macros(macros: Macros, links: list[Link]) -> Slips:
         output = (macros.peek("$(PLINK_OUTPUT)") or model.makefile).strip()
         if output != model.makefile:
             yield f"PLINK_OUTPUT counts only in the environment; run plink.py -o {output}", assignment.where
+    for assignment in model.assignments.get("SHELL", [])[-1:]:
+        shell = macros.peek("$(SHELL)")
+        if shell and not assignment.branch and not LIKE_SH.search(shell):
+            way = f"remove this line, start your own commands with {shell.strip()} -c, and run plink.py"
+            yield f"Plink's own recipes need a POSIX sh, so make will fail; {way}", assignment.where
     for name, assignments in model.assignments.items() if model.link_lines else ():
         if name in PLINK_MACROS:
             yield from ((slip_in_value(name, each.make_text, links), each.where) for each in assignments)
@@ -5192,6 +5202,7 @@ class Program(NamedTuple):
     model: Model
     body: list[str]
     links: list[Link]
+    sources: dict[str, str]  # as far as the file alone says, each with its link's name
     patterns: list[Pattern]
     skipped: list[tuple[Statement, Place]]  # as in Compilation
     results: list[Result]
@@ -5228,10 +5239,11 @@ def finish(macros: Macros, goals: Sequence[str] = ()) -> Program:
     references = linker_references(model, [*links, *model.link_lines], unknown_outputs)
     sides = (side for link in links for side in (link.name, link.source) if "$" in side)
     known = {text: unshield(macros.peek(text) or "") for text in (*references, *sides)}
-    sources = {known.get(link.source, link.source) for link in links}
+    names = {known.get(link.source, link.source): link.name for link in links}
     prefix = links_prefix(known["$(LINKS)"])
-    candidates = (name for name in index.named if "/" in name and sources.intersection(tails(name)))
-    made = finder.find({source_name(prefix, each) for each in sources if each}, candidates)
+    sources = {source_name(prefix, source): name for source, name in names.items() if source}
+    candidates = (name for name in index.named if "/" in name and names.keys() & tails(name))
+    made = finder.find(set(sources), candidates)
     body = body_with_deferred_values(macros, links, python_rules)
     for branch in model.branch.chain() if model.branch and compilation.open_files else ():
         body.append(".endif" if branch.test.startswith(".") else "endif")  # this is only the file so far
@@ -5239,6 +5251,7 @@ def finish(macros: Macros, goals: Sequence[str] = ()) -> Program:
         model=model,
         body=body,
         links=links,
+        sources=sources,
         patterns=resolved.patterns,
         skipped=compilation.skipped,
         results=with_privacy(macros, links),
@@ -5464,7 +5477,7 @@ def made_now(macros: Macros, program: Program, values: dict[str, str]) -> dict[s
 START = (
     r"""
 # shellcheck disable=SC2012,SC2015,SC2016,SC2030,SC2031,SC2034,SC2046,SC2086,SC2088,SC2094
-# shellcheck disable=SC2154,SC2254,SC2317,SC3013
+# shellcheck disable=SC2044,SC2154,SC2254,SC2317,SC3013
 # The Makefile may have chosen another shell, or stricter flags.
 [ -z "${ZSH_VERSION-}" ] || emulate sh
 set +eu -f
@@ -5514,8 +5527,7 @@ plink_end=
 """
 LOAD_REST = r"""
 plink_load() {
-  eval "$(PATH=$PATH:/usr/bin:/bin LC_ALL=C sed -n '/^plink-force:/,$s/^#: //p' "$plink_file")"
-  plink_load() { :; }
+  eval "$(PATH=$PATH:/usr/bin:/bin LC_ALL=C exec sed -n '/^plink-force:/,$s/^#: //p' "$plink_file")"
 }
 """
 # Under -n, -q and -t, make still runs a line that names $(MAKE).
@@ -5548,7 +5560,7 @@ plink_is_done() {
 }
 """
 HELPERS = r"""
-stop() {
+die() {
   printf 'plink: %s\n' "$*" >&2
   exit 1
 }
@@ -5570,7 +5582,7 @@ run_make() (
   if command -v "$plink_make" >/dev/null; then
     IFS=""
   else # it may have arguments
-    command -v "${plink_make%% *}" >/dev/null || stop "this needs $plink_make, which is not on PATH"
+    command -v "${plink_make%% *}" >/dev/null || die "this needs $plink_make, which is not on PATH"
   fi
   MAKELEVEL="" $plink_make -f "$plink_file" "$@"
 )
@@ -5699,9 +5711,10 @@ plink_check() {
   regenerate
 }
 
-# The recipe of the Makefile, which GNU make runs whatever the goal.
+# [1 if the linker comes next]: the recipe of the Makefile, which GNU make runs whatever the goal.
 plink_refresh() {
   plink_check
+  [ -z "$1" ] || has_option j || return 0
   [ -z "$plink_has_made_files" ] || [ -n "$PLINK_AGAIN" ] || has_option Nnqt || {
     plink_load
     guard_for_any_goal
@@ -5724,60 +5737,155 @@ regenerate() {
   [ -z "$(plink_py --version 2>/dev/null)" ] || exit 1
   stuck="$plink_file cannot be regenerated without Python 3.7 and plink.py"
   plink_files_hold ||
-    stop "$plink_source or a file that it reads has changed, and $stuck; get them, and run python3 plink.py"
+    die "$plink_source or a file that it reads has changed, and $stuck; get them, and run python3 plink.py"
   printf 'plink: note: %s; it was made for the machine and the files of that time\n' "$stuck" >&2
 }
 """
 
 
-# ---- linker --------------------------------------------------------------------------
+# ---- linker: a run -------------------------------------------------------------------
 
-LINKER = r"""
-# The linker. A table defines link_table, rule_for and made_table, and the macros m_HOME,
-# m_LINKS, m_PLINK_PRIVATE and m_PLINK_COPY. POSIX sh has no local variables; these are shared:
-#
-#   checkout, real_home  the two physical directories
-#   started_in           the checkout, as make has it
-#   owner                the Plink file, as the record names it
-#   sources              the directory of LINKS, with a final slash
-#   only                 the one name that is wanted, or nothing for all
-#   dry                  not empty if nothing is to change
-#   promised             in a dry run: the sources that would be new by now
-#   failed               1 once a link has been refused
-#   link, source         the paths of the link at hand
-#   later                in a dry run: the path that the file at link would have by now
-#   text                 what that link is to hold
-#   state, record        the record's directory, and the record
-#   begun                not empty once the record is locked and open as file 8
-#   noted                the path of the last line that went into it
-#   is_special           not empty if a link may be a copy, or not filled
-#   may_be_private       not empty if the link at hand may be private
-#   finding              not empty while right links are to be noted as found
-#   copies, row_count    the last rows for compare_copies, and how many there are in all
-#   batch                the function that sees to the queue
-#   others               the names that the record gives to another Plink file
-#   queue, missing       with recent, the links and the directories to make in the next batch
-#   queued, queue_size   how many links that batch has, and how many characters
-#   closed               those of the directories that are to be private
-#   private              the sources that are yet to be made private
-#   unfilled             the results that could not be filled, each with its cause
-#   seen                 the links that a later line has already claimed
-#   dead                 the links in the record that lead nowhere
-#   surveyed             the two directories that survey last looked at
-#   unnoted              until the record is open: the directory above those made for it
-#   own_path             PATH as the user had it
-#   written              under sudo: the paths to give back to the user
-#   has_spare            not empty once a backup is the same as its source
+# The linker is one sh program, in which each job has a string of its own. POSIX sh has no
+# local variables, so each job opens with those that only it sets. Any job may use each,
+# name, file, glob, count and said, which hold nothing across a call.
+RUN_SH = r"""
+# A run. It reads the Makefile's tables, and m_HOME, m_LINKS, m_PLINK_PRIVATE and m_PLINK_COPY.
+#   checkout, real_home    the two physical directories
+#   started_in, own_path   the checkout and PATH, as make has them
+#   owner                  the Plink file, as the record names it
+#   sources, make_sources  the directory of LINKS with a final slash: absolute, and as make has it
+#   only                   the one name that is wanted, or nothing for all
+#   dry                    not empty if nothing is to change
+#   promised               in a dry run: the sources that would be new by now
+#   failed                 1 once something has failed
+#   written                under sudo: the paths to give back to the user
+unset started_in own_path only dry promised written
+failed=0
 
-refuse() {
-  printf 'plink: cannot link %s: %s\n' "${later:-$link}" "$1" >&2
-  [ "$noted" != "$link" ] || note refused "$link" ""
-  noted=""
+# [MESSAGE]: the run goes on, and ends as a failure.
+fail() {
+  [ -z "$1" ] || printf 'plink: %s\n' "$1" >&2
   failed=1
   return 1
 }
 
+promise() { promised=$promised$nl$1; }
+
+# A second make prints the macros under -n: the one way to get any value as text.
+ask_make() {
+  # GNU make, which sets MFLAGS, has put its own value into each variable of the environment.
+  [ -z "${MFLAGS+1}" ] || hands_macros_on || set -- -e
+  said=$(run_make "$@" -n PLINK_AGAIN=1 .MAKE.MODE=compat plink-values 2>&1) || die "$said"
+  IFS=$nl
+  for each in $said; do
+    case $each in
+    "plink_value$tab"*"$tab.")
+      each=${each#*"$tab"}
+      each=${each%"$tab."}
+      eval "${each%%"$tab"*}=\${each#*\"\$tab\"}"
+      ;;
+    "plink_value$tab"*) die "the value of a macro in a link holds a newline" ;;
+    esac
+  done
+}
+
+prepare() {
+  [ -z "$plink_must_ask" ] || ask_make
+  ! has_option n || dry=1
+  own_path=$PATH
+  PATH=$PATH:/usr/bin:/bin:/sbin
+  started_in=$PWD
+  cd -P . || exit
+  checkout=${PWD%/}
+  IFS=" "
+  for name in $plink_macros; do # a value that starts with ~ means the home, as it does in a rule
+    eval "case \$$name in '~' | '~/'*) $name=\$HOME\${$name#?} ;; esac"
+  done
+  HOME=$m_HOME
+  case $HOME in /*) ;; *) die "HOME is empty, unset or not an absolute path" ;; esac
+  while [ "$HOME" != "${HOME%/}" ] && [ "$HOME" != / ]; do HOME=${HOME%/}; done
+  physical "$HOME" || die "HOME is not a directory: $HOME"
+  real_home=$real
+  make_sources=$m_LINKS
+  while [ "$make_sources" != "${make_sources% }" ]; do make_sources=${make_sources% }; done
+  make_sources=${make_sources:+${make_sources%/}/}
+  locate "${make_sources#./}" && sources=$located
+  locate "$plink_source" && owner=${located#"$real_home"/}
+  case $owner in *"$tab"* | *"$nl"*) die "the checkout's path holds a tab or a newline" ;; esac
+  [ -z "$plink_stamp" ] || { locate "$plink_stamp" && plink_stamp=$located; }
+  [ ! -O / ] || { [ -O "$checkout/" ] && [ -O "$real_home/" ]; } || written=$nl
+  read_globs
+  find_record
+  trap finish EXIT
+  trap "exit 1" HUP INT TERM
+}
+
+# Make every link, or the one whose name is in only.
+link_all() {
+  is_last_run || read_record
+  [ -z "$plink_has_made_files" ] || start_building
+  [ -n "$only" ] || stamp_table
+  link_table
+  [ -z "$plink_has_made_files" ] || end_building
+  make_private
+  ! has_git || hide_credentials "$checkout" || fail
+  flush
+  [ "$row_count" = 0 ] || make_copies
+  [ -z "$has_spare" ] || [ -n "$dry" ] ||
+    echo 'plink: plink.py tidy removes the backups that are the same as a committed source' >&2
+  [ -z "$only$dry" ] && [ "$failed" = 0 ] && tell_of_dead_links || exit "$failed"
+  [ ! -f "$plink_stamp" ] || [ ! -f "$record" ] || is_last_run ||
+    { touch -r "$plink_stamp" "$record" 2>/dev/null & }
+  exit 0
+}
+
+# [WORD]: the word gives the one name that is wanted.
+make_links() {
+  prepare
+  eval "only=$1"
+  link_all
+}
+
+# However a run ends.
+finish() {
+  [ "$?" = 0 ] || wait # for any ln; a run that ends well can leave touch at work meanwhile
+  [ -z "$plink_has_made_files" ] || put_back
+  IFS=$nl
+  give_back $written
+  unlock
+  wait
+}
+
+give_back_later() { [ -z "$written" ] || written=$written$nl$1; }
+
+# PATH...: under sudo, what root has made in a user's directory becomes that user's.
+give_back() {
+  [ -n "$written" ] || return 0
+  for file; do
+    is_there "$file" && [ ! -O "${file%/*}/" ] || continue
+    [ -h "$file" ] || [ -O "$file" ] || continue
+    chown -hR "$(ls -ldn "${file%/*}/" | awk '{ print $3 ":" $4 }')" "$file" || fail
+  done
+}
+"""
+FILES_SH = r"""
+# Files: where they are, what they hold, and the two ways in which one is removed.
+#   located            from locate
+#   real, found, rest  from physical
+#   sum                from digest
+#   modes_of, sums_of  for sh -c, given files: print the permissions of each; print the MD5 of each
+modes_of='stat -L -c %A -- "$@" 2>/dev/null || stat -L -f %Sp -- "$@"'
+sums_of='md5sum "$@" 2>/dev/null || md5 -q "$@"'
+
 is_there() { [ -e "$1" ] || [ -h "$1" ]; }
+
+is_real_directory() { [ -d "$1" ] && [ ! -h "$1" ]; }
+
+# LIST ITEM: a list has a newline before each item.
+is_in() {
+  case $1$nl in *"$nl$2$nl"*) return 0 ;; esac
+  return 1
+}
 
 is_within() {
   case $1/ in "${2%/}"/*) return 0 ;; esac
@@ -5787,10 +5895,25 @@ is_within() {
 # The same for physical paths. Where case is ignored, one directory has many spellings.
 is_inside() {
   is_within "$1" "$2" && return
-  above=$1
-  until [ "$above/" -ef "$2/" ]; do
-    [ -n "$above" ] || return 1
-    above=${above%/*}
+  until [ "$1/" -ef "$2/" ]; do
+    [ -n "$1" ] || return 1
+    set -- "${1%/*}" "$2"
+  done
+}
+
+in_checkout() { is_inside "$1" "$checkout" && ! is_inside "$real_home" "$checkout"; }
+
+# NAME: sets located to its absolute path.
+locate() {
+  case $1 in /*) located=$1 ;; *) located=$checkout/$1 ;; esac
+}
+
+# PATH: sets located to what the links at its end lead to.
+follow() {
+  located=$1
+  while [ -h "$located" ] && [ -e "$located" ]; do
+    said=$(readlink "$located")
+    case $said in /*) located=$said ;; *) located=${located%/*}/$said ;; esac
   done
 }
 
@@ -5805,7 +5928,13 @@ physical() {
   cd -P "$found/" 2>/dev/null && real=${PWD%/}$rest
 }
 
-in_checkout() { is_inside "$1" "$checkout" && ! is_inside "$real_home" "$checkout"; }
+# PATH...: prints those that only their owner can read.
+closed_among() { [ "$#" = 0 ] || find -L "$@" -prune ! -perm -4 ! -perm -40 2>/dev/null; }
+
+# Given a directory and a file, diff would compare just one file of the directory.
+is_alike() {
+  if [ -d "$1" ]; then diff -r "$1/." "$2/."; else cmp "$1" "$2"; fi >/dev/null 2>&1
+}
 
 # PATH: sets sum to the MD5 of a file, or of the sums of the files in a directory.
 digest() {
@@ -5817,15 +5946,41 @@ digest() {
   sum=${sum%% *}
 }
 
-# LIST ITEM: a list has a newline before each item.
-is_in() {
-  case $1$nl in *"$nl$2$nl"*) return 0 ;; esac
-  return 1
+# PATH: prints -> and the text of a link, or the permissions and the MD5 of a file.
+fingerprint() {
+  if [ -h "$1" ]; then
+    printf '%s\n' "->$(readlink "$1")"
+  else
+    [ -f "$1" ] && digest "$1" && printf '%s\n' "$(sh -c "$modes_of" sh "$1"):$sum"
+  fi
 }
 
-# ---- What the rows of the table call
+# PATH FINGERPRINT: the only place that removes a file. A directory goes by rmdir, or to a backup.
+remove_if_unchanged() { [ "$(fingerprint "$1")" = "${2:-unknown}" ] && rm -f "$1"; }
 
-# NAME SOURCE [LATER]: sets link, source and later. Fails if another name is wanted.
+# PATH: a scratch name holds only what Plink has put there.
+discard_scratch() {
+  case $1 in *.plink-tmp | *.plink-tmp-good | "$state"/lock.*) ;; *) return 1 ;; esac
+  is_there "$1" || return 0
+  ! is_real_directory "$1" || chmod -R u+rwx "$1"
+  rm -rf "$1"
+}
+"""
+
+
+# ---- linker: rows --------------------------------------------------------------------
+
+ROWS_SH = r"""
+# The rows of the table of links.
+#   link, source    the paths of the link at hand
+#   later           in a dry run: the path that the file at link would have by now
+#   seen            the links that a later line has already claimed
+#   unfilled        the results that could not be filled, each with its cause
+unset later seen unfilled
+
+take() { link=$1 source=$2 later=$3; }
+
+# NAME SOURCE [LATER]: the same for a row. Fails if another name is wanted.
 take_row() {
   case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
   case $2 in /*) source=$2 ;; *) source=$sources$2 ;; esac
@@ -5833,9 +5988,19 @@ take_row() {
   [ "${only:-$1}" = "$1" ]
 }
 
+strip_slashes() {
+  while [ "$link" != "${link%/}" ]; do link=${link%/}; done
+  while [ "$source" != "${source%/}" ]; do source=${source%/}; done
+}
+
+refuse() {
+  note_refusal "$link"
+  fail "cannot link ${later:-$link}: $1"
+}
+
 link() {
   take_row "$@" || return 0
-  [ -z "$is_special$may_be_private" ] || as_link "$2" || return 0
+  [ -z "$m_PLINK_COPY$m_PLINK_PRIVATE$unfilled" ] || as_link "$2" || return 0
   if [ -h "$link" ] && [ "$link" -ef "$source" ]; then
     [ -z "$finding$others" ] || claim
   elif [ -z "$2" ]; then
@@ -5845,57 +6010,30 @@ link() {
   fi
 }
 
-# The same, for a name that may be .netrc, or lie below .ssh or .gnupg.
+# The same, for a name that may be private whatever PLINK_PRIVATE says.
 private_link() {
-  may_be_private=1
-  link "$@"
-  may_be_private=$m_PLINK_PRIVATE
-}
-
-# The same, for a source that a rule may build.
-built_link() {
   take_row "$@" || return 0
-  is_secret=""
-  ! is_private_name || is_secret=1
-  case $2 in /*) name=$2 ;; *) name=$make_sources$2 ;; esac
-  if build "${name#./}" 1; then
-    private_link "$@"
-  else
-    take_row "$@"
-    refuse "its source cannot be built"
-  fi
-}
-
-# NAME PREREQUISITES: what a rule of the file's says that the link needs.
-after() {
-  take_row "$1" || return
-  [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$2" || refuse "a prerequisite cannot be made"
+  [ -z "$2" ] || [ -n "$m_PLINK_PRIVATE" ] || find_private
+  link "$@"
 }
 
 # SOURCE: sees to private sources, failed templates and copies. Succeeds if a link is still due.
 as_link() {
   [ -z "$1" ] && return
-  [ -z "$may_be_private" ] || find_private
+  [ -z "$m_PLINK_PRIVATE" ] || find_private
   [ -z "$unfilled" ] || is_filled || return 1
   is_listed "$copy_globs" "${later:-$link}" || return 0
-  # Most rows are of two plain files, and the calls of want_copy would be a tenth of the run.
-  if [ "$begun-$dry$taken" = 1- ] && [ -f "$source" ] && [ -f "$link" ] && [ ! -h "$link" ] &&
-    [ -r "$source" ] && [ -r "$link" ]; then
-    case $link$source in
-    *"$tab"* | *"$nl"*) ;;
-    *) add_row "$link$tab$source$tab-${tab}file${tab}file" && return 1 ;;
-    esac
-  fi
-  strip_slashes
+  case $link$tab$source in */"$tab"* | */) strip_slashes ;; esac
   want_copy "$link" "$source" "$later"
   return 1
 }
 
+mark_seen() { seen=$seen$nl$1; }
+
 # NAME: rows that may share a name come latest first, and only the first counts.
 is_new() {
-  case $1 in /*) link=${1%/} ;; *) link=$HOME/${1%/} ;; esac
-  is_in "$seen" "$link" && return 1
-  seen=$seen$nl$link
+  take_row "${1%/}"
+  ! is_in "$seen" "$link" && mark_seen "$link"
 }
 
 # NAME SIDE LEAD REST MACRO: refuse a side that starts with / because its lead is empty.
@@ -5907,26 +6045,49 @@ is_not_rooted() {
 
 # RESULT CAUSE: a template that could not be filled.
 not_filled() {
-  case $1 in /*) result=$1 ;; *) result=$checkout/$1 ;; esac
-  unfilled=$unfilled$nl$result$tab$2
-  is_special=1
-  [ -z "$only" ] || return 0
-  printf 'plink: cannot write %s: %s\n' "$1" "$2" >&2
-  failed=1
+  locate "$1"
+  unfilled=$unfilled$nl$located$tab$2
+  [ -n "$only" ] || fail "cannot write $1: $2"
 }
 
 is_filled() {
   IFS=$nl
-  for entry in $unfilled; do
-    result=${entry%%"$tab"*}
-    [ "$result" = "$source" ] || [ "$result" -ef "$source" ] || continue
-    [ -n "$only" ] || entry="its template cannot be filled"
-    refuse "${entry#*"$tab"}"
+  for each in $unfilled; do
+    file=${each%%"$tab"*}
+    [ "$file" = "$source" ] || [ "$file" -ef "$source" ] || continue
+    [ -n "$only" ] || each="its template cannot be filled"
+    refuse "${each#*"$tab"}"
     return
   done
 }
 
-# ---- Private sources
+# A subshell, to go through the rows again: is the record below one of the links?
+is_covered() (
+  seen=""
+  link() {
+    case $state/ in "$HOME/${1%/}"/* | "${1%/}"/*)
+      [ -z "$1" ] || is_within "$HOME" "$1" || exit 0
+      ;;
+    esac
+  }
+  private_link() { link "$1"; }
+  built_link() { link "$1"; }
+  after() { :; }
+  link_table 2>/dev/null
+  exit 1
+)
+"""
+PRIVATE_SH = r"""
+# Private sources. git keeps no modes, so they lose their permissions on every run.
+#   copy_globs, private_globs  the patterns of PLINK_COPY and PLINK_PRIVATE
+#   anchored                   from anchor
+#   private                    the sources that are yet to be made private
+unset private
+
+read_globs() {
+  anchor "$m_PLINK_COPY" && copy_globs=$anchored
+  anchor "$m_PLINK_PRIVATE" && private_globs=$anchored
+}
 
 # GLOBS: sets anchored to a list of patterns for a name below the home, with a slash before it.
 anchor() {
@@ -5950,14 +6111,17 @@ anchor() {
 # PATTERNS PATH: whether one of them matches the path, or a directory above it.
 is_listed() {
   IFS=$nl
-  case $2 in "$HOME"/*) start=$HOME ;; *) start="" ;; esac
+  case $2 in "$HOME"/*) name=$HOME ;; *) name="" ;; esac
   for glob in $1; do
-    case $2/ in "$start"$glob/*) return 0 ;; esac
+    case $2/ in "$name"$glob/*) return 0 ;; esac
   done
   return 1
 }
 
-is_private_name() { is_listed "*/.netrc$nl*/.ssh$nl*/.gnupg$private_globs" "${later:-$link}"; }
+is_private_name() {
+  has_secret_name "${later:-$link}" ||
+    is_listed "*/.netrc$nl*/.ssh$nl*/.gnupg$private_globs" "${later:-$link}"
+}
 
 # Whether a glob of PLINK_PRIVATE could match below the link, by its text before a wildcard.
 may_hold_private() {
@@ -5972,61 +6136,57 @@ may_hold_private() {
   return 1
 }
 
-# git keeps no modes. A private name is the link's, or a file's in a linked directory.
+# A private name is the link's, or a file's in a linked directory.
 find_private() {
   if is_private_name; then
     add_private "$source"
-    [ ! -d "$source" ] || hide_usual_keys
+    hide_usual_keys
   elif [ -d "$source" ] && may_hold_private; then
     IFS=$nl
-    for inner in $(cd "$source" && find . -name .git -prune -o ! -type l -print); do
-      ! is_listed "$private_globs" "${later:-$link}${inner#.}" || add_private "${source%/}${inner#.}"
+    for each in $(cd "$source" && find . -name .git -prune -o ! -type l -print); do
+      ! is_listed "$private_globs" "${later:-$link}${each#.}" || add_private "${source%/}${each#.}"
     done
   fi
-}
-
-# A key that is made in a linked directory may be added to git before the next run.
-hide_usual_keys() {
-  case ${link%/} in
-  */.ssh) set -- id_rsa id_ecdsa id_ecdsa_sk id_ed25519 id_ed25519_sk ;;
-  */.gnupg) set -- private-keys-v1.d ;;
-  *) return ;;
-  esac
-  for name; do
-    shift
-    set -- "$@" "${source%/}/$name"
-  done
-  ! is_within "$source" "$checkout" || said=$(hide "$@" 2>&1) || stop "${said#plink: }"
 }
 
 # PATH: have make_private see to it, if it is in the checkout.
 add_private() {
   [ -e "$1" ] || return 0
-  file=${1%/}
-  while [ -h "$file" ]; do
-    target=$(readlink "$file")
-    case $target in /*) file=$target ;; *) file=${file%/*}/$target ;; esac
-  done
-  physical "${file%/*}" && is_inside "$real" "$checkout" || return 0
-  private=$private$nl$file
+  follow "${1%/}"
+  physical "${located%/*}" && is_inside "$real" "$checkout" || return 0
+  private=$private$nl$located
   [ "${#private}" -lt 50000 ] || make_private
 }
 
 make_private() {
   IFS=$nl
-  [ -z "$private" ] || hide_credentials_in $private || failed=1
+  if has_git; then
+    for file in $private; do # git's list for the checkout has nothing from a submodule
+      [ -d "$file" ] && find_work_tree "$file" && ! is_within "$checkout" "$top" || continue
+      hide_credentials "$top" || fail
+    done
+  elif [ -n "$private" ] && { [ -n "$begun" ] || [ -z "$plink_stamp" ]; }; then
+    # Outside git, the other sources are for plink.py to read.
+    hide_credentials_among $(find $private -type f) || fail
+  fi
   if [ -n "$private" ] && [ -z "$dry" ] && ! chmod -R go-rwx $private 2>/dev/null; then
     # On a read-only disk, chmod fails even if there is nothing to change.
-    loose=$(find $private ! -type l \( -perm -40 -o -perm -20 -o -perm -4 -o -perm -2 \))
-    for file in $loose; do
-      printf 'plink: cannot make %s private\n' "$file" >&2
-      failed=1
+    for file in $(find $private ! -type l \( -perm -40 -o -perm -20 -o -perm -4 -o -perm -2 \)); do
+      fail "cannot make $file private"
     done
   fi
   private=""
 }
+"""
 
-# ---- git
+
+# ---- linker: git ---------------------------------------------------------------------
+
+GIT_SH = r"""
+# What git knows.
+#   top, git_file  from find_work_tree and find_git_file
+#   tracked        the names that git tracks in the checkout, once they have been asked for
+unset top tracked
 
 # DIRECTORY ARGUMENT...: a hook's environment may name another repository, or change what a path means.
 git_in() (
@@ -6038,171 +6198,538 @@ git_in() (
   exec git "$@" 2>/dev/null
 )
 
-# DIRECTORY: sets top to the directory above it that holds .git, or to nothing.
+# DIRECTORY [any]: sets top to the directory above it that holds .git, or to nothing.
+# With a second word, the repository that the environment names counts too.
 find_work_tree() {
   top=$1
   until [ -z "$top" ] || [ -e "$top/.git" ]; do top=${top%/*}; done
+  [ -n "$top" ] || [ -z "$2" ] || [ -z "$GIT_DIR" ] || top=$(git_in "$checkout" rev-parse --show-toplevel)
 }
 
-# Whether git can list what is new in the checkout. If that holds the home, nearly all would be.
-has_git() { find_work_tree "$checkout" && [ -n "$top" ] && in_checkout "$checkout"; }
+has_git() { find_work_tree "$checkout" && [ -n "$top" ]; }
 
-# DIRECTORY: sets ignore_file to the file for its patterns, and prefix to their start.
-find_ignore_file() {
-  physical "$1" || real=$1
-  find_work_tree "$real"
-  [ -n "$top" ] || [ -z "$GIT_DIR" ] || top=$(git_in "$checkout" rev-parse --show-toplevel)
-  ignore_file=$top/.git/info/exclude
-  [ -d "$top/.git" ] || ignore_file=$(git_in "${top:-/}" rev-parse --git-path info/exclude)
-  case $ignore_file in /* | "") ;; *) ignore_file=$top/$ignore_file ;; esac
-  is_within "$real" "$top" && [ -n "$top" ] || ignore_file=""
-  # A checkout of which git tracks nothing must stay safe through a later git init.
-  if is_within "$real" "$checkout" && ! is_in_git; then
-    top=$checkout
-    ignore_file=$checkout/.gitignore
-  fi
-  prefix=${real#"$top"}
+# NAME: sets git_file to the path of a file of git's own. In a worktree or a submodule, only git can say.
+find_git_file() {
+  git_file=$top/.git/$1
+  [ -d "$top/.git" ] || git_file=$(git_in "$top" rev-parse --git-path "$1")
+  case $git_file in /* | "") ;; *) git_file=$top/$git_file ;; esac
 }
 
-is_in_git() {
-  [ -n "$ignore_file" ] || return 1
-  is_within "$top" "$checkout" || [ -n "${tracked:=$(git_in "$checkout" ls-files)}" ]
+# [NAME]: whether git tracks that file or something in that directory; with no name, anything.
+is_tracked() {
+  [ -n "$tracked" ] || tracked=$nl$(git_in "$checkout" -c core.quotePath=false ls-files)
+  case $tracked$nl in "$nl$nl") return 1 ;; *"$nl$1$nl"* | *"$nl${1:+$1/}"*) return 0 ;; esac
+  return 1
 }
 
-# PATH...: have git ignore these files, and all backups. A path that ends in / is only for those.
-hide() (
-  unset place names target tracked
-  for path; do
-    [ "${path%/*}" = "$place" ] || find_ignore_file "${path%/*}"
-    place=${path%/*}
-    [ "$ignore_file" = "$target" ] && [ "${#names}" -lt 50000 ] || add_patterns
-    target=$ignore_file
-    [ -z "${path##*/}" ] || names=$names$nl$prefix/${path##*/}
-  done
-  add_patterns
-)
-
-# Adds names to the ignore file target, and tells the reason, if any. A tab in one stands for any character.
-add_patterns() {
-  IFS=$nl
-  set -- $names
-  names=""
-  [ -n "$target" ] || return 0
-  known=$target
-  [ -f "$known" ] || known=/dev/null
-  new=$({
-    [ "$#" = 0 ] || printf '%s\n' "$@" | LC_ALL=C sed "s/[][*?\\\\ ]/\\\\&/g;s/$tab/?/g"
-    printf '%s\n' '*.plink-bak' '*.plink-bak.*' '*.plink-tmp*'
-    printf '%s\n' '.*.sw[a-p]' '*~' '\#*#' # an editor's copy of a secret
-  } | LC_ALL=C grep -Fxv -e '#' -f "$known")
-  case $? in 0) ;; 1) return 0 ;; *) stop "cannot read $target" ;; esac
-  if [ -z "$dry" ]; then
-    [ -d "${target%/*}" ] || mkdir "${target%/*}"
-    [ ! -s "$target" ] || [ -z "$(tail -c 1 "$target")" ] || echo >>"$target"
-    printf '# plink.py: made on this machine\n%s\n' $new >>"$target" || stop "cannot write $target"
-    give_back "${target%/*}" "$target"
-  fi
-  # Nobody is surprised by the Makefile, or misses a .gitignore.
-  shown=""
-  for name in $new; do
-    case $name in /*) shown="$shown, ${name#/}" ;; esac
-  done
-  [ -n "$shown" ] || return 0
-  [ -n "$reason" ] ||
-    case $target$shown in */.gitignore* | */exclude", Makefile") return 0 ;; esac
-  target=${target#"$checkout"/}
-  printf 'plink.py: added %s to %s, for git to ignore%s\n' "${shown#, }" "$target" "$reason" >&2
+# PATH: whether git add would leave it. Before 2.25.2, check-ignore succeeds for a ! line too.
+is_ignored() {
+  find_work_tree "$1"
+  said=$(git_in "${top:-/}" check-ignore -v ".${1#"$top"}") || return
+  case $said in *[0-9]:!*) return 1 ;; esac
 }
 
 # PATH: whether git add could take it. No pattern helps if it is tracked, or has a ! line.
-is_exposed() {
-  find_work_tree "$1"
-  [ -n "$top" ] && command -v git >/dev/null && ! git_in "$top" check-ignore -q ".${1#"$top"}"
-}
+is_exposed() { ! is_ignored "$1" && [ -n "$top" ] && command -v git >/dev/null; }
 
 # FILE [PATH]: whether a commit has the file's content, at that path if one is given.
 is_committed() {
-  blob=$(git_in "$checkout" hash-object --no-filters -- "$1") || return
-  set -- --find-object="$blob" -- ${2:+"$2"}
+  said=$(git_in "$checkout" hash-object --no-filters -- "$1") || return
+  set -- --find-object="$said" -- ${2:+"$2"}
   [ -n "$(git_in "$checkout" --literal-pathspecs log --all -1 --format=%h "$@")" ]
 }
+"""
+IGNORING_SH = r"""
+# Plink's lines in git's ignore files.
+# They follow one heading. Each name comes with the names of an editor's copies of it, which
+# also tell it from a line of the user's.
+#   ignore_file, root, prefix  from find_ignore_file
+#   place, batch_file, names   in change_ignores: the last directory, and the names for one file
 
-# FILE...: prints those that hold a private key, or a password or token in a usual form.
-credentials_among() {
-  for file; do
-    case /$file in */private-keys-v1.d/* | */secring.gpg | */.pgpass) printf '%s\n' "$file" ;; esac
-  done
-  gap="[ $tab]"
-  quote="[\"']?"
-  key='(password|passwd|token|secret|secret_(access_)?key|api_?key|_auth|"auth|key-data)'
-  value='[A-Z0-9][A-Z0-9_+/=.!-]{5,}'
-  in_netrc="^$gap*((machine|default|login)$gap(.*$gap)?)?password$gap+[^ $tab=@\${%<][^ $tab=]*"
-  command="(pass|set (-[A-Z]+ )*[A-Z0-9_]*(_pass|$key))" # mbsync and rclone; mutt and fish
-  assigned="$quote$gap*[=:]$gap*$quote"
-  printf '%s\0' /dev/null "$@" | LC_ALL=C xargs -0 grep -Elis \
-    -e '-----BEGIN [A-Z0-9 ]*PRIVATE KEY|AGE-SECRET-KEY-[1]|PuTTY-User-Key-Fil[e]' \
-    -e '(gh[pousr]_|github_pat_|glpat-|xox[abp]-|hvs\.)[A-Z0-9_-]{20}' \
-    -e '^[^#;]*://[^/:@ ]+:[^/@ $]+@' \
-    -e "$in_netrc($gap+(login|account)$gap.*)?[[:space:]]*\$" \
-    -e "^$gap*(export )?${quote}[A-Z0-9_./:@-]*$key$assigned$value$quote,?[[:space:]]*\$" \
-    -e "^$gap*$command(=|$gap)[= $tab]*$quote$value${quote}[[:space:]]*\$" \
-    -e "(\"auth\":|^poll .* password)$gap*\"$value\"|<password>$value</password>" \
-    -e "(_authToken|aws_secret_access_key|oauth_token)${assigned}[A-Z0-9]" --
+# DIRECTORY: sets ignore_file to the file for its patterns, root to where those start, and prefix.
+find_ignore_file() {
+  physical "$1" && set -- "$real"
+  find_work_tree "$1" any
+  root=$top ignore_file=""
+  [ -z "$top" ] || ! is_within "$1" "$top" || { find_git_file info/exclude && ignore_file=$git_file; }
+  # A checkout of which git tracks nothing must stay safe through a later git init.
+  ! is_within "$1" "$checkout" || is_in_git || root=$checkout ignore_file=$checkout/.gitignore
+  prefix=${1#"$root"}
 }
 
-# PATH...: prints the files at or below them that git add would take for the first time.
-new_files_in() {
-  for path; do
-    if [ -d "$path" ]; then
-      cd "$path" || continue
-      { git_in . ls-files -zo --exclude-standard || find . -type f -print0; } | tr '\0' '\n' |
-        while IFS="" read -r name; do printf '%s\n' "$path/${name#./}"; done
-    elif ! has_git && ! is_last_run; then # with git, link_all sees to the whole checkout
-      printf '%s\n' "$path"
+is_in_git() { [ -n "$ignore_file" ] && { is_within "$top" "$checkout" || is_tracked; }; }
+
+# COMMAND...: run it for each file in which Plink may have hidden a name of the checkout.
+for_ignore_files() (
+  find_ignore_file "$checkout"
+  [ "$ignore_file" = "$checkout/.gitignore" ] || [ ! -f "$ignore_file" ] || "$@" || exit
+  root=$checkout ignore_file=$checkout/.gitignore
+  [ ! -f "$ignore_file" ] || "$@"
+)
+
+# FILE PROGRAM: run awk on an ignore file, and then on standard input. Release 1.2 gave each line
+# a heading, and hid every editor's copy of any file.
+with_ignore_file() {
+  [ -f "$1" ] || set -- /dev/null "$2"
+  PLINK_ROOT=$root LC_ALL=C awk -v heading='# plink.py: made on this machine' '
+    function is_ours(name) { return (name in has) && ((name in headed) || ((name "~") in has)) }
+    is_file {
+      before = line
+      line = $0
+      sub(/\r$/, "", line)
+      if (line == heading ? start : before == heading && line ~ /^(\*~|\.\*\.sw|\\#)/) {
+        is_changed = 1
+        next
+      }
+      if (line == heading) start = count + 1
+      if (before == heading && line ~ /^\//) headed[line] = 1
+      lines[++count] = $0
+      plain[count] = line
+      has[line] = 1
+      next
+    }
+    '"$2" is_file=1 "$1" is_file=0 -
+}
+
+# Prints the paths that Plink has hidden in the ignore file.
+hidden_paths() {
+  with_ignore_file "$ignore_file" 'END {
+    for (row = start; start && row <= count; row++) {
+      if (plain[row] !~ /^\// || !is_ours(plain[row])) continue
+      name = ""
+      for (text = plain[row]; match(text, /\\/); text = substr(text, RSTART + 2))
+        name = name substr(text, 1, RSTART - 1) substr(text, RSTART + 1, 1)
+      print ENVIRON["PLINK_ROOT"] name text
+    }
+  }' </dev/null
+}
+
+# FILE add|withdraw REASON NAME...: change the lines, and say so. A tab in a name stands for any character.
+edit_ignore_file() {
+  follow "$1"
+  name=$2 each=$3
+  shift 3
+  said=$(printf '%s\n' "$name" "$@" | with_ignore_file "$located" '
+    function change(line) {
+      if (verb == "add" && line in has) return
+      if (verb == "add") new = new line "\n"
+      else gone[line] = 1
+      has[line] = is_changed = 1
+    }
+    function change_name(name,    directory, base) {
+      change(name)
+      base = name
+      sub(/.*\//, "", base)
+      directory = substr(name, 1, length(name) - length(base))
+      change(name "~")
+      change(directory (base ~ /^\./ ? "" : ".") base ".sw[a-p]")
+      change(directory "#" base "#")
+    }
+    verb == "" { verb = $0; next }
+    {
+      gsub(/[][*?\\ ]/, "\\\\&")
+      gsub(/\t/, "?")
+      if (verb == "add" ? ($0 in has) : !is_ours($0)) next
+      shown = shown ", " substr($0, 2)
+      change_name($0)
+    }
+    END {
+      if (verb == "withdraw" && shown == "") exit
+      verb = "add"
+      for (name in headed) if (!(name in gone)) change_name(name)
+      change("*.plink-bak")
+      change("*.plink-bak.*")
+      change("*.plink-tmp*")
+      if (!is_changed) exit
+      print ">" substr(shown, 3)
+      if (!start) lines[start = ++count] = heading
+      for (row = 1; row <= count; row++)
+        if (!(plain[row] in gone)) printf "%s\n%s", lines[row], (row == start ? new : "")
+    }') || die "cannot read $located"
+  [ -n "$said" ] || return 0
+  set -- "$name" "${said%%"$nl"*}" "${located#"$checkout"/}" "$each"
+  [ -n "$dry" ] || rewrite "$located" "${said#*"$nl"}" || die "cannot write $located"
+  case $1$2:$3:$4 in
+  *">:"* | "add>Makefile:"*: | add*:.gitignore:) ;; # nobody is surprised by these
+  add*) printf 'plink.py: added %s to %s, for git to ignore%s\n' "${2#?}" "$3" "$4" >&2 ;;
+  *) [ -z "$4" ] || printf 'plink.py: took %s out of %s%s\n' "${2#?}" "$3" "$4" >&2 ;;
+  esac
+}
+
+# FILE TEXT: replace the file in one step, and keep its mode.
+rewrite() {
+  file=$1.$$.plink-tmp
+  [ -d "${1%/*}" ] || mkdir "${1%/*}"
+  { [ ! -f "$1" ] || cp -p "$1" "$file"; } && printf '%s\n' "$2" >"$file" && mv -f "$file" "$1" &&
+    give_back "${1%/*}" "$1" && return
+  discard_scratch "$file"
+  return 1
+}
+
+# add|withdraw REASON PATH...: a path that ends in / is only for the patterns of backups.
+change_ignores() (
+  unset place batch_file names
+  for each; do
+    case $each in /*) ;; *) continue ;; esac
+    [ "${each%/*}" = "$place" ] || find_ignore_file "${each%/*}"
+    place=${each%/*}
+    if [ "$ignore_file" != "$batch_file" ] || [ "${#names}" -gt 50000 ]; then
+      [ -z "$batch_file" ] || (IFS=$nl && edit_ignore_file "$batch_file" "$1" "$2" $names) || exit
+      batch_file=$ignore_file names=""
     fi
+    [ -z "${each##*/}" ] || names=$names$nl$prefix/${each##*/}
   done
-}
-
-# FILE...: prints the private ones that Plink made under another name, as before a git mv.
-moved_secrets_among() {
-  LC_ALL=C grep -qs "^made$tab" "$record" || return 0
-  for file in $(printf '%s\0' "$@" | xargs -0 sh -c 'find "$@" -prune -type f -size +0 ! -perm -4' sh); do
-    digest "$file"
-    ! LC_ALL=C grep -Fq "$tab$sum " "$record" || printf '%s\n' "$file"
-  done
-}
-
-# PATH...: keep from git the credentials there that it does not track.
-hide_credentials_in() (
   IFS=$nl
-  files=$(new_files_in "$@")
-  [ -n "$files" ] || exit 0
-  for key in $(credentials_among $files; moved_secrets_among $files); do
-    [ "$key" != "$checkout/$plink_source" ] || continue
-    reason="; it holds a key, a password or a token. If it is no secret, add it with git add -f"
-    hide "$key" || exit
+  [ -z "$batch_file" ] || edit_ignore_file "$batch_file" "$1" "$2" $names
+)
+
+hide() { change_ignores add "" "$@"; }
+"""
+CREDENTIALS_SH = r"""
+# Credentials. The test is a help and no guarantee: it knows their usual forms.
+#   keys      what is a credential by itself: a key's header, a vendor's prefix, a line of a netrc
+#   settings  a telling name, and then a literal value
+#   harmless  the end of such a match, if the value is a word, a number, a name in code or a path
+#   start, vendor, telling, quote, value, word  parts of those
+#   looked, listing, unread, holders            in hide_credentials and hide_credentials_among
+start='(^|[^A-Za-z0-9+/_-])'
+vendor='gh[pousr]_|github_pat_|glpat-|xox[abeps]-|sk-(proj|ant|or|svcacct)-|[rs]k_live_|pypi-Ag|hvs\.|AIza'
+vendor=$vendor'|GOCSPX-|dop_v1_|tskey-|ya29\.|glsa_|lin_api_|shpat_'
+keys='-----BEGIN [A-Z0-9 ]*PRIVATE KEY( BLOCK)?-----(\\n|[[:space:]]*$)
+AGE-SECRET-KEY-1[A-Z0-9]{4}|^PuTTY-User-Key-Fil[e]|hooks\.slack\.com/services/T[A-Z0-9]+/B'"
+$start(($vendor)[A-Za-z0-9_-]{20}|(sk-|hf_|npm_|gsk_)[A-Za-z0-9]{24}|AKIA[A-Z0-9]{16}|eyJ[A-Za-z0-9_-]+\\.eyJ)
+^([[:blank:]]*(machine|default|login)[[:blank:]](.*[[:blank:]])?|[[:blank:]]+)password[[:blank:]]+\
+[^[:space:]=:@\$%{<\`(][^[:space:]=(]*([[:blank:]]+(login|account|port)[[:blank:]].*)?[[:space:]]*\$"
+telling='([Pp]ass(word|wd|phrase)|PASS(WORD|WD|PHRASE)?|(^|[^A-Za-z])([Pp]ass|psk)|_PWD|["_]auth|key-data'
+telling=$telling'|[Tt]oken|TOKEN|[Ss]ecret|SECRET|([Aa]pi|[Aa]ccess|[Ss]ecret|[Pp]rivate|[Aa]uth)[_-]?[Kk]ey'
+telling=$telling'|(API|ACCESS|SECRET|PRIVATE|AUTH)_?KEY)'
+quote="[\"']"
+value="[A-Za-z0-9][^][:space:]\"'\`(){}<>,;\\[]{5,}"
+settings="$telling$quote?[[:blank:]]*(=>|:=|[=:>])[[:blank:]]*$quote?$value($quote|[[:space:],;}<]|\$)
+${telling}[[:blank:]]+$quote$value$quote
+^[[:blank:]]*(set(env)?[[:blank:]](-[A-Za-z]+[[:blank:]])*)?[A-Za-z_]*${telling}[[:blank:]]+${value}[[:space:]]*\$
+Bearer[[:blank:]]$value|[Aa]uthorization:[[:blank:]][A-Za-z]+[[:blank:]]$value
+://[A-Za-z0-9._%+-]+:[A-Za-z0-9][A-Za-z0-9._%+!~-]+@"
+word='[A-Za-z]+[0-9]{0,3}'
+harmless="[[:blank:]=:>\"']([A-Za-z]{1,15}|[A-Z]?[a-z]+([A-Z][a-z]+)+|[A-Za-z]+([_-][A-Za-z]+)+|[xX]+\
+|[0-9._-]+[a-z]{0,2}|0x[0-9A-Fa-f]{1,8}|base64|sha[0-9]+|oauth2|[A-Z0-9]+(_[A-Z0-9]+)+\
+|$word([._/:@-]+$word)*[._/:]+$word([.@-]$word)*)[^A-Za-z0-9]?[[:space:]]*\$"
+
+# PATH: whether the name alone says that the file holds nothing but credentials.
+has_secret_name() {
+  case /$1 in
+  *[._]pgpass | *[._]git-credentials | *[._]vault-token | */secring.gpg | */private-keys-v1.d*) return 0 ;;
+  esac
+  return 1
+}
+
+# TESTS: find, for just the paths on standard input. In the tests, $0 is looked.
+find_among() { xargs -0 sh -c 'exec find -H "$@" -prune '"$1" "$looked" 2>/dev/null; }
+
+# FILE...: prints a line's number and the file for each credential. Only small files are read.
+credentials_among() (
+  export LC_ALL=C
+  IFS=$nl
+  for file in $(
+    for name; do ! has_secret_name "$name" || printf '%s\n' "$name"; done
+    printf '%s\0' "$@" | find_among "-type f -size -2048 -print0" |
+      xargs -0 grep -EIls -e "$keys$nl$settings" /dev/null
+  ); do
+    if has_secret_name "$file"; then
+      awk 'NF && !/^#/ { print NR }' "$file"
+    else
+      grep -En -e "$keys" "$file"
+      grep -Eon -e "$settings" "$file" | grep -Ev -e "$harmless"
+    fi | while IFS=: read -r count _; do printf '%s\t%s\n' "$count" "$file"; done
   done
   exit 0
 )
 
-# ---- Deciding
+# FILE...: the same for the private files that Plink made under another name, as before a git mv.
+moved_secrets_among() {
+  LC_ALL=C grep -qs "^made$tab" "$record" || return 0
+  for file in $(printf '%s\0' "$@" | find_among "-type f -size +0 -size -2048 ! -perm -4"); do
+    digest "$file"
+    ! LC_ALL=C grep -Fq "$tab$sum " "$record" || printf '1\t%s\n' "$file"
+  done
+}
 
-# ACTION: something is to be put at the link at hand. Do it, unless that must be refused.
-mend() {
-  noted=""
-  case $link$source in *"$tab"* | *"$nl"*)
-    refuse "a name holds a tab or a newline"
+hide_as_credentials() {
+  said="; it seems to hold a key, a password or a token. If it is no secret, add it with git add -f"
+  change_ignores add "$said" "$@"
+}
+
+# For the link at hand. A key that is made in a linked directory may be added to git before the next run.
+hide_usual_keys() {
+  name=${source%/}
+  is_within "$name" "$checkout" || return 0
+  case ${link%/} in
+  */.ssh)
+    said=$(for each in rsa ecdsa ecdsa_sk ed25519 ed25519_sk; do printf '%s\n' "$name/id_$each"; done)
+    ;;
+  */.gnupg) said=$name/private-keys-v1.d ;;
+  *)
+    ! has_secret_name "$link" || is_tracked "${name#"$checkout"/}" || hide_as_credentials "$name" || exit
     return
     ;;
   esac
+  IFS=$nl
+  [ ! -d "$name" ] || said=$(hide $said 2>&1) || die "${said#plink: }"
+}
+
+# FILE...
+hide_credentials_among() {
+  holders=""
+  IFS=$nl
+  for each in $([ "$#" = 0 ] || { credentials_among "$@" && moved_secrets_among "$@"; }); do
+    each=${each#*"$tab"}
+    [ "$each" = "$checkout/$plink_source" ] || [ -h "$each" ] || holders=$holders$nl$each
+  done
+  [ -z "$holders" ] || hide_as_credentials $holders
+}
+
+# DIRECTORY: keep from git the credentials that it would add there for the first time. A file of
+# git's lists what the last look saw, and has its time, so that only new and changed files are read.
+hide_credentials() (
+  in_checkout "$1" && cd "$1" || exit 0 # in a checkout that holds the home, nearly all would be new
+  find_work_tree "$1" && find_git_file plink-looked && looked=$git_file
+  unread=$({
+    [ ! -s "$looked" ] || { cat "$looked" && echo : && tr '\n' '\0' <"$looked" | find_among '-newer "$0"'; }
+    echo ::
+    list_new_files
+  } | PLINK_ROOT=$1 LC_ALL=C awk '
+    /^:/ { part = $0; next }
+    part == "" { is_read[$0] = 1 }
+    part == ":" { is_read[$0] = 0 }
+    part == "::" && !is_read[$0] { print ENVIRON["PLINK_ROOT"] substr($0, 2) }')
+  [ -n "$unread" ] || exit 0
+  listing=$(list_new_files)
+  IFS=$nl
+  hide_credentials_among $unread || exit
+  [ -n "$dry$holders" ] || rewrite "$looked" "$listing" 2>/dev/null
+  exit 0
+)
+
+list_new_files() { git_in . ls-files -zo --exclude-standard | tr '\0' '\n' | LC_ALL=C sed 's|^|./|'; }
+"""
+
+
+# ---- linker: the record --------------------------------------------------------------
+
+RECORD_SH = r"""
+# The record, and the lock on it.
+#   state, record  its directory, and the record
+#   begun          not empty once it is locked and open as file 8
+#   flag           this run's file for the lock
+#   unnoted        until it is open: the directory above those made for it
+#   line_start     what goes before the next line
+#   noted          the path of the last line that went into it
+#   finding        not empty while right links are to be noted as found
+#   others, dead   the links that it gives to another Plink file; those that lead nowhere
+unset state begun flag unnoted line_start noted finding others dead
+
+# KIND PATH DETAIL: one line, written before the change that it tells of.
+note() {
+  noted=$2
+  [ -z "$written" ] || give_back_later "$2"
+  [ -n "$dry" ] ||
+    printf '%s\t%s\t%s\t%s\t.\n' "$line_start$1" "${2#"$HOME"/}" "$3" "$owner" >&8 ||
+    die "cannot write $record"
+  line_start=""
+}
+
+# PATH: a change that has just been noted was never made.
+note_refusal() {
+  [ "$noted" != "$1" ] || note refused "$1" ""
+  noted=""
+}
+
+# KIND PATH DETAIL: whether the record has such a line.
+is_noted() { LC_ALL=C grep -Fqs "$1$tab${2#"$HOME"/}$tab$3$tab" "$record"; }
+
+# PROGRAM: run awk on the record, and then on standard input. last[PATH] is the kind of the
+# latest line that says what is at an absolute path, and detail and maker have its fields.
+with_record() {
+  file=$record
+  [ -f "$file" ] || file=/dev/null
+  PLINK_HOME=$HOME PLINK_OWNER=$owner PLINK_REAL=$real_home LC_ALL=C awk -F "$tab" '
+    is_record {
+      if (NF != 5 || $5 != ".") next
+      path = ($2 ~ /^\//) ? $2 : ENVIRON["PLINK_HOME"] "/" $2
+      if ($1 == "due" || $1 == "made") due[path] = $3
+      if ($1 !~ /^(link|copy|found|made|removed)$/) next
+      last[path] = $1
+      detail[path] = $3
+      maker[path] = $4
+      if ($1 == "link") texts[path, "->" $3] = 1
+      next
+    }
+    '"$1" is_record=1 "$file" is_record=0 -
+}
+
+# A link that is right is this file's from now on, if another Plink file made it.
+claim() {
+  if is_in "$others" "$link" && is_our_link "$link"; then
+    begin
+    note link "$link" "${ours#->}"
+  elif [ -n "$finding" ] && ! is_there "$link.plink-bak"; then # else Plink made it, and the record was lost
+    begin
+    [ -z "$finding" ] || note found "$link" ""
+  fi
+}
+
+# Sets finding if the record has no link of this file's, and others and dead.
+read_record() {
+  finding=1
+  [ -z "$dry" ] && [ -w "$HOME" ] || finding=""
+  [ -f "$record" ] || return 0
+  IFS=$nl
+  for each in $(with_record 'END {
+    for (path in last)
+      if (last[path] ~ /link|copy|found/) print (maker[path] == ENVIRON["PLINK_OWNER"]) path
+  }' </dev/null); do
+    name=${each#?}
+    case $each in
+    0*) [ ! -h "$name" ] || [ ! -e "$name" ] || others=$others$nl$name ;;
+    *)
+      finding=""
+      [ -e "$name" ] || [ ! -h "$name" ] || dead=$dead$nl$name
+      ;;
+    esac
+  done
+}
+
+# Succeeds if there is none to tell of.
+tell_of_dead_links() {
+  IFS=$nl
+  for name in $dead; do
+    [ -h "$name" ] && [ ! -e "$name" ] && ! is_in "$seen" "$name" || continue
+    printf 'plink: %s leads nowhere; run plink.py --prune to remove such links\n' "$name" >&2
+    return 1
+  done
+}
+
+# Before the first change: choose the record's place, wait for other runs, and open it.
+begin() {
+  [ -z "$begun" ] || return 0
+  begun=1
+  forget_survey
+  [ -z "$dry" ] || return 0
+  state=$usual
+  if [ -d "$HOME/.plink-state" ] || ! physical "$state" || [ ! -w "$found/" ] ||
+    in_checkout "$real" || is_covered; then
+    state=$HOME/.plink-state
+  fi
+  record=$state/record
+  physical "$state"
+  unnoted=$found/
+  lock
+  [ -f "$record" ] || [ ! -f "$usual/record" ] || mv "$usual/record" "$record"
+  [ -z "$finding" ] || read_record # another run may have made links meanwhile
+  open_record
+  add_directories "$found" "$rest"
+  give_back_later "$record"
+  unnoted=""
+}
+
+open_record() {
+  said=""
+  [ ! -s "$record" ] || IFS="" read -r said <"$record"
+  case $said in
+  "plink-record${tab}1$tab"*) ;;
+  "plink-record$tab"*"$tab.") die "$record is from a later plink.py; regenerate the Makefile with that one" ;;
+  esac
+  if [ -s "$record" ]; then
+    line_start=$nl # the last line may be torn
+  elif ! printf 'plink-record\t1\t.\n' >>"$record"; then
+    [ -s "$record" ] || remove_if_unchanged "$record" "$(fingerprint "$record")"
+    die "cannot write $record"
+  fi
+  exec 8>>"$record"
+}
+
+# Some mkdir -p reset the modes of the parents, so each directory is named.
+make_state() {
+  set --
+  name=${state%/*}
+  until [ -d "$name/" ]; do
+    set -- "$name" "$@"
+    name=${name%/*}
+  done
+  [ "$#" = 0 ] || mkdir "$@" 2>/dev/null
+  mkdir -m 700 "$state" 2>/dev/null || [ -d "$state" ]
+}
+
+# Raise a flag, then go on if no other is up. The higher process number steps back,
+# and a killed run's flag counts for nothing, so no lock ever has to be broken. A run
+# that a recipe has started does not wait for the one in PLINK_LOCK, which waits for it.
+lock() {
+  flag=$state/lock.$$
+  count=0
+  while :; do
+    [ -d "$state" ] || make_state || die "cannot make $state"
+    true >>"$flag" || die "cannot write in $state"
+    exec 9>>"$flag"
+    echo up >&9 2>/dev/null || die "cannot write in $state; is the disk full?"
+    name=""
+    set +f
+    for file in "$state"/lock.*; do
+      is_alive "${file##*.}" || discard_scratch "$file"
+      [ "$file" != "$flag" ] && [ "$file" != "$PLINK_LOCK" ] && is_raised "$file" || continue
+      name=$file
+      [ "${file##*.}" -gt "$$" ] || true >"$flag"
+    done
+    set -f
+    [ -n "$name" ] || return 0
+    count=$((count + 1))
+    [ "$count" -ne 200 ] || printf 'plink: waiting for the run that holds %s\n' "$name" >&2
+    sleep 0.02 2>/dev/null || sleep 1
+  done
+}
+
+# kill -0 takes a zombie or a reused number for a live run; Linux can tell them apart.
+is_alive() {
+  if [ -d /proc/self/fd ]; then [ -e "/proc/$1/root" ]; else kill -0 "$1" 2>/dev/null; fi
+}
+
+is_raised() {
+  [ -s "$1" ] || return 1
+  [ ! -d /proc/self/fd ] || [ "/proc/${1##*.}/fd/9" -ef "$1" ]
+}
+
+# A run that could not even begin its record takes back the directories made for it.
+unlock() {
+  [ -n "$flag" ] || return 0
+  discard_scratch "$flag"
+  while [ "${unnoted:-$state/}" != "$state/" ] && rmdir "$state" 2>/dev/null; do
+    state=${state%/*}
+  done
+}
+"""
+
+
+# ---- linker: links and copies --------------------------------------------------------
+
+DECIDING_SH = r"""
+# Whether something may be put at the link at hand.
+#   is_taken          not empty if something is there
+#   surveyed          the two directories that survey last looked at. It sets these:
+#   from, parent      those two, physical
+#   existing, absent  the halves of the parent
+#   way               a link's text, less the source's name
+#   fault             why no link can be there
+#   outer, vital      from is_below_a_link and is_vital
+unset surveyed
+
+forget_survey() { surveyed=""; }
+
+# ACTION: do it, unless it must be refused.
+mend() {
+  case $link$source in *"$tab"* | *"$nl"*) refuse "a name holds a tab or a newline" || return ;; esac
   case $source in */) strip_slashes ;; esac
   case $link in */ | */. | */..)
     strip_slashes
-    case $link in "" | */. | */..)
-      refuse "it is the home, or a directory above itself"
-      return
-      ;;
-    esac
+    case $link in "" | */. | */..) refuse "it is the home, or a directory above itself" || return ;; esac
     ;;
   esac
   is_taken=""
@@ -6219,16 +6746,11 @@ mend() {
   elif [ -z "$begun" ]; then
     begin
     mend "$1" # another run may have been here while this one waited
-  else
+  elif [ -z "$is_taken$top" ] || has_content; then
     [ -z "$absent" ] || add_directories "$existing" "$absent"
     absent=""
     "$1"
   fi
-}
-
-strip_slashes() {
-  while [ "$link" != "${link%/}" ]; do link=${link%/}; done
-  while [ "$source" != "${source%/}" ]; do source=${source%/}; done
 }
 
 # ACTION: through a linked parent the destination can be the source itself: moving it would
@@ -6253,6 +6775,23 @@ has_source() {
   fi
 }
 
+# git-crypt and git-lfs leave a placeholder where they cannot give a file's content.
+# A directory is searched only if it would displace something.
+has_content() {
+  set -- "$source"
+  IFS=$nl
+  [ -z "$is_taken" ] || [ ! -d "$source" ] || set -- $(find "$source/" -name .git -prune -o -type f -print)
+  for file; do
+    said=""
+    [ -f "$file" ] && read -r said 2>/dev/null <"$file" # shells differ in what they make of a NUL
+    case $said in "" | GITCRYPT* | ?GITCRYPT* | version*) [ -f "$file" ] || continue ;; *) continue ;; esac
+    case $(head -c 24 "$file" 2>/dev/null | LC_ALL=C tr '\0' @) in
+    @GITCRYPT@*) refuse "$file is still encrypted; run git-crypt unlock" || return ;;
+    "version https://git-lfs."*) refuse "$file is only a pointer; run git lfs pull" || return ;;
+    esac
+  done
+}
+
 # Whether the source is, or lies in, a submodule that git has not fetched.
 is_unfetched() {
   physical "$source" || return 1
@@ -6260,27 +6799,27 @@ is_unfetched() {
   set -- "$found"/* "$found"/.[!.]*
   set -f
   [ "$#" = 2 ] && ! is_there "$1" && ! is_there "$2" || return 1
-  entry=$(git_in "${PWD%/*}" --literal-pathspecs ls-files -s -- "${found##*/}")
-  [ "${entry%% *}" = 160000 ]
+  said=$(git_in "${PWD%/*}" --literal-pathspecs ls-files -s -- "${found##*/}")
+  [ "${said%% *}" = 160000 ]
 }
 
 # All that depends only on the two directories; links that share both share the work.
-# Sets from and parent, physical; existing and absent, the parent's halves; way; fault.
 survey() {
-  plain=${link%/*}
-  surveyed=$plain$tab${source%/*}
+  set -- "${link%/*}" "${source%/*}"
+  surveyed=$1$tab$2
   fault=""
-  physical "${source%/*}" || real=${source%/*}
-  from=$real
-  way=$real/
-  if ! physical "${link%/*}"; then
+  from=$2
+  ! physical "$2" || from=$real
+  find_work_tree "$from"
+  way=$from/
+  if ! physical "$1"; then
     fault="$found is not a directory that can be entered"
   elif in_checkout "$real"; then
     fault="it would be inside the checkout, in $real"
     fault="$fault; if a link above it leads there, run plink.py --prune --link"
   elif [ ! -w "$found/" ]; then
     fault="$found is not writable"
-  elif [ "${real#"$real_home"}" != "${plain#"$HOME"}" ] && is_below_a_link; then
+  elif [ "${real#"$real_home"}" != "${1#"$HOME"}" ] && is_below_a_link; then
     fault="it would be inside the link $outer, which leads to another checkout or source"
   else
     case $rest/ in */../*) fault="$found has no ${rest#/}" ;; esac
@@ -6290,31 +6829,30 @@ survey() {
   absent=$rest
   # Within the home the text is relative, so that the home can move.
   is_within "$parent" "$real_home" && is_within "$from" "$real_home" || return 0
+  set -- "$way"
   way=""
-  common=$parent
-  until is_within "$from" "$common"; do
+  name=$parent
+  until is_within "$from" "$name"; do
     way=../$way
-    common=${common%/*}
+    name=${name%/*}
   done
-  rest=$from/
-  way=$way${rest#"$common"/}
+  way=$way${1#"$name"/}
 }
 
 # Whether a link that some Plink file made is above the one at hand. Sets outer.
 is_below_a_link() {
-  outer=$(
-    while link=${link%/*} && [ -n "$link" ]; do
-      [ ! -h "$link" ] || ! is_our_link || printf %s "$link"
-    done
-  )
-  [ -n "$outer" ]
+  outer=$link
+  while outer=${outer%/*} && [ -n "$outer" ]; do
+    [ -h "$outer" ] && is_our_link "$outer" && return
+  done
+  return 1
 }
 
 # Whether it would be wrong to move what is at the destination. Sets vital.
 is_vital() {
   for vital in "$real_home" "$checkout" "$from/${source##*/}"; do
     is_within "$vital" "$parent/${link##*/}" && return
-    [ ! -h "$link" ] && [ -d "$link" ] && is_inside "$vital" "$link" && return
+    is_real_directory "$link" && is_inside "$vital" "$link" && return
   done
   for vital in "$HOME" "$started_in" "$source"; do
     is_within "$vital" "$link" && return
@@ -6328,232 +6866,44 @@ is_vital() {
   vital=$source
   [ ! -h "$link" ] && [ -h "$source" ] && [ "$link" -ef "$source" ]
 }
+"""
+REPLACING_SH = r"""
+# Replacing what is at the link at hand.
+#   ours                  its fingerprint, if it is as Plink left it
+#   backup, stem, kind    the name of its backup, if it gets one; that less its suffix; its kind in the record
+#   has_spare             not empty once a backup is the same as its source
+#   fresh                 what is to take its place
+unset has_spare
 
-is_alike() { diff -r "$1" "$2" >/dev/null 2>&1; }
-
-# ---- The record
-
-# KIND PATH DETAIL: one line, written before the change that it tells of.
-note() {
-  noted=$2
-  [ -z "$written" ] || written=$written$nl$2
-  [ -n "$dry" ] ||
-    printf '%s\t%s\t%s\t%s\t.\n' "$line_start$1" "${2#"$HOME"/}" "$3" "$owner" >&8 ||
-    stop "cannot write $record"
-  line_start=""
-}
-
-# PROGRAM: run awk on the record, and then on standard input. last[PATH] is the kind of the
-# latest line that says what is at an absolute path, and detail and maker have its fields.
-with_record() {
-  file=$record
-  [ -f "$file" ] || file=/dev/null
-  PLINK_HOME=$HOME PLINK_OWNER=$owner PLINK_REAL=$real_home LC_ALL=C awk -F "$tab" '
-    is_record {
-      if (NF != 5 || $5 != "." || $1 !~ /^(link|copy|found|made|removed)$/) next
-      path = ($2 ~ /^\//) ? $2 : ENVIRON["PLINK_HOME"] "/" $2
-      last[path] = $1
-      detail[path] = $3
-      maker[path] = $4
-      if ($1 == "link") texts[path, "->" $3] = 1
-      next
-    }
-    '"$1" is_record=1 "$file" is_record=0 -
-}
-
-# A link that is right is this file's from now on, if another Plink file made it.
-claim() {
-  if is_in "$others" "$link" && is_our_link; then
-    [ -n "$begun" ] || begin
-    note link "$link" "$old"
-  elif [ -n "$finding" ] && ! is_there "$link.plink-bak"; then # else Plink made it, and the record was lost
-    [ -n "$begun" ] || begin
-    [ -z "$finding" ] || note found "$link" ""
-  fi
-}
-
-# Sets finding if the record has no link of this file's, and others and dead.
-read_record() {
-  finding=1
-  [ -z "$dry" ] && [ -w "$HOME" ] || finding=""
-  [ -f "$record" ] || return 0
-  IFS=$nl
-  for entry in $(with_record 'END {
-    for (path in last)
-      if (last[path] ~ /link|copy|found/) print (maker[path] == ENVIRON["PLINK_OWNER"]) path
-  }' </dev/null); do
-    name=${entry#?}
-    case $entry in
-    0*) [ ! -h "$name" ] || [ ! -e "$name" ] || others=$others$nl$name ;;
-    *)
-      finding=""
-      [ -e "$name" ] || [ ! -h "$name" ] || dead=$dead$nl$name
-      ;;
-    esac
-  done
-}
-
-# Succeeds if there is none to tell of.
-tell_of_dead_links() {
-  IFS=$nl
-  for name in $dead; do
-    [ -h "$name" ] && [ ! -e "$name" ] && ! is_in "$seen" "$name" || continue
-    printf 'plink: %s leads nowhere; run plink.py --prune to remove such links\n' "$name" >&2
-    return 1
-  done
-}
-
-# A subshell, to go through the rows again: is the record below one of the links?
-is_covered() (
-  seen=""
-  link() {
-    case $state/ in "$HOME/${1%/}"/* | "${1%/}"/*)
-      [ -z "$1" ] || is_within "$HOME" "$1" || exit 0
-      ;;
-    esac
-  }
-  built_link() { link "$1"; }
-  after() { :; }
-  link_table 2>/dev/null
-  exit 1
-)
-
-# Before the first change: choose the record's place, wait for other runs, and open it.
-begin() {
-  begun=1
-  surveyed=""
-  [ -z "$dry" ] || return 0
-  state=$usual
-  if [ -d "$HOME/.plink-state" ] || ! physical "$state" || [ ! -w "$found/" ] ||
-    in_checkout "$real" || is_covered; then
-    state=$HOME/.plink-state
-  fi
-  record=$state/record
-  physical "$state"
-  unnoted=$found/
-  lock
-  [ -f "$record" ] || [ ! -f "$usual/record" ] || mv "$usual/record" "$record"
-  [ -z "$finding" ] || read_record # another run may have made links meanwhile
-  open_record
-  add_directories "$found" "$rest"
-  [ -z "$written" ] || written=$written$nl$record
-  missing=""
-  unnoted=""
-}
-
-open_record() {
-  heading=""
-  [ ! -s "$record" ] || IFS="" read -r heading <"$record"
-  case $heading in
-  "plink-record${tab}1$tab"*) ;;
-  "plink-record$tab"*"$tab.")
-    stop "$record is from a later plink.py; regenerate the Makefile with that one"
-    ;;
-  esac
-  if [ -s "$record" ]; then
-    line_start=$nl # the last line may be torn
-  elif ! printf 'plink-record\t1\t.\n' >>"$record"; then
-    [ -s "$record" ] || rm -f "$record"
-    stop "cannot write $record"
-  fi
-  exec 8>>"$record"
-}
-
-# Some mkdir -p reset the modes of the parents, so each directory is named.
-make_state() {
-  set --
-  directory=${state%/*}
-  until [ -d "$directory/" ]; do
-    set -- "$directory" "$@"
-    directory=${directory%/*}
-  done
-  [ "$#" = 0 ] || mkdir "$@" 2>/dev/null
-  mkdir -m 700 "$state" 2>/dev/null || [ -d "$state" ]
-}
-
-# Raise a flag, then go on if no other is up. The higher process number steps back,
-# and a killed run's flag counts for nothing, so no lock ever has to be broken. A run
-# that a recipe has started does not wait for the one in PLINK_LOCK, which waits for it.
-lock() {
-  flag=$state/lock.$$
-  waits=0
-  while :; do
-    [ -d "$state" ] || make_state || stop "cannot make $state"
-    true >>"$flag" || stop "cannot write in $state"
-    exec 9>>"$flag"
-    echo up >&9 2>/dev/null || stop "cannot write in $state; is the disk full?"
-    busy=""
-    set +f
-    for other in "$state"/lock.*; do
-      is_alive "${other##*.}" || rm -f "$other"
-      [ "$other" != "$flag" ] && [ "$other" != "$PLINK_LOCK" ] && is_raised "$other" || continue
-      busy=$other
-      [ "${other##*.}" -gt "$$" ] || true >"$flag"
-    done
-    set -f
-    [ -n "$busy" ] || return 0
-    waits=$((waits + 1))
-    [ "$waits" -ne 200 ] || printf 'plink: waiting for the run that holds %s\n' "$busy" >&2
-    sleep 0.02 2>/dev/null || sleep 1
-  done
-}
-
-# kill -0 takes a zombie or a reused number for a live run; Linux can tell them apart.
-is_alive() {
-  if [ -d /proc/self/fd ]; then [ -e "/proc/$1/root" ]; else kill -0 "$1" 2>/dev/null; fi
-}
-
-is_raised() {
-  [ -s "$1" ] || return 1
-  [ ! -d /proc/self/fd ] || [ "/proc/${1##*.}/fd/9" -ef "$1" ]
-}
-
-# However a run ends. One that could not even begin its record takes back the directories made for it.
-finish() {
-  wait
-  put_back
-  IFS=$nl
-  give_back $written
-  [ -n "$flag" ] || return 0
-  rm -f "$flag"
-  while [ "${unnoted:-$state/}" != "$state/" ] && rmdir "$state" 2>/dev/null; do
-    state=${state%/*}
-  done
-}
-
-# PATH...: under sudo, what root has made in a user's directory becomes that user's.
-give_back() {
-  [ -n "$written" ] || return 0
-  for path; do
-    is_there "$path" && [ ! -O "${path%/*}/" ] || continue
-    [ -h "$path" ] || [ -O "$path" ] || continue
-    chown -hR "$(ls -ldn "${path%/*}/" | awk '{ print $3 ":" $4 }')" "$path" || failed=1
-  done
-}
-
-# ---- Replacing what is there
-
-# Whether the destination is a link as Plink made it. Sets old to its text.
+# PATH: whether it is a link as Plink made it. Sets ours.
 is_our_link() {
-  [ -f "$record" ] && old=$(readlink "$link") || return 1
-  case $old in *"$nl"*) return 1 ;; esac
-  LC_ALL=C grep -Fq "link$tab${link#"$HOME"/}$tab$old$tab" "$record"
+  [ -f "$record" ] && ours=$(fingerprint "$1") || return 1
+  case $ours in *"$nl"*) return 1 ;; esac
+  is_noted link "$1" "${ours#->}"
 }
 
-# Whether the destination is a link or a copy as Plink left it, and so needs no backup.
+# Whether the destination is as Plink left it, and so needs no backup. Sets ours.
 is_ours() {
   if [ -h "$link" ]; then
-    is_our_link
+    is_our_link "$link"
   elif [ -d "$link" ]; then
-    LC_ALL=C grep -Fqs "dir$tab${link#"$HOME"/}$tab" "$record" && is_alike "$link" "$source"
+    is_noted dir "$link" && is_alike "$link" "$source" && ours=$(our_files)
   else
     [ -f "$link" ] && LC_ALL=C grep -Fqs "copy$tab${link#"$HOME"/}$tab" "$record" || return 1
-    case $(copy_row "$link" "$source" "" other | compare_copies) in
-    outdated*) return 0 ;;
-    adopted*) ! was_taken_back ;;
-    *) return 1 ;;
-    esac
+    said=$(copy_row "$link" "$source" "" other | compare_copies)
+    ours=${said##*"$tab"}
+    case $said in outdated*) ;; adopted*) ! was_taken_back ;; *) return 1 ;; esac
   fi
+}
+
+# In a subshell: prints each file in the directory, with its fingerprint. Fails unless all are Plink's.
+our_files() {
+  set -- "$link" "$source"
+  IFS=$nl
+  for each in $(find "$1" ! -type d); do
+    take "$each" "$2${each#"$1"}"
+    is_ours && printf '%s\t%s\n' "$link" "$ours" || return
+  done
 }
 
 # An edit that adopt took from a copy is only there again, if git has reset the source.
@@ -6562,11 +6912,9 @@ was_taken_back() { ! is_committed "$link" && is_committed "$source"; }
 # PATH: sets backup to a free name. Some directories are read whole, but for the names
 # that start with a dot.
 name_backup() {
-  kind=backup
-  stem=$1
+  kind=backup stem=$1
   case ${1%/*}$tab${1##*/} in *.d"$tab"[!.]* | */start"$tab"[!.]*)
-    kind=dot-backup
-    stem=${1%/*}/.${1##*/}
+    kind=dot-backup stem=${1%/*}/.${1##*/}
     ;;
   esac
   backup=$stem.plink-bak
@@ -6577,7 +6925,9 @@ name_backup() {
   done
 }
 
-# The destination is to be kept.
+# [FINGERPRINT]: the destination is Plink's, or there is none.
+plan_no_backup() { backup="" ours=${1:-$ours}; }
+
 plan_backup() {
   name_backup "$link"
   [ -n "$dry" ] || ! is_within "$parent" "$checkout" || hide "$parent/" || exit
@@ -6585,79 +6935,89 @@ plan_backup() {
   note "$kind" "$link" "${backup#"$stem"}"
 }
 
-# Removes what only Plink can have put at a temporary name.
-discard() {
-  is_there "$1" || return 0
-  [ -h "$1" ] || [ ! -d "$1" ] || chmod -R u+rwx "$1"
-  rm -rf "$1"
+plan_to_replace() { if is_ours; then plan_no_backup; else plan_backup; fi; }
+
+# Free the destination's name, as planned.
+clear_way() {
+  if [ -n "$dry" ]; then
+    :
+  elif [ -n "$backup" ]; then
+    mv "$link" "$backup" || refuse "it cannot be moved aside"
+  elif is_real_directory "$link"; then
+    IFS=$nl
+    for each in $ours; do remove_if_unchanged "${each%"$tab"*}" "${each##*"$tab"}"; done
+    find "$link" -depth -type d -exec rmdir {} + || refuse "something new is in it"
+  else
+    remove_if_unchanged "$link" "$ours" || refuse "it has just changed, or cannot be removed"
+  fi
 }
 
-# Sets aside to where the destination has gone: its backup, if it is to have one.
-move_aside() {
-  aside=${backup:-${link%/*}/.${link##*/}.plink-tmp-old}
-  [ -n "$backup" ] || discard "$aside"
-  mv "$link" "$aside" || refuse "it cannot be moved aside"
+# ->TEXT for a link, or anything else for a copy. It is made beside its place and then renamed,
+# so that no program sees half.
+replace() {
+  [ -z "$dry" ] || return 0
+  fresh=${link%/*}/.${link##*/}.plink-tmp
+  discard_scratch "$fresh"
+  case $1 in
+  "->"*) ln -s -- "${1#->}" "$fresh" || refuse "ln failed" ;;
+  *) (umask 077 && cp -p "$source" "$fresh") || refuse "cp failed" ;;
+  esac &&
+    { [ -z "$backup" ] && [ ! -d "$link" ] || clear_way; } && # mv would put it into a directory
+    { mv -f "$fresh" "$link" || refuse "mv failed"; } && return
+  discard_scratch "$fresh"
+  is_there "$link" || [ -z "$backup" ] || mv "$backup" "$link"
+  return 1
 }
 
 # ARROW TARGET
 report() {
-  shown=${later:-$link}
-  [ -z "$backup" ] || printf 'kept %s as %s\n' "$shown" "${shown%/*}/${backup##*/}"
-  printf '%s %s %s\n' "$shown" "$1" "$2"
+  name=${later:-$link}
+  [ -z "$backup" ] || printf 'kept %s as %s\n' "$name" "${name%/*}/${backup##*/}"
+  printf '%s %s %s\n' "$name" "$1" "$2"
 }
 
 place_link() {
-  text=$way${source##*/}
+  set -- "$way${source##*/}"
   if [ -z "$is_taken" ]; then
-    note link "$link" "$text"
-    enqueue "${later:-$link}$tab$text"
+    note link "$link" "$1"
+    enqueue link_queue "${later:-$link}$tab$1"
     return
   fi
-  surveyed=""
-  backup=""
-  is_ours || plan_backup
-  note link "$link" "$text"
-  if [ -n "$dry" ]; then
-    :
-  elif [ -z "$backup" ] && [ -h "$link" ]; then
-    ln -sfn -- "$text" "$link" || refuse "ln failed" || return
-  else
-    swap || return
+  forget_survey
+  plan_to_replace
+  note link "$link" "$1"
+  replace "->$1" || return
+  if [ -z "$dry" ] && [ -n "$backup" ] && [ ! -e "$link" ]; then # its source led into what was moved
+    remove_if_unchanged "$link" "->$1" && mv "$backup" "$link"
+    refuse "no working link to $source can be made there" || return
   fi
-  report "->" "$text"
+  report "->" "$1"
 }
-
-# If the link cannot be made, or its source led into what was moved, all goes back.
-swap() {
-  move_aside || return
-  if ln -sn -- "$text" "$link"; then
-    if [ -e "$link" ]; then
-      [ -n "$backup" ] || discard "$aside"
-      return 0
-    fi
-    rm -f "$link"
-  fi
-  is_there "$link" || mv "$aside" "$link"
-  refuse "no working link to $source can be made there"
-}
-
-# ---- Copies
-#
-# A copied directory is only the parent of its files. The rows are gathered in copies, and
-# compared with the record all at once. taken lists the names that adopt has just seen to.
+"""
+COPIES_SH = r"""
+# Copies. A copied directory is only the parent of its files.
+# A row is gathered for each file, and all are compared with the record at once.
+#   copies, row_count         the last rows, and how many there are in all
+#   taken                     the names that adopt has just seen to; plink.py sets it
+#   verdict, wanted, there    the state of the copy at hand, and two fingerprints
+unset copies taken
+row_count=0
 
 # PATH SOURCE LATER [inner]: gather a row for each file, and make the directories.
 want_copy() {
-  link=$1 source=$2 later=$3
   [ -n "$begun" ] || [ ! -w "$HOME" ] || begin
+  case $1$2 in *"$tab"* | *"$nl"*) take "$@" && refuse "a name holds a tab or a newline" || return ;; esac
   if [ -n "$taken" ] && is_in "$taken" "${3:-$1}"; then
     add_row "$1$tab$2$tab${3:--}${tab}taken"
   elif [ -n "$4" ] && [ -h "$2" ]; then # within a directory, a link keeps its text
-    seen=$seen$nl$1
-    add_row "$(copy_row "$1" "$2" "$3" "->$(readlink "$2")")"
+    mark_seen "$1"
+    add_row "$(copy_row "$1" "$2" "$3" "$(fingerprint "$2")")"
   elif [ -f "$2" ] && [ -r "$2" ]; then
-    want_file "$@"
-  elif [ -d "$2" ] && [ -r "$2" ]; then
+    wanted="file" there="file"
+    [ -z "$promised" ] || ! is_in "$promised" "$2" || wanted=other
+    [ -f "$1" ] && [ ! -h "$1" ] && [ -r "$1" ] || look_at "$1"
+    add_row "$1$tab$2$tab${3:--}$tab$wanted$tab$there"
+  elif take "$@" && [ -d "$2" ] && [ -r "$2" ]; then
     [ -n "$4" ] || has_source || return
     want_directory "$@"
   elif [ -f "$2" ] || [ -d "$2" ]; then
@@ -6668,52 +7028,38 @@ want_copy() {
   fi
 }
 
-want_file() {
-  case $1$2 in *"$tab"* | *"$nl"*)
-    refuse "a name holds a tab or a newline"
-    return
-    ;;
-  esac
-  wanted="file"
-  [ -z "$promised" ] || ! is_in "$promised" "$2" || wanted=other
-  look_at "$1"
-  add_row "$1$tab$2$tab${3:--}$tab$wanted$tab$there"
-}
-
 want_directory() {
-  if [ -h "$1" ] || [ ! -d "$1" ]; then
+  if ! is_real_directory "$1"; then
     mend place_directory || return
     [ -z "$dry" ] || set -- "$1.plink-gone" "$2" "${3:-$1}" "$4"
   elif [ "$1" -ef "$2" ]; then
     return
   fi
-  is_within "${3:-$1}" "$2" && { refuse "it is inside its source" || return; }
+  ! is_within "${3:-$1}" "$2" || refuse "it is inside its source" || return
   [ -n "$4" ] || add_row "$1$tab$2$tab-${tab}directory"
   set +f
-  for entry in "$2"/* "$2"/.[!.]* "$2"/..?*; do
+  for file in "$2"/* "$2"/.[!.]* "$2"/..?*; do
     set -f
-    case ${entry##*/} in *.plink-bak | *.plink-bak.[0-9]* | *.plink-tmp*) continue ;; esac
-    want_copy "$1/${entry##*/}" "$entry" "${3:+$3/${entry##*/}}" inner
+    case ${file##*/} in *.plink-bak | *.plink-bak.[0-9]* | *.plink-tmp*) continue ;; esac
+    want_copy "$1/${file##*/}" "$file" "${3:+$3/${file##*/}}" inner
   done
 }
 
 place_directory() {
   if [ -n "$is_taken" ]; then
-    backup=""
-    is_ours || plan_backup
-    [ -n "$dry" ] || move_aside || return
-    [ -n "$dry$backup" ] || discard "$aside"
+    plan_to_replace
+    clear_way || return
     report "copied from" "$source"
   fi
-  [ -z "$(find "$source/." -prune ! -perm -5)" ] || closed=$closed$nl$link
+  [ -z "$(find "$source/." -prune ! -perm -5)" ] || close_directory "$link"
   add_directories "${link%/*}" "/${link##*/}"
-  surveyed=""
+  forget_survey
 }
 
 # PATH: sets there to file, other, - for nothing, or -> and the text of a link.
 look_at() {
   if [ -h "$1" ]; then
-    there="->$(readlink "$1" | tr "$tab" '?' | head -n 1)"
+    there=$(fingerprint "$1" | tr "$tab" '?' | head -n 1)
   elif [ -f "$1" ] && [ -r "$1" ]; then
     there="file"
   elif [ -e "$1" ]; then
@@ -6744,23 +7090,19 @@ print_rows() {
   printf '%s\n' "$copies"
 }
 
-# For sh -c, given files: print the permissions of each, as in -rw-r--r--; print the MD5 of each.
-modes_of='stat -L -c %A -- "$@" 2>/dev/null || stat -L -f %Sp -- "$@"'
-sums_of='md5sum "$@" 2>/dev/null || md5 -q "$@"'
-
 # From rows to jobs: STATE PATH SOURCE LATER WANTED THERE. The last two are fingerprints.
 # An outdated copy is adopted if the user wrote it, and one that is ok is found if Plink did not make it.
 compare_copies() {
-  rows=$(cat)
+  said=$(cat)
   {
-    printf '%s\n' "$rows" | LC_ALL=C awk -F "$tab" '$4 == "file" { print $2 } $5 == "file" { print $1 }' |
+    printf '%s\n' "$said" | LC_ALL=C awk -F "$tab" '$4 == "file" { print $2 } $5 == "file" { print $1 }' |
       LC_ALL=C tr '\n' '\0' |
       xargs -0 sh -c '[ "$#" != 0 ] || exit 0
         { '"$modes_of"'; } &
-        sums=$('"$sums_of"')
+        said=$('"$sums_of"')
         wait
-        printf "%s\n" "$sums"' sh
-    printf '%s\n' "$rows"
+        printf "%s\n" "$said"' sh
+    printf '%s\n' "$said"
   } | with_record '
     function state(made, there, wanted) {
       if (there == wanted) return "ok"
@@ -6787,6 +7129,8 @@ compare_copies() {
     NF == 5 {
       wanted = fingerprint($4)
       there = fingerprint($5)
+      # The last copy came out with every permission: this disk keeps no modes.
+      if (there ~ /^-rwxrwxrwx/ && detail[$1] ~ /^-rwxrwxrwx/) sub(/^-[^>:]*:/, "-rwxrwxrwx:", wanted)
       verdict = state(made($1, there), there, wanted == "other" ? "unknown" : wanted)
       if (sub(/ adopted$/, "", detail[$1]) && verdict == "outdated") verdict = "adopted"
       is_noted = detail[$1] == wanted && maker[$1] == ENVIRON["PLINK_OWNER"]
@@ -6807,15 +7151,15 @@ compare_copies() {
 }
 
 make_copies() {
-  jobs=$(print_rows | compare_copies) ||
-    stop "cannot compare the copies with their sources: that needs awk, stat, xargs and md5sum or md5"
-  batch=copy_queue
+  said=$(print_rows | compare_copies) ||
+    die "cannot compare the copies with their sources: that needs awk, stat, xargs and md5sum or md5"
   IFS=$nl
-  for job in $jobs; do
+  for each in $said; do
     IFS=$tab
-    set -- $job
-    status=$1 link=$2 source=$3 later=${4#-} wanted=$5 there=$6
-    case $status in
+    set -- $each
+    take "$2" "$3" "${4#-}"
+    verdict=$1 wanted=$5 there=$6
+    case $verdict in
     ok) note copy "$link" "$wanted" ;; # an edit has reached the source, or the name is now this file's
     found) [ -z "$begun" ] || note found "$link" "$wanted" ;;
     unwanted) remove_copy ;;
@@ -6827,68 +7171,56 @@ make_copies() {
 
 # The file has left the source of a copied directory.
 remove_copy() {
-  noted=""
-  physical "${link%/*}" && parent=$real && ! in_checkout "$real" && ! is_below_a_link || return 0
-  backup=""
-  if is_there "$link" && { [ -h "$link" ] || [ ! -d "$link" ]; }; then
-    is_ours && { [ -h "$link" ] || is_committed "$link"; } || plan_backup
-    [ -n "$dry" ] || move_aside || return
-    [ -n "$dry$backup" ] || discard "$aside"
+  physical "${link%/*}" && ! in_checkout "$real" && ! is_below_a_link || return 0
+  if is_there "$link" && ! is_real_directory "$link"; then
+    survey
+    if is_ours && { [ -h "$link" ] || is_committed "$link"; }; then plan_no_backup; else plan_backup; fi
+    clear_way || return
     [ -z "$backup" ] || printf 'kept %s as %s\n' "$link" "$backup"
     printf 'removed %s\n' "$link"
   fi
   note removed "$link" ""
 }
 
-# Until the rename is done, either content is Plink's.
 place_copy() {
-  backup=""
-  old=""
-  case $status:$there in
-  blocked:* | changed:*) plan_backup ;;
-  adopted:*) ! was_taken_back && old="$there " || plan_backup ;;
-  outdated:-[r-]*) old="$there " ;;
+  plan_no_backup "$there"
+  case $verdict in
+  blocked | changed) plan_backup ;;
+  adopted) ! was_taken_back || plan_backup ;;
   esac
-  case $wanted in
-  "->"*) note link "$link" "${wanted#->}" ;;
-  *) note copy "$link" "$old$wanted" ;;
+  case $backup:$wanted:$there in
+  *:"->"*:*) note link "$link" "${wanted#->}" ;;
+  :*:-[r-]?*) note copy "$link" "$there $wanted" ;; # until the rename is done, either content is Plink's
+  *) note copy "$link" "$wanted" ;;
   esac
-  if [ -z "$backup" ] && [ "$wanted" = "${wanted#->}" ]; then
-    enqueue "${later:-$link}$tab$source$tab$wanted$tab$status"
+  if [ -z "$backup" ] && [ "$wanted" = "${wanted#->}" ] && [ ! -d "$link" ]; then
+    enqueue copy_queue "${later:-$link}$tab$source$tab$wanted$tab$verdict"
   else
     flush_directories
-    [ -n "$dry" ] || copy_one || return
-    report "copied from" "$source"
+    copy_one
   fi
 }
 
-# The copy is made beside its place and then renamed, so that no program sees half.
 copy_one() {
-  fresh=${link%/*}/.${link##*/}.plink-tmp
-  discard "$fresh"
-  case $wanted in
-  "->"*) ln -s -- "${wanted#->}" "$fresh" ;;
-  *) (umask 077 && cp -p "$source" "$fresh") ;;
-  esac || { discard "$fresh" && refuse "cp failed"; } || return
-  # mv would put it into a directory that a link leads to.
-  [ -z "$backup" ] && [ ! -d "$link" ] || move_aside || return
-  mv -f "$fresh" "$link" || refuse "mv failed" || return
-  [ -n "$backup" ] || discard "${link%/*}/.${link##*/}.plink-tmp-old"
+  replace "$wanted" || return
   # Some file systems keep no modes.
-  [ -h "$link" ] || note copy "$link" "$(sh -c "$modes_of" sh "$link"):${wanted#*:}"
+  [ -n "$dry" ] || [ -h "$link" ] || note copy "$link" "$(sh -c "$modes_of" sh "$link"):${wanted#*:}"
+  report "copied from" "$source"
 }
 
 # A line of the queue is a copy's path, its source, its fingerprint and its state.
 copy_queue() {
-  is_copied=$dry
-  [ -n "$dry" ] || ! call_copy || is_copied=1
+  verdict=copied
+  [ -n "$dry" ] || call_copy || verdict=""
+  plan_no_backup
   IFS=$nl
-  for job in $queue; do
+  for each in $queue; do
     IFS=$tab
-    set -- $job
-    link=$1 source=$2 wanted=$3 later="" backup=""
-    [ -n "$is_copied" ] || copy_one || continue
-    [ -z "$is_copied" ] || [ "$4" = missing ] || note copy "$1" "$3"
+    set -- $each
+    take "$1" "$2"
+    wanted=$3
+    [ -n "$verdict" ] || { copy_one; continue; }
+    [ "$4" = missing ] || note copy "$1" "$3"
     report "copied from" "$2"
   done
 }
@@ -6899,32 +7231,40 @@ call_copy() {
   LC_ALL=C perl -C0 -e 'umask 077;
     while (($path, $source, $wanted, $state) = splice @ARGV, 0, 4) {
       ($fresh = $path) =~ s{([^/]*)$}{.$1.plink-tmp};
-      unlink $fresh;
-      open IN, "<", $source and open OUT, ">", $fresh and @old = stat IN or exit 1;
+      not lstat $fresh and open IN, "<", $source and open OUT, ">", $fresh and @old = stat IN or exit 1;
       syswrite(OUT, $data) == $size or exit 1 while $size = sysread IN, $data, 1 << 20;
       defined $size and close OUT and chmod $old[2] & 07777, $fresh and utime @old[8, 9], $fresh or exit 1;
       (stat $fresh)[2] == $old[2] and rename $fresh, $path or exit 1 }' -- $queue 2>/dev/null
 }
-
-# ---- Batches
+"""
+BATCHES_SH = r"""
+# Batches. Starting processes is most of the work, so one process makes many links or directories.
+#   queue, recent       the lines of the next batch
+#   queued, queue_size  how many lines that is, and how many characters
+#   batch               the function that sees to them
+#   missing, closed     the directories to make first; those that are to be private
+unset queue recent missing closed
+queued=0 queue_size=0
 
 # EXISTING ABSENT: note each directory on the way, and add it to missing.
 add_directories() {
-  directory=$1
-  below=${2#/}/
-  while [ -n "${below#/}" ]; do
-    directory=$directory/${below%%/*}
-    below=${below#*/}
-    is_in "$missing" "$directory" && continue
-    note dir "$directory" ""
-    missing=$missing$nl$directory
+  name=${2#/}/
+  while [ -n "${name#/}" ]; do
+    set -- "$1/${name%%/*}"
+    name=${name#*/}
+    is_in "$missing" "$1" && continue
+    note dir "$1" ""
+    missing=$missing$nl$1
   done
 }
 
-# LINE: add it to the queue, which the function named in batch sees to.
+close_directory() { closed=$closed$nl$1; }
+
+# FUNCTION LINE
 enqueue() {
+  batch=$1
   # Adding to a long string copies it, so the lines are gathered in twenties first.
-  recent=$recent$nl$1
+  recent=$recent$nl$2
   queued=$((queued + 1))
   [ "$((queued % 20))" = 0 ] || return 0
   queue_size=$((queue_size + ${#recent}))
@@ -6939,28 +7279,26 @@ flush() {
   flush_directories
   IFS=$tab$nl
   [ -z "$queue" ] || "$batch"
-  queue=""
-  queued=0
-  queue_size=0
+  queue="" queued=0 queue_size=0
 }
 
 flush_directories() {
   IFS=$nl
   set --
-  for directory in $missing; do
-    [ -z "$dry" ] && [ ! -d "$directory" ] || continue
-    case $directory in */.ssh | */.gnupg) closed=$closed$nl$directory ;; esac
-    if is_in "$closed" "$directory"; then
+  for name in $missing; do
+    [ -z "$dry" ] && [ ! -d "$name" ] || continue
+    case $name in */.ssh | */.gnupg) close_directory "$name" ;; esac
+    if is_in "$closed" "$name"; then
       [ "$#" = 0 ] || mkdir "$@"
       set --
-      mkdir -m 700 "$directory"
+      mkdir -m 700 "$name"
     else
-      set -- "$@" "$directory"
+      set -- "$@" "$name"
     fi
   done
   [ "$#" = 0 ] || mkdir "$@"
   missing=""
-  surveyed=""
+  forget_survey
 }
 
 # Make and report the links. IFS splits the queue into path, text, path, text.
@@ -6972,10 +7310,9 @@ link_queue() {
   IFS=$nl
   start_ln
   wait
-  for job in $queue; do report_link "${job%%"$tab"*}" "${job#*"$tab"}"; done
+  for each in $queue; do report_link "${each%%"$tab"*}" "${each#*"$tab"}"; done
 }
 
-# Starting processes is most of the work, so one of these makes a whole batch.
 # symlink() replaces nothing. Unless every link then works, ln tries again and says why.
 call_symlink() {
   if [ "$queued" -ge 4 ] && PATH=$own_path command -v perl >/dev/null; then
@@ -6992,133 +7329,188 @@ for path, text in zip(sys.argv[1::2], sys.argv[2::2]): os.symlink(text, path); o
 
 # One ln makes all the links that share a directory and keep their sources' names.
 start_ln() {
-  started=0
+  count=0
   set --
-  for job in $queue; do
-    made=${job%%"$tab"*}
-    target=${job#*"$tab"}
-    is_there "$made" && continue
-    if [ "${made##*/}" != "${target##*/}" ]; then
-      ln -sn -- "$target" "$made" &
-      started=$((started + 1))
-      [ "$((started % 50))" != 0 ] || wait
+  for each in $queue; do
+    file=${each%%"$tab"*}
+    each=${each#*"$tab"}
+    is_there "$file" && continue
+    if [ "${file##*/}" != "${each##*/}" ]; then
+      ln -sn -- "$each" "$file" &
+      count=$((count + 1))
+      [ "$((count % 50))" != 0 ] || wait
       continue
     fi
-    if [ "$#" != 0 ] && [ "$into" != "${made%/*}/" ]; then
-      ln -s -- "$@" "$into" &
+    if [ "$#" != 0 ] && [ "$name" != "${file%/*}/" ]; then
+      ln -s -- "$@" "$name" &
       set --
     fi
-    into=${made%/*}/
-    set -- "$@" "$target"
+    name=${file%/*}/
+    set -- "$@" "$each"
   done
-  [ "$#" = 0 ] || ln -s -- "$@" "$into"
+  [ "$#" = 0 ] || ln -s -- "$@" "$name"
 }
 
 # PATH TEXT
 report_link() {
-  case $2 in /*) target=$2 ;; *) target=${1%/*}/$2 ;; esac
-  if [ -h "$1" ] && [ "$1" -ef "$target" ]; then
+  case $2 in /*) file=$2 ;; *) file=${1%/*}/$2 ;; esac
+  if [ -h "$1" ] && [ "$1" -ef "$file" ]; then
     printf '%s -> %s\n' "$1" "$2"
   else
-    printf 'plink: cannot link %s: ln failed, or another link is in the way\n' "$1" >&2
     note refused "$1" ""
-    failed=1
+    fail "cannot link $1: ln failed, or another link is in the way"
   fi
 }
+"""
 
-# ---- Made files
-#
-# rule_for NAME sets rule to how much is known of the file's rule (sure, ask, maybe or unseen),
-# prerequisites, and is_source. made_table calls guard for each name that it has.
-#
-#   digests        what the record knows as made: an MD5 and a name each
-#   tried, broken  the names that build has seen to, and those that failed
-#   unsure         sources that are there, and that a rule out of sight may build again
-#   kept           the backups of edits that this run has made
-#   building       the file whose rule is running; saved is its last good version
-#   is_rebuilt     not empty if that is a source, and its rule will surely run
 
-# NAME: sets path.
-locate() {
-  case $1 in /*) path=$1 ;; *) path=$checkout/$1 ;; esac
+# ---- linker: made files --------------------------------------------------------------
+
+# A Makefile has these two jobs only if it has a rule that may make a file.
+MADE_SH = r"""
+# What is known of the files that rules make.
+# made_table calls add_made for each. rule_for NAME sets rule (sure, ask, maybe or unseen: see
+# Certainty), prerequisites and is_source.
+#   made_names                 their names, as make has them
+#   target, made_name, saved   the file at hand: its path, its name in the record, its last good version
+#   digests                    what the record knows as made, an MD5 and a name each; and what was due
+#   is_older                   from is_behind
+#   hidden, unknown, to_hide   in hide_made_files
+#   rule, prerequisites, is_source  from rule_for
+unset made_names digests
+
+add_made() { made_names=$made_names$nl$1; }
+
+# WORDS: names that only make could give.
+add_made_words() {
+  IFS=" "
+  for name in $1; do add_made "$name"; done
+}
+
+list_made_files() {
+  made_table
+  digests=$nl$(with_record 'END {
+    for (path in last) if (last[path] == "made") print detail[path]
+    for (path in due) if (due[path] == "'"$PPID"'") print "due" FS path
+  }' </dev/null)
+  IFS=$nl
+  for name in $digests; do
+    ! rule_for "${name#* }" || [ "$rule" != unseen ] || add_made "${name#* }"
+  done
+}
+
+# NAME: make it the file at hand.
+take_made() {
+  locate "$1"
+  target=$located
+  made_name=${target#"$checkout"/}
+  saved=${target%/*}/.${target##*/}.plink-tmp-good
+  rule_for "$1" || rule=unseen is_source="" prerequisites=""
 }
 
 # Whether the rule at hand surely makes its file.
 is_certain() { [ "$rule" = sure ] || [ "$rule" = ask ]; }
 
-# What is there already may be the user's own, with a rule of the same name.
-may_be_users_own() { ! is_certain && is_there "$path"; }
-
 is_recorded() {
-  case $digests$nl in *" ${path#"$checkout"/}$nl"*) return 0 ;; esac
+  case $digests$nl in *" $made_name$nl"*) return 0 ;; esac
   return 1
 }
 
-# [TEST]: whether replacing the file at path would lose nothing; with -d, the directory. Sets sum.
+note_made() {
+  digest "$target"
+  note made "$target" "$sum $made_name"
+  digests=$digests$nl"$sum $made_name"
+}
+
+mark_due() { digests=$digests${nl}due$tab$target; }
+
+was_due() { is_in "$digests" "due$tab$target"; }
+
+# PATH: whether that version of the file at hand holds no edit. Sets sum.
 is_as_made() {
-  sum=""
-  test "${1:--f}" "$path" && [ ! -h "$path" ] || return 0
-  digest "$path"
-  is_in "$digests" "$sum ${path#"$checkout"/}" || is_committed "$path" "$path"
+  [ -e "$1" ] && [ ! -h "$1" ] || return 0
+  digest "$1"
+  is_in "$digests" "$sum $made_name" || is_committed "$1" "$target"
 }
 
-# Whether a backup of the file at path has its sum. Sets backup to that, or to a free name.
-has_backup() {
-  name_backup "$path"
-  edit=$sum
-  set +f
-  for other in "$stem".plink-bak*; do
-    set -f
-    [ -e "$other" ] && digest "$other" && [ "$sum" = "$edit" ] && backup=$other && return
-  done
-  sum=$edit
-  return 1
-}
-
-# [TEST]: keep the file at path as a private backup, if it was edited. Fails if it was not.
-keep_edit() {
-  is_as_made "$1" && return 1
-  has_backup && return
-  is_in "$kept" "$path$tab$backup" && return
-  kept=$kept$nl$path$tab$backup
-  [ -z "$written" ] || written=$written$nl$backup
-  [ -n "$dry" ] || (hide "${path%/*}/" && umask 077 && cp -PR "$path" "$backup") || stop "cannot keep $path"
-}
-
-# NAME: before make can run any rule, keep the file from git, and keep an edit of it.
-guard() {
-  locate "$1"
-  rule_for "$1" || rule=unseen is_source=""
-  [ -d "$path" ] || may_be_users_own || to_hide=$to_hide$nl$path
-  [ -n "$keeps" ] && { is_recorded || { [ -n "$is_source" ] && is_certain; }; } && keep_edit
-}
-
-# WORDS: names that only make could give.
-guard_words() {
-  IFS=" "
-  for name in $1; do guard "$name"; done
-}
-
-# [KEEPS]: unless that is empty, edits are kept too.
-guard_made_files() {
-  keeps=$1
-  [ -z "$plink_has_made_files" ] ||
-    digests=$nl$(with_record 'END { for (p in last) if (last[p] == "made") print detail[p] }' </dev/null)
-  made_table
+# Whether the file is missing, or a prerequisite is newer. Sets is_older for the second.
+is_behind() {
+  is_older=""
+  [ -e "$target" ] && ! has_option B || return 0
   IFS=$nl
-  for name in $digests; do
-    ! rule_for "${name#* }" || [ "$rule" != unseen ] || guard "${name#* }"
+  for each in $prerequisites; do
+    locate "$each"
+    [ -e "$located" ] && ! is_in "$promised" "$located" || return 0
+    # Some shells see only whole seconds, as some makes do.
+    [ "$target" -nt "$located" ] || is_older=$is_older$(find -L "$located" -prune -newer "$target")
   done
-  IFS=$nl
-  [ -n "$dry" ] && [ -n "$keeps" ] || hide $to_hide || exit
+  [ -n "$is_older" ]
 }
 
-tell_of_edits() {
+# A name is hidden before its rule first runs. What is there already may be the user's own,
+# and is hidden only if the record knows it, or if it is private.
+hide_made_files() {
+  hidden=$nl$(for_ignore_files hidden_paths)
+  unknown="" to_hide=""
   IFS=$nl
-  for entry in $kept; do
-    backup=${entry#*"$tab"}
-    [ -z "$dry" ] && [ ! -e "$backup" ] || printf 'kept %s as %s\n' "${entry%"$tab"*}" "$backup"
+  for name in $made_names; do
+    take_made "$name"
+    if is_in "$hidden" "$target" || is_real_directory "$target"; then
+      continue
+    elif { ! is_there "$target" || is_recorded; } && ! { has_git && is_tracked "$made_name"; }; then
+      to_hide=$to_hide$nl$target
+    elif is_certain || is_recorded; then
+      unknown=$unknown$nl$target
+    fi
   done
+  [ -z "$to_hide$unknown" ] || hide $to_hide $(closed_among $unknown) || exit
+  for file in $hidden; do
+    ! is_users_directory "$file" || for_ignore_files withdraw_name "$file" || exit
+  done
+}
+
+# PATH: a hidden directory stays so if its rule has filled it. Where the record does not say,
+# so does one that is private, or that git could not carry anyway.
+is_users_directory() {
+  is_real_directory "$1" && ! has_secret_name "$1" && [ ! -e "$1/.git" ] || return 1
+  take_made "$1"
+  is_in "$digests" "d41d8cd98f00b204e9800998ecf8427e $made_name" && return # the sum of no files
+  ! is_recorded && [ -z "$(closed_among "$1")" ]
+}
+
+withdraw_name() {
+  edit_ignore_file "$ignore_file" withdraw ", so that git sees what you write there" "${1#"$root"}"
+}
+"""
+BUILDING_SH = r"""
+# Running rules. make decides when one runs. Plink only keeps a copy of the file meanwhile.
+#   tried, broken  the names that build has seen to, and those that failed
+#   unsure         sources that are there, and that a rule out of sight may build again
+#   saving         the names whose last good version this run has saved
+#   building       the name whose rule is running
+#   is_secret      not empty if the link at hand is private
+#   has_run        not empty once a rule has changed a file
+#   was_there, goal, edit  in run_rule and has_backup
+unset tried broken unsure saving building is_secret has_run
+
+# The row for a source that a rule may build.
+built_link() {
+  take_row "$@" || return 0
+  is_secret=""
+  ! is_private_name || is_secret=1
+  case $2 in /*) name=$2 ;; *) name=$make_sources$2 ;; esac
+  if build "${name#./}" 1; then
+    private_link "$@"
+  else
+    take_row "$@"
+    refuse "its source cannot be built"
+  fi
+}
+
+# NAME PREREQUISITES: what a rule of the file's says that the link needs.
+after() {
+  take_row "$1" || return
+  [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$2" || refuse "a prerequisite cannot be made"
 }
 
 # GOALS [OPTION]: as make text. By way of plink-sources, make says nothing if they are up to date.
@@ -7127,262 +7519,239 @@ make_goals() {
   PLINK_LOCK=$flag run_make $2 PLINK_AGAIN=1 PLINK_BUSY=1 "PLINK_WANTED=$1" plink-sources
 }
 
+start_building() {
+  list_made_files
+  hide_made_files
+  [ -n "$dry" ] || [ -z "$plink_file" ] || save_edits # from a pipe, make has built them already
+}
+
+end_building() {
+  build_unsure
+  IFS=$nl
+  for name in $saving; do take_made "$name" && settle; done
+  [ -z "$has_run" ] || hide_made_files
+}
+
+# The work of the Makefile's own rule. No linker may follow, so an edit becomes a backup at once.
+# One that does follow under the same make learns from the record which rules were due.
+guard_for_any_goal() {
+  prepare
+  guard_made_files
+}
+
+guard_made_files() {
+  list_made_files
+  hide_made_files
+  save_edits
+  IFS=$nl
+  for name in $made_names; do
+    take_made "$name"
+    ! is_there "$saved" || keep_version "$saved"
+    ! was_due || [ ! -w "$HOME" ] || { begin && note due "$target" "$PPID"; }
+  done
+}
+
+# Any rule may lead make to any other, so the edits that are at risk are saved first.
+save_edits() {
+  IFS=$nl
+  for name in $made_names; do
+    take_made "$name"
+    if is_there "$saved" && begin && is_there "$saved"; then # a run was killed while it built this
+      is_as_made "$target" || is_alike "$saved" "$target" || keep_version "$target"
+      building=$made_name
+      put_back
+    fi
+    is_recorded || { [ -n "$is_source" ] && is_certain; } || continue
+    if is_behind; then
+      mark_due
+    elif [ "$rule" = sure ] || ! is_recorded; then
+      continue
+    fi
+    [ ! -f "$target" ] || is_as_made "$target" || save || die "cannot keep $target"
+  done
+}
+
+save() {
+  [ ! -w "$HOME" ] || begin
+  is_there "$saved" && return
+  saving=$saving$nl$target
+  discard_scratch "$saved.plink-tmp" && hide "${target%/*}/" &&
+    (umask 077 && cp -PpR "$target" "$saved.plink-tmp") && mv "$saved.plink-tmp" "$saved"
+}
+
+# Whether a backup of the file at hand has that sum. Else sets backup to a free name.
+has_backup() {
+  name_backup "$target"
+  edit=$sum
+  set +f
+  for file in "$stem".plink-bak*; do
+    set -f
+    [ -e "$file" ] && digest "$file" && [ "$sum" = "$edit" ] && return
+  done
+  return 1
+}
+
+# PATH: that version of the file at hand becomes a private backup, unless one has its content.
+keep_version() {
+  digest "$1"
+  if ! has_backup; then
+    [ -n "$dry" ] || { mv "$1" "$backup" && chmod go-rwx "$backup"; } || die "cannot keep $target"
+    give_back_later "$backup"
+    printf 'kept %s as %s\n' "$target" "$backup"
+  fi
+  [ "$1" != "$saved" ] || discard_scratch "$saved"
+}
+
+# make is done. The saved version is kept if it held an edit, and a rule has replaced it.
+settle() {
+  is_alike "$saved" "$target" || is_as_made "$saved" || keep_version "$saved"
+  discard_scratch "$saved"
+}
+
+# What a rule that failed has written must not pass as current.
+put_back() {
+  [ -n "$building" ] || return 0
+  take_made "$building"
+  building=""
+  if ! is_real_directory "$target"; then
+    ! is_there "$target" || remove_if_unchanged "$target" "$(fingerprint "$target")"
+  elif is_alike "$saved" "$target"; then
+    touch -r "$saved" "$target" && discard_scratch "$saved"
+  elif ! rmdir "$target" 2>/dev/null; then
+    name_backup "$target"
+    mv "$target" "$backup" && printf 'kept %s as %s\n' "$target" "$backup"
+  fi
+  is_there "$target" || ! is_there "$saved" || mv "$saved" "$target"
+}
+
 # NAME [1 for a link's source]: bring a made file up to date, after those that it needs.
 build() {
   is_in "$broken" "$1" && return 1
   ! is_in "$tried" "$1" && rule_for "$1" || return 0
   case $1 in *[\"\#\$%\&\'\(\)*:\;\<=\>?[\\\`\|]*) return 0 ;; esac # make could not be given it
-  locate "$1"
-  if [ "$rule" = unseen ] && { [ -z "$2" ] || { is_there "$path" && ! is_recorded; }; }; then
+  take_made "$1"
+  if [ "$rule" = unseen ] && { [ -z "$2" ] || { is_there "$target" && ! is_recorded; }; }; then
     [ -z "$2" ] || [ "$1" != "${1#* }" ] || unsure="$unsure $1"
     [ "${#unsure}" -lt 50000 ] || build_unsure
     return 0
   fi
   tried=$tried$nl$1
   IFS=$nl
-  for prerequisite in $prerequisites; do
-    build "$prerequisite" || broken=$broken$nl$1
+  for each in $prerequisites; do
+    build "$each" || broken=$broken$nl$1
   done
   ! is_in "$broken" "$1" && follow_rule "$@" && return
   broken=$broken$nl$1
-  failed=1
-  return 1
+  fail
 }
 
 build_unsure() {
-  [ -z "$unsure" ] || [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$unsure" -k || failed=1
+  [ -z "$unsure" ] || [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$unsure" -k || fail
   unsure=""
 }
 
-# Whether the file at path is missing, or a prerequisite is newer. Sets is_older for the second.
-is_behind() {
-  is_older=""
-  [ -e "$path" ] || return 0
-  is_due=""
-  IFS=$nl
-  for other in $prerequisites; do
-    case $other in /*) ;; *) other=$checkout/$other ;; esac
-    if [ ! -e "$other" ] || is_in "$promised" "$other"; then
-      is_due=1
-    elif [ ! "$path" -nt "$other" ]; then # some shells see only whole seconds, as some makes do
-      is_older=$is_older$(find -L "$other" -prune -newer "$path")
-    fi
-  done
-  [ -n "$is_due$is_older" ]
-}
-
-# NAME [1]: an edited source, or one that the record does not know, is made anew.
+# NAME [1]: make is asked, unless the times alone say that it has nothing to do.
 follow_rule() {
-  rule_for "$1"
-  locate "$1"
-  is_source=$is_source$2
-  [ -n "$begun" ] || [ ! -w "$HOME" ] || begin
-  saved=${path%/*}/.${path##*/}.plink-tmp-good
-  is_forced=""
-  if is_there "$saved" && [ -z "$dry" ]; then # a run was killed while it built this
-    keep_edit
-    building=$path
-    put_back
+  [ ! -w "$HOME" ] || begin
+  take_made "$1"
+  set -- "$1" "$is_source$2"
+  [ -z "$is_secret" ] || [ ! -f "$target" ] || is_recorded || ! is_certain || hide "$target" || return
+  if is_behind; then
+    [ -z "$dry" ] || [ "$rule" = unseen ] || foretell "$2"
+    [ -n "$dry" ] || [ -z "$plink_file" ] || run_rule "$@" behind
+  elif was_due; then # make has just built it, on the way to another goal
+    settle
+    ! is_ours_to_note || note_made
+  else
+    [ -n "$dry" ] || [ -z "$plink_file" ] || [ "$rule" = sure ] || run_rule "$@"
   fi
-  if [ -z "$plink_file$dry" ]; then # make has come from a pipe, and has built it already
-    [ -z "$is_source" ] || is_as_made || has_backup || note_made
-    return 0
-  fi
-  spare=""
-  if [ -n "$is_source" ] && { is_certain || [ -z "$dry" ] || is_recorded; } && keep_edit; then
-    spare=$backup
-    ! is_certain && ! is_recorded || is_forced=1
-  fi
-  is_rebuilt=""
-  if is_behind || [ -n "$is_forced" ] || has_option B; then
-    # Programs write into a built directory, so a change there is no reason to build it again.
-    [ -z "$is_source" ] || { may_be_users_own && ! is_recorded; } || is_rebuilt=1
-    [ -z "$is_rebuilt" ] || keep_edit -d
-    [ -z "$dry" ] || [ "$rule$is_forced" = unseen ] || foretell_build
-  elif [ "$rule" = sure ]; then
-    return 0
-  fi
-  [ -n "$dry" ] || run_rule "$1"
 }
 
-foretell_build() {
-  promised=$promised$nl$path
-  printf 'built %s\n' "$path"
+# [1]
+foretell() {
+  [ -z "$1" ] || ! { is_certain || is_recorded; } || ! is_worth_saving behind || is_as_made "$target" ||
+    keep_version "$target"
+  promise "$target"
+  printf 'built %s\n' "$target"
 }
 
-note_made() { note made "$path" "$sum ${path#"$checkout"/}"; }
+# [behind]: programs write into a directory, and one that git tracks is the user's.
+is_worth_saving() { ! is_real_directory "$target" || { [ -n "$1" ] && ! is_tracked "$made_name"; }; }
 
-# NAME: run make for the one file, whose last good version is kept meanwhile.
+# A file that was there before its rule ran is not made the rule's while git can see it.
+is_ours_to_note() {
+  is_recorded || [ -n "$is_secret" ] || is_ignored "$target" ||
+    grep -Fqsx "/$made_name" "$checkout/.gitignore"
+}
+
+# NAME IS_SOURCE [behind]: run make for the one file, whose last good version is kept meanwhile.
 run_rule() {
   goal=$(printf '%s\n' "$1" | sed 's/ /\\ /g')
-  before=""
-  [ ! -f "$path" ] || { digest "$path" && before=$sum; }
-  save_last_good || return
-  if ! is_certain && ! is_there "$path" && ! make_goals "$goal" -n >/dev/null; then
-    put_back # no rule makes it here
-    [ -z "$is_forced" ] || note removed "$path" ""
-    return 0
+  was_there=""
+  if is_there "$target"; then
+    was_there=1
+    ! is_worth_saving "${2:+$3}" || save || return
+  elif ! is_certain && ! make_goals "$goal" -n >/dev/null; then
+    return 0 # no rule makes it here
   fi
+  [ -n "$was_there" ] && ! is_there "$saved" || building=$1
+  # The prerequisite is newer, but a make that sees whole seconds could miss that.
+  [ -z "$is_older" ] || [ -z "$building" ] || [ -h "$target" ] || touch -t 197001020000 "$target"
   flush
   if ! (ready_to_build && make_goals "$goal"); then
     put_back
     return 1
   fi
-  is_there "$path" || put_back
-  building=""
-  discard "$saved"
-  [ -z "$written" ] || written=$written$nl$path
-  [ -f "$path" ] || { [ -d "$path" ] && [ -n "$is_rebuilt" ]; } || return 0
-  digest "$path"
-  [ "$sum" = "$before" ] || printf 'built %s\n' "$path"
-  [ -z "$is_source" ] || [ "$sum$is_forced" = "$before" ] || note_made
-  # The rule makes just what was there, so that was no edit.
-  [ "$sum" != "$before" ] || ! is_in "$kept" "$path$tab$spare" || rm -f "$spare"
+  is_there "$target" || put_back
+  [ -n "$building" ] || return 0
+  building="" has_run=1
+  give_back_later "$target"
+  [ ! "$target" -ot "$saved" ] || touch -r "$saved" "$target"
+  if is_alike "$saved" "$target"; then
+    discard_scratch "$saved"
+    [ -n "$3" ] && is_recorded && ! is_behind || return 0 # else the rule has made just what was there
+  else
+    if [ -n "$2" ]; then settle; else discard_scratch "$saved"; fi
+    printf 'built %s\n' "$target"
+  fi
+  [ -e "$target" ] && { [ -n "$2" ] || [ -d "$target" ]; } || return 0
+  [ -n "$was_there" ] && ! is_ours_to_note || note_made
 }
 
 # In a subshell. What is made from a file that only its owner can read is private too.
 ready_to_build() {
-  may_be_users_own || [ -d "$path" ] || hide "$path" || return
-  if [ -n "$is_secret" ] && is_exposed "$path"; then
-    printf 'plink: %s is private, and git add could take it; %s\n' "$path" \
-      "if git tracks it, run git rm --cached on it, and else see why git check-ignore fails on it" >&2
-    return 1
-  fi
   cd "$checkout" || return
   IFS=$nl
-  secrets=$(find -L "$saved" $prerequisites -prune -type f ! -perm -4 ! -perm -40 2>/dev/null)
-  [ -n "$is_secret$secrets" ] || return 0
+  set -- $(find -L "$saved" $prerequisites -prune -type f ! -perm -4 ! -perm -40 2>/dev/null)
+  if ! is_there "$target"; then
+    [ -z "$is_secret" ] && has_git && is_tracked "$made_name" || hide "$target" || return
+  elif [ -n "$is_secret$1" ] && [ -f "$target" ] && is_certain; then
+    hide "$target" || return
+  fi
+  if [ -n "$is_secret" ] && [ ! -d "$target" ] && is_exposed "$target"; then
+    said="if git tracks it, run git rm --cached on it, and else see why git check-ignore fails on it"
+    fail "$target is private, and git add could take it; $said" || return
+  fi
+  [ -n "$is_secret$1" ] || return 0
   umask 077
-  [ ! -f "$path" ] || chmod go-rwx "$path"
-}
-
-save_last_good() {
-  [ ! -d "$path" ] || [ -n "$is_rebuilt" ] || return 0
-  if [ -n "$is_forced" ]; then
-    mv "$path" "$saved" || return
-  elif is_there "$path"; then
-    discard "$saved.new"
-    (umask 077 && cp -PpR "$path" "$saved.new") && mv "$saved.new" "$saved" || return
-    [ -z "$is_older" ] || [ -h "$path" ] || touch -t 197001020000 "$path" # so that every make sees it
-  fi
-  building=$path
-}
-
-# What a rule that failed has written must not pass as current.
-put_back() {
-  [ -n "$building" ] || return 0
-  if [ -d "$building" ] && [ ! -h "$building" ] && ! is_alike "$building" "$saved"; then
-    name_backup "$building"
-    mv "$building" "$backup" && printf 'kept %s as %s\n' "$building" "$backup"
-  else
-    discard "$building"
-  fi
-  ! is_there "$saved" || mv "$saved" "$building"
-  building=""
-}
-
-# ---- A run
-
-# A second make prints the macros under -n: the one way to get any value as text.
-ask_make() {
-  # GNU make, which sets MFLAGS, has put its own value into each variable of the environment.
-  [ -z "${MFLAGS+1}" ] || hands_macros_on || set -- -e
-  said=$(run_make "$@" -n PLINK_AGAIN=1 .MAKE.MODE=compat plink-values 2>&1) || stop "$said"
-  IFS=$nl
-  for row in $said; do
-    case $row in
-    "plink_value$tab"*"$tab.")
-      row=${row#*"$tab"}
-      row=${row%"$tab."}
-      eval "${row%%"$tab"*}=\${row#*\"\$tab\"}"
-      ;;
-    "plink_value$tab"*) stop "the value of a macro in a link holds a newline" ;;
-    esac
-  done
-}
-
-# NAME: a value that starts with ~ means the home, as it does in a rule.
-expand_tilde() {
-  eval "case \$$1 in '~' | '~/'*) $1=\$HOME\${$1#?} ;; esac"
-}
-
-# Set the shared variables, whatever the environment held.
-prepare() {
-  unset only promised later begun finding others dead surveyed noted unnoted flag written has_spare
-  unset queue recent missing closed private unfilled seen copies taken reason
-  unset line_start digests to_hide tried broken unsure kept building is_secret started_in own_path top
-  [ -z "$plink_must_ask" ] || ask_make
-  dry=""
-  ! has_option n || dry=1
-  failed=0
-  queued=0
-  queue_size=0
-  row_count=0
-  batch=link_queue
-  own_path=$PATH
-  PATH=$PATH:/usr/bin:/bin:/sbin
-  started_in=$PWD
-  cd -P . || exit
-  checkout=${PWD%/}
-  IFS=" "
-  for name in $plink_macros; do expand_tilde "$name"; done
-  HOME=$m_HOME
-  case $HOME in /*) ;; *) stop "HOME is empty, unset or not an absolute path" ;; esac
-  while [ "$HOME" != "${HOME%/}" ] && [ "$HOME" != / ]; do HOME=${HOME%/}; done
-  physical "$HOME" || stop "HOME is not a directory: $HOME"
-  real_home=$real
-  make_sources=$m_LINKS
-  while [ "$make_sources" != "${make_sources% }" ]; do make_sources=${make_sources% }; done
-  make_sources=${make_sources:+${make_sources%/}/}
-  case $make_sources in /*) sources=$make_sources ;; *) sources=$checkout/${make_sources#./} ;; esac
-  is_special=$m_PLINK_COPY
-  may_be_private=$m_PLINK_PRIVATE
-  anchor "$m_PLINK_COPY" && copy_globs=$anchored
-  anchor "$m_PLINK_PRIVATE" && private_globs=$anchored
-  [ ! -O / ] || { [ -O "$checkout/" ] && [ -O "$real_home/" ]; } || written=$nl
-  case $plink_source in /*) owner=$plink_source ;; *) owner=$checkout/$plink_source ;; esac
-  owner=${owner#"$real_home"/}
-  case $owner in *"$tab"* | *"$nl"*) stop "the checkout's path holds a tab or a newline" ;; esac
-  case $plink_stamp in /* | "") ;; *) plink_stamp=$checkout/$plink_stamp ;; esac
-  find_record
-  trap finish EXIT
-  trap "exit 1" HUP INT TERM
-}
-
-# The work of the Makefile's own rule, if the file has rules that make files.
-guard_for_any_goal() {
-  prepare
-  guard_made_files 1
-  tell_of_edits
-}
-
-# Make every link, or the one whose name is in only.
-link_all() {
-  is_last_run || read_record
-  [ -z "$plink_has_made_files" ] || guard_made_files "$plink_file$dry" # from a pipe, make has done that
-  [ -n "$only" ] || stamp_table
-  link_table
-  build_unsure
-  make_private
-  ! has_git || hide_credentials_in "$checkout" || failed=1
-  flush
-  [ "$row_count" = 0 ] || make_copies
-  tell_of_edits
-  [ -z "$has_spare" ] || [ -n "$dry" ] ||
-    echo 'plink: plink.py tidy removes the backups that are the same as a committed source' >&2
-  [ -z "$only$dry" ] && [ "$failed" = 0 ] && tell_of_dead_links || exit "$failed"
-  [ ! -f "$plink_stamp" ] || [ ! -f "$record" ] || is_last_run ||
-    touch -r "$plink_stamp" "$record" 2>/dev/null
-  exit 0
-}
-
-# [WORD]: the word gives the one name that is wanted.
-make_links() {
-  prepare
-  eval "only=$1"
-  link_all
+  [ ! -f "$target" ] || chmod go-rwx "$target"
 }
 """
+LINKER = (
+    RUN_SH,
+    FILES_SH,
+    ROWS_SH,
+    PRIVATE_SH,
+    GIT_SH,
+    IGNORING_SH,
+    CREDENTIALS_SH,
+    RECORD_SH,
+    DECIDING_SH,
+    REPLACING_SH,
+    COPIES_SH,
+    BATCHES_SH,
+)
+FOR_MADE_FILES = (MADE_SH, BUILDING_SH)
 
 
 # ---- quoting -------------------------------------------------------------------------
@@ -7644,10 +8013,13 @@ class LinkTable:
             names if is_plain and self.model.link_lines and all(name in self.made for name in names) else []
         )
 
+    def has_made_files(self, rows: list[str]) -> bool:
+        return bool(self.made or self.program.unknown_outputs) or any(map(is_for_make, rows))
+
     def functions(self, rows: list[str]) -> list[str]:
         """The tables that the linker reads, with these rows for the links."""
-        guards = [f"guard {name_word(name)}" for name in self.made]
-        guards += (f"guard_words {self.word(text)}" for text in self.program.unknown_outputs)
+        made_rows = [f"add_made {name_word(name)}" for name in self.made]
+        made_rows += (f"add_made_words {self.word(text)}" for text in self.program.unknown_outputs)
         # Under -j, make is at them already.
         stamps = [f"has_option j || build {name_word(name)}" for name in self.stamps()]
         cases = [
@@ -7660,8 +8032,8 @@ class LinkTable:
         )
         return [
             *sh_function("link_table", rows),
-            f"plink_has_made_files={'1' if guards or any(map(is_for_make, rows)) else ''}",
-            *sh_function("made_table", guards),
+            f"plink_has_made_files={'1' if self.has_made_files(rows) else ''}",
+            *sh_function("made_table", made_rows),
             *sh_function("stamp_table", stamps),
             "rule_for() {",
             *(f"  {line}" for line in ("case $1 in", *cases, "*) return 1 ;;", "esac")),
@@ -7967,7 +8339,8 @@ def makefile_rule(program: Program, output: Output, force: str = "plink-force") 
     target, index = program.model.makefile_target, program.rules
     if regenerates(program, output):
         paths = makefile_prerequisites(program, with_directories=False)
-        yield f"{target}: {continued_list([*paths, force])}\n\t@$(PLINK_LINK); plink_refresh"
+        recipe = "@$(PLINK_LINK); plink_refresh $(PLINK_FIRST_$(MAKECMDGOALS)$(.TARGETS))"
+        yield f"{target}: {continued_list([*paths, force])}\n\t{recipe}"
         may_vanish = [path for path in paths if not index.rules_for(path)]
         if may_vanish:  # which is a reason to regenerate, and not to stop
             yield continued_list(may_vanish) + ":"
@@ -7978,12 +8351,14 @@ def makefile_rule(program: Program, output: Output, force: str = "plink-force") 
 
 # ---- link rules ----------------------------------------------------------------------
 
-# The quick part of the sh ends at the first line of the rest.
+# The quick part of the sh ends at the first line of the rest. With no record, that is needed too.
 READ_SH = r"""
 PLINK_SH = $(PLINK_CD); plink_file=@file@ plink_restarts=$(MAKE_RESTARTS) @values@\
   plink_has_no_macros=$(PLINK_ONE$(MAKEOVERRIDES)); \
+  plink_rest='/^.: /q'; [ -d "$${XDG_STATE_HOME:-$${HOME-}/.local/state}/plink" ] || \
+  [ -d "$${HOME-}/.plink-state" ] || plink_rest='s/^.: //p'; \
   eval "$$(PATH=$$PATH:/usr/bin:/bin LC_ALL=C exec sed -n \
-  -e '1,/^plink-force:/d' -e '/^.: /q' -e 's/^.| //p' "$$plink_file")"
+  -e '1,/^plink-force:/d' -e "$$plink_rest" -e 's/^.| //p' "$$plink_file")"
 PLINK_LINK = $(PLINK_SH); plink_make="$(MAKE)"
 PLINK_ONE = 1
 """
@@ -7994,6 +8369,9 @@ PLINK_GOAL_symlink = _and_link
 PLINK_ALONE = $(PLINK_GOAL_$(MAKECMDGOALS))
 PLINK_THEN_and_link = refresh_and_
 """
+FORCE = "plink-force:\n\t@:\n"  # to some makes, a target with no command forces nothing
+INNER_COMMENT = Regex(r"(?<=.)\n *#[^\n]*")  # the Makefile has only the first line of each job's
+IS_LOADED = "plink_load() { :; }"
 NO_QUICK_LOOK = "plink_is_done() { false; }"
 
 
@@ -8049,12 +8427,13 @@ def sh_of_file(table: LinkTable, rows: list[str], output: Output) -> Iterator[st
     program, model = table.program, table.model
     stamp = table_word(as_operand(model.makefile)) if output.form is Form.FILE else ""
     first = [f"plink_source={table_word(model.path or '-')} plink_stamp={stamp}", LOAD_REST]
-    rest = [HELPERS, python_runner(program, output)]
+    rest = [IS_LOADED, HELPERS, python_runner(program, output)]
     if model.link_lines:
         first += (*Variables(table).for_file(), "# The links.", *table_lines(table, rows), LINK_RECIPE)
         is_plain = all(row.startswith("link ") for row in table.first_rows(program.results) + rows)
         first.append(QUICK_LOOK if is_plain and not table.stamps() else NO_QUICK_LOOK)
-        rest.append(LINKER)
+        jobs = LINKER + FOR_MADE_FILES if table.has_made_files(rows) else LINKER
+        rest += (INNER_COMMENT.sub("", job.rstrip()) for job in jobs)
     else:
         first.append("plink_has_made_files=\nplink_link() { exit 0; }")
     start: list[str] = []
@@ -8073,7 +8452,6 @@ def file_rules(program: Program, output: Output) -> Iterator[str]:
     """A table of links, a few short rules, and the sh programs that they run."""
     model, table = program.model, LinkTable(program, program.made)
     rows, variables = list(table.rows().values()), Variables(table)
-    yield from sh_of_file(table, rows, output)
     if output.can_name_home and rows:
         yield "\n# Each link by itself, as a goal or a prerequisite."
         yield from single_rules(table, False, lambda link: "$(PLINK_LINK)")
@@ -8088,6 +8466,8 @@ def file_rules(program: Program, output: Output) -> Iterator[str]:
     yield variables.rule()
     if checks_once:
         yield fill_in(CHECK_ONCE)
+    if checks_once or table.stamps():
+        yield "PLINK_FIRST_symlink = 1"
     yield from makefile_rule(
         program, output, "$(PLINK_CHECK$(PLINK_ALONE))" if checks_once else "plink-force"
     )
@@ -8098,12 +8478,15 @@ def file_rules(program: Program, output: Output) -> Iterator[str]:
         command = "$(PLINK_SH); plink_load; plink_recipe" if is_kept else '/bin/sh "$$PLINK_SELF.call"'
         yield "PLINK_RECIPE = " + command
     yield from (f"{ARGUMENT_MARK}{model.path}\t{each}\t." for each in argument_words(program) if model.path)
+    yield FORCE
+    yield from sh_of_file(table, rows, output)
 
 
 def pipe_rules(program: Program, output: Output) -> Iterator[str]:
     """The same sh, in batches that fit a recipe. No second make can read this, so it builds the sources."""
     table = LinkTable(program, program.made)
-    linker = sh_eval("\n".join([START, LINK_RECIPE, NO_QUICK_LOOK, "plink_load() { :; }", HELPERS, LINKER]))
+    parts = START, LINK_RECIPE, NO_QUICK_LOOK, IS_LOADED, HELPERS, *LINKER, *FOR_MADE_FILES
+    linker = sh_eval("\n".join(parts))
     room = max(MAX_LINE - len(linker) - len(encode(sh_eval("\n".join(table_lines(table, []))))), MAX_NAME)
     batches: dict[int, list[str]] = {}
     batch_of: dict[Link, int] = {}
@@ -8112,6 +8495,7 @@ def pipe_rules(program: Program, output: Output) -> Iterator[str]:
         size += len(encode(sh_eval(row)))
         batch_of[link] = size // room + 1
         batches.setdefault(batch_of[link], []).append(row)
+    yield FORCE
     if output.can_name_home:
         yield from single_rules(table, True, lambda link: f"$(PLINK_LINK_{batch_of[link]})")
     yield from ("", SIGNATURE, f"symlink{program.rules.colon('symlink')} plink-links")
@@ -8278,7 +8662,6 @@ def footer_lines(program: Program, output: Output, patterns: list[str]) -> Itera
     if program.secondary:
         yield ".SECONDARY: " + continued_list(program.secondary)
     yield from patterns
-    yield "plink-force:\n\t@:\n"  # to some makes, a target with no command forces nothing
     yield from (pipe_rules if output.form is Form.PIPE else file_rules)(program, output)
 
 
@@ -8323,6 +8706,40 @@ def give_back(path: str) -> None:
             os.lchown(path, directory.st_uid, directory.st_gid)
 
 
+def describe(path: str, follows: bool = False) -> str:
+    """What is at a path, in the linker's words: a link's text, or a file's fingerprint.
+
+    That is its permissions and its content, and nothing else.
+    """
+    try:
+        mode = os.stat(path, follow_symlinks=follows).st_mode
+        if stat.S_ISLNK(mode):
+            return "->" + os.readlink(path)
+        return f"{stat.filemode(mode)}:{md5(content_of(path) or b'')}" if stat.S_ISREG(mode) else "other"
+    except FileNotFoundError:
+        return "" if os.path.isdir(first_existing(path)) else "other"
+    except OSError:
+        return "other"
+
+
+def remove_if_unchanged(path: str, expected: str) -> None:
+    """The only place that removes a file or a link. A directory goes by rmdir, or to a backup."""
+    if describe(path) != expected:
+        raise OSError(0, "something else is there now")
+    os.unlink(path)
+
+
+def discard_scratch(path: str) -> None:
+    """Remove a file of Plink's own, or a scratch directory that holds only what Plink put there."""
+    if is_real_directory(path):
+        os.chmod(path, 0o700)
+        for name in os.listdir(path):
+            discard_scratch(f"{path}/{name}")
+        os.rmdir(path)
+    elif os.path.lexists(path):
+        remove_if_unchanged(path, describe(path))
+
+
 def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
     """Replace a file in one step. Until it has its mode, only its owner can read it."""
     temporary = os.path.join(os.path.dirname(path), f".{os.urandom(4).hex()}.plink-tmp")
@@ -8340,8 +8757,7 @@ def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
     except OSError as error:
         raise PlinkError(f"cannot write {path}: {error.strerror}") from None
     finally:
-        if os.path.lexists(temporary):
-            os.unlink(temporary)
+        discard_scratch(temporary)
 
 
 def hidden_name(path: str) -> str:
@@ -8388,6 +8804,11 @@ def copy_tree(path: str, copy: str, new_text: Callable[[str], str | None], depth
         shutil.copy2(path, copy)
 
 
+def make_private(path: str) -> None:
+    if not os.path.islink(path):
+        os.chmod(path, file_mode(path) & 0o700)
+
+
 def home_directory(home: str | None = None) -> str:
     home = os.environ.get("HOME", "") if home is None else home
     if not home.startswith("/"):
@@ -8410,22 +8831,6 @@ def files_below(top: str) -> Iterator[str]:
             yield from files_below(f"{top}/{name}")
 
 
-def describe(path: str, follows: bool = False) -> str:
-    """What is at a path, in the linker's words: a link's text, or a file's fingerprint.
-
-    That is its permissions and its content, and nothing else.
-    """
-    try:
-        mode = os.stat(path, follow_symlinks=follows).st_mode
-        if stat.S_ISLNK(mode):
-            return "->" + os.readlink(path)
-        return f"{stat.filemode(mode)}:{md5(content_of(path) or b'')}" if stat.S_ISREG(mode) else "other"
-    except FileNotFoundError:
-        return "" if os.path.isdir(first_existing(path)) else "other"
-    except OSError:
-        return "other"
-
-
 def is_same_content(one: str, other: str) -> bool:
     """Whether two files, or the files of two directories, have the same names, bytes and modes."""
 
@@ -8438,7 +8843,6 @@ def is_same_content(one: str, other: str) -> bool:
 
 # ---- git -----------------------------------------------------------------------------
 
-EXCLUDE_NOTE = "# plink.py: made on this machine"
 MERGE_DRIVER = "grep -q '^# Generated by plink.py' %A || git merge-file %A %O %B"
 TRACKED = "git tracks it"
 GIT_PLACES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_PREFIX")
@@ -8499,11 +8903,12 @@ def by_work_tree(paths: Iterable[str]) -> dict[str | None, dict[str, str]]:
 
 def ignored_by_git(paths: Iterable[str]) -> list[str]:
     """The paths that git ignores and does not track, and so will carry nowhere."""
-    found = []
+    found: list[str] = []
     for top, named in by_work_tree(paths).items():
         operands = {"./" + name: path for name, path in named.items()}
-        said = top and git(top, "check-ignore", "-z", "--stdin", names=operands)
-        found += [operands[name] for name in (said or "").split("\0")[:-1]]
+        said = top and git(top, "check-ignore", "-vz", "--stdin", names=operands)
+        fields = (said or "").split("\0")  # the file, the line, the pattern and the name
+        found += (operands[name] for pattern, name in zip(fields[2::4], fields[3::4]) if pattern[0] != "!")
     return found
 
 
@@ -8513,6 +8918,18 @@ def is_unfetched(directory: str) -> bool:
         return False
     above, name = os.path.split(os.path.realpath(directory))
     return (git(above, "ls-files", "-s", "--", name) or "").startswith("160000")
+
+
+def is_tracked(path: str) -> bool:
+    return bool(git(".", "ls-files", "--", path))
+
+
+def is_placeholder(path: str) -> bool:
+    """Whether git-crypt or git-lfs has left this in place of a file's content."""
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as file:
+        return file.read(24).startswith((b"\0GITCRYPT\0", b"version https://git-lfs."))
 
 
 def writes_crlf(directory: str) -> bool:
@@ -8577,24 +8994,6 @@ def exposures(paths: Iterable[str]) -> dict[str, tuple[str, str]]:
     return found
 
 
-def excluded_by_plink(paths: Iterable[str]) -> Iterator[tuple[str, str, bytes]]:
-    """Each path that Plink once excluded, with the ignore file and the entry in it."""
-    for top, named in by_work_tree(paths).items():
-        for ignore_file in git_file(top, "info/exclude"), f"{top or '.'}/.gitignore":
-            text = os.fsdecode(content_of(ignore_file) or b"")
-            patterns = set(re.findall(f"{EXCLUDE_NOTE}\n(.*)", text))
-            for name, path in named.items() if patterns else ():
-                if ignore_pattern(name) in patterns:
-                    yield path, ignore_file, encode(f"{EXCLUDE_NOTE}\n{ignore_pattern(name)}\n")
-
-
-def withdraw_exclusions(paths: Iterable[str]) -> None:
-    """For files that are gone, or that can hold no secret. A .gitignore may be shared, and stays."""
-    for _, ignore_file, entry in excluded_by_plink(paths):
-        if not ignore_file.endswith("/.gitignore"):
-            replace_file(os.path.realpath(ignore_file), read_bytes(ignore_file).replace(entry, b""))
-
-
 def spare_from_merges(makefile: str) -> None:
     """Two machines may each regenerate a shared Makefile. git is to keep either one,
     and make then finds that it is behind its inputs."""
@@ -8623,7 +9022,9 @@ def linker_program(lines: Iterable[str], plinkfile: str = "", values: Mapping[st
         **values,
     }
     start = (f"{name}={table_word(value)}" for name, value in variables.items())
-    return encode("\n".join([START, LINK_RECIPE, HELPERS, LINKER, *start, "prepare", *lines, ""]))
+    return encode(
+        "\n".join([START, LINK_RECIPE, HELPERS, *LINKER, *FOR_MADE_FILES, *start, "prepare", *lines, ""])
+    )
 
 
 def ask_linker(*lines: str) -> list[str]:
@@ -8648,10 +9049,49 @@ def hiding_row(paths: Iterable[str]) -> str:
     )
 
 
+def credentials_row(paths: Iterable[str]) -> str:
+    """The row that hides the credentials at or below the paths, in a checkout that is not in git."""
+    home = os.environ.get("HOME", "")
+    tops = (
+        top for top in map(os.path.abspath, paths) if is_within(top, os.getcwd()) and not is_within(home, top)
+    )
+    files = (each for top in tops for each in files_below(top) if "\n" not in each)
+    return table_row("hide_credentials_among", *files)
+
+
+def credential_lines(paths: Iterable[str]) -> dict[str, set[int]]:
+    """For each of the files that seems to hold a credential, the numbers of those lines."""
+    files = {os.path.abspath(path): path for path in paths if os.path.isfile(path) and "\n" not in path}
+    found: dict[str, set[int]] = {}
+    for row in ask_linker(table_row("credentials_among", *files), "true") if files else ():
+        number, _, path = row.partition("\t")
+        found.setdefault(files[path], set()).add(int(number))
+    return found
+
+
 def credentials_among(paths: Iterable[str]) -> set[str]:
-    files = {os.path.abspath(path): path for path in paths if os.path.isfile(path)}
-    said = ask_linker(table_row("credentials_among", *files), "true") if files else []
-    return {files[path] for path in said if path in files}
+    return set(credential_lines(paths))
+
+
+def new_credentials(files: Mapping[str, str]) -> dict[str, list[int]]:
+    """The same, less the lines that are committed. Each file comes with its place in the checkout."""
+    found = {}
+    for path, numbers in credential_lines(files).items():
+        name = relative_to_checkout(files[path])
+        committed = (git(".", "cat-file", "--filters", f"HEAD:./{name}") or "").split("\n")
+        lines = os.fsdecode(read_bytes(path)).split("\n")
+        found[path] = sorted(number for number in numbers if lines[number - 1] not in committed)
+    return {path: numbers for path, numbers in found.items() if numbers}
+
+
+def hidden_by_plink() -> list[str]:
+    """The paths for which Plink has written a line in an ignore file."""
+    return ask_linker("for_ignore_files hidden_paths")
+
+
+def withdraw_exclusion(path: str) -> None:
+    """For a file that is gone, or that can hold no secret."""
+    ask_linker(table_row("change_ignores", "withdraw", "", os.path.abspath(path)))
 
 
 # ---- plan ----------------------------------------------------------------------------
@@ -8744,6 +9184,7 @@ RECORD_HEAD = "plink-record\t1\t.\n"
 MADE_KINDS = ("made", "file")  # those that tell of a result or a built source
 BACKUP_KINDS = ("backup", "dot-backup")
 PLACED_KINDS = ("link", "copy", "removed")  # those that say what Plink left at a name
+RETURNING_KINDS = ("cleared", "waiting")  # those that --prune leaves for --unlink to bring back
 ADOPTED = " adopted"  # ends the detail of a copy whose content the user wrote
 BACKUP_SUFFIX = Regex(r"\.plink-bak(\.\d+)?$")
 # How release 1.1 knew a copied directory. Its words depend on the tools, so they must run.
@@ -8799,6 +9240,7 @@ class Record:
         self.found: dict[str, Entry] = {}  # the copies that were right before Plink came
         self.links: dict[tuple[str, str], Entry] = {}  # by path and text
         self.made: dict[str, Entry] = {}  # for each result and built source
+        self.due: set[str] = set()  # those that make may have built again since, with no linker to see it
         self.tidied: dict[str, list[Entry]] = {}  # what was first at a name, if only git has it now
         for line in os.fsdecode(content_of(self.path) or b"").split("\n"):
             self.read_line(line)
@@ -8831,6 +9273,9 @@ class Record:
         key = (path, kind == "dir")
         if kind == "made":
             self.made[path] = entry
+            self.due.discard(path)
+        elif kind == "due":
+            self.due.add(path)
         elif kind == "refused" and self.history.get(key):
             self.forget_attempt(self.history[key])
         elif kind == "found" and entry.detail:
@@ -8987,6 +9432,7 @@ class Digests:
     def __init__(self, record: Record | None) -> None:
         self.last = {entry.detail for entry in record.made.values()} if record else set()
         self.names = {detail.partition(" ")[2] for detail in self.last}
+        self.due = record.due if record else set()
         self.results = record.details("file") if record else set()
 
     def facts(self, path: str, wanted: str) -> Facts:
@@ -9026,8 +9472,8 @@ def save_found(new: Iterable[str]) -> None:
     if data and data != content_of(FOUND_FILE):
         ask_linker(hiding_row([FOUND_FILE]))
         replace_file(FOUND_FILE, data)
-    elif not data and os.path.exists(FOUND_FILE):
-        os.unlink(FOUND_FILE)
+    elif not data:
+        discard_scratch(FOUND_FILE)
 
 
 # ---- settings ------------------------------------------------------------------------
@@ -9069,8 +9515,8 @@ def save_settings(changes: Mapping[str, str | None]) -> None:
         lines = "".join(f"{name}={value}\n" for name, value in settings.items())
         path = os.path.realpath(SETTINGS_FILE)
         replace_file(path, encode(SETTINGS_HEAD + lines), 0o600)
-    elif os.path.lexists(SETTINGS_FILE):
-        os.unlink(SETTINGS_FILE)
+    else:
+        discard_scratch(SETTINGS_FILE)
 
 
 # ---- results -------------------------------------------------------------------------
@@ -9213,8 +9659,7 @@ def note_results(program: Program, record: Record) -> None:
 def write_result(result: Result, is_edited: bool) -> None:
     mode = result_mode(result)
     if is_edited:
-        if not os.path.islink(result.path):
-            os.chmod(result.path, file_mode(result.path) & 0o700)
+        make_private(result.path)
         warn(f"{result.path} is not as its template left it: {move_to_backup(result.path)}")
     if Input("command", "printed nothing") in result.inputs and not all(result.secrets.values()):
         warn(f"a command for {result.path} printed nothing", result.where)
@@ -9464,16 +9909,19 @@ def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, t
         files[makefile] = may_hold_secret(program) and SETTINGS_FILE in files
     elif makefile and program.model.link_lines:
         files[makefile] = None
-    lines = [*LinkTable(program, program.made).functions([]), "guard_made_files"] if program.made else []
-    if files or lines:
+    lines = [*LinkTable(program, program.made).functions([]), "list_made_files; hide_made_files"]
+    if any("~" in link.source for link in program.links):  # which a line of release 1.2's may hide
+        lines.append("""for_ignore_files eval 'edit_ignore_file "$ignore_file" add ""'""")
+    if not work_tree_of(
+        "./file"
+    ):  # where there is no git to say what is new, a run of make cannot afford this
+        public = (source for source, name in program.sources.items() if not PRIVATE_NAME.search(name))
+        lines.append(credentials_row(path for path in public if path not in files))
+    if files or program.model.link_lines:
         ask_linker(dry_row(dry_run), hiding_row(files), *lines)
     for name, made in program.made.items():
-        if (
-            made.certainty is not Certainty.MAYBE
-            and os.path.isfile(name)
-            and (is_closed(name) or not made.is_source)
-        ):
-            files[name] = is_closed(name)
+        if made.certainty is not Certainty.MAYBE and os.path.isfile(name) and is_closed(name):
+            files[name] = True
     exposed = {} if dry_run else exposures(path for path in files if files[path] is not None)
     for path, (cause, hint) in exposed.items():
         warn(f"{path} {'is private' if files[path] else 'is made for this machine'}, but {cause}", hint=hint)
@@ -9487,13 +9935,16 @@ def settle_makefile_with_git(program: Program) -> None:
         return
     remember_script()
     if not is_local(program) and not may_hold_secret(program):
-        withdraw_exclusions([] if program.model.link_lines else [makefile])
+        if not program.model.link_lines and ignored_by_git([makefile]):
+            withdraw_exclusion(makefile)
         if not ignored_by_git([makefile]):
             spare_from_merges(makefile)
-    prefix = links_prefix(program.known["$(LINKS)"])
-    sources = {source_name(prefix, program.known.get(link.source, link.source)) for link in program.links}
-    sources -= {"", *program.made, *(each.path for each in program.results)}
-    former = ignored_by_git(path for path, _, _ in excluded_by_plink(filter(os.path.exists, sources)))
+
+
+def warn_of_former_results(program: Program, record: Record) -> None:
+    """A file that was made may have become a source that the user writes."""
+    sources = program.sources.keys() - {*program.made, *(each.path for each in program.results)}
+    former = ignored_by_git(filter(os.path.isfile, sources & Digests(record).names))
     for path in sorted(set(former) - credentials_among(former)):
         hint = f"if it holds no secret, run `{typed(['git', 'add', '-f', as_operand(path)])}`"
         warn(f"git still ignores {path}, which Plink no longer makes", hint=hint)
@@ -9512,6 +9963,7 @@ def make_results(program: Program, makefile: str = "", dry_run: bool = False) ->
     record = open_record() if program.results or program.model.link_lines else None
     if record:
         warn_of_host_change(program, record)
+        warn_of_former_results(program, record)
     warn_of_crlf(program)
     program = program._replace(results=list(judged_results(program.results, record, exposed)))
     return program, list(plan_results(program, record))
@@ -9596,12 +10048,16 @@ def warn_if_hidden(makefile: str) -> None:
             warn(f"make reads {other} and not {name}", hint=hint)
 
 
+def guard_made_files(program: Program) -> None:
+    """Before make runs on a makefile that does not do this itself."""
+    if program.made:
+        for line in ask_linker(*LinkTable(program, program.made).functions([]), "guard_made_files"):
+            say(line)
+
+
 def make_goals(program: Program, goals: Sequence[str]) -> None:
     """Run make on the program, and raise if it fails."""
-    if program.made:
-        lines = LinkTable(program, program.made).functions([])
-        for line in ask_linker(*lines, "guard_made_files 1", "tell_of_edits"):
-            tell(line)
+    guard_made_files(program)
     status = run_with_makefile(program, make_line(goals))
     if status:
         raise PlinkError(f"`{' '.join(['make', *goals])}` failed with status {status}")
@@ -9609,6 +10065,7 @@ def make_goals(program: Program, goals: Sequence[str]) -> None:
 
 # ---- home ----------------------------------------------------------------------------
 
+NO_MODES = "-rwxrwxrwx:"  # how every fingerprint starts on a disk that keeps no modes
 TEMPORARY_OR_BACKUP = Regex(r".*\.plink-(?:bak(?:\.[0-9].*)?|tmp.*)$")
 
 
@@ -9701,8 +10158,14 @@ class Home:
     def has_source(self, source: str) -> bool:
         """Whether it is there, or is yet to be made."""
         if os.path.exists(source):
-            return not (os.path.isdir(source) and is_unfetched(source))
+            return not (is_unfetched(source) if os.path.isdir(source) else is_placeholder(source))
         return physical_path(source) in self.results or physical_path(source) in self.built
+
+    def placeholder_for(self, path: str) -> str:
+        """One in the link's source. As in the linker, a directory counts if it would displace something."""
+        source = self.links[path]
+        is_searched = os.path.lexists(path) and not same_file(path, source)
+        return next(filter(is_placeholder, files_below(source) if is_searched else [source]), "")
 
     def facts(self, path: str, wanted: str) -> Facts:
         """For a link or a copy. A copy whose Plink file is gone may be the last of its content."""
@@ -9713,6 +10176,8 @@ class Home:
         if last and last.kind == "copy" and not (maker and maker.kind == "link"):
             if last.owner != self.owner and not os.path.exists(last.owner):
                 return Facts("", there, wanted)
+            if last.detail.startswith(NO_MODES) and there.startswith(NO_MODES):
+                wanted = re.sub(r"^-[^>:]*:", NO_MODES, wanted)
             return Facts(there if maker else UNKNOWN, there, wanted)
         return Facts(there if maker else "", there, wanted)
 
@@ -9732,8 +10197,6 @@ class Home:
             return {path: Facts("", source, source)}
         if self.is_copy(path):
             return self.copy_table(path, source)
-        if (path, True) in self.record.history and not is_link and is_same_content(source, path):
-            return {path: Facts("other", "other", UNKNOWN)}  # a copied directory, now to be a link
         return {path: self.facts(path, UNKNOWN)}
 
     def copy_table(self, path: str, source: str) -> dict[str, Facts]:
@@ -9785,7 +10248,8 @@ class Home:
         if place in self.results:
             return result_facts(self.results[place], self.digests)
         facts = self.digests.facts(place, UNKNOWN)
-        if facts.there == "other" or (facts.there != facts.made and facts.there and is_committed(place)):
+        # Only the record can say that a file was edited. One that git tracks is the user's to edit.
+        if facts.made != UNKNOWN or place in self.digests.due or is_tracked(place):
             facts = facts._replace(made=facts.there)
         is_current = facts.there and facts.made == facts.there and not self.is_behind(place, [])
         return facts._replace(wanted=facts.there) if is_current else facts
@@ -9815,7 +10279,7 @@ class Home:
         """What the table comes to for one link."""
         if path in self.faults:
             return State.BLOCKED
-        if not self.has_source(self.links[path]):
+        if not self.has_source(self.links[path]) or self.placeholder_for(path):
             return State.NO_SOURCE
         table = self.table(path)
         states = {facts.state for facts in table.values()}
@@ -9966,9 +10430,6 @@ def run_linker(
     lines = [*table.functions(failures + rows), *lists, dry_row(bool(disk))]
     if not is_whole:
         lines.append("stamp_table() { :; }")
-    if not work_tree_of("./file"):  # too slow for every run of make, without git to say what is new
-        sources = (each for each in links.values() if is_within(each, home.checkout) and os.path.isdir(each))
-        lines.append(table_row("hide_credentials_in", *sources) + " || exit")
     values = {variable: home.values.macros[reference] for reference, variable in table.variables.items()}
     runs_make = not disk and any(map(is_for_make, rows))
     lines.append("plink_file=$PLINK_SELF; link_all" if runs_make else "link_all")
@@ -9984,8 +10445,8 @@ def link_home(home: Home, disk: Disk | None, promised: Iterable[str]) -> int:
     """--link. make runs it if the file has rules of its own for symlink."""
     if disk or home.selection or not home.program.rules.rules_for("symlink"):
         return run_linker(home, home.selected_links(), disk, {"promised": promised if disk else ()})
-    status = run_with_makefile(home.program, make_line(["symlink"]))
-    return int(bool(status))
+    guard_made_files(home.program)
+    return int(bool(run_with_makefile(home.program, make_line(["symlink"]))))
 
 
 # ---- searching the home --------------------------------------------------------------
@@ -10085,7 +10546,7 @@ def restore(backup: str, path: str) -> None:
 def restore_from_git(path: str, entries: list[Entry], source: str) -> None:
     """Make again a backup that --tidy removed. If git has lost a file, its source stands in."""
     fresh = hidden_name(path) + ".plink-tmp"
-    discard(fresh)
+    discard_scratch(fresh)
     for octal, blob, end in (each.split(" ", 2) for each in dict.fromkeys(e.detail for e in entries)):
         mode = int(octal, 8)
         if stat.S_ISDIR(mode):
@@ -10104,39 +10565,22 @@ def restore_from_git(path: str, entries: list[Entry], source: str) -> None:
     restore(fresh, path)
 
 
-def remove_file(path: str, expected: str, backup: str = "") -> None:
-    """Remove a link or a file, or rename it to a backup. The disk is checked once more."""
-    if describe(path) != expected:
-        raise OSError(0, "something else is there now")
+def retire_made_file(path: str, expected: str, backup: str) -> None:
+    """A template can give its result again. What a rule made may be the only copy."""
     if backup:
-        restore(path, backup)
+        make_private(path)
+        move_to_backup(path)
     else:
-        os.unlink(path)
-
-
-def remove_made_file(path: str, expected: str) -> None:
-    remove_file(path, expected)
-    withdraw_exclusions([path])
-
-
-def discard(path: str) -> None:
-    """Remove what only Plink can have put at a temporary name."""
-    if os.path.isdir(path) and not os.path.islink(path):
-        os.chmod(path, 0o700)
-        for name in os.listdir(path):
-            discard(f"{path}/{name}")
-        os.rmdir(path)
-    elif os.path.lexists(path):
-        os.unlink(path)
+        remove_if_unchanged(path, expected)
+    withdraw_exclusion(path)
 
 
 def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
-    """What a run that was killed while it copied or tidied has left beside the path."""
-    hidden = hidden_name(path)
-    for leftover in hidden + ".plink-tmp", hidden + ".plink-tmp-old":
-        if os.path.lexists(leftover):
-            disk.remove(leftover)
-            yield Step("discard", leftover, partial(discard, leftover), on_failure="go on")
+    """What a run that was killed while it copied has left beside the path."""
+    leftover = hidden_name(path) + ".plink-tmp"
+    if os.path.lexists(leftover):
+        disk.remove(leftover)
+        yield Step("discard", leftover, partial(discard_scratch, leftover), on_failure="go on")
 
 
 class Undo:
@@ -10251,8 +10695,18 @@ class Undo:
             return
         self.plan += plan_leftovers(self.disk, path)
         may_be_unnoted = self.record.is_torn or entries[-1].kind in BACKUP_KINDS
+        backup = entries[0].backup if entries[0].kind in BACKUP_KINDS else ""
+        heir = self.heir_of(path) if maker and (backup or path in self.record.tidied) else ""
+        if heir:
+            self.remove(path)
+            self.new_entries.append(
+                self.record.entry("waiting", path, os.path.basename(backup), self.home.owner)
+            )
+            reason = f"its source is now at {heir}; unlink brings back what was here first"
+            self.plan.append(Step("leave", path, None, f"did not restore {path}: {reason}"))
+            return
         if maker or not is_there or (may_be_unnoted and self.reaches_source(path)):
-            self.take_back(path, entries[0].backup if entries[0].kind in BACKUP_KINDS else "")
+            self.take_back(path, backup)
         elif entries[-1].kind != "removed" or os.path.isdir(place):
             self.leave(path, "it has changed since it was linked")
             if path in self.record.tidied and os.path.isdir(place):  # whose copies have just gone
@@ -10260,7 +10714,16 @@ class Undo:
         for backup in filter(
             self.disk.has, dict.fromkeys(e.backup for e in entries if e.kind in BACKUP_KINDS)
         ):
-            self.leave(backup, f"it was once at {path}")
+            self.leave_backup(backup, path)
+
+    def heir_of(self, path: str) -> str:
+        """For --prune: the link that has taken over this one's source. A program may read either name."""
+        there = describe(path)
+        for other, source in self.home.links.items() if self.only_stale else ():
+            is_new_copy = not os.path.islink(path) and other not in self.record.placed
+            if same_file(path, source) or (is_new_copy and there == describe(source)):
+                return other
+        return ""
 
     def is_ours(self, entry: Entry) -> bool:
         """A name belongs to the Plink file that last linked it. Another's is listed if it seems ours."""
@@ -10298,16 +10761,24 @@ class Undo:
     def leave(self, path: str, reason: str) -> None:
         self.plan.append(Step("leave", path, None, f"left {path}: {reason}"))
 
+    def leave_backup(self, backup: str, path: str) -> None:
+        self.plan.append(Step("leave", backup, None, f"left {backup}, an older backup of {path}"))
+
+    def remove(self, path: str) -> None:
+        """What is at the path goes, to a backup if nothing else has its content."""
+        there = describe(self.disk.now(path))
+        kept = "" if self.is_elsewhere(path, there) else backup_name(path)
+        report = f"kept {path} as {kept}\nremoved {path}" if kept else f"removed {path}"
+        action = partial(restore, path, kept) if kept else partial(remove_if_unchanged, path, there)
+        self.plan.append(Step("unlink", path, action, report, "go on"))
+        if kept:
+            self.disk.move(path, kept)
+        self.disk.remove(path)
+
     def take_back(self, path: str, backup: str) -> None:
         """Remove what is at the path, and put the backup there if there is one."""
         if self.disk.has(path):
-            there = describe(self.disk.now(path))
-            kept = "" if self.is_elsewhere(path, there) else backup_name(path)
-            report = f"kept {path} as {kept}\nremoved {path}" if kept else f"removed {path}"
-            self.plan.append(Step("unlink", path, partial(remove_file, path, there, kept), report, "go on"))
-            if kept:
-                self.disk.move(path, kept)
-            self.disk.remove(path)
+            self.remove(path)
         if path in self.record.tidied:
             self.plan_from_git(path, path)
         elif backup and self.disk.has(backup):
@@ -10333,6 +10804,7 @@ class Undo:
         if not places or home.selection or home.program.model.opaque:  # whose rules are out of sight
             return
         sources = set(map(physical_path, home.links.values()))
+        results = {each.path for each in self.record.entries if each.kind == "file"}
         unshared = ignored_by_git(places) if work_tree_of("./file") else places
         for path in sorted(places):
             place = physical_path(path)
@@ -10344,8 +10816,10 @@ class Undo:
             ):
                 continue  # it has become a plain source
             if home.digests.facts(place, "").state is State.STALE:
-                action = partial(remove_made_file, path, describe(path))
-                self.plan.append(Step("discard", path, action, f"removed {path}", "go on"))
+                backup = "" if path in results else backup_name(path)
+                action = partial(retire_made_file, path, describe(path), backup)
+                report = f"kept {path} as {backup}" if backup else f"removed {path}"
+                self.plan.append(Step("discard", path, action, report, "go on"))
             else:
                 self.leave(path, "it is no longer made, but may hold an edit")
 
@@ -10393,17 +10867,22 @@ class Undo:
                 continue
             self.new_entries.append(self.record.entry("cleared", path, text, self.home.owner))
             report = f"removed {path}, a link to {text} that --unlink brings back"
-            self.plan.append(Step("clear", path, partial(remove_file, path, "->" + text), report, "go on"))
+            self.plan.append(
+                Step("clear", path, partial(remove_if_unchanged, path, "->" + text), report, "go on")
+            )
             self.disk.remove(path)
 
     def plan_return_of_cleared(self) -> None:
-        """Bring back the links that --prune removed, where their places are free."""
+        """Bring back the links that --prune removed, and the backups that it left, where there is room."""
         for entry in reversed(self.record.entries):
             path, text = entry.path, entry.detail
-            if entry.kind != "cleared" or entry.owner not in self.owners or not self.is_due(path):
+            if entry.kind not in RETURNING_KINDS or entry.owner not in self.owners or not self.is_due(path):
                 continue
             is_free = not self.disk.has(path) and os.path.isdir(self.disk.now(os.path.dirname(path)))
-            if is_free and text and self.home.may_change(self.disk.now(path)):
+            is_free = is_free and self.home.may_change(self.disk.now(path))
+            if entry.kind == "waiting":
+                self.plan_waiting(path, text and os.path.join(os.path.dirname(path), text), is_free)
+            elif is_free and text:
                 action = partial(os.symlink, text, path)
                 self.plan.append(Step("restore", path, action, f"restored {path} -> {text}", "go on"))
                 self.disk.moved[path] = link_target(path, text)
@@ -10414,11 +10893,18 @@ class Undo:
                 self.leave(path, f"it was once a link to {text}")
             self.returned.add(entry)
 
+    def plan_waiting(self, path: str, backup: str, is_free: bool) -> None:
+        if is_free and not (path in self.settled and path in self.record.tidied):
+            self.take_back(path, backup)
+            self.settled.add(path)
+        elif backup and self.disk.has(backup):
+            self.leave_backup(backup, path)
+
     def plan_directory(self, entry: Entry) -> None:
         """An empty one goes if this run has emptied it, or if the file no longer needs it."""
         path = entry.path
         is_due = entry.owner in self.owners and self.is_due(path)
-        is_needed = self.only_stale and self.source_of(path)
+        is_needed = self.only_stale and self.source_of(path) and self.home.is_copy(path)
         if (is_due or path in self.emptied) and not is_needed and path not in self.removed:
             for step in plan_rmdir(self.home, self.disk, path):
                 self.plan.append(step)
@@ -10431,12 +10917,14 @@ class Undo:
         def is_needed(entry: Entry) -> bool:
             if entry.kind == "dir":
                 return entry.path not in self.removed or entry.path in held
-            if entry.kind in ("made", "file", "secrets", "host") and not (
+            if entry.kind in ("made", "due", "file", "secrets", "host") and not (
                 self.only_stale or self.home.selection
             ):
                 return entry.owner not in self.owners
-            if entry.kind == "cleared":
+            if entry.kind in RETURNING_KINDS:
                 return entry not in self.returned or entry.path in failed
+            if entry.kind == "tidied" and any(entry.path == each.path for each in self.new_entries):
+                return True
             return entry.path not in self.settled or entry.path in failed
 
         return list(filter(is_needed, self.record.entries + self.new_entries))
@@ -10480,7 +10968,7 @@ def undo_links(home: Home, plan: Callable[[Record], Undo], dry_run: bool) -> tup
         if not undo.only_stale:
             remember_found(undo.found)
         if has_served(remaining):
-            os.unlink(record.path)
+            discard_scratch(record.path)
         else:
             record.save(remaining)
     if has_served(remaining):
@@ -10575,31 +11063,29 @@ def backups_with_sources(home: Home) -> Iterator[tuple[str, str, Entry | None]]:
             yield os.path.abspath(match.group()), "".join(match.groups()), None
 
 
-def remove_backup(home: Home, backup: str, entries: list[Entry]) -> None:
+def remove_backup(record: Record, entries: list[Entry], backup: str, files: dict[str, str]) -> None:
+    """The files are those that git was found to have, each with its fingerprint."""
     if entries:
-        home.record.append(entries)
-    # It is renamed first, so that half a backup is never left.
-    fresh = hidden_name(backup.rpartition(BACKUP)[0]) + ".plink-tmp-old"
-    discard(fresh)
-    os.rename(backup, fresh)
-    discard(fresh)
+        record.append(entries)
+    for path, expected in files.items():
+        remove_if_unchanged(path, expected)
+    for directory, _, _ in os.walk(backup, topdown=False):
+        os.rmdir(directory)
 
 
 def plan_tidy(home: Home) -> Iterator[Step]:
     """--tidy: remove the backups that git can make again."""
     versions, seen = committed_versions(), set()
     for backup, source, first in backups_with_sources(home):
-        is_new = backup not in seen and os.path.lexists(backup)
+        if backup in seen or not os.path.lexists(backup):
+            continue
         seen.add(backup)
-        yield from plan_leftovers(Disk(), backup.rpartition(BACKUP)[0])
-        details = in_commits(backup, source, versions) if is_new else []
+        files = {path: describe(path) for path in files_below(backup)}
+        details = in_commits(backup, source, versions)
+        entries = [home.record.entry("tidied", first.path, each, first.owner) for each in details if first]
         if details:
-            entries = [
-                home.record.entry("tidied", first.path, each, first.owner) for each in details if first
-            ]
-            yield Step(
-                "discard", backup, partial(remove_backup, home, backup, entries), f"removed {backup}", "go on"
-            )
+            action = partial(remove_backup, home.record, entries, backup, files)
+            yield Step("discard", backup, action, f"removed {backup}", "go on")
 
 
 def tidy(home: Home, dry_run: bool) -> int:
@@ -10758,7 +11244,7 @@ def made_file_lines(home: Home, place: str, is_private: bool) -> Iterable[str]:
     if is_private:
         return [f"{start}; it is private, and is not shown\n"]
     if place not in home.results:
-        return [f"{start}; its rule will build it again\n"]
+        return [f"{start}; it is built by a rule\n"]
     filled = (place + " (from its template)", home.results[place].content or b"")
     there = (place, content_of(place) or b"")
     return list(unified_diff(filled, there) if state is State.CHANGED else unified_diff(there, filled)) or [
@@ -10901,7 +11387,7 @@ class Adoption:
             if not named.intersection(parents(path)):
                 self.add(path)
         self.files = dict(self.all_files())
-        self.credentials = credentials_among(self.files)
+        self.credentials = set(new_credentials(self.files))
 
     def refusal(self, path: str, cause: str, hint: str = "") -> PlinkError:
         return PlinkError(f"cannot adopt {self.home.short(path)}: {cause}", hint=hint)
@@ -10938,7 +11424,7 @@ class Adoption:
             name = top + place[len(physical_path(source)) :]
             is_edited = home.made_facts(place).state is State.CHANGED
             is_in_the_way = table.get(name, table[top]).state in (State.CHANGED, State.BLOCKED)
-            if is_within(name, path) and (is_edited or is_in_the_way):
+            if is_within(name, path) and (is_edited or is_in_the_way) and not self.is_users(place):
                 raise self.refusal(
                     name,
                     f"its source is {'rendered' if place in home.results else 'built'}",
@@ -10958,6 +11444,10 @@ class Adoption:
                 self.links[top] = source
             return True
         return False
+
+    def is_users(self, place: str) -> bool:
+        """A file that git tracks is the user's, whatever rule names it."""
+        return place not in self.home.results and is_tracked(place)
 
     def placed_at(self, top: str) -> Iterator[Entry]:
         names = (top, *self.home.placed_below().get(top, ()))
@@ -11193,16 +11683,18 @@ def copy_in(home: Home, path: str, source: str, top: str | None, secrets: list[s
         return os.path.relpath(target, place) if is_movable else target
 
     fresh = hidden_name(source) + ".plink-tmp"
-    discard(fresh)
+    discard_scratch(fresh)
     try:
         copy_tree(original, fresh, new_text)
+        if describe(original).startswith(NO_MODES) and os.path.isfile(source):
+            os.chmod(fresh, file_mode(source))
         for each in secrets:
             os.chmod(fresh + each, file_mode(fresh + each) & 0o7700)
         if os.path.lexists(source):
             os.rename(source, backup_name(source))
         os.rename(fresh, source)
     finally:
-        discard(fresh)
+        discard_scratch(fresh)
 
 
 def make_parents(path: str, source: str) -> None:
@@ -11394,7 +11886,9 @@ def import_links(home: Home, dry_run: bool) -> int:
     if not plan:
         tell(f"plink.py: found no link into {home.checkout}, and no copy from it, that needs a line")
     plan.append(Step("write", FOUND_FILE, partial(save_found, filter(os.path.islink, set(found) - ours))))
-    ask_linker(dry_row(dry_run), 'hide_credentials_in "$checkout"')
+    ask_linker(
+        dry_row(dry_run), 'hide_credentials "$checkout"' if work_tree_of("./file") else credentials_row(".")
+    )
     carry_out(plan, dry_run)
     copies.tell_what_is_left()
     return status
@@ -11412,7 +11906,8 @@ class Eject(Undo):
 
     def plan_unrecorded(self) -> None:
         for path in self.home.selected_links():
-            self.settled.add(path)
+            if path not in self.recorded:  # else it may be another checkout's
+                self.settled.add(path)
             for each in (*reversed(list(parents(path))), path):  # Stow folds directories
                 is_ours = self.reaches_source(each) or is_inside(os.path.realpath(each), self.home.checkout)
                 if os.path.islink(each) and is_ours and self.home.may_change(each):
@@ -11431,14 +11926,14 @@ class Eject(Undo):
             self.plan_copy(path, os.path.realpath(source))  # a run was killed half way
         for backup in dict.fromkeys(each.backup for each in entries if each.kind in BACKUP_KINDS):
             if os.path.lexists(backup):
-                self.leave(backup, f"it was once at {path}")
+                self.leave_backup(backup, path)
 
     def plan_copy(self, path: str, source: str) -> None:
         if path in self.ejected:
             return
         self.ejected.add(path)
         if os.path.exists(source):
-            action = partial(replace_by_copy, path, source, self.home.checkout)
+            action = partial(replace_by_copy, self.home, path, source)
             self.plan.append(Step("eject", path, action, f"{path} copied from {source}", "go on"))
         else:
             self.leave(path, "it leads nowhere")
@@ -11458,8 +11953,9 @@ def eject(home: Home, dry_run: bool) -> int:
     return undo_links(home, partial(Eject, home), dry_run)[0]
 
 
-def replace_by_copy(path: str, source: str, checkout: str) -> None:
+def replace_by_copy(home: Home, path: str, source: str) -> None:
     """No link in the copy may lead into the checkout, which can then be deleted."""
+    checkout = home.checkout
 
     def new_text(link: str) -> str | None:
         text = os.readlink(link)
@@ -11473,10 +11969,13 @@ def replace_by_copy(path: str, source: str, checkout: str) -> None:
         return None if os.path.exists(link) else text
 
     fresh = hidden_name(path) + ".plink-tmp"
-    discard(fresh)
+    discard_scratch(fresh)
     copy_tree(source, fresh, new_text)
+    for each in (fresh, *files_below(fresh)):  # a pull may have opened the source
+        if home.is_private(path + each[len(fresh) :]):
+            make_private(each)
     if os.path.isdir(fresh) and os.path.lexists(path):  # it cannot be renamed over a link
-        remove_file(path, f"->{link_text(path)}")
+        remove_if_unchanged(path, f"->{link_text(path)}")
     if os.path.lexists(path) and not os.path.islink(path):
         raise OSError(0, "something else is there now")
     os.rename(fresh, path)
@@ -11710,8 +12209,8 @@ class Pull:
     def merge(self, bases: list[str], ours: str, theirs: str) -> tuple[str, list[str]]:
         """The merged tree, or else the names that collide."""
         tree = self.scratch + "/merge"
-        discard(tree)
-        discard(self.scratch + "/index")
+        discard_scratch(tree)
+        discard_scratch(self.scratch + "/index")
         os.mkdir(tree)
         give_back(tree)
         self.git("read-tree", "--reset", "-u", "--no-recurse-submodules", ours, tree=tree)
@@ -11775,7 +12274,7 @@ class Pull:
 
     def read_checkout(self, tree: str, more: Iterable[str] = ()) -> None:
         """Put a tree into the scratch index, and then those of the checkout's files."""
-        discard(self.scratch + "/index")
+        discard_scratch(self.scratch + "/index")
         self.git("read-tree", tree, tree=self.top)
         self.git("update-index", "--add", "--remove", "--replace", "-z", "--stdin", names=more, tree=self.top)
 
@@ -11948,7 +12447,7 @@ def read_top_text(macros: Macros, text: str | bytes, name: str, line: int = 1) -
         while compilation.temporaries and not compilation.open_files:
             path = compilation.temporaries.pop()
             if os.path.isfile(path):
-                os.unlink(path)
+                discard_scratch(path)
 
 
 def is_path(file: object) -> bool:

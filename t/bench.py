@@ -211,6 +211,34 @@ def beside_chezmoi(scratch):
         report(f"status, {count} copies", race(jobs))
 
 
+def with_litter(scratch, count, size=20, mode=0o644):
+    """A checkout in git with a built source, and files that a program has left in a linked directory."""
+    job = Job(["make", "symlink"], tempfile.mkdtemp(dir=scratch))
+    checkout = Tree(job.directory)
+    checkout.add("app/rc")
+    job.links = plink_checkout(checkout.root, names(33), more=".app <= ../app\n.b <= b\ndots/b ! echo >$@\n")
+    commit(job)
+    for number in range(count):
+        checkout.write(f"app/state/{number // 100}/{number}", "some state\n" * (size // 11), mode=mode)
+    return job
+
+
+def commit(job):
+    line = "git init -q && git add -A && git -c user.name=B -c user.email=b@example.org commit -qm Start"
+    subprocess.run(line, shell=True, cwd=job.directory, env=job.environment, check=True)
+
+
+def beside_a_clean_checkout(scratch):
+    rows = {
+        "5000 untracked files": {"count": 5000},
+        "500 private files": {"count": 500, "mode": 0o600},
+        "one file of 190 MB": {"count": 1, "size": 190_000_000},
+    }
+    for title, options in rows.items():
+        jobs = {"plink": with_litter(scratch, **options), "without": with_litter(scratch, 0)}
+        report(f"nothing to do, a built source and {title}", race(jobs), 3.0)
+
+
 def beside_python(scratch):
     for lines in 150, 50000:
         jobs = {
@@ -300,6 +328,7 @@ def main():
             "links": lambda scratch: beside_the_peers(scratch, dotbot),
             "least": beside_an_empty_recipe,
             "copies": beside_chezmoi,
+            "litter": beside_a_clean_checkout,
             "compiling": beside_python,
             "growth": growth,
         }

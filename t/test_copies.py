@@ -3,7 +3,7 @@
 import os
 import shutil
 
-from helper import Case, Tree, needs
+from helper import Case, Tree, needs, optional
 
 TEXT = ".rc <= rc\n.a/dir <= dir\n.link <= rc\nPLINK_COPY = .rc .a/*"
 
@@ -110,7 +110,7 @@ class FileByFile(Case):
         self.assertEqual((self.home.read(".app/a"), self.home.backups()), ("pulled\n", []))
 
     def test_an_ignored_file_in_the_checkout_is_no_backup(self):
-        self.home.write(".app/token", "token = abcdefgh\n")
+        self.home.write(".app/token", "token = hunter22\n")
         self.plink("adopt", "~/.app")
         self.sh("mkdir new && git mv app/a app/b new")
         self.compile(".app <= new\nPLINK_COPY = .app", "prune", "link")
@@ -190,3 +190,13 @@ class WithBusyBox(Copies):
         for name in "chmod cp find grep ls md5sum mv rm sed sort".split():
             self.scratch.link("bin/" + name, shutil.which("busybox"))
         return super().install(text)
+
+
+@needs("zsh")
+class UnderZsh(Copies):
+    MAKE = ("make", "SHELL=zsh")
+
+
+@optional("oksh")
+class UnderOpenBsdSh(Copies):
+    MAKE = ("make", "SHELL=oksh")

@@ -87,7 +87,7 @@ class Home(Case):
         self.checkout.add("rc")
         self.declare(".rc <= rc")
         self.commit()
-        self.home.write(".rc", "token = abcdefgh\n")
+        self.home.write(".rc", "token = hunter22\n")
         for more in ["-n"], []:
             self.assertIn("git tracks it", self.plink(*more, "adopt", "~/.rc", status=1).stderr)
         self.assertEqual(self.staged(), [])

@@ -226,7 +226,8 @@ class AWeek(WithSecret):
         files = self.home.snapshot([self.checkout / ".git"])
         self.assertEqual({mode for _, text, mode in files.values() if "hunter2" in text}, {0o600})
         self.assertEqual((self.home.mode(".ssh/config"), self.home.has("brewed")), (0o600, True))
-        self.assertEqual(self.home.read(".key"), "hunter2\n" + self.checkout.read("key.age"))
+        built = self.home.read(".key").partition("scribble")[0]  # an edit stays until make builds it again
+        self.assertEqual(built, "hunter2\n" + self.checkout.read("key.age"))
         for scribble in self.scribbles[machine]:
             self.assertTrue(any(scribble in text for _, text, _ in files.values()), scribble)
 

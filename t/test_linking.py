@@ -273,13 +273,15 @@ class Linking:
 
 
 class ThroughMake(Linking):
+    """What holds under any make."""
+
+    NO_HOMES = ("", None)
+
     def test_a_macro_from_the_command_line_under_posix(self):
         self.checkout.add("home/a", "work/a")
         self.compile(".POSIX:\nLINKS = home/\n.a <= a")
         self.make("LINKS=work/", "symlink")
         self.assert_links(".a", "work/a")
-
-    """What holds under any make."""
 
     def test_one_link_as_a_goal_or_a_prerequisite(self):
         self.checkout.add("a", "b", "c")
@@ -337,7 +339,7 @@ class ThroughMake(Linking):
 
     def test_an_empty_home(self):
         self.checkout.add("rc")
-        for home in "", None:
+        for home in self.NO_HOMES:
             self.assertIn(
                 "HOME is empty", self.install(".rc <= rc", env={"HOME": home}, status="fails").stderr
             )
@@ -466,6 +468,17 @@ class Posix(ThroughMake, Case):
 @needs("ksh93")
 class Korn(ThroughMake, Case):
     MAKE = ("make", "SHELL=ksh93")
+
+
+@needs("zsh")
+class Zsh(ThroughMake, Case):
+    MAKE = ("make", "SHELL=zsh")
+    NO_HOMES = ("",)  # where it is unset, zsh would give it the real home
+
+
+@optional("oksh")
+class OpenBsdSh(ThroughMake, Case):
+    MAKE = ("make", "SHELL=oksh")
 
 
 class OtherUtilities(Linking):

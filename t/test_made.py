@@ -92,6 +92,25 @@ class BuiltByBsdMake(Built):
     MAKE = ("bmake",)
 
 
+@needs("zsh")
+class BuiltUnderZsh(Built):
+    MAKE = ("make", "SHELL=zsh")
+
+
+@needs("busybox")
+class BuiltUnderBusyBox(Built):
+    def link(self, **options):
+        for name in () if self.scratch.has("box/sh") else self.command("busybox", "--list").stdout.split():
+            self.scratch.link("box/" + name, shutil.which("busybox"))
+        path = f"{self.scratch / 'box'}:{os.environ['PATH']}"
+        return self.make("symlink", "SHELL=" + self.scratch / "box/sh", env={"PATH": path}, **options)
+
+
+@optional("oksh")
+class BuiltUnderOpenBsdSh(Built):
+    MAKE = ("make", "SHELL=oksh")
+
+
 @optional("pdpmake")
 class BuiltByPosixMake(Built):
     MAKE = ("pdpmake",)

@@ -183,3 +183,17 @@ class ADirectoryCopiedWhole(Case):
         self.home.write(".app/a", "edited")
         self.assertIn("left", self.plink("unlink").stdout)
         self.assertEqual((self.home.read(".app/a"), self.home.has(".app/sub/b")), ("edited", False))
+
+
+class Upgrading(Case):
+    """A key that an earlier release built."""
+
+    def test_a_file_that_the_record_does_not_know_keeps_its_bytes(self):
+        self.move_in("home", "home/dots")
+        self.checkout.write("pw", "first", mode=0o600)
+        self.home.link(".pw", "dots/pw")
+        self.home.write(
+            ".local/state/plink/record", "plink-record\t1\t.\nlink\t.pw\tdots/pw\tdots/dotfiles.plink\t.\n"
+        )
+        self.install(".pw <= pw\npw ! echo second >$@")
+        self.assertEqual((self.home.read(".pw"), self.states()), ("first", {".pw": "ok"}))
