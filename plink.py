@@ -763,6 +763,10 @@ class Branch:
         self.where = NOWHERE
         self.marker = ""  # a macro that is 1 where make takes the branch
 
+    @property
+    def reference(self) -> str:
+        return f"$({self.marker})"
+
     def chain(self) -> Iterator[Branch]:
         """This branch, and each that it stands in."""
         branch: Branch | None = self
@@ -1398,6 +1402,10 @@ def content_of(path: str) -> bytes | None:
         return file.read()
 
 
+def text_of(path: str) -> str:
+    return os.fsdecode(content_of(path) or b"")
+
+
 def file_mode(path: str) -> int:
     return stat.S_IMODE(os.stat(path).st_mode)
 
@@ -1444,10 +1452,15 @@ def parents(path: str) -> Iterator[str]:
         yield path
 
 
+def lineage(path: str) -> list[str]:
+    """The path, and each directory above it."""
+    return [path, *parents(path)]
+
+
 def first_existing(path: str, test: Callable[[str], bool] = os.path.lexists) -> str:
     """The path if it passes the test, else the first directory above it that does."""
     top = "/" if path.startswith("/") else "."
-    return next(filter(test, (path, *parents(path))), top)
+    return next(filter(test, lineage(path)), top)
 
 
 def is_within(path: str, directory: str) -> bool:
@@ -3935,7 +3948,7 @@ def with_privacy(macros: Macros, links: list[Link]) -> list[Result]:
         names.setdefault(relative_to_checkout(os.path.normpath(source)), []).append(link.key)
 
     def is_private(path: str) -> bool:
-        sources = (path, *parents(path))
+        sources = lineage(path)
         return any(is_listed(name + path[len(each) :]) for each in sources for name in names.get(each, ()))
 
     return [each._replace(is_private=each.is_private or is_private(each.path)) for each in results]
@@ -4036,7 +4049,7 @@ def slips_in_patterns(links: Links) -> Slips:
             yield "this pattern matches nothing", pattern.line.where
         # Stow's regular expressions are not read, but most are easy to turn into globs.
         path = pattern.directory + ".stow-local-ignore"
-        regexes = words(re.sub(r"(?<!\\)#.*", "", os.fsdecode(content_of(path) or b"")))
+        regexes = words(re.sub(r"(?<!\\)#.*", "", text_of(path)))
         globs = [re.sub(r"(?<!\\)\.[*+]", "*", each.strip("^$")).replace("\\", "") for each in regexes]
         if globs and not pattern.ignored:
             line = "PLINK_IGNORE = " + escape_hashes(" ".join(globs))
@@ -5288,7 +5301,7 @@ def linker_references(model: Model, links: list[Link], more: list[str]) -> dict[
     for link in links:
         texts += ((side, link.where) for side in (link.name, link.source) if "$" in side)
         if link.branch:
-            places[f"$({link.branch.marker})"] = link.where
+            places[link.branch.reference] = link.where
     for text, where in texts:
         leads = (lead for lead, _ in leading_macros(model, text))
         places.update(dict.fromkeys(references_in(" ".join([text, *leads])), where))
@@ -5416,7 +5429,7 @@ class Values(NamedTuple):
 def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], dict[str, str]]) -> Values:
     """Plink's own answers where it is sure, else make's."""
     macros = macros.aside()
-    branches = {f"$({line.branch.marker})": line.branch for line in macros.model.link_lines if line.branch}
+    branches = {line.branch.reference: line.branch for line in macros.model.link_lines if line.branch}
     values, unset = {}, set()
     for reference, where in program.references.items():
         mark = macros.inputs.mark()
@@ -6483,7 +6496,9 @@ hide_credentials_among() {
   IFS=$nl
   for each in $([ "$#" = 0 ] || { credentials_among "$@" && moved_secrets_among "$@"; }); do
     each=${each#*"$tab"}
-    [ "$each" = "$checkout/$plink_source" ] || [ -h "$each" ] || holders=$holders$nl$each
+    [ "$each" != "$checkout/$plink_source" ] && [ ! -h "$each" ] && ! is_in "$holders" "$each" || continue
+    # A committed file that has only moved is no alarm.
+    is_committed "$each" && ! is_committed "$each" "$each" || holders=$holders$nl$each
   done
   [ -z "$holders" ] || hide_as_credentials $holders
 }
@@ -7801,6 +7816,13 @@ def table_word(text: str) -> str:
     return sh_quote(text).replace("\n", "'\"$nl\"'")
 
 
+def make_text_in_sh(text: str, spell_reference: Callable[[str], str]) -> str:
+    parts = split_references(text)
+    parts[::2] = [part and table_word(part) for part in parts[::2]]
+    parts[1::2] = map(spell_reference, parts[1::2])
+    return "".join(parts)
+
+
 def table_row(function: str, *arguments: str) -> str:
     return " ".join([function, *map(table_word, arguments)])
 
@@ -7921,12 +7943,9 @@ class LinkTable:
         """Make text as one word of sh."""
         if "$" not in text:
             return table_word(text)
-        parts = split_references(text)
-        parts[::2] = [part and table_word(part) for part in parts[::2]]
-        parts[1::2] = [
-            '"$HOME"' if each[2:-1] == "HOME" else f'"${self.variables[each]}"' for each in parts[1::2]
-        ]
-        return "".join(parts)
+        return make_text_in_sh(
+            text, lambda each: '"$HOME"' if each[2:-1] == "HOME" else f'"${self.variables[each]}"'
+        )
 
     def known(self, side: str) -> str:
         """What the file alone says that a side of a link is, or nothing."""
@@ -7977,7 +7996,7 @@ class LinkTable:
     def row(self, link: Link, is_ambiguous: bool) -> str:
         name, tests = self.word(link.name), []
         if link.branch:
-            tests.append(f"[ -n {self.word(f'$({link.branch.marker})')} ]")
+            tests.append(f"[ -n {self.word(link.branch.reference)} ]")
         if is_ambiguous:
             tests.append(f"is_new {name}")
         for side in link.name, link.source:
@@ -8072,10 +8091,7 @@ class Variables:
         Each macro whose value is taken from the file is added to the names: if the
         environment has it, make's command line may have set it.
         """
-        parts = split_references(text)
-        parts[::2] = [part and table_word(part) for part in parts[::2]]
-        parts[1::2] = [self.macro_in_sh(each[2:-1], names, depth) for each in parts[1::2]]
-        return "".join(parts)
+        return make_text_in_sh(text, lambda each: self.macro_in_sh(each[2:-1], names, depth))
 
     def macro_in_sh(self, name: str, names: list[str], depth: int) -> str:
         if self.is_from_environment(name):
@@ -8686,7 +8702,7 @@ def link_target(path: str, text: str) -> str:
 
 def is_inside(path: str, directory: str) -> bool:
     """is_within for physical paths. Where case is ignored, they have many spellings."""
-    return is_within(path, directory) or any(same_file(each, directory) for each in (path, *parents(path)))
+    return is_within(path, directory) or any(same_file(each, directory) for each in lineage(path))
 
 
 def identity(path: str) -> tuple[int, int] | None:
@@ -8816,6 +8832,10 @@ def home_directory(home: str | None = None) -> str:
     return os.path.normpath("/" + home.lstrip("/"))
 
 
+def holds_home(directory: str) -> bool:
+    return is_within(os.path.realpath(home_directory()), directory)
+
+
 def sha256(data: bytes) -> str:
     import hashlib
 
@@ -8848,11 +8868,15 @@ TRACKED = "git tracks it"
 GIT_PLACES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_PREFIX")
 
 
+def is_repository(directory: str) -> bool:
+    return os.path.lexists(directory + "/.git")
+
+
 def run_git(
     directory: str, arguments: Sequence[str], variables: Mapping[str, str] = {}, **options: Any
 ) -> CompletedProcess[bytes]:
     """A hook's environment may name another repository, or change what a path means."""
-    dropped = GIT_PLACES if os.path.lexists(directory + "/.git") else ()
+    dropped = GIT_PLACES if is_repository(directory) else ()
     environment = {k: v for k, v in os.environ.items() if k not in dropped and not k.endswith("_PATHSPECS")}
     owner = os.stat(directory)
     if owner.st_uid and not os.geteuid():  # under sudo
@@ -8865,22 +8889,25 @@ def become(user: int, group: int) -> None:
     os.setuid(user)
 
 
-def git(directory: str, *arguments: str, names: Iterable[str] = ()) -> str | None:
-    """What git prints, or None if it fails or is missing. It can read the names."""
+def git(directory: str, *arguments: str, text: str = "") -> str | None:
+    """What git prints, or None if it fails or is missing. It can read the text."""
     if not is_program("git"):
         return None
     if arguments[0] == "ls-files":
         arguments = ("--literal-pathspecs", *arguments)
-    done = run_git(
-        directory, arguments, input=encode("".join(name + "\0" for name in names)), capture_output=True
-    )
+    done = run_git(directory, arguments, input=encode(text), capture_output=True)
     return None if done.returncode else os.fsdecode(done.stdout)
 
 
-def work_tree_of(path: str) -> str | None:
-    """The top of the git work tree that the path is in."""
+def git_names(*arguments: str) -> list[str]:
+    """What git lists in the checkout, given -z."""
+    return (git(".", *arguments) or "").split("\0")[:-1]
+
+
+def work_tree_of(path: str = "./file") -> str | None:
+    """The top of the git work tree that the path is in, or else the checkout."""
     for directory in (*parents(physical_path(os.path.abspath(path))), "/"):
-        if os.path.lexists(directory + "/.git"):
+        if is_repository(directory):
             return directory
     if "GIT_DIR" in os.environ:
         return (git(".", "rev-parse", "--show-toplevel") or "")[:-1] or None
@@ -8906,7 +8933,7 @@ def ignored_by_git(paths: Iterable[str]) -> list[str]:
     found: list[str] = []
     for top, named in by_work_tree(paths).items():
         operands = {"./" + name: path for name, path in named.items()}
-        said = top and git(top, "check-ignore", "-vz", "--stdin", names=operands)
+        said = top and git(top, "check-ignore", "-vz", "--stdin", text="\0".join(operands))
         fields = (said or "").split("\0")  # the file, the line, the pattern and the name
         found += (operands[name] for pattern, name in zip(fields[2::4], fields[3::4]) if pattern[0] != "!")
     return found
@@ -8985,7 +9012,7 @@ def exposures(paths: Iterable[str]) -> dict[str, tuple[str, str]]:
                 found[path] = "git fails here", "see what `git status` says"
             elif name in tracked:
                 command = ["git", "rm", "--cached", as_operand(relative_to_checkout(path))]
-                if top != work_tree_of("./file"):  # in a submodule, for one
+                if top != work_tree_of():  # in a submodule, for one
                     command = ["git", "-C", top or ".", "rm", "--cached", as_operand(name)]
                 found[path] = TRACKED, f"run `{typed(command)}`, and commit"
             else:
@@ -9074,14 +9101,17 @@ def credentials_among(paths: Iterable[str]) -> set[str]:
 
 
 def new_credentials(files: Mapping[str, str]) -> dict[str, list[int]]:
-    """The same, less the lines that are committed. Each file comes with its place in the checkout."""
-    found = {}
+    """The same, less what is committed or what git-crypt will encrypt. Each file comes with its source."""
+    found: dict[str, list[int]] = {}
     for path, numbers in credential_lines(files).items():
-        name = relative_to_checkout(files[path])
-        committed = (git(".", "cat-file", "--filters", f"HEAD:./{name}") or "").split("\n")
-        lines = os.fsdecode(read_bytes(path)).split("\n")
-        found[path] = sorted(number for number in numbers if lines[number - 1] not in committed)
-    return {path: numbers for path, numbers in found.items() if numbers}
+        if (git(".", "check-attr", "filter", "--", files[path]) or "").endswith("git-crypt\n"):
+            continue
+        lines = text_of(path).split("\n")
+        for number in sorted(numbers):
+            # The line goes on standard input, where no other user can see it.
+            if git(".", "grep", "-qFf-", "HEAD", text=lines[number - 1].rstrip("\r")) is None:
+                found.setdefault(path, []).append(number)
+    return found
 
 
 def hidden_by_plink() -> list[str]:
@@ -9118,7 +9148,7 @@ class Disk:
 
     def now(self, path: str) -> str:
         """Where that which would be at the path is now. For nothing, a free path."""
-        for each in (path, *parents(path)) if self.moved else ():
+        for each in lineage(path) if self.moved else ():
             if each in self.moved:
                 directory, name = os.path.split(each)
                 nothing = os.path.join(self.now(directory), name + ".plink-gone")
@@ -9143,7 +9173,7 @@ class Disk:
 
     def is_empty_directory(self, path: str) -> bool:
         place = self.now(path)
-        if os.path.islink(place) or not os.path.isdir(place) or not os.access(place, os.R_OK):
+        if not is_real_directory(place) or not os.access(place, os.R_OK):
             return False
         return all(self.is_removed(f"{path}/{name}") for name in os.listdir(place))
 
@@ -9152,7 +9182,7 @@ def carry_out(plan: Iterable[Step], dry_run: bool = False) -> set[str]:
     """Take the steps, or only print them. Returns the paths at which one failed."""
     failed: set[str] = set()
     for step in plan:
-        if failed and failed.intersection((step.path, *parents(step.path))):
+        if failed and failed.intersection(lineage(step.path)):
             failed.add(step.path)
             continue
         try:
@@ -9242,7 +9272,7 @@ class Record:
         self.made: dict[str, Entry] = {}  # for each result and built source
         self.due: set[str] = set()  # those that make may have built again since, with no linker to see it
         self.tidied: dict[str, list[Entry]] = {}  # what was first at a name, if only git has it now
-        for line in os.fsdecode(content_of(self.path) or b"").split("\n"):
+        for line in text_of(self.path).split("\n"):
             self.read_line(line)
         wholes = [
             each for each in self.placed.values() if each.kind == "copy" and "directory:" in each.detail
@@ -9461,7 +9491,7 @@ def found_line(path: str) -> str:
 
 
 def read_found() -> set[str]:
-    lines = split_lines(os.fsdecode(content_of(FOUND_FILE) or b""))
+    lines = split_lines(text_of(FOUND_FILE))
     paths = (line.rpartition("\t")[0] for line in lines)
     return {path for path, line in zip(paths, lines) if found_line(path) == line}
 
@@ -9689,7 +9719,7 @@ def plan_results(program: Program, record: Record | None) -> Iterator[Step]:
 def is_committed(path: str) -> bool:
     """Whether a commit has the content that a made file has now."""
     path = table_word(os.path.abspath(path))
-    return bool(work_tree_of("./file") and ask_linker(f"! is_committed {path} {path} || echo yes"))
+    return bool(work_tree_of() and ask_linker(f"! is_committed {path} {path} || echo yes"))
 
 
 # ---- running make --------------------------------------------------------------------
@@ -9774,11 +9804,9 @@ def refuse_unreadable(program: Program) -> None:
         return
     number, cause = faults[0]
     line = "".join(temporary_text(program).split("\n")[int(number) - 1 :][:1])
-    where = program.model.branch.where if program.model.branch else Place(program.model.path)
-    for path, data in program.inputs.texts.items():
-        lines = os.fsdecode(data).replace("\r", "").split("\n")
-        if line.strip() and line in lines:
-            where = Place(path, lines.index(line) + 1, line)
+    where = first_place(program.inputs.texts, f"^{re.escape(line)}$") if line.strip() else NOWHERE
+    if not where.line:
+        where = program.model.branch.where if program.model.branch else Place(program.model.path)
     raise PlinkError(f"make cannot read this: {cause}", where, f"{program.model.makefile} is left as it was")
 
 
@@ -9854,7 +9882,7 @@ def script_elsewhere() -> str | None:
 
 def remember_script() -> None:
     """Keep in git's own configuration the path that a shared Makefile cannot hold."""
-    top, script = work_tree_of("plink.py"), script_elsewhere()
+    top, script = work_tree_of(), script_elsewhere()
     if top and script and git(top, "config", "plink.script") != script + "\n":
         git(top, "config", "plink.script", script)
 
@@ -9863,7 +9891,7 @@ def render(program: Program, form: Form) -> str:
     """The Makefile's text. In git, it names no plink.py outside the checkout."""
     script = "plink.py"
     if program.model.path:
-        elsewhere = None if work_tree_of("plink.py") else script_elsewhere()
+        elsewhere = None if work_tree_of() else script_elsewhere()
         script = elsewhere or script_in_checkout() or script
     return makefile_text(program, Output(form, script, can_name_home(), content_of(SETTINGS_FILE)))
 
@@ -10090,7 +10118,7 @@ class Home:
         self.built = {physical_path(name): made for name, made in values.made.items()}
         self.results_below: dict[str, list[str]] = {}
         for place in self.results:
-            for each in (place, *parents(place)):
+            for each in lineage(place):
                 self.results_below.setdefault(each, []).append(place)
         # The links, by their absolute paths.
         self.links: dict[str, str] = {}  # the source of each
@@ -10102,7 +10130,7 @@ class Home:
         self.below: dict[str, list[str]] | None = None  # see placed_below
         self.in_checkout: dict[str, bool] = {}  # for each directory asked about
         for link in program.links:
-            if not link.branch or self.value(f"$({link.branch.marker})"):
+            if not link.branch or self.value(link.branch.reference):
                 self.add(link)
 
     def value(self, text: str) -> str:
@@ -10129,7 +10157,7 @@ class Home:
 
     def link_over(self, path: str) -> str | None:
         """The link that the path is, or lies in."""
-        return next((each for each in (path, *parents(path)) if each in self.links), None)
+        return next((each for each in lineage(path) if each in self.links), None)
 
     def is_selected(self, path: str) -> bool:
         overlaps = (is_within(path, each) or is_within(each, path) for each in self.selection)
@@ -10210,7 +10238,7 @@ class Home:
 
     def copied_files(self, directory: str, source: str) -> Iterator[tuple[str, Facts]]:
         """A copied directory is only the parent of its files."""
-        if os.path.islink(directory) or not os.path.isdir(directory) or not os.access(source, os.R_OK):
+        if not is_real_directory(directory) or not os.access(source, os.R_OK):
             yield directory, self.facts(directory, UNKNOWN)
             return
         yield directory, Facts("", "other", "other")
@@ -10218,7 +10246,7 @@ class Home:
             path, inner = f"{directory}/{name}", f"{source}/{name}"
             if TEMPORARY_OR_BACKUP.match(name):
                 continue
-            if os.path.isdir(inner) and not os.path.islink(inner):
+            if is_real_directory(inner):
                 yield from self.copied_files(path, inner)
             elif os.path.lexists(inner) and (os.path.isfile(inner) or os.path.islink(inner)):
                 yield path, self.facts(path, describe(inner))
@@ -10346,7 +10374,7 @@ def lines_not_taken(home: Home) -> Iterator[tuple[str, str, Place]]:
             statements += map(classify, split_lines(decode(content_of(path) or b"", path)))
         yield from ((*rewrite_link(each), where) for each in statements if each.kind == "link")
     for line in home.program.model.link_lines:
-        if line.branch and not home.value(f"$({line.branch.marker})"):
+        if line.branch and not home.value(line.branch.reference):
             yield line.name, line.source, line.branch.where
 
 
@@ -10356,7 +10384,7 @@ def would_link(home: Home, path: str, name: str, source: str) -> bool:
     parts = re.split(r"(\*+|\$+)", mask_references(name))  # a macro may stand for anything
     parts[::2] = map(re.escape, parts[::2])
     parts[1::2] = ["(.+)" if each[0] == "*" else ".*" for each in parts[1::2]]
-    for match in filter(None, (re.fullmatch("".join(parts), each) for each in (path, *parents(path)))):
+    for match in filter(None, (re.fullmatch("".join(parts), each) for each in lineage(path))):
         matched = "".join(match.groups()).join(re.split(r"\*+", source))
         if matched == source or os.path.lexists(os.path.join(home.prefix, matched)):
             return True
@@ -10366,9 +10394,9 @@ def would_link(home: Home, path: str, name: str, source: str) -> bool:
 def why_no_link(home: Home, path: str) -> str:
     """The glob or the condition that leaves a path out, if one does."""
     for pattern in home.program.patterns:
-        sources = (source_by_pattern(home, each, pattern) for each in (path, *parents(path)))
+        sources = (source_by_pattern(home, each, pattern) for each in lineage(path))
         for below in filter(None, sources):
-            glob = next(filter(None, map(pattern.glob_against, (below, *parents(below)))), "")
+            glob = next(filter(None, map(pattern.glob_against, lineage(below))), "")
             if glob and os.path.lexists(pattern.directory + below):
                 return f"{glob} in PLINK_IGNORE leaves out {pattern.directory + below}"
     for name, source, where in lines_not_taken(home):
@@ -10381,7 +10409,7 @@ def select_paths(home: Home, paths: list[str]) -> None:
     """Limit the command to the links at or below the paths, or that hold one."""
     for path in paths:
         if not is_within(path, home.path):
-            above = next((each for each in (path, *parents(path)) if same_file(each, home.path)), "")
+            above = next((each for each in lineage(path) if same_file(each, home.path)), "")
             path = home.path + path[len(above) :] if above else path
         known = [*home.links, *home.record.placed]
         if not any(is_within(each, path) or is_within(path, each) for each in known):
@@ -10642,9 +10670,7 @@ class Undo:
     def list_directories(self) -> None:
         """Those that Plink made and needs no longer, but that stay for what others have put there."""
         history = self.record.history
-        needed = {
-            each for path in self.home.links if not self.is_due(path) for each in (path, *parents(path))
-        }
+        needed = {each for path in self.home.links if not self.is_due(path) for each in lineage(path)}
         for path in sorted(self.emptied - needed - self.recorded):
             place = self.disk.now(path)
             if (path, True) in history and os.access(place + "/", os.R_OK) and self.is_due(path):
@@ -10805,15 +10831,11 @@ class Undo:
             return
         sources = set(map(physical_path, home.links.values()))
         results = {each.path for each in self.record.entries if each.kind == "file"}
-        unshared = ignored_by_git(places) if work_tree_of("./file") else places
+        unshared = ignored_by_git(places) if work_tree_of() else places
         for path in sorted(places):
             place = physical_path(path)
             self.settled.add(path)
-            if (
-                path not in unshared
-                or sources.intersection((place, *parents(place)))
-                or not self.disk.has(path)
-            ):
+            if path not in unshared or sources.intersection(lineage(place)) or not self.disk.has(path):
                 continue  # it has become a plain source
             if home.digests.facts(place, "").state is State.STALE:
                 backup = "" if path in results else backup_name(path)
@@ -10986,9 +11008,9 @@ def remember_found(paths: list[str]) -> None:
 def warn_of_unshared_sources(home: Home) -> None:
     """What was written through a link stays in the checkout, which the user may now delete."""
     sources = set(map(os.path.normpath, home.selected_links().values())).difference(home.results, home.built)
-    names = (git(".", "ls-files", "-zom", "--directory", "--no-empty-directory") or "").split("\0")[:-1]
+    names = git_names("ls-files", "-zom", "--directory", "--no-empty-directory")
     paths = (os.path.abspath(name) for name in names if BACKUP not in name)
-    unshared = [relative_to_checkout(path) for path in paths if sources & {path, *parents(path)}]
+    unshared = [relative_to_checkout(path) for path in paths if sources.intersection(lineage(path))]
     if unshared:
         tell(f"plink.py: of those, git does not have what is now in {clip(', '.join(unshared), 2000)}")
 
@@ -11057,7 +11079,7 @@ def backups_with_sources(home: Home) -> Iterator[tuple[str, str, Entry | None]]:
                 is_first = entry is entries[0] and path not in home.record.tidied
                 source = os.path.realpath(home.links[top]) + path[len(top) :]
                 yield entry.backup, source, entry if is_first else None
-    for name in [] if home.selection else (git(".", "ls-files", "-oz") or "").split("\0"):
+    for name in [] if home.selection else git_names("ls-files", "-oz"):
         match = BACKUP in name and BACKUP_IN_CHECKOUT.match(name)
         if match:
             yield os.path.abspath(match.group()), "".join(match.groups()), None
@@ -11410,7 +11432,7 @@ class Adoption:
         if outer or (declared and declared != path):
             hint = f"adopt {home.short(declared)}, or settle it with --link" if declared else ""
             raise self.refusal(path, "it is inside another link", hint)
-        if not any(each in self.links for each in (path, *parents(path))):
+        if not any(each in self.links for each in lineage(path)):
             self.add_unlinked(path)
 
     def add_declared(self, path: str, top: str) -> bool:
@@ -11480,7 +11502,7 @@ class Adoption:
         home = self.home
         if not is_file_or_directory(path) or "\t" in path or "\n" in path:
             raise self.refusal(path, "only files and directories with plain names can be")
-        is_directory = os.path.isdir(path) and not os.path.islink(path)
+        is_directory = is_real_directory(path)
         is_shared = os.path.isdir(path) and (home.short(path) in SHARED_DIRECTORIES or self.holds_a_key(path))
         is_parent = path in self.above_links or (is_directory and self.is_under_stars(path))
         if path not in home.links and (is_shared or (is_directory and is_parent)):
@@ -11541,7 +11563,7 @@ class Adoption:
         """The source from which one of the patterns would link the path."""
         for pattern in patterns:
             below = source_by_pattern(self.home, path, pattern)
-            if below and not any(map(pattern.skips, (below, *parents(below)))):
+            if below and not any(map(pattern.skips, lineage(below))):
                 return os.path.join(self.home.checkout, pattern.directory + below)
         return None
 
@@ -11561,7 +11583,7 @@ class Adoption:
 
     def is_taken(self, source: str, path: str) -> bool:
         own = self.home.program.model.makefile, self.home.plinkfile, "GNUmakefile", "makefile"
-        if relative_to_checkout(source) in own or self.sources.intersection((source, *parents(source))):
+        if relative_to_checkout(source) in own or self.sources.intersection(lineage(source)):
             return True
         if physical_path(source) in self.home.built:
             return True
@@ -11607,7 +11629,7 @@ class Adoption:
     def plan(self) -> Iterator[Step]:
         secrets: dict[str, list[str]] = {}  # the copies to make private, for each path that is taken
         for path in filter(self.is_secret, self.files):
-            top = next(each for each in (path, *parents(path)) if each in self.taken)
+            top = next(each for each in lineage(path) if each in self.taken)
             secrets.setdefault(top, []).append(path[len(top) :])
         for path, source in self.taken.items():
             report = f"copied {path} to {source}"
@@ -11785,12 +11807,11 @@ class Copies:
         places = [home.path, home.path + "/bin", *(home.path + each[1:] for each in SHARED_DIRECTORIES)]
         self.places = list(filter(os.path.isdir, places))
         used = {*map(relative_to_checkout, linked), *home.program.inputs.texts, home.program.model.makefile}
-        listing = git(".", "ls-files", "-zco", "--exclude-standard")
-        names = listing.split("\0")[:-1] if listing else (path[2:] for path in files_below("."))
+        names = git_names("ls-files", "-zco", "--exclude-standard") or [path[2:] for path in files_below(".")]
         for name in sorted(names, key=lambda name: name.count("/")):
             parts = name.split("/")
             is_own = any(map(NEVER_MATCHED.match, parts)) or NEVER_MATCHED_AT_TOP.match(parts[0])
-            if os.path.isfile(name) and not is_own and used.isdisjoint((name, *parents(name))):
+            if os.path.isfile(name) and not is_own and used.isdisjoint(lineage(name)):
                 self.add(name)
 
     def namesakes(self, source: str) -> list[str]:
@@ -11822,7 +11843,7 @@ class Copies:
         """git keeps no modes, so those that a prefix or a copy has closed need a glob."""
         for path, source in self.sources.items():
             name = self.home.short(path)
-            pairs = zip((name, *parents(name)), reversed(source.split("/")))
+            pairs = zip(lineage(name), reversed(source.split("/")))
             closed = [each for each, part in pairs if "private_" in split_prefixes(part)[0]]
             above = map(self.home.short, closed_parents(self.home, path))
             closed += (each for each in above if each not in (*closed, *SHARED_DIRECTORIES))
@@ -11886,9 +11907,7 @@ def import_links(home: Home, dry_run: bool) -> int:
     if not plan:
         tell(f"plink.py: found no link into {home.checkout}, and no copy from it, that needs a line")
     plan.append(Step("write", FOUND_FILE, partial(save_found, filter(os.path.islink, set(found) - ours))))
-    ask_linker(
-        dry_row(dry_run), 'hide_credentials "$checkout"' if work_tree_of("./file") else credentials_row(".")
-    )
+    ask_linker(dry_row(dry_run), 'hide_credentials "$checkout"' if work_tree_of() else credentials_row("."))
     carry_out(plan, dry_run)
     copies.tell_what_is_left()
     return status
@@ -11908,7 +11927,7 @@ class Eject(Undo):
         for path in self.home.selected_links():
             if path not in self.recorded:  # else it may be another checkout's
                 self.settled.add(path)
-            for each in (*reversed(list(parents(path))), path):  # Stow folds directories
+            for each in reversed(lineage(path)):  # Stow folds directories
                 is_ours = self.reaches_source(each) or is_inside(os.path.realpath(each), self.home.checkout)
                 if os.path.islink(each) and is_ours and self.home.may_change(each):
                     self.plan_copy(each, os.path.realpath(each))
@@ -12011,7 +12030,7 @@ def repository_name(url: str, directory: str) -> str:
 
 def is_clone_of(directory: str, url: str) -> bool:
     """Whether any remote is that repository, before or after git rewrites the URLs."""
-    if not os.path.lexists(directory + "/.git"):
+    if not is_repository(directory):
         return False
 
     def names(url: str) -> set[str]:
@@ -12049,7 +12068,7 @@ def clone_into(url: str, directory: str) -> None:
 
 def submodule_is_due(directory: str, commit: str, was_pulled: bool) -> bool:
     """Whether it is empty, or behind that commit. Work of the user's own in it is never left behind."""
-    if not os.path.lexists(directory + "/.git"):
+    if not is_repository(directory):
         return True
     is_ahead = git(directory, "merge-base", "--is-ancestor", commit, "HEAD") is not None
     if is_ahead and not was_pulled:
@@ -12074,7 +12093,7 @@ def fetch_submodules(url: str, directory: str, pulled: Sequence[str] | None = No
     rows = re.findall(r"(?:^|(?<=\0))160000 (\w+) 0\t([^\0]+)", git(directory, "ls-files", "-sz") or "")
     for commit, name in rows:
         path = f"{directory}/{name}"
-        if pulled is None and os.path.lexists(path + "/.git"):
+        if pulled is None and is_repository(path):
             continue
         is_due = submodule_is_due(path, commit, name in (pulled or ()))
         if is_due and not git_aloud(directory, *options, *update, "--", name):
@@ -12174,7 +12193,7 @@ class Pull:
     def collides_in_submodule(self, name: str) -> bool:
         """Whether the name is a submodule, and its new commit changes a file that was edited in it."""
         path = f"{self.top}/{name}"
-        edits = os.path.lexists(path + "/.git") and git(path, "--no-optional-locks", *EDITS, "-z")
+        edits = is_repository(path) and git(path, "--no-optional-locks", *EDITS, "-z")
         commit = edits and "".join(self.git("ls-tree", self.commit, "--", name).split()[2:3])
         if not edits or not commit:
             return False
@@ -12907,7 +12926,7 @@ def may_start_checkout(directory: str) -> bool:
     """Whether it is empty, or holds plink.py. The home never becomes one."""
     names = os.listdir(directory)
     is_plain = "plink.py" in names or all(map(FRESH.match, names))
-    return is_plain and not is_within(os.path.realpath(home_directory()), directory)
+    return is_plain and not holds_home(directory)
 
 
 def is_own_checkout(directory: str, may_start: bool) -> bool:
@@ -12918,7 +12937,7 @@ def is_own_checkout(directory: str, may_start: bool) -> bool:
     is_own = os.access(directory, os.R_OK) and os.stat(directory).st_uid == os.getuid()
     if not is_own or not plink_files_in(directory):
         return False
-    if not is_within(os.path.realpath(home_directory()), directory):
+    if not holds_home(directory):
         return True
     known = {os.path.dirname(each.owner) for each in Record(home_directory()).entries}
     return directory in known or not (known or may_start)
@@ -12944,7 +12963,7 @@ def find_checkout(options: Options) -> None:
     """Where there is no Plink file, go to the checkout, or stay to start one."""
     here = os.getcwd()
     may_start = bool(options.jobs & {"--adopt", "--import"})
-    is_home = is_within(os.path.realpath(home_directory()), here)
+    is_home = holds_home(here)
     if may_start and is_home and not all(map(os.path.exists, options.files)):
         raise UsageError("the home cannot become a checkout; choose a directory with -C DIR")
     if options.files or plink_files_in(".") or "--clone" in options.values:
@@ -13074,7 +13093,7 @@ class Command:
         options = self.options
         if not is_path(self.input):
             return options.arguments
-        text = os.fsdecode(content_of(self.makefile or "Makefile") or b"")
+        text = text_of(self.makefile or "Makefile")
         earlier = remembered_arguments(text, relative_to_checkout(self.input))
         for name in (*options.settings, *options.arguments):
             earlier.pop(name, None)
@@ -13212,7 +13231,7 @@ def update(options: Options) -> int:
     """--update: pull and fetch the submodules. Then prune and link, with the plink.py that was pulled."""
     import tempfile
 
-    checkout, top = os.getcwd(), work_tree_of("./file")
+    checkout, top = os.getcwd(), work_tree_of()
     if os.environ.pop("PLINK_PULLED", ""):
         return Command(options).run()
     if not top or not is_program("git"):
