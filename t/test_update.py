@@ -1,9 +1,10 @@
 """--update, on two machines that share a bare repository."""
 
 import os
+import re
 import shutil
 
-from helper import GIT, PLINK, Case
+from helper import GIT, HERE, PLINK, Case, needs
 
 LINES = "".join(f"line {number}\n" for number in range(12))
 
@@ -48,6 +49,11 @@ class TwoMachines(Case):
         self.assertEqual((self.git("rev-parse", "HEAD"), self.git("status", "--porcelain")), (head, staged))
         return said
 
+    def resolve(self, message, text):
+        copy = re.search(r"make (\S+) as you want", message).group(1)
+        self.assertRegex(self.scratch.read(copy), "(?s)<<<<<<<.*(ours.*theirs|theirs.*ours)")
+        self.scratch.write(copy, text)
+
 
 class Update(TwoMachines):
     def test_it_pulls_prunes_and_links_and_is_then_silent(self):
@@ -82,11 +88,24 @@ class Update(TwoMachines):
         self.publish("echo theirs >>rc")
         self.sh("echo ours >>rc")
         self.commit()
-        self.follow(self.refused("rc"), status=1)
-        self.assertIn("under way", self.plink("update", status=1).stderr)
-        self.checkout.write("rc", "both")
-        self.commit()
+        self.resolve(self.refused("rc"), "both")
         self.update()
+        self.assertEqual((self.home.read(".rc"), self.staged()), ("both", []))
+        self.git("push", "-q")
+
+    def test_a_merge_that_is_under_way(self):
+        self.publish("echo theirs >>old")
+        self.sh("echo ours >>rc && git commit -qam Ours && git pull -q --no-rebase --no-commit")
+        self.assertIn("under way", self.plink("update", status=1).stderr)
+
+    def test_an_edit_that_collides_is_merged_away_from_the_live_file(self):
+        self.publish("echo theirs >>rc")
+        self.sh("echo ours >>rc")
+        self.resolve(self.refused("rc"), "both")
+        self.update()
+        self.assertEqual(
+            (self.home.read(".rc"), self.staged(), self.checkout.backups()), ("both", ["rc"], [])
+        )
 
     def test_a_staged_version_that_no_file_has(self):
         self.publish("echo theirs >>rc")
@@ -214,3 +233,221 @@ class Update(TwoMachines):
         self.update()
         os.rename(self.scratch / "bare", self.scratch / "gone")
         self.assertIn("git fetch failed", self.plink("update", status=1).stderr)
+
+
+class AsGitPull(TwoMachines):
+    def diverge(self):
+        self.publish("echo theirs >>rc")
+        self.sh("echo ours >>old && git commit -qam Ours")
+
+    def test_a_purged_commit_does_not_come_back(self):
+        self.publish("echo hunter2 >leak")
+        self.update()
+        self.sh("echo mine >>old && git commit -qam Mine")
+        self.sh(
+            "git reset -q --hard HEAD~ && echo new >>rc && git commit -qam New && git push -qf",
+            cwd="../../laptop/.dotfiles",
+        )
+        for _ in range(2):
+            said = self.update(status=1).stderr
+            self.assertRegex(said, r"dropped.*\n +\w+ Save\n")
+        self.follow(said)
+        self.git("push", "-q")
+        self.assertEqual(self.git("-C", self.scratch / "bare", "log", "--format=%s"), "Mine\nNew\nSave\n")
+        self.assertEqual(
+            self.git("show", re.search(r"commit (\w{12})", said).group(1) + ":leak"), "hunter2\n"
+        )
+        self.assertFalse(self.checkout.has("leak"))
+
+    def test_a_purge_with_nothing_new(self):
+        self.publish("echo hunter2 >leak")
+        self.update()
+        self.sh("git reset -q --hard HEAD~ && git push -qf", cwd="../../laptop/.dotfiles")
+        self.follow(self.update(status=1).stderr)
+        self.assertFalse(self.checkout.has("leak"))
+
+    def test_rebase_and_fast_forward_only(self):
+        self.diverge()
+        self.git("config", "pull.ff", "only")
+        self.assertIn("git pull failed", self.update(status=1).stderr)
+        self.sh("git config --unset pull.ff && git config pull.rebase true")
+        self.update()
+        self.assertEqual(self.git("log", "--format=%s"), "Ours\nSave\nSave\n")
+
+    def test_a_rebase_goes_on_through_its_conflicts(self):
+        self.git("config", "pull.rebase", "true")
+        self.publish("echo theirs >>rc && echo '.a <= rc' >>dotfiles.plink")
+        self.sh(
+            "echo '.b <= rc' >>dotfiles.plink && git commit -qam One && echo ours >>rc && git commit -qam Two"
+        )
+        self.resolve(self.refused("rc"), "both")
+        self.update()
+        self.assertEqual([self.home.read(name) for name in (".a", ".b")], ["both"] * 2)
+
+    def test_signatures_are_checked_even_when_the_branch_is_only_behind(self):
+        self.publish("echo theirs >>rc")
+        self.git("config", "merge.verifySignatures", "true")
+        self.assertIn("signature", self.update(status=1).stderr)
+        self.assertEqual(self.home.read(".rc"), LINES)
+
+    def test_a_merge_is_signed_or_not_made(self):
+        self.diverge()
+        self.sh("git config commit.gpgSign true && git config gpg.program false")
+        self.assertIn("sign", self.update(status=1).stderr)
+
+    def test_a_sparse_checkout(self):
+        self.publish("mkdir far && echo 1 >far/a")
+        self.update()
+        self.sh("git config core.sparseCheckout true && printf '/*\\n!/far\\n' >.git/info/sparse-checkout")
+        self.git("read-tree", "-mu", "HEAD")
+        self.publish("echo 2 >far/a")
+        self.update()
+        self.assertEqual((self.staged(), self.checkout.has("far/a")), ([], False))
+
+    @needs("cc")
+    def test_a_rename_in_case_alone_on_a_mac(self):
+        self.command(
+            "cc", "-shared", "-fPIC", "-w", "-o", "../../case.so", HERE + "/stand-ins/ignore-case.c", "-ldl"
+        )
+        self.git("config", "core.ignoreCase", "true")
+        self.publish("git mv old Old && echo '.old <= Old' >dotfiles.plink")
+        self.run_plink("update", env={"LD_PRELOAD": self.scratch / "case.so", "IGNORE_CASE": self.home.root})
+        self.assertEqual((self.checkout.read("Old"), self.staged()), ("old", []))
+
+    def test_an_edit_that_the_pull_does_not_touch_enters_no_object(self):
+        self.sh("git config merge.autoStash true && git config rebase.autoStash true")
+        self.publish("sed 's/line 0/theirs/' rc >new && mv new rc")
+        self.sh("echo hunter2 >>old && echo ours >>rc")
+        self.update()
+        self.assertNotIn("hunter2", self.git("cat-file", "--batch-all-objects", "--batch"))
+        self.assertEqual((self.staged(), self.git("worktree", "list").count("\n")), (["old", "rc"], 1))
+
+    def test_no_hook_runs(self):
+        for name in "post-merge", "post-checkout", "pre-commit", "commit-msg", "reference-transaction":
+            self.checkout.write(".git/hooks/" + name, "#!/bin/sh\necho >>~/ran\n", mode=0o755)
+        self.publish("echo theirs >>rc")
+        self.update()
+        self.assertFalse(self.home.has("ran"))
+
+    def test_a_dry_run_where_git_is_a_file(self):
+        self.git("init", "-q", "--separate-git-dir", self.home / "repository")
+        self.diverge()
+        self.update()
+
+    @needs("git-crypt")
+    def test_git_crypt(self):
+        self.publish(
+            "git-crypt init && git-crypt export-key ../../key && echo 's filter=git-crypt' >.gitattributes"
+        )
+        self.update()
+        self.sh("git-crypt unlock ../../key")
+        self.publish("echo hunter2 >s && echo '.s <= s' >>dotfiles.plink")
+        self.update()
+        self.assertEqual(self.home.read(".s"), "hunter2\n")
+
+    def test_each_remedy_works(self):
+        bare = self.scratch / "bare"
+        for number, line in enumerate(
+            (
+                "git rm -q rc",
+                "git rm -q --cached rc",
+                "git checkout -q --detach && git branch | grep -v HEAD | xargs git branch -qD",
+                f"git -C {bare} branch -m renamed && git -C ../../laptop/.dotfiles branch -m renamed",
+            )
+        ):
+            self.publish(f"echo {number} >>rc")
+            self.sh(line)
+            self.follow(self.update(status=1).stderr)
+            self.update()
+            self.assertTrue(self.home.read(".rc").endswith(f"{number}\n"))
+
+    def test_a_clone_of_a_tag(self):
+        self.sh("git tag v1 && git push -q origin v1")
+        self.publish("echo new >rc")
+        self.move_in("server", "server/dots")
+        self.git("clone", "-q", "--depth", "1", "-b", "v1", "file://" + self.scratch / "bare", ".")
+        self.follow(self.plink("update", status=1).stderr)
+        self.plink("update")
+        self.assertEqual(self.home.read(".rc"), "new\n")
+
+    def test_what_is_removed_is_reported_so(self):
+        self.publish("git rm -q old && echo '.rc <= rc' >dotfiles.plink")
+        self.assertIn(f"removed {self.checkout / 'old'}\n", self.update().stdout)
+
+    def test_the_script_in_the_checkout_hands_over_to_the_one_it_pulled(self):
+        self.publish(f"cp {PLINK} plink.py")
+        self.plink("update")
+        self.publish("""sed 's/^    status = main()/    print("new"); &/' plink.py >p && mv p plink.py""")
+        self.assertIn("\nnew\n", self.command("python3", "plink.py", "update").stdout)
+
+    def test_a_clone_whose_plink_file_is_in_a_directory(self):
+        self.publish("mkdir home && git mv rc old dotfiles.plink home")
+        self.move_in("server", "server")
+        self.plink("--clone", self.scratch / "bare")
+        self.assertEqual(self.home.read(".rc"), LINES)
+
+
+class EditsStayLive(TwoMachines):
+    TEXT = "PLINK_COPY = .c\n.c <= c\n.t <= $[template t.in]\n.b <= b\nb: b.src ! @cp b.src $@\n"
+
+    def test_until_the_source_changes(self):
+        for more in "", "symlink: done\ndone ! @touch $@\n":
+            self.scratch.write("text", self.TEXT + more)
+            self.publish("cp ../../text dotfiles.plink && echo 1 | tee c t.in >b.src")
+            self.plink("update")
+            self.sh(f"echo edit {len(more)} | tee ~/.c ~/.t >~/.b")
+            self.publish("echo more >>rc")
+            self.assertEqual(
+                re.findall(r"edit of (\S+)", self.plink("update").stderr), ["~/.c", "~/.t", "~/.b"]
+            )
+            self.assertEqual({self.home.read(name)[:4] for name in (".c", ".t", ".b")}, {"edit"})
+            self.publish("echo 2 | tee c t.in >b.src")
+            self.plink("update")
+            self.assertEqual({self.home.read(name) for name in (".c", ".t", ".b")}, {"2\n"})
+
+
+class Submodules(TwoMachines):
+    def setUp(self):
+        super().setUp()
+        self.sh("git init -q plugin && cd plugin && echo 1 >f && git add f && git commit -qm 1", cwd="../..")
+        self.git("config", "--file", self.scratch / "laptop/.gitconfig", "protocol.file.allow", "always")
+        self.add = f"git submodule -q add file://{self.scratch / 'plugin'}"
+
+    def move_pin(self):
+        self.sh("echo more >>f && git commit -qam More", cwd=self.scratch / "plugin")
+        self.publish("git submodule -q update --remote")
+
+    def test_a_shallow_one_moves(self):
+        self.sh("git commit -q --allow-empty -m 2", cwd=self.scratch / "plugin")
+        self.publish(self.add + " p && git config -f .gitmodules submodule.p.shallow true")
+        self.plink("update")
+        for _ in range(2):
+            self.move_pin()
+            self.plink("update")
+        self.assertEqual((self.checkout.read("p/f"), self.staged()), ("1\nmore\nmore\n", []))
+
+    def test_one_with_a_commit_of_the_users_stays(self):
+        self.publish(self.add + " p")
+        self.plink("update")
+        self.sh("cd p && echo mine >f && git commit -qam Mine")
+        self.assertEqual(self.plink("update").stderr, "")
+        self.move_pin()
+        self.assertIn("submodule p has a new pin", self.plink("update").stderr)
+        self.assertEqual(self.checkout.read("p/f"), "mine\n")
+
+    def test_one_that_is_removed_is_not_staged_again(self):
+        self.publish(self.add + " vim/pack/p")
+        self.plink("update")
+        self.publish("git rm -q vim/pack/p")
+        self.plink("update")
+        self.plink("link")
+        self.assertEqual(self.staged(), [])
+
+    def test_a_directory_that_becomes_one(self):
+        self.publish("mkdir p && echo >p/f && echo '*.log' >>.gitignore && echo '.p <= p' >dotfiles.plink")
+        self.update()
+        self.home.add(".p/a.log")
+        self.publish(f"git rm -qr p && {self.add} p")
+        self.follow(self.refused("p/a.log"))
+        self.plink("update")
+        self.assertEqual(self.home.read(".p/f"), "1\n")
