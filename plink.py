@@ -1385,6 +1385,27 @@ def warn(message: str, where: Place = NOWHERE, hint: str = "") -> None:
     tell(format_message("warning: " + message, where, hint))
 
 
+class Notices:
+    """Hints about a state that lasts. A run that links gives each once, and status gives them all."""
+
+    def __init__(self) -> None:
+        self.told: set[str] | None = None  # the digests of those that earlier runs gave, if that counts
+        self.new: list[str] = []
+
+    def tell(self, text: str, about: str = "") -> None:
+        """The same text is news again if what it is about has changed."""
+        digest = md5(encode(text + about))
+        if self.told is None or digest not in self.told:
+            tell(text)
+            self.new.append(digest)
+
+    def warn(self, message: str, where: Place = NOWHERE, hint: str = "") -> None:
+        self.tell(format_message("warning: " + message, where, hint))
+
+
+NOTICES = Notices()
+
+
 def read_bytes(path: str) -> bytes:
     """A file's content, up to one byte past the limit."""
     try:
@@ -2155,7 +2176,7 @@ class Compilation:
         entry = (message, where or self.model.where)
         if message and not self.mode.is_quiet and entry not in self.warnings:
             self.warnings.add(entry)
-            warn(*entry)
+            NOTICES.warn(*entry)
 
 
 # ---- macros --------------------------------------------------------------------------
@@ -5042,7 +5063,7 @@ def ask(macros: Macros, name: str, question: str = "", default: str | None = Non
             if default is None:
                 raise PlinkError(message, hint=hint)
             if compilation.mode.may_ask:
-                tell(f"plink.py: {message}, so it has its default; {hint}")
+                NOTICES.tell(f"plink.py: {message}, so it has its default; {hint}")
         value = answer or default or ""
         if answer is not None and compilation.mode.may_change:
             compilation.outside.keep_setting(name, value)
@@ -5114,6 +5135,13 @@ def prerequisites_of(index: RuleIndex, name: str, expand: Callable[[str, int], s
             each = replace_words(pattern.strip(), each, name) if colon else each
             found.append(index.home + each[1:] if each.startswith("~/") else re.sub(r"^\./", "", each))
     return found
+
+
+def reached_from(index: RuleIndex, targets: list[str], expand: Callable[[str, int], str | None]) -> list[str]:
+    """The targets, and their prerequisites at any depth."""
+    for target in targets:  # which grows as it is read
+        targets += sorted(set(prerequisites_of(index, target, expand)).difference(targets))
+    return targets
 
 
 class MadeFiles:
@@ -5316,10 +5344,7 @@ def refuse_macros_of_one_target(macros: Macros, links: list[Link], index: RuleIn
     sides = [f"{link.name} {link.source}" for link in links]
     used = macros_used(model, " ".join([*sides, *(f"$({name})" for name in PLINK_MACROS)]))
     for targets, name, where in model.target_macros:
-        reached = words(macros.peek(targets) or "") if name in used else []
-        for target in reached:  # which grows as it is read
-            reached += set(prerequisites_of(index, target, macros.peek)).difference(reached)
-        if "symlink" in reached:
+        if name in used and "symlink" in reached_from(index, words(macros.peek(targets) or ""), macros.peek):
             message = f"the links cannot take {name} from one target"
             raise PlinkError(message, where, f"give that target the recipe: $(MAKE) symlink {name}=...")
 
@@ -5424,6 +5449,7 @@ class Values(NamedTuple):
     macros: dict[str, str]  # by reference
     unset: set[str]  # the references that need a variable which is not set
     made: dict[str, Made]
+    needed: list[str]  # the targets that the file's rules for symlink lead to
 
 
 def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], dict[str, str]]) -> Values:
@@ -5447,7 +5473,7 @@ def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], d
     if len(values) < len(program.references):
         values = ask_make(program)
     values = {k: os.path.expanduser(v) if is_within(v, "~") else v for k, v in values.items()}
-    return Values(values, unset, made_now(macros, program, values))
+    return Values(values, unset, *made_now(macros, program, values))
 
 
 def with_values(text: str, values: dict[str, str]) -> str:
@@ -5459,8 +5485,8 @@ def with_values(text: str, values: dict[str, str]) -> str:
     return "".join(parts)
 
 
-def made_now(macros: Macros, program: Program, values: dict[str, str]) -> dict[str, Made]:
-    """The made files, with every name expanded, and only by the rules that count here."""
+def made_now(macros: Macros, program: Program, values: dict[str, str]) -> tuple[dict[str, Made], list[str]]:
+    """The made files and what symlink needs, by the rules that count here, with every name expanded."""
 
     def expand(text: str, at: int) -> str | None:
         try:
@@ -5477,7 +5503,7 @@ def made_now(macros: Macros, program: Program, values: dict[str, str]) -> dict[s
     index, prefix = RuleIndex(values["$(HOME)"]), links_prefix(values["$(LINKS)"])
     index.update(list(filter(counts, all_rules(program.model, program.python_rules))), expand)
     sources = {source_name(prefix, with_values(link.source, values)) for link in program.links}
-    return MadeFiles(macros, index, expand).find(sources)
+    return MadeFiles(macros, index, expand).find(sources), reached_from(index, ["symlink"], expand)
 
 
 # ======================================================================================
@@ -5844,9 +5870,10 @@ link_all() {
   ! has_git || hide_credentials "$checkout" || fail
   flush
   [ "$row_count" = 0 ] || make_copies
-  [ -z "$has_spare" ] || [ -n "$dry" ] ||
-    echo 'plink: plink.py tidy removes the backups that are the same as a committed source' >&2
-  [ -z "$only$dry" ] && [ "$failed" = 0 ] && tell_of_dead_links || exit "$failed"
+  [ -z "$has_spare" ] || [ -n "$dry" ] || ! is_news "$record" tidy ||
+    echo 'plink: once the sources are committed, plink.py tidy removes the backups that are the same' >&2
+  [ -z "$only$dry" ] && [ "$failed" = 0 ] || exit "$failed"
+  tell_of_dead_links
   [ ! -f "$plink_stamp" ] || [ ! -f "$record" ] || is_last_run ||
     { touch -r "$plink_stamp" "$record" 2>/dev/null & }
   exit 0
@@ -6614,13 +6641,15 @@ read_record() {
   done
 }
 
-# Succeeds if there is none to tell of.
+# PATH WORD: whether no run has given that notice yet. This one is taken to give it.
+is_news() { ! is_noted told "$1" "$2" && begin && note told "$1" "$2"; }
+
 tell_of_dead_links() {
   IFS=$nl
   for name in $dead; do
-    [ -h "$name" ] && [ ! -e "$name" ] && ! is_in "$seen" "$name" || continue
-    printf 'plink: %s leads nowhere; run plink.py --prune to remove such links\n' "$name" >&2
-    return 1
+    set -- "$name"
+    [ -h "$1" ] && [ ! -e "$1" ] && ! is_in "$seen" "$1" && is_news "$1" dead || continue
+    printf 'plink: %s leads nowhere; run plink.py --prune to remove such links\n' "$1" >&2
   done
 }
 
@@ -8697,6 +8726,12 @@ def say(text: str) -> None:
     write_text(sys.stdout, text + "\n")
 
 
+def listed(names: Iterable[str]) -> str:
+    """For a message, which names at most ten."""
+    names = list(names)
+    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if names[10:] else "")
+
+
 def link_target(path: str, text: str) -> str:
     """Where a link with this text would lead, without following it."""
     return os.path.normpath(os.path.join(os.path.realpath(os.path.dirname(path)), text))
@@ -8954,12 +8989,28 @@ def is_tracked(path: str) -> bool:
     return bool(git(".", "ls-files", "--", path))
 
 
+def is_in_git() -> bool:
+    """Whether the checkout has a repository of its own, or one above it tracks some of it."""
+    return is_repository(".") or bool(work_tree_of() and is_tracked("."))
+
+
 def is_placeholder(path: str) -> bool:
     """Whether git-crypt or git-lfs has left this in place of a file's content."""
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
         return False
     with open(path, "rb") as file:
         return file.read(24).startswith((b"\0GITCRYPT\0", b"version https://git-lfs."))
+
+
+def pins(directory: str, commit: str) -> dict[str, str]:
+    """The commit of each submodule that a commit has."""
+    rows = re.findall(r"160000 commit (\w+)\t([^\0]+)", git(directory, "ls-tree", "-rz", commit) or "")
+    return {name: pin for pin, name in rows}
+
+
+def first_remote() -> str:
+    remotes = words(git(".", "remote") or "")
+    return "origin" if "origin" in remotes else "".join(remotes[:1])
 
 
 def writes_crlf(directory: str) -> bool:
@@ -8979,6 +9030,18 @@ def typed(command: Iterable[str]) -> str:
 def git_command(*arguments: str) -> str:
     """For a message."""
     return f"`{typed(['git', *arguments])}`"
+
+
+def way_to_start(spelling: str = "") -> list[str]:
+    """The words that start plink.py, which may have come from a pipe. The spelling is the user's."""
+    script = SCRIPT if os.path.isfile(SCRIPT) else os.path.abspath(script_in_checkout() or "plink.py")
+    is_on_path = any(same_file(f"{place}/plink.py", script) for place in os.get_exec_path())
+    return ["plink.py"] if is_on_path else ["python3", spelling or script]
+
+
+def own_command(*arguments: str) -> str:
+    """For a message: a command of Plink's that works from any directory."""
+    return f"`{typed([*way_to_start(), '-C', os.getcwd(), *arguments])}`"
 
 
 def git_file(top: str | None, name: str) -> str:
@@ -9256,6 +9319,11 @@ def state_directory(home: str) -> str:
     return os.path.normpath((state if state.startswith("/") else home + "/.local/state") + "/plink")
 
 
+def record_path(home: str) -> str:
+    fallback = os.path.normpath(home + "/.plink-state/record")
+    return fallback if os.path.isfile(fallback) else state_directory(home) + "/record"
+
+
 def files_in_checkout(checkout: str) -> set[tuple[str, str]]:
     """The name and the fingerprint of each."""
     return {(os.path.basename(path), describe(path)) for path in files_below(checkout)}
@@ -9267,9 +9335,8 @@ class Record:
     def __init__(self, home: str) -> None:
         self.home = home
         self.real_home = os.path.realpath(home)
-        usual, fallback = state_directory(home), os.path.normpath(home + "/.plink-state")
-        self.directories = [usual, fallback]
-        self.path = (fallback if os.path.isfile(fallback + "/record") else usual) + "/record"
+        self.path = record_path(home)
+        self.directories = [state_directory(home), os.path.dirname(self.path)]
         self.is_torn = False
         self.entries: list[Entry] = []
         # The entries for each name, and for each directory, in order of the last change.
@@ -9423,6 +9490,23 @@ class Lock:
 
     def __exit__(self, *_: object) -> None:
         self.process.communicate()
+
+
+def recall_notices() -> None:
+    """From here on, a notice is given only if the record does not have it."""
+    text = text_of(record_path(os.environ.get("HOME", "")))
+    NOTICES.told, NOTICES.new = set(re.findall(r"\ntold\t[^\t]*\t(\w+)", text)), []
+
+
+def remember_notices(plinkfile: str) -> None:
+    """A line that is lost costs only a notice again, so this takes no lock."""
+    if (
+        NOTICES.told is not None
+        and NOTICES.new
+        and os.access(record_path(os.environ.get("HOME", "")), os.W_OK)
+    ):
+        record, owner = Record(home_directory()), os.path.abspath(plinkfile or "-")
+        record.append(record.entry("told", owner, digest, owner) for digest in NOTICES.new)
 
 
 # ---- the rule ------------------------------------------------------------------------
@@ -9586,7 +9670,7 @@ def host_change(program: Program, record: Record) -> PlinkError | None:
 def warn_of_host_change(program: Program, record: Record) -> None:
     change = host_change(program, record)
     if change:
-        warn(change.message, hint=change.hint)
+        NOTICES.warn(change.message, hint=change.hint)
 
 
 def result_mode(result: Result) -> int:
@@ -9938,12 +10022,9 @@ def open_record() -> Record | None:
         return None
 
 
-def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, tuple[str, str]]:
-    """Exclude all that this machine makes, and warn of what git could take even so. Returns that."""
-    # For each file: whether it is private, or None if tracking it does no harm.
-    files: dict[str, bool | None] = {
-        r.path: r.is_private or (False if r.inputs else None) for r in program.results
-    }
+def own_files(program: Program, makefile: str) -> dict[str, bool | None]:
+    """What plink.py writes in the checkout. Is each private? None means that tracking it does no harm."""
+    files = {r.path: r.is_private or (False if r.inputs else None) for r in program.results}
     files.update(
         (path, path == SETTINGS_FILE) for path in (SETTINGS_FILE, FOUND_FILE) if os.path.exists(path)
     )
@@ -9951,23 +10032,33 @@ def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, t
         files[makefile] = may_hold_secret(program) and SETTINGS_FILE in files
     elif makefile and program.model.link_lines:
         files[makefile] = None
+    return files
+
+
+def warn_of_exposures(program: Program, files: dict[str, bool | None]) -> dict[str, tuple[str, str]]:
+    """Of those files, and of the private ones that rules make: name and return what git could take."""
+    certain = (name for name, made in program.made.items() if made.certainty is not Certainty.MAYBE)
+    files = {**files, **{name: True for name in certain if os.path.isfile(name) and is_closed(name)}}
+    exposed = exposures(path for path in files if files[path] is not None)
+    for path, (cause, hint) in exposed.items():
+        NOTICES.warn(
+            f"{path} {'is private' if files[path] else 'is made for this machine'}, but {cause}", hint=hint
+        )
+    return exposed
+
+
+def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, tuple[str, str]]:
+    """Exclude all that this machine makes, and warn of what git could take even so. Returns that."""
+    files = own_files(program, makefile)
     lines = [*LinkTable(program, program.made).functions([]), "list_made_files; hide_made_files"]
-    if any("~" in link.source for link in program.links):  # which a line of release 1.2's may hide
+    if any("~" in source for source in program.sources):  # which a line of release 1.2's may hide
         lines.append("""for_ignore_files eval 'edit_ignore_file "$ignore_file" add ""'""")
-    if not work_tree_of(
-        "./file"
-    ):  # where there is no git to say what is new, a run of make cannot afford this
+    if not work_tree_of():  # with no git to say what is new, a run of make cannot afford this
         public = (source for source, name in program.sources.items() if not PRIVATE_NAME.search(name))
         lines.append(credentials_row(path for path in public if path not in files))
     if files or program.model.link_lines:
         ask_linker(dry_row(dry_run), hiding_row(files), *lines)
-    for name, made in program.made.items():
-        if made.certainty is not Certainty.MAYBE and os.path.isfile(name) and is_closed(name):
-            files[name] = True
-    exposed = {} if dry_run else exposures(path for path in files if files[path] is not None)
-    for path, (cause, hint) in exposed.items():
-        warn(f"{path} {'is private' if files[path] else 'is made for this machine'}, but {cause}", hint=hint)
-    return exposed
+    return {} if dry_run else warn_of_exposures(program, files)
 
 
 def settle_makefile_with_git(program: Program) -> None:
@@ -9989,14 +10080,14 @@ def warn_of_former_results(program: Program, record: Record) -> None:
     former = ignored_by_git(filter(os.path.isfile, sources & Digests(record).names))
     for path in sorted(set(former) - credentials_among(former)):
         hint = f"if it holds no secret, run {git_command('add', '-f', as_operand(path))}"
-        warn(f"git still ignores {path}, which Plink no longer makes", hint=hint)
+        NOTICES.warn(f"git still ignores {path}, which Plink no longer makes", hint=hint)
 
 
 def warn_of_crlf(program: Program) -> None:
     """If git has given the Plink file such line ends, the sources have them too."""
     if program.links and b"\r\n" in program.inputs.texts.get(program.model.path, b"") and writes_crlf("."):
         hint = "clone again, with git clone -c core.autocrlf=false"
-        warn("core.autocrlf gives the sources CRLF line ends, which no shell can read", hint=hint)
+        NOTICES.warn("core.autocrlf gives the sources CRLF line ends, which no shell can read", hint=hint)
 
 
 def make_results(program: Program, makefile: str = "", dry_run: bool = False) -> tuple[Program, list[Step]]:
@@ -10087,7 +10178,7 @@ def warn_if_hidden(makefile: str) -> None:
         is_there = os.path.exists(os.path.join(directory, other))
         if is_there and other in os.listdir(directory or "."):
             hint = f"remove it, or run make -f {name}"
-            warn(f"make reads {other} and not {name}", hint=hint)
+            NOTICES.warn(f"make reads {other} and not {name}", hint=hint)
 
 
 def guard_made_files(program: Program) -> None:
@@ -10173,6 +10264,9 @@ class Home:
         """The link that the path is, or lies in."""
         return next((each for each in lineage(path) if each in self.links), None)
 
+    def is_source(self, path: str) -> bool:
+        return path in self.links.values()
+
     def is_selected(self, path: str) -> bool:
         overlaps = (is_within(path, each) or is_within(each, path) for each in self.selection)
         return not self.selection or any(overlaps)
@@ -10205,7 +10299,7 @@ class Home:
 
     def placeholder_for(self, path: str) -> str:
         """One in the link's source. As in the linker, a directory counts if it would displace something."""
-        source = self.links[path]
+        source = self.links.get(path, "")
         is_searched = os.path.lexists(path) and not same_file(path, source)
         return next(filter(is_placeholder, files_below(source) if is_searched else [source]), "")
 
@@ -10295,6 +10389,23 @@ class Home:
             facts = facts._replace(made=facts.there)
         is_current = facts.there and facts.made == facts.there and not self.is_behind(place, [])
         return facts._replace(wanted=facts.there) if is_current else facts
+
+    def recipe(self, place: str) -> str:
+        rules = self.program.rules.rules_for(relative_to_checkout(place))
+        return "\n".join(line for rule in rules for line in rule.recipe)
+
+    def ciphertext_of(self, path: str) -> str:
+        """For a link whose source a rule decrypts: the file that it decrypts."""
+        place = physical_path(self.links.get(path, path))
+        is_encrypted = place in self.built and "PLINK_DECRYPT" in self.recipe(place)
+        return "".join(self.inputs_of(place)[:1]) if is_encrypted else ""
+
+    def inputs_of(self, place: str) -> list[str]:
+        """The files in which the user writes what goes into a made file."""
+        if place in self.results:
+            return [relative_to_checkout(place) + ".in"]
+        names = self.built[place].prerequisites if place in self.built else []
+        return [name for name in names if name != self.program.model.makefile]
 
     def is_behind(self, place: str, chain: list[str]) -> bool:
         """Whether make would build the file again, by the times of its prerequisites. No recipe runs."""
@@ -10496,7 +10607,8 @@ def tell_of_edits(home: Home) -> None:
     for path in (each for each in home.links if home.is_copy(each) or home.made_at(each)):
         edited = [name for name, facts in home.table(path).items() if facts.state is State.CHANGED]
         for name in edited or ([path] if home.made_state(path) is State.CHANGED else []):
-            tell(f"plink.py: your edit of {home.short(name)} stays, and only this machine has it")
+            text = f"plink.py: your edit of {home.short(name)} stays, and only this machine has it"
+            NOTICES.tell(text, about=str(content_of(name)))
 
 
 # ---- searching the home --------------------------------------------------------------
@@ -10567,8 +10679,7 @@ class Search:
 
     def tell_where_it_did_not_look(self) -> None:
         for reason, paths in sorted(self.passed_over.items()):
-            more = f" and {len(paths) - 10} more" if len(paths) > 10 else ""
-            tell(f"plink.py: did not look in {', '.join(sorted(paths)[:10])}{more} ({reason})")
+            tell(f"plink.py: did not look in {listed(sorted(paths))} ({reason})")
 
 
 def links_to_clear(home: Home) -> list[str]:
@@ -10961,7 +11072,7 @@ class Undo:
         def is_needed(entry: Entry) -> bool:
             if entry.kind == "dir":
                 return entry.path not in self.removed or entry.path in held
-            if entry.kind in ("made", "due", "file", "secrets", "host") and not (
+            if entry.kind in ("made", "due", "file", "secrets", "host", "told") and not (
                 self.only_stale or self.home.selection
             ):
                 return entry.owner not in self.owners
@@ -10989,7 +11100,7 @@ def plan_sweep(home: Home, disk: Disk, record: Record, remaining: list[Entry]) -
 
 
 def has_served(remaining: list[Entry]) -> bool:
-    return all(entry.kind == "dir" for entry in remaining)
+    return all(entry.kind in ("dir", "told") for entry in remaining)
 
 
 def undo_links(home: Home, plan: Callable[[Record], Undo], dry_run: bool) -> tuple[int, Undo]:
@@ -11117,7 +11228,7 @@ def remove_backup(record: Record, entries: list[Entry], backup: str, files: dict
         os.rmdir(directory)
 
 
-def plan_tidy(home: Home) -> Iterator[Step]:
+def plan_tidy(home: Home, tells: bool = False) -> Iterator[Step]:
     """--tidy: remove the backups that git can make again."""
     versions, seen = committed_versions(), set()
     for backup, source, first in backups_with_sources(home):
@@ -11130,14 +11241,119 @@ def plan_tidy(home: Home) -> Iterator[Step]:
         if details:
             action = partial(remove_backup, home.record, entries, backup, files)
             yield Step("discard", backup, action, f"removed {backup}", "go on")
+        elif tells:
+            tell(f"plink.py: left {backup}: no commit of {os.path.relpath(source)} has its content and mode")
 
 
 def tidy(home: Home, dry_run: bool) -> int:
-    plan = list(plan_tidy(home))
+    plan = list(plan_tidy(home, tells=True))
     if dry_run or not plan or not os.path.exists(home.record.path):
         return int(bool(carry_out(plan, dry_run)))
     with Lock(home.path, home.plinkfile) as home.record:  # which another run may have changed
         return int(bool(carry_out(list(plan_tidy(home)))))
+
+
+# ---- what is left to do --------------------------------------------------------------
+
+
+def git_status(*options: str) -> tuple[str, dict[str, str]]:
+    """git's line about the branch, and its two letters for each uncommitted path in the checkout."""
+    top = work_tree_of() or ""
+    command = "--no-optional-locks status --porcelain -zb --no-renames --ignore-submodules=dirty".split()
+    branch, *rows = git_names(*command, *options, ".") or [""]
+    return branch, {os.path.relpath(f"{top}/{row[3:]}"): row[:2] for row in rows}
+
+
+def places_of_credentials(names: Iterable[str]) -> list[str]:
+    """As file:line. The value is never shown."""
+    found = new_credentials({name: name for name in names if not os.path.islink(name)})
+    return [f"{name}:{number}" for name, numbers in found.items() for number in numbers]
+
+
+def notes_on_commits(home: Home, command: str) -> Iterator[str]:
+    branch, changes = git_status()
+    if changes:
+        yield f"not committed: {listed(changes)}; run `{command} save`"
+    ahead = re.search(r"\[ahead (\d+)", branch)
+    is_unshared = re.fullmatch(r"## (?:(?!\.\.\.)\S)+|.*\[gone\]", branch) and first_remote()
+    if ahead or is_unshared:
+        what = f"{ahead.group(1)} of your commits" if ahead else "this branch"
+        yield f"not pushed: {what}; run `{command} save`"
+    places = places_of_credentials(name for name, letters in changes.items() if letters != "??")
+    if places:
+        yield f"what seems a credential is at {listed(places)}; move it to a file that git does not track"
+    for name, pin in pins(".", "HEAD").items():
+        if is_unfetched(name) and any(map(home.is_source, lineage(os.path.abspath(name))[1:])):
+            way = f"run `{command} git submodule update --init`"
+            if f"path = {name}" not in text_of(".gitmodules"):
+                way = (
+                    f"git has only its commit {pin[:7]}, so clone it there, and add it with git submodule add"
+                )
+            yield f"{name} is an empty directory; {way}"
+
+
+def is_kept_from_user(home: Home, path: str) -> bool:
+    """Whether a path that Plink has hidden may hold the user's work."""
+    name, made = relative_to_checkout(path), home.built.get(path)
+    own = SETTINGS_FILE, FOUND_FILE, home.program.model.makefile
+    if not os.path.lexists(path) or path in home.results or name in own or is_generated(path):
+        return False
+    if not is_real_directory(path):
+        is_known = made and (not made.is_source or is_closed(path) or name in home.digests.names)
+        return (
+            not is_known and content_of(path) != b"" and home.digests.facts(path, "").state is not State.STALE
+        )
+    if name not in home.digests.names or is_repository(path):
+        return not made or not is_repository(path)
+    digest = ask_linker(table_row("digest", path), 'echo "$sum"')[0]
+    return f"{digest} {name}" not in home.digests.last
+
+
+def notes_on_hidden_files(home: Home) -> Iterator[str]:
+    hidden = (path for path in hidden_by_plink() if is_within(path, home.checkout))
+    paths = sorted({path for path in hidden if is_kept_from_user(home, path)})
+    paths = ignored_by_git(paths) if work_tree_of() else paths
+    if paths:
+        # A name in the home can say what a file is, too.
+        names = {source: path for path, source in home.links.items()}
+        secret = credentials_among(
+            each for path in paths for each in (*files_below(path), names.get(path, ""))
+        )
+        plain = [path for path in paths if secret.isdisjoint([*files_below(path), names.get(path)])]
+        plain = [as_operand(os.path.relpath(path)) for path in plain if not is_repository(path)]
+        add = git_command("-C", home.checkout, "add", "-f", *plain)
+        way = f"; to share what seems to hold no credential, run {add}"
+        yield f"Plink keeps from git: {', '.join(map(os.path.relpath, paths))}{way if plain else ''}"
+
+
+def notes_on_sources(home: Home, command: str) -> Iterator[str]:
+    sources = {*map(relative_to_checkout, home.links.values()), *home.program.inputs.texts}
+    tops = {name.partition("/")[0] for name in sources} - {"", ".."}
+    search = ["grep", "-lzI", "--untracked" if work_tree_of() else "--no-index", "--all-match"]
+    marked = git_names(*search, "-e", "^<<<<<<< ", "-e", "^>>>>>>> ", "--", *tops) if tops else []
+    marked = [name for name in marked if sources.intersection([".", *lineage(name)]) and BACKUP not in name]
+    if marked:
+        yield f"a conflict is marked in {listed(marked)}; keep the right lines, and delete the markers"
+    due = [
+        name
+        for name in home.values.needed
+        if name in home.values.made and home.is_behind(physical_path(name), [])
+    ]
+    if due:
+        yield f"due to be made: {listed(due)}; run `{command} link`"
+    for source in map(physical_path, home.links.values()):
+        if source in home.built and "clone" in home.recipe(source) and Disk().is_empty_directory(source):
+            yield f"{source} is an empty directory; run `{typed(['rmdir', source])} && {command} link`"
+
+
+def status_notes(home: Home, command: str) -> Iterator[str]:
+    """What is left to do besides the links. Nothing is fetched or built. The command starts plink.py."""
+    makefile = home.program.model.makefile
+    warn_of_exposures(home.program, own_files(home.program, makefile if is_generated(makefile) else ""))
+    if is_in_git():
+        yield from notes_on_commits(home, command)
+    yield from notes_on_hidden_files(home)
+    yield from notes_on_sources(home, command)
 
 
 # ---- status --------------------------------------------------------------------------
@@ -11176,7 +11392,13 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
     rows = list(status_rows(home))
     for path in set(home.selection).intersection(row.link for row in rows if row.state is State.STALE):
         tell(f"plink.py: {why_no_link(home, path) or home.short(path) + ' has no line'}")
+    unmet = [row for row in rows if row.state is not State.OK]
     states = [row.state for row in rows]
+    counts = ", ".join(
+        f"{states.count(each)} {coloured(each.value, colour)}"
+        for each, colour in STATE_COLOURS.items()
+        if each in states
+    )
     if as_json:
         import json
 
@@ -11185,11 +11407,59 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
             for row in rows
         )
         say("[" + ",\n ".join(map(json.dumps, items)) + "]")
+    elif is_terminal():
+        ways = (f"\n{'':11}{way_to_settle(home, row, command)}" for row in unmet)
+        say("\n".join([*map(str.__add__, status_lines(home, unmet), ways), counts or "no links"]))
     else:
-        unmet = (row.link for row in rows if row.state is not State.OK)
-        is_folded = any(not home.may_change(path) and path != home.path for path in unmet)
-        say("\n".join([*status_lines(home, rows), status_summary(states, command, is_folded)]))
-    return int(any(state is not State.OK for state in states))
+        say(
+            "\n".join(
+                [*status_lines(home, rows), (counts or "no links") + status_advice(home, unmet, command)]
+            )
+        )
+    for row in unmet if not is_terminal() else ():  # for these, the last line's advice would not do
+        if is_edited_build(home, row) or home.placeholder_for(row.link):
+            tell(f"plink.py: {home.short(row.link)}: {way_to_settle(home, row, command)}")
+    for note in status_notes(home, command):
+        tell("plink.py: " + note)
+    return int(bool(unmet))
+
+
+def is_edited_build(home: Home, row: StatusRow) -> bool:
+    """Linking leaves such a file alone until make finds its rule due."""
+    place = physical_path(row.source)
+    is_built = row.state is State.CHANGED and place in home.built and not home.is_behind(place, [])
+    return is_built and home.made_state(row.link) is State.CHANGED
+
+
+def is_folded(home: Home, path: str) -> bool:
+    """Whether a link above the path leads into the checkout."""
+    return not home.may_change(path) and path != home.path
+
+
+def way_to_settle(home: Home, row: StatusRow, command: str) -> str:
+    """What to do about one row."""
+    name = re.sub(r"^'~/", "~/'", sh_argument(home.short(row.link)))
+    link, adopt = f"`{command} link {name}`", f"`{command} adopt {name}`"
+    if row.state is State.STALE or is_folded(home, row.link):
+        return f"run `{command} prune{'' if row.state is State.STALE else ' link'}`"
+    if row.link in home.faults:
+        return f"mend its line in {home.plinkfile}"
+    if row.state is State.NO_SOURCE:
+        placeholder = home.placeholder_for(row.link)
+        if placeholder:
+            return "run `git lfs pull`" if text_of(placeholder)[0] == "v" else "run `git-crypt unlock`"
+        is_submodule = is_unfetched(first_existing(row.source, os.path.isdir))
+        return "run `git submodule update --init`" if is_submodule else "add its source, or remove its line"
+    if row.state in (State.MISSING, State.OUTDATED):
+        return f"run {link}"
+    if not home.made_at(row.link) or home.ciphertext_of(row.link):
+        return f"{adopt} keeps this version" + (
+            "" if is_edited_build(home, row) else f"; {link} puts back the source's"
+        )
+    if is_edited_build(home, row):
+        move = typed(["mv", row.source, backup_name(row.source)])
+        return f"your edit stays until its rule runs; to build it now, run `{move} && {link[1:]}"
+    return f"`{command} edit {name}` opens what it is made from; {link} makes it again"
 
 
 def is_terminal() -> bool:
@@ -11225,20 +11495,18 @@ def display_width(text: str) -> int:
     return sum(2 if east_asian_width(c) in "WF" else 1 for c in text if not combining(c))
 
 
-def status_summary(states: list[State], command: str, is_folded: bool) -> str:
-    """The counts, and what to do."""
-    counts = ", ".join(f"{states.count(each)} {each.value}" for each in STATE_COLOURS if each in states)
+def status_advice(home: Home, unmet: list[StatusRow], command: str) -> str:
+    """What to do about all the rows at once."""
+    states = {row.state for row in unmet if not is_edited_build(home, row)}
     options = []
-    if State.STALE in states or is_folded:
+    if State.STALE in states or any(is_folded(home, row.link) for row in unmet):
         options.append("--prune")
-    if set(states) - {State.OK, State.STALE, State.NO_SOURCE}:
+    if states - {State.STALE, State.NO_SOURCE}:
         options.append("--link")
-    advice = []
-    if State.NO_SOURCE in states:
-        advice.append("add the missing sources or remove their lines")
+    advice = ["add the missing sources or remove their lines"] if State.NO_SOURCE in states else []
     if options:
         advice.append(" ".join(["run", command, *options]))
-    return f"{counts}; to mend, {', and '.join(advice)}" if advice else counts or "no links"
+    return f"; to mend, {', and '.join(advice)}" if advice else ""
 
 
 # ---- diff ----------------------------------------------------------------------------
@@ -11377,15 +11645,20 @@ def append_lines(path: str, lines: list[str]) -> None:
     replace_file(os.path.realpath(path), data)
 
 
+def warn_if_ignored(plinkfile: str) -> None:
+    if ignored_by_git([plinkfile]):
+        hint = f"run {git_command('add', '-f', as_operand(plinkfile))}; git check-ignore -v names the cause"
+        warn(f"git ignores {plinkfile}, so no other machine would get it", hint=hint)
+
+
 def plan_lines(plinkfile: str, lines: list[str]) -> Iterator[Step]:
     if lines:
         report = "\n".join(f"added to {plinkfile}: {line}" for line in lines)
         yield Step("write", plinkfile, partial(append_lines, plinkfile, lines), report)
 
 
-# ---- adopt ---------------------------------------------------------------------------
+# ---- what is worth adopting ----------------------------------------------------------
 
-NOT_IN_A_GLOB = Regex(r"[\s#$\\'\"[]")  # what make or sh would not read as text there
 # Many programs keep files in these, so one link must not take the whole.
 SHARED_DIRECTORIES = (
     """~/.config ~/.ssh ~/.gnupg ~/.cache ~/.local ~/.local/bin ~/.local/lib ~/.local/state
@@ -11399,6 +11672,123 @@ THIS_MACHINES = Regex(
     r"~/(?:\.ssh/(?:.*/)?(?:authorized_keys|known_hosts|id_|[^/]*\.pub$)"
     r"|\.gnupg/(?![^/]*\.conf$)|\.local/state/plink$)"
 )
+# What programs keep for themselves, by its name.
+NOT_WORTH_ADOPTING = {
+    "a history": Regex(
+        r"(?:.*[._-])?(?:history|hist|hsts|sessions)$|\.(?:lesshst|viminfo|histfile|rhistory)$"
+    ),
+    "a cache": Regex(
+        r".*caches?_*$|cache.+data$|\.(?:zcompdump.*|npm|trash|xauthority)$|(?:node_modules|trash)$"
+    ),
+    "a browser's": Regex(
+        r"(?:\.mozilla|chromium|google-chrome.*|bravesoftware|cookies|login data|keyrings)$"
+    ),
+}
+IN_A_PROFILE = ("Cookies", "Login Data", "Local State", "cookies.sqlite", "profiles.ini", "Default/Cookies")
+
+
+def why_not_worth_adopting(path: str) -> str:
+    name = os.path.basename(path).lower()
+    if any(os.path.isfile(f"{path}/{each}") for each in IN_A_PROFILE):
+        return "a browser's"
+    if os.path.isfile(path + "/CACHEDIR.TAG"):
+        return "a cache"
+    return next((reason for reason, names in NOT_WORTH_ADOPTING.items() if names.match(name)), "")
+
+
+def holds_what_to_leave(directory: str) -> bool:
+    """A repository is taken whole, or not at all."""
+    if not is_real_directory(directory) or is_repository(directory) or not os.access(directory, os.R_OK):
+        return False
+    return any(why_not_worth_adopting(each) or holds_what_to_leave(each) for each in entries_of(directory))
+
+
+def entries_of(directory: str) -> list[str]:
+    """Its files and directories, but for git's, editors' and Plink's own."""
+    paths = (f"{directory}/{name}" for name in sorted(os.listdir(directory)) if not NEVER_MATCHED.match(name))
+    return list(filter(is_file_or_directory, paths))
+
+
+def unmanaged(home: Home, directory: str, above_links: set[str]) -> Iterator[str]:
+    """--unmanaged: what is worth adopting in the home, a shared directory, or one that has links in it."""
+    for path in entries_of(directory) if os.access(directory, os.R_OK) else ():
+        name = home.short(path)
+        is_parent = name in SHARED_DIRECTORIES or path in above_links
+        is_left = THIS_MACHINES.match(name) or GUARDED_ON_A_MAC.match(name) or why_not_worth_adopting(path)
+        is_ours = path in home.links or is_inside(os.path.realpath(path), home.checkout)
+        if is_left or is_ours or name in ("~/.local/state", "~/.plink-state"):
+            continue
+        if is_parent and os.path.isdir(path):
+            yield from unmanaged(home, path, above_links)
+        elif directory != home.path or name.startswith("~/."):
+            yield name
+
+
+# ---- encryption ----------------------------------------------------------------------
+
+DECRYPTING_RULE = "{plain}: {cipher} ! @umask 077 && {{ $(PLINK_DECRYPT); }} <{cipher} >$@"
+
+
+def through(name: str, commands: Callable[[str], str], data: bytes) -> bytes:
+    """What the command in the macro of that name makes of the data."""
+    from subprocess import PIPE
+
+    command = commands(f"$({name})")
+    if not command.strip():
+        example = "age -d -i ~/.config/age/key" if "DE" in name else "age -e -i ~/.config/age/key"
+        raise PlinkError(
+            f"{name} is not set", hint=f"add a line to the Plink file, such as: {name} = {example}"
+        )
+    done = run_program(["/bin/sh", "-c", command], input=data, stdout=PIPE)
+    if done.returncode:
+        raise PlinkError(f"{name} failed with status {done.returncode}; nothing was changed")
+    return done.stdout
+
+
+def encrypted(commands: Callable[[str], str], text: bytes) -> bytes:
+    """The ciphertext, once it is known to give the text again."""
+    ciphertext = through("PLINK_ENCRYPT", commands, text)
+    if through("PLINK_DECRYPT", commands, ciphertext) != text:
+        raise PlinkError("PLINK_DECRYPT does not undo PLINK_ENCRYPT; nothing was changed")
+    if ciphertext == text:
+        raise PlinkError("PLINK_ENCRYPT leaves the text as it is; nothing was changed")
+    return ciphertext
+
+
+def write_ciphertext(path: str, place: str, ciphertext: bytes | None) -> None:
+    """The path has the plain text. With no new ciphertext, the old one only becomes due to be decrypted."""
+    make_private(os.path.realpath(path))  # it may become a backup
+    if ciphertext is None:
+        os.utime(place)
+        return
+    make_parents(path, os.path.abspath(place))
+    if os.path.lexists(place) and not is_committed(place):
+        say(move_to_backup(place))
+    replace_file(place, ciphertext)
+
+
+def plan_encrypting_again(home: Home, path: str, commands: Callable[[str], str]) -> list[Step] | None:
+    """For a link whose source is decrypted. None if both the text and the ciphertext have changed."""
+    place, plain = home.ciphertext_of(path), physical_path(home.links[path])
+    text, name = read_bytes(path), relative_to_checkout(plain)
+    if f"{md5(text)} {name}" in home.digests.last:
+        return []
+    old = through("PLINK_DECRYPT", commands, read_bytes(place))
+    if text == old:
+        return [Step("write", place, partial(write_ciphertext, path, place, None))]
+    if name in home.digests.names and plain not in home.digests.due:
+        has_changed = f"{md5(old)} {name}" not in home.digests.last
+    else:  # the record does not say what was last decrypted
+        has_changed = home.is_behind(plain, [])
+    if has_changed:
+        return None
+    action = partial(write_ciphertext, path, place, encrypted(commands, text))
+    return [Step("write", place, action, f"encrypted {path} to {os.path.abspath(place)}")]
+
+
+# ---- adopt ---------------------------------------------------------------------------
+
+NOT_IN_A_GLOB = Regex(r"[\s#$\\'\"[]")  # what make or sh would not read as text there
 
 
 def private_line(names: Iterable[str]) -> str:
@@ -11415,8 +11805,13 @@ def closed_parents(home: Home, path: str) -> Iterator[str]:
 class Adoption:
     """Plans what --adopt copies and adds."""
 
-    def __init__(self, home: Home, paths: list[str]) -> None:
+    def __init__(self, home: Home, paths: list[str], commands: Callable[[str], str], encrypts: bool) -> None:
+        """`commands` gives the values of PLINK_ENCRYPT and PLINK_DECRYPT."""
         self.home = home
+        self.commands = commands
+        self.encrypts = encrypts  # what is new
+        self.encryptions: list[Step] = []
+        self.decrypted: list[str] = []  # the new sources that a rule is to make
         self.taken: dict[str, str] = {}  # the source that each path is copied to
         self.links: dict[str, str] = {}  # the links to make afterwards
         self.lines: list[str] = []
@@ -11444,6 +11839,16 @@ class Adoption:
         if not os.path.exists(path):
             raise self.refusal(path, "there is no such file")
         declared = home.link_over(path)
+        if home.ciphertext_of(path) and path == declared:
+            steps = plan_encrypting_again(home, path, self.commands)
+            self.encryptions += steps or ()
+            self.conflicts += [path] if steps is None else ()
+            self.links.update({} if steps is None else {path: home.links[path]})
+            return
+        if declared and self.encrypts:
+            raise self.refusal(
+                path, "it has a line already", "eject it, delete its line and its source, and try again"
+            )
         if declared and declared not in home.faults and self.add_declared(path, declared):
             return
         outer = next((each for each in parents(path) if (each, link_text(each)) in home.record.links), None)
@@ -11498,9 +11903,7 @@ class Adoption:
         return filter(None, map(self.home.record.placed.get, names))
 
     def what_to_edit(self, place: str) -> str:
-        made = self.home.built.get(place)
-        others = " ".join(made.prerequisites) if made else relative_to_checkout(place) + ".in"
-        return f"edit {others or f'its rule in {self.home.plinkfile}'}"
+        return f"edit {' '.join(self.home.inputs_of(place)) or f'its rule in {self.home.plinkfile}'}"
 
     def add_copy(self, path: str, source: str, facts: Facts | None, top: str) -> None:
         """Take a file of a copy that was edited or added, but never undo a pull."""
@@ -11527,11 +11930,16 @@ class Adoption:
         is_directory = is_real_directory(path)
         is_shared = os.path.isdir(path) and (home.short(path) in SHARED_DIRECTORIES or self.holds_a_key(path))
         is_parent = path in self.above_links or (is_directory and self.is_under_stars(path))
+        is_swept = home.short(self.tops.get(path, "")) in SHARED_DIRECTORIES
+        is_parent = is_parent or self.encrypts or (is_swept and holds_what_to_leave(path))
         if path not in home.links and (is_shared or (is_directory and is_parent)):
             self.add_contents(path)
             return
         if path in self.above_links:
             raise self.refusal(path, f"the link {self.above_links[path]} would be inside it")
+        if self.encrypts:
+            self.add_encrypted(path)
+            return
         patterns = [each for each in self.patterns if not (is_directory and each.is_deep)]
         source = home.links.get(path) or self.matched_source(path, patterns) or self.add_line(path)
         if physical_path(source) in home.results:
@@ -11539,6 +11947,28 @@ class Adoption:
         self.links[path] = source
         self.sources.add(source)
         self.take(path, source)
+
+    def add_encrypted(self, path: str) -> None:
+        """Its source has a rule, and so needs a name that make can read."""
+        home = self.home
+        source = self.add_line(path, partial(re.sub, r"^-|[^\w./+-]", "_"))
+        plain = relative_to_checkout(source)
+        cipher = plain + ".enc"
+        if os.path.lexists(source) or os.path.lexists(cipher) or not PLAIN.match(plain):
+            raise self.refusal(path, f"{plain} or {cipher} is taken, or is no name for a rule")
+        if self.matched_source(path, self.patterns):
+            self.lines.append(f"PLINK_IGNORE += {os.path.basename(cipher)}")
+        ending = " && chmod u+x $@" if file_mode(path) & 0o100 else ""
+        self.lines.append(DECRYPTING_RULE.format(plain=plain, cipher=cipher) + ending)
+        if not home.is_private(path):
+            self.lines.append(private_line([home.short(path)[1:]]))
+        action = partial(write_ciphertext, path, cipher, encrypted(self.commands, read_bytes(path)))
+        self.encryptions.append(
+            Step("write", cipher, action, f"encrypted {path} to {os.path.abspath(cipher)}")
+        )
+        self.links[path] = source
+        self.sources.add(source)
+        self.decrypted.append(source)
 
     def take(self, path: str, source: str) -> None:
         self.taken[path] = source
@@ -11567,14 +11997,16 @@ class Adoption:
     def add_contents(self, directory: str) -> None:
         """Take what is in a directory that cannot itself be a link."""
         home = self.home
-        names = (name for name in sorted(os.listdir(directory)) if not NEVER_MATCHED.match(name))
-        paths = list(filter(is_file_or_directory, (f"{directory}/{name}" for name in names)))
+        paths, top = entries_of(directory), self.tops.get(directory, directory)
         staying = self.leave_this_machines(paths)
         for path in (each for each in paths if each not in staying):
-            if is_within(home.checkout, physical_path(path)):
+            reason = home.short(top) in SHARED_DIRECTORIES and why_not_worth_adopting(path)
+            self.tops[path] = top
+            if reason and path not in home.links:
+                self.notes.append(f"left {home.short(path)}: it is {reason}; to adopt it, name it")
+            elif is_within(home.checkout, physical_path(path)):
                 self.add_contents(path)
             else:
-                self.tops[path] = self.tops.get(directory, directory)
                 self.add(path)
 
     def is_under_stars(self, directory: str) -> bool:
@@ -11589,11 +12021,11 @@ class Adoption:
                 return os.path.join(self.home.checkout, pattern.directory + below)
         return None
 
-    def add_line(self, path: str) -> str:
+    def add_line(self, path: str, spell: Callable[[str], str] = str) -> str:
         """Choose a source for the path, at its name less the leading dot."""
         home = self.home
         name = os.path.relpath(path, home.path)
-        inner = name[1:] if name[0] == "." and name[1] not in "./" else name
+        inner = spell(name[1:] if name[0] == "." and name[1] not in "./" else name)
         source = os.path.join(home.prefix, inner)
         if source == path or self.is_taken(source, path):
             hint = "copy it there under another name, and add its line yourself"
@@ -11661,6 +12093,7 @@ class Adoption:
                 report = f"kept {source} as {backup_name(source)}\n{report}"
             action = partial(copy_in, self.home, path, source, self.tops.get(path), secrets.get(path, []))
             yield Step("copy", path, action, report)
+        yield from self.encryptions
         yield from plan_lines(self.home.plinkfile, self.lines)
 
     def copies_to_note(self) -> list[str]:
@@ -11697,7 +12130,7 @@ def warn_if_git_drops(path: str, shown: str, copy: str, is_credential: bool) -> 
         hint = f"remove {copy} to commit its files, or add it with git submodule add"
         warn(f"{os.path.dirname(shown)} is a repository, and would clone as an empty directory", hint=hint)
     elif is_credential:
-        hint = "make one on each machine, or commit it encrypted and let a rule decrypt it"
+        hint = "make one on each machine, or share it with adopt --encrypt"
         hint += f"; if it is no secret, run {git_command('add', '-f', as_operand(copy))}"
         warn(
             f"{shown} is a private key, or holds a password or a token, so git is told to ignore {copy}",
@@ -11750,9 +12183,9 @@ def make_parents(path: str, source: str) -> None:
         give_back(directory)
 
 
-def adopt(home: Home, paths: list[str], dry_run: bool) -> Adoption:
+def adopt(adoption: Adoption, dry_run: bool) -> None:
     """Copy the files into the checkout, and add their lines."""
-    adoption = Adoption(home, paths)
+    home = adoption.home
     adoption.keep_secrets_from_git(dry_run)
     for note in adoption.notes:
         tell(note)
@@ -11760,6 +12193,9 @@ def adopt(home: Home, paths: list[str], dry_run: bool) -> Adoption:
         hint = (
             f"`{typed(['plink.py', 'diff', path])}` shows both; put what you want into the source, and link"
         )
+        if home.ciphertext_of(path):
+            move = typed(["mv", os.path.realpath(path), backup_name(os.path.realpath(path))])
+            hint = f"set yours aside with `{move} && {own_command('link', path)[1:]}, and edit the new text"
         tell(str(adoption.refusal(path, "both it and its source have changed", hint)))
     carry_out(list(adoption.plan()), dry_run)
     copies = adoption.copies_to_note()
@@ -11768,7 +12204,6 @@ def adopt(home: Home, paths: list[str], dry_run: bool) -> Adoption:
             details = {path: describe(path) + ("" if os.path.islink(path) else ADOPTED) for path in copies}
             record.append(record.placement(path, details[path], home.owner) for path in copies)
     adoption.warn_of_what_git_loses()
-    return adoption
 
 
 # ---- import --------------------------------------------------------------------------
@@ -11793,11 +12228,8 @@ def unfolded(home: Home, links: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     """The links and their targets. A directory that many programs share gives what is in it."""
     for path, target in links.items():
         if home.short(path) in SHARED_DIRECTORIES and os.path.isdir(path) and path not in home.links:
-            names = (name for name in os.listdir(path) if not NEVER_MATCHED.match(name))
-            inner = {f"{path}/{name}": f"{target}/{name}" for name in names}
-            yield from unfolded(
-                home, {k: v for k, v in inner.items() if not THIS_MACHINES.match(home.short(k))}
-            )
+            inner = (each for each in entries_of(path) if not THIS_MACHINES.match(home.short(each)))
+            yield from unfolded(home, {each: target + each[len(path) :] for each in inner})
         else:
             yield path, target
 
@@ -11833,8 +12265,18 @@ class Copies:
         for name in sorted(names, key=lambda name: name.count("/")):
             parts = name.split("/")
             is_own = any(map(NEVER_MATCHED.match, parts)) or NEVER_MATCHED_AT_TOP.match(parts[0])
-            if os.path.isfile(name) and not is_own and used.isdisjoint(lineage(name)):
+            if not used.isdisjoint(lineage(name)):
+                continue
+            if os.path.isfile(name) and not is_own:
                 self.add(name)
+            elif self.is_at_home_too(name):
+                way = "add its line, after git mv to another name" if is_own else "add its line"
+                self.left[name] = f"~/{name} has the same name; if that is your file, {way}"
+
+    def is_at_home_too(self, name: str) -> bool:
+        """As it is where the home was the repository's work tree."""
+        path = f"{self.home.path}/{name}"
+        return os.path.lexists(path) and self.home.may_change(path) and not self.home.link_over(path)
 
     def namesakes(self, source: str) -> list[str]:
         """The files that plainly have its name. Its first directories may be only the checkout's."""
@@ -11889,12 +12331,16 @@ class Copies:
     def tell_what_is_left(self) -> None:
         """In a checkout that no tool has copied from, any file may be a namesake by chance."""
         is_copied = self.sources or any(split_prefixes(name)[0] or "dot_" in name for name in self.left)
-        for source, cause in self.left.items() if is_copied else ():
-            tell(f"plink.py: left to port by hand: {source} ({cause or 'it is not in this home'})")
+        for source, cause in self.left.items():
+            if is_copied or self.is_at_home_too(source):
+                tell(f"plink.py: left to port by hand: {source} ({cause or 'it is not in this home'})")
 
 
 def import_links(home: Home, dry_run: bool) -> int:
     """--import: write a line for each link into the checkout, and each copy from it, that has none."""
+    if all(map(os.path.exists, ("HEAD", "objects", "refs"))):
+        command = git_command("clone", home.checkout, home.path + "/.dotfiles")
+        raise PlinkError("this is a bare repository", hint=f"run {command}, and import in that clone")
     search = Search(home)
     search.tell_where_it_did_not_look()
     copies = Copies(home, [*home.links.values(), *search.links.values()])
@@ -11932,6 +12378,7 @@ def import_links(home: Home, dry_run: bool) -> int:
     ask_linker(dry_row(dry_run), 'hide_credentials "$checkout"' if work_tree_of() else credentials_row("."))
     carry_out(plan, dry_run)
     copies.tell_what_is_left()
+    warn_if_ignored(home.plinkfile)
     return status
 
 
@@ -12088,12 +12535,6 @@ def clone_into(url: str, directory: str) -> None:
         os.rename(aside + "/clone", directory)
 
 
-def pins(directory: str, commit: str) -> dict[str, str]:
-    """The commit of each submodule that a commit has."""
-    rows = re.findall(r"160000 commit (\w+)\t([^\0]+)", git(directory, "ls-tree", "-rz", commit) or "")
-    return {name: pin for pin, name in rows}
-
-
 def may_move(submodule: str, old: str, new: str) -> bool:
     """Whether it is at its old pin, or behind its new one. Anywhere else, the user has put it there."""
     if git(submodule, "rev-parse", "HEAD") == old + "\n":
@@ -12228,14 +12669,6 @@ def not_pulled(cause: str, remedy: str) -> PlinkError:
     return PlinkError(f"{cause}; nothing was changed", hint=remedy)
 
 
-def own_command(*arguments: str) -> str:
-    """For a message: a command of Plink's that works from any directory."""
-    script = SCRIPT if os.path.isfile(SCRIPT) else os.path.abspath(script_in_checkout() or "plink.py")
-    is_on_path = any(same_file(f"{place}/plink.py", script) for place in os.get_exec_path())
-    start = ["plink.py"] if is_on_path else ["python3", script]
-    return f"`{typed([*start, '-C', os.getcwd(), *arguments])}`"
-
-
 def git_setting(name: str) -> str:
     return (git(".", "config", name) or "").strip()
 
@@ -12254,11 +12687,6 @@ def remote_branches(remote: str) -> list[str]:
     said = git(".", "ls-remote", "--symref", remote, "HEAD", "refs/heads/*") or ""
     names = re.findall(r"refs/heads/(\S+)", said)
     return [name for name in names if f"\trefs/heads/{name}\n" in said]
-
-
-def first_remote() -> str:
-    remotes = words(git(".", "remote") or "")
-    return "origin" if "origin" in remotes else "".join(remotes[:1])
 
 
 def follows_nothing(top: str, branch: str) -> PlinkError:
@@ -12575,9 +13003,142 @@ class Pull:
                 os.symlink(f"{self.top}/{name}", path)
         return os.path.join(self.tree, os.path.relpath(".", self.top))
 
-    def close(self) -> None:
-        if os.path.isdir(self.tree) and not self.repository:
-            git(self.top, "worktree", "remove", "--force", self.tree)
+    def run(self, may_follow: bool) -> None:
+        """A dry run keeps its worktree, for the preview."""
+        try:
+            self.plan(may_follow)
+            if self.commit != self.head:
+                carry_out([Step("fetch", self.top, self.apply, self.report())], bool(self.repository))
+        finally:
+            if os.path.isdir(self.tree) and not self.repository:
+                git(self.top, "worktree", "remove", "--force", self.tree)
+
+
+# ---- save ----------------------------------------------------------------------------
+
+
+def git_or_stop(*arguments: str, variables: Mapping[str, str] = {}) -> None:
+    """Run git with the user's terminal, for a password or a hook."""
+    if run_git(".", arguments, variables, stdout=2).returncode:
+        raise PlinkError(f"git {arguments[0]} failed", hint="mend what it says, and save again")
+
+
+def refuse_wrong_repository() -> None:
+    top = work_tree_of()
+    if not is_program("git"):
+        raise PlinkError("save needs git, which is not on PATH")
+    if not is_in_git() and (top or holds_home(os.getcwd())):
+        cause = (
+            f"the repository {top} tracks nothing of the checkout" if top else "the checkout holds the home"
+        )
+        hint = f"to give the checkout a repository of its own, run {git_command('init', os.getcwd())}"
+        raise PlinkError(f"{cause}; nothing was saved", hint=hint)
+    if top:
+        current_branch(top)
+
+
+def hide_before_saving(home: Home, dry_run: bool) -> None:
+    """All that linking would hide."""
+    keep_from_git(home.program, home.program.model.makefile, dry_run)
+    private = (
+        table_row("take", *each) + "; hide_usual_keys"
+        for each in home.links.items()
+        if home.is_private(each[0])
+    )
+    ask_linker(dry_row(dry_run), *private, 'hide_credentials "$checkout"')
+
+
+def names_to_save(home: Home, scratch: str, dry_run: bool) -> list[str]:
+    """What git add -A would change. A dry run has hidden nothing, and may have no repository."""
+    if work_tree_of():
+        changes = git_status("-uall")[1]
+    else:
+        git(scratch, "init", "-q")
+        names = git_names(
+            f"--git-dir={scratch}/.git", "--work-tree=.", "ls-files", "-zo", "--exclude-standard"
+        )
+        changes = dict.fromkeys(names, "??")
+    new = [name for name in changes if changes[name] == "??" and name != home.plinkfile and dry_run]
+    hidden = credentials_among(new).union(own_files(home.program, home.program.model.makefile))
+    return [name for name in changes if name not in hidden or name not in new]
+
+
+def commit_checkout(message: str, scratch: str) -> None:
+    """What is staged elsewhere in the repository stays staged, and is left out of the commit."""
+    git_or_stop("add", "-A", ".")
+    variables = {}
+    if not is_repository("."):
+        variables["GIT_INDEX_FILE"] = scratch + "/index"
+        copy_tree(git_file(work_tree_of(), "index"), scratch + "/index", os.readlink)
+        git_or_stop("reset", "-q", "--", ":/", ":!.", variables=variables)
+    if run_git(".", ["diff", "--cached", "--quiet"], variables).returncode:
+        git_or_stop("commit", "-q", "-m", message, variables=variables)
+
+
+def save_changes(home: Home, message: str, scratch: str, dry_run: bool) -> None:
+    """Commit what is in the checkout, unless a new line seems to hold a credential."""
+    refuse_wrong_repository()
+    if not work_tree_of() and not dry_run:
+        git_or_stop("init", "-q")
+    hide_before_saving(home, dry_run)
+    warn_if_ignored(home.plinkfile)
+    names = names_to_save(home, scratch, dry_run)
+    places = places_of_credentials(names)
+    if places:
+        files = [as_operand(name) for name in names if any(each.startswith(name + ":") for each in places)]
+        start = typed(["git", "-C", home.checkout])
+        commit = f"`{start} add {typed(files)} && {start} commit -m 'No secret' {typed(files)}`"
+        hint = f"move it to a file that git does not track; if it is no secret, run {commit}, and save again"
+        raise PlinkError(f"what seems a credential is at {listed(places)}; nothing was saved", hint=hint)
+    if names:
+        action = partial(commit_checkout, message or f"Update {listed(names)}", scratch)
+        carry_out([Step("write", ".", action, "\n".join("saved " + name for name in names))], dry_run)
+
+
+def push(remote: str, branch: str) -> None:
+    """The branch's own settings decide where to, if it has any."""
+    theirs = git_setting(f"branch.{branch}.merge")
+    if theirs and git(".", "rev-list", "-1", "@{upstream}..") == "":
+        return
+    if theirs == "refs/heads/" + branch:
+        git_or_stop("push", "-q")
+    else:
+        git_or_stop("push", "-qu", remote, f"HEAD:{theirs or 'refs/heads/' + branch}")
+    say(f"pushed {branch} to {remote}")
+
+
+# ---- edit ----------------------------------------------------------------------------
+
+
+def file_to_edit(home: Home, path: str) -> str:
+    """For a name in the home: the file that the user writes, and that it is made from."""
+    top = home.link_over(path)
+    if not top:
+        raise PlinkError(f"{home.short(path)} is not a link, but holds some", hint="name one of them")
+    if home.ciphertext_of(top):
+        return os.path.realpath(path)
+    place = physical_path(home.links[top] + path[len(top) :])
+    if (
+        home.is_copy(top)
+        and not home.made_at(top)
+        and home.facts(path, describe(place)).state is State.CHANGED
+    ):
+        hint = f"run {own_command('adopt', path)} to keep that edit first, or link to drop it"
+        raise PlinkError(f"the copy {home.short(path)} has been edited", hint=hint)
+    for _ in range(MAX_DEPTH):  # rules may go in a circle
+        inputs = home.inputs_of(place) if place in home.results or not is_tracked(place) else []
+        if not inputs:
+            break
+        place = physical_path(inputs[0])
+    return home.plinkfile if place in home.built and not os.path.exists(place) else place
+
+
+def run_editor(path: str) -> None:
+    """The editor's name may have arguments after it."""
+    editor = os.environ.get("VISUAL") or os.environ.get("EDITOR") or "vi"
+    status = run_program(["/bin/sh", "-c", editor + ' "$1"', "sh", os.path.abspath(path)]).returncode
+    if status:
+        raise PlinkError(f"{editor} ended with status {status}, so nothing was linked")
 
 
 # ======================================================================================
@@ -12836,54 +13397,247 @@ def plink(infile: File, outfile: File) -> None:
         raise error_from_os(error) from error
 
 
-# ---- options -------------------------------------------------------------------------
+# ---- the table of commands -----------------------------------------------------------
+
+
+class Takes(Enum):
+    """What the words after a command are."""
+
+    PATHS = "paths in the home, or the Plink file"
+    FILE = "the Plink file"
+    NEW_PATHS = "paths that need not have a link yet"
+    REST = "for another program, or for the command itself"
+    VALUE = "one value, after which another command may follow"
+
+
+class Verb(NamedTuple):
+    """A command. It is typed as a word, or as an option. Command has a method run_WORD for a job."""
+
+    operands: str
+    takes: Takes
+    summary: str  # without one, it is not for users
+    more: str = ""
+    example: str = ""
+    mode: Mode = Mode()  # what its compile may do
+    is_for_home: bool = True  # it looks for the checkout, and reads the home
+    options: Sequence[str] = ()  # those that go only with it
+
+
+LOOKING, UNFILLED = Mode(Fill.PUBLIC), Mode(Fill.NONE)
+# fmt: off
+VERBS = {
+    "adopt": Verb(
+        "PATH ...", Takes.NEW_PATHS, "copy into the checkout, add a line, and link",
+        "For a name that is linked already, it takes the version that is in your home.\n"
+        "With --encrypt, the checkout gets the file encrypted by PLINK_ENCRYPT.",
+        "adopt ~/.bashrc ~/.config/nvim", LOOKING, options=["--encrypt"],
+    ),
+    "link": Verb(
+        "[PATH ...]", Takes.PATHS, "make the links; what is in the way becomes a backup",
+        "It also fills templates, and has make build the sources that have a rule.",
+        "link ~/.bashrc",
+    ),
+    "status": Verb(
+        "[PATH ...]", Takes.PATHS, "show what is left to do",
+        "It fails if a link is not ok. A pipe gets every link. --json is for programs.",
+        "status ~/.config", LOOKING, options=["--json"],
+    ),
+    "diff": Verb(
+        "[PATH ...]", Takes.PATHS, "show how files in your home differ from their sources",
+        "It does not show what is in a private file.",
+        "diff ~/.bashrc", LOOKING,
+    ),
+    "edit": Verb(
+        "[PATH]", Takes.PATHS, "open the source or the template, and then link",
+        "It runs $VISUAL or $EDITOR. With no path, it opens the Plink file.",
+        "edit ~/.gitconfig", LOOKING,
+    ),
+    "save": Verb(
+        "[-m TEXT]", Takes.FILE, "commit the checkout, update, and push",
+        "It stops if a new line seems to hold a credential. -n only lists the files.",
+        "save -m 'Add an alias'", LOOKING, options=["-m"],
+    ),
+    "update": Verb(
+        "", Takes.FILE, "pull, fetch submodules, prune and link",
+        "If anything collides, it changes nothing. If the remote has dropped commits,\n"
+        "it stops, and --follow-remote drops them here too.",
+        "update", options=["--follow-remote"],
+    ),
+    "git": Verb(
+        "ARG ...", Takes.REST, "run git in the checkout",
+        "It works from any directory.",
+        "git log --oneline",
+    ),
+    "unmanaged": Verb(
+        "", Takes.FILE, "list what is worth adopting",
+        "It leaves out histories, caches and browsers' profiles.",
+        "unmanaged", UNFILLED,
+    ),
+    "import": Verb(
+        "", Takes.FILE, "add lines for what another tool has linked or copied",
+        "Run it in that tool's checkout. It changes nothing in your home.",
+        "import", UNFILLED,
+    ),
+    "prune": Verb(
+        "", Takes.PATHS, "remove the links whose lines are gone",
+        "It puts back what was there before. A file that a rule made becomes a backup.",
+        "prune link", UNFILLED,
+    ),
+    "tidy": Verb(
+        "", Takes.PATHS, "remove the backups that git has too",
+        "After that, unlink restores those files from git.",
+        "tidy", UNFILLED,
+    ),
+    "unlink": Verb(
+        "[PATH ...]", Takes.PATHS, "remove the links, and put back what was there",
+        "It lists what it leaves. --force also removes links that Plink did not make.",
+        "unlink ~/.vimrc", UNFILLED,
+    ),
+    "eject": Verb(
+        "[PATH ...]", Takes.PATHS, "turn the links into plain files, and forget them",
+        "Then delete their lines, or the next link makes them again.",
+        "eject ~/.vimrc", LOOKING,
+    ),
+    "clone": Verb(
+        "URL", Takes.VALUE, "clone into ~/.dotfiles, and link",
+        "-C DIR names another directory. A clone that is there already is used again.",
+        "clone user/dotfiles update",
+    ),
+    "set": Verb(
+        "NAME=value", Takes.VALUE, "keep a value on this machine",
+        "It wins over the value in the Plink file, and stays out of git.",
+        "set email=me@work.example",
+    ),
+    "unset": Verb(
+        "NAME", Takes.VALUE, "drop such a value",
+        "The value in the Plink file counts again.",
+        "unset email",
+    ),
+    "make": Verb(
+        "[ARG ...]", Takes.REST, "write the Makefile, and run make",
+        "It works from any directory.",
+        "make install", is_for_home=False,
+    ),
+    "check": Verb(
+        "", Takes.FILE, "fail if the Makefile is out of date",
+        "It writes nothing.",
+        "check", Mode(Fill.ALL, may_change=False, may_ask=False), is_for_home=False,
+    ),
+    "completion": Verb(
+        "SHELL", Takes.REST, "print completion for bash, zsh or fish",
+        "Have your shell read it when it starts.",
+        "completion bash", is_for_home=False,
+    ),
+    "recipe": Verb(
+        "KEY TARGET ...", Takes.REST, "",
+        mode=Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True), is_for_home=False,
+    ),
+}
+# fmt: on
+SHOWN_VERBS = {word: verb for word, verb in VERBS.items() if verb.summary}
+WORDS = [*SHOWN_VERBS, "help", "version"]
+JOBS = {"--" + word for word, verb in VERBS.items() if verb.takes is not Takes.VALUE}
+HOME_JOBS = {job for job in JOBS if VERBS[job[2:]].is_for_home}
+JOB_OF_OPTION = {option: "--" + word for word, verb in VERBS.items() for option in verb.options}
+WITH_A_VALUE = ("-o", "-C", "-m", "--clone", "--set", "--unset")
+FLAGS = {*JOBS, *JOB_OF_OPTION, "--force", "--dry-run", "--help", "--version"}
+
+
+# ---- help and completion -------------------------------------------------------------
 
 HELP = """\
-usage: plink.py [FILE] [NAME=value ...] [options]     FILE: dotfiles.plink, or -
-Plink is make, and:   targets [ a b ]         targets: Makefile a b
-                      targets ! command       a rule with one command
-                      targets !!  ...  !!     a rule whose lines need no tabs
-                      name <= source          links ~/name to $(LINKS)source
-With no option, write the Makefile. An option's dashes may be left out.
-  --link [PATH ...]    make the links; what is in the way is kept as a backup
-  --update             pull, fetch submodules, prune and link
-  --status [PATH ...]  show the state of each link; --json is for programs
-  --diff [PATH ...]    show how files in the home differ from their sources
-  --adopt PATH ...     copy into the checkout, add a line, and link
-  --import             add lines for what another tool has linked or copied
-  --prune              remove the links that are no longer wanted
-  --tidy               remove the backups that git has committed too
-  --unlink [PATH ...]  remove the links, and put back what was there
-  --eject [PATH ...]   turn the links into copies, and forget them
-  --clone URL          clone into ~/.dotfiles (or -C DIR), and link
-  --set NAME=value     keep a value on this machine; --unset NAME drops it
-  --make [ARG ...]     compile, then run make with the rest of the line
-  --check              write nothing, and fail if the Makefile is out of date
-  --force              replace a hand-written makefile; unlink others' links too
-  -n, --dry-run        say what would change, and change nothing
-  -o OUT, -C DIR       write OUT (- is standard output), not Makefile; go to DIR
-  --help, --version
-"""
-HOME_JOBS = set("--link --update --status --diff --adopt --import --prune --tidy --unlink --eject".split())
-JOBS = {*HOME_JOBS, "--check", "--make", "--recipe"}
-FLAGS = {*JOBS, "--follow-remote", "--json", "--force", "--dry-run", "--help", "--version"}
-WORDS = {each[2:] for each in (*JOBS, "--clone", "--set", "--unset", "--help", "--version")} - {"recipe"}
-OTHER_SPELLINGS = {"-n": "--dry-run", "-h": "--help", "--output": "-o", "--directory": "-C"}
+usage: plink.py [COMMAND] [FILE] [NAME=value ...] [-n] [-C DIR] [-o OUT]
+With no command, it writes the Makefile from dotfiles.plink. Plink is make, and:
+  targets [ a b ]    targets ! command    targets !! ... !!    name <= source
+{commands}
+  {others}
+-n changes nothing. -C names the checkout. -o names the Makefile (- is stdout).
+--force replaces a makefile of your own. For more, run: plink.py help COMMAND"""
+ROOM_FOR_COMMANDS = 17  # in a screen of 24 lines
+COMPLETIONS = {
+    "bash": """\
+_plink() {{
+  local word=${{COMP_WORDS[COMP_CWORD]}} words='{words}' earlier
+  for earlier in "${{COMP_WORDS[@]:1:COMP_CWORD-1}}"; do
+    case " {verbs} " in *" ${{earlier#--}} "*) words= ;; esac
+  done
+  case ${{COMP_WORDS[COMP_CWORD-1]}} in completion) words='bash zsh fish' ;; -C | -o) words= ;; esac
+  case $word in -*) words='{options}' ;; esac
+  COMPREPLY=($(compgen -W "$words" -- "$word"))
+}}
+complete -o bashdefault -o default -F _plink plink.py""",
+    "zsh": """\
+#compdef plink.py
+_plink() {{
+  local -a commands=({described}) verbs=({verbs})
+  if [[ $PREFIX == -* ]]; then
+    compadd -- {options}
+  elif [[ $words[CURRENT-1] == completion ]]; then
+    compadd bash zsh fish
+  elif [[ -n ${{words[2,CURRENT-1]:*verbs}} || $words[CURRENT-1] == -[Co] ]]; then
+    _files
+  else
+    _describe command commands || _files
+  fi
+}}
+if (( ${{#funcstack}} )) && [[ $funcstack[1] == _plink* ]]; then _plink; else compdef _plink plink.py; fi""",
+    "fish": """\
+for each in {described}
+  set -l parts (string split -m 1 : $each)
+  complete -c plink.py -n 'not __fish_seen_subcommand_from {verbs}' -a $parts[1] -d $parts[2]
+end
+complete -c plink.py -n '__fish_seen_subcommand_from completion' -f -a 'bash zsh fish'
+complete -c plink.py -n 'string match -q -- "-*" (commandline -ct)' -a '{options}'""",
+}
+
+
+def help_text(word: str) -> str:
+    """For one command, or for all."""
+    if word in SHOWN_VERBS:
+        verb = VERBS[word]
+        usage = f"usage: plink.py {word} {verb.operands}".rstrip()
+        summary = verb.summary[0].upper() + verb.summary[1:]
+        return f"{usage}\n{summary}.\n{verb.more}\nFor example: plink.py {verb.example}"
+    usages = {f"{word} {verb.operands}".rstrip(): verb.summary for word, verb in SHOWN_VERBS.items()}
+    lines = [f"  {usage:19}{summary}" for usage, summary in usages.items()]
+    others = ", ".join([*list(usages)[ROOM_FOR_COMMANDS:], "version"])
+    return HELP.format(commands="\n".join(lines[:ROOM_FOR_COMMANDS]), others=others)
+
+
+def completion_text(shell: str) -> str:
+    described = [f"{word}:{verb.summary}" for word, verb in SHOWN_VERBS.items()]
+    return COMPLETIONS[shell].format(
+        words=" ".join(WORDS),
+        verbs=" ".join(word for word in SHOWN_VERBS if word != "prune"),  # which link may follow
+        described=typed([*described, "help:say more about a command", "version:print the version"]),
+        options=" ".join(sorted({*FLAGS, *WITH_A_VALUE, "-n"} - {"--recipe"})),
+    )
+
+
+# ---- options -------------------------------------------------------------------------
+
+OTHER_SPELLINGS = {
+    "-n": "--dry-run",
+    "-h": "--help",
+    "--output": "-o",
+    "--directory": "-C",
+    "--message": "-m",
+}
 ARGUMENT = Regex(r"([A-Za-z_][\w.-]*)=(.*)")
 # Other tools' commands, and Plink's way to do that.
 OTHER_WORDS = {
     "add re-add manage track mkrc": "`plink.py adopt PATH` copies a file into the checkout and links it",
     "apply install deploy stow restow rcup": "`plink.py link` makes the links",
     "init setup bootstrap": "`plink.py adopt PATH` starts a checkout, and `plink.py --clone URL` fetches one",
-    "edit": "edit the file in your home, which is a link to its source, or else its template in the checkout",
     "forget unmanage untrack": "`plink.py eject PATH` makes it a plain file; then delete its line",
     "remove rm delete destroy": "delete its line and its source, and run `plink.py prune`",
     "uninstall unstow purge rcdn": "`plink.py unlink` puts the home back, and `plink.py eject` leaves copies",
-    "pull sync upgrade": "`plink.py update` pulls, prunes and links",
+    "pull upgrade": "`plink.py update` pulls, prunes and links",
     "list ls managed verify doctor lsrc": "`plink.py status` lists the links, and fails if one is not ok",
-    "cd git commit push": "the checkout is a plain git repository: go there, and use git",
+    "commit push sync": "`plink.py save` commits, updates and pushes",
+    "cd": "`plink.py git ...` runs git in the checkout, and `plink.py edit PATH` opens a source",
     "clean": "`plink.py prune` removes old links, and `plink.py tidy` spare backups",
-    "encrypt decrypt": "commit the encrypted file, and let a rule decrypt it into a link's source",
+    "encrypt decrypt": "`plink.py adopt --encrypt PATH` keeps a file encrypted in the checkout",
 }
 
 
@@ -12905,12 +13659,12 @@ class Options:
 
     def __init__(self, argv: Sequence[str]) -> None:
         self.flags: set[str] = set()
-        self.values: dict[str, str] = {}  # of -o, -C and --clone
+        self.values: dict[str, str] = {}  # of -o, -C, -m and --clone
         self.arguments: dict[str, str] = {}  # NAME=value
         self.settings: dict[str, str | None] = {}  # None for --unset
         self.files: list[str] = []
         self.paths: list[str] = []  # in the home, once they are told from the files
-        self.rest: list[str] = []  # what follows --adopt, --make or --recipe
+        self.rest: list[str] = []  # the new paths, or the words for another program
         self.waiting = list(argv)[::-1]
         while self.waiting:
             self.take(self.waiting.pop())
@@ -12930,25 +13684,27 @@ class Options:
         """Read one word of the command line, and any that belong to it."""
         if word in WORDS and self.may_be_command(word):
             word = "--" + word
-        elif not self.flags & JOBS and self.may_be_command(word):
+        elif not self.flags & JOBS and word not in JOB_OF_OPTION and self.may_be_command(word):
             refuse_other_tools_word(word.lstrip("-"))
         name, has_value, value = word.partition("=")
-        if word[:2] in ("-o", "-C"):
+        if word[:2] in WITH_A_VALUE:
             name, has_value, value = word[:2], word[2:], word[2:]
         name = OTHER_SPELLINGS.get(name, name)
-        if name in ("-o", "-C", "--clone", "--set", "--unset"):
+        if name in WITH_A_VALUE and self.asks_for_help():
+            self.flags.update([name, "--help"])
+        elif name in WITH_A_VALUE:
             if has_value:
                 self.waiting.append(value)
             self.take_value(name)
         elif name in FLAGS and not has_value:
             self.flags.add(name)
-            while self.waiting and name in ("--make", "--recipe"):
-                self.rest.append(self.waiting.pop())
+            if name in JOBS and VERBS[name[2:]].takes is Takes.REST and not self.asks_for_help():
+                self.rest, self.waiting = self.waiting[::-1], []
         elif word == "--":
             while self.waiting:
                 self.take_operand(self.waiting.pop())
         elif word.startswith("-") and word != "-":
-            meant = most_like(name, [*FLAGS, "--clone", "--set", "--unset"])
+            meant = most_like(name, [*FLAGS, *WITH_A_VALUE])
             guess = f"; did you mean {meant}?" if meant else ""
             raise UsageError(f"there is no option {word}{guess}")
         elif ARGUMENT.match(word) and not os.path.isfile(word):
@@ -12956,8 +13712,15 @@ class Options:
         else:
             self.take_operand(word)
 
+    def asks_for_help(self) -> bool:
+        """Whether that is all that the last word is for: help WORD, or WORD --help."""
+        return self.waiting == ["--help"] or "--help" in self.flags
+
+    def takes(self, kind: Takes) -> bool:
+        return any(VERBS[job[2:]].takes is kind for job in self.flags & JOBS)
+
     def take_operand(self, word: str) -> None:
-        (self.rest if "--adopt" in self.flags else self.files).append(word)
+        (self.rest if self.takes(Takes.NEW_PATHS) else self.files).append(word)
 
     def take_value(self, option: str) -> None:
         """Read what follows an option that takes a value."""
@@ -12984,8 +13747,11 @@ class Options:
             raise UsageError(" and ".join(sorted(jobs)) + " do not go together")
         if "" in self.files:
             raise UsageError("a file's name cannot be empty")
-        if "--json" in self.flags and jobs != {"--status"}:
-            raise UsageError("--json goes with --status")
+        for option, job in JOB_OF_OPTION.items():
+            if option in {*self.flags, *self.values} and job not in jobs:
+                raise UsageError(f"{option} goes with {job}")
+        if "--completion" in jobs and " ".join(self.rest) not in COMPLETIONS:
+            raise UsageError("completion needs the name of a shell: bash, zsh or fish")
         if "--adopt" in jobs and (not self.rest or self.files == ["-"]):
             raise UsageError("--adopt needs a path, and a Plink file that it can add to")
         if "--import" in jobs and self.files == ["-"]:
@@ -12999,11 +13765,8 @@ class Options:
 
     def command(self) -> str:
         """This command, less its job, as the user would type it again."""
-        script = sys.argv[0]
-        if os.path.basename(script) != os.path.basename(SCRIPT):
-            script = "plink.py"
-        is_on_path = os.path.dirname(script) in os.get_exec_path()
-        parts = ["plink.py"] if is_on_path else ["python3", script]
+        is_named = os.path.basename(sys.argv[0]) == os.path.basename(SCRIPT)
+        parts = way_to_start(sys.argv[0] if is_named else "plink.py")
         if "-C" in self.values:
             parts += "-C", self.values["-C"]
         arguments = (f"{name}={value}" for name, value in self.arguments.items())
@@ -13037,15 +13800,15 @@ def checkout_in_clone() -> str:
     return found.pop() if len(found) == 1 and not plink_files_in(".") else "."
 
 
-def is_piped_in(stdin: Any) -> bool:
-    """A file, or a pipe with data. An empty pipe counts only with no Plink file."""
+def has_input(stdin: Any, if_empty_pipe: bool = False) -> bool:
+    """Whether it is a file, or a pipe with data."""
     try:
         mode = os.fstat(stdin.fileno()).st_mode
     except (OSError, ValueError, AttributeError):
         return hasattr(stdin, "getvalue")
     if stat.S_ISREG(mode) or stat.S_ISCHR(mode):
         return stat.S_ISREG(mode)
-    return bool(stdin.peek(1)) or not plink_files_in(".")
+    return bool(stdin.peek(1)) or if_empty_pipe
 
 
 def refuse_misspelt_command(word: str) -> None:
@@ -13068,7 +13831,11 @@ def choose_input(options: Options) -> Any:
         return stdin if options.files == ["-"] else options.files[0]
     is_for_checkout = options.jobs & HOME_JOBS or options.settings or "--clone" in options.values
     # Fed from curl, the script itself is what was piped in.
-    if not is_for_checkout and os.path.isfile(SCRIPT) and is_piped_in(stdin):
+    if (
+        not is_for_checkout
+        and os.path.isfile(SCRIPT)
+        and has_input(stdin, if_empty_pipe=not plink_files_in("."))
+    ):
         return stdin
     return default_file(may_start=bool(options.jobs & {"--adopt", "--import"}))
 
@@ -13106,12 +13873,19 @@ def is_plink_file(operand: str) -> bool:
 
 def sort_operands(options: Options) -> None:
     """Part the paths in the home from the Plink file, before the directory changes."""
-    if options.jobs & HOME_JOBS - {"--adopt", "--import"}:
+    if options.takes(Takes.PATHS):
         operands = [os.path.expanduser(each) for each in options.files]
         options.files = [each for each in operands if is_plink_file(each)]
         options.paths = [os.path.abspath(each) for each in operands if each not in options.files]
-    if "--adopt" in options.jobs:
+    if options.takes(Takes.NEW_PATHS):
         options.rest = [os.path.abspath(os.path.expanduser(each)) for each in options.rest]
+    if (
+        options.files
+        and options.jobs & HOME_JOBS - {"--import"}
+        and options.takes(Takes.FILE)
+        and not is_plink_file(os.path.expanduser(options.files[0]))
+    ):
+        raise UsageError(f"{min(options.jobs)[2:]} takes no paths")
     if len(options.files) > 1:
         raise UsageError("name one Plink file, not " + ", ".join(map(repr, options.files)))
 
@@ -13173,25 +13947,16 @@ def find_checkout(options: Options) -> None:
         found, options.files = checkout_elsewhere(may_start)
     os.chdir(found)
     options.values["-C"] = found
-    if "--update" not in options.jobs:  # which says nothing if nothing changes
-        tell(f"plink.py: using the checkout {found}")
+    if not options.jobs & {"--update", "--git"}:  # the first says nothing if nothing changes
+        NOTICES.tell(f"plink.py: using the checkout {found}")
 
 
 # ---- commands ------------------------------------------------------------------------
 
-# What a compile may do for each job. Any other job may do all.
-MODES = {
-    "--check": Mode(Fill.ALL, may_change=False, may_ask=False),
-    "--recipe": Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True),
-    "--status": Mode(Fill.PUBLIC),
-    "--diff": Mode(Fill.PUBLIC),
-    "--unlink": Mode(Fill.NONE),
-    "--prune": Mode(Fill.NONE),
-    "--tidy": Mode(Fill.NONE),
-    "--import": Mode(Fill.NONE),
-    "--eject": Mode(Fill.PUBLIC),
-    "--adopt": Mode(Fill.PUBLIC),
-}
+
+def exit_status(done: CompletedProcess[bytes]) -> int:
+    """As sh gives it, also after a signal."""
+    return done.returncode if done.returncode >= 0 else 128 - done.returncode
 
 
 class Command:
@@ -13199,8 +13964,8 @@ class Command:
 
     def __init__(self, options: Options) -> None:
         self.options = options
-        self.is_update = "--update" in options.jobs
-        self.jobs = {"--prune", "--link"} if self.is_update else options.jobs
+        self.jobs = options.jobs
+        self.is_update = False  # whether it has pulled
         self.pulled: list[str] = []  # in a dry run: the files that would be new by now
         self.input = choose_input(options)
         default = "Makefile" if is_path(self.input) or self.jobs else "-"
@@ -13220,23 +13985,16 @@ class Command:
             self.goals = [each for each in options.rest if each[:1] != "-" and "=" not in each]
 
     def run(self) -> int:
-        """Read the Plink file, do the job, and return the exit status."""
-        options, jobs = self.options, self.jobs
-        macros = self.read()
-        if jobs & HOME_JOBS:
-            return self.run_on_home(macros)
-        if "--recipe" in jobs:
-            run_recipe(macros.compilation.python, macros.model.makefile, *options.rest)
-            return 0
-        program = finish(macros, self.goals)
-        if "--make" in jobs:
-            return self.make(program)
-        if "--check" in jobs or options.dry_run:
-            differs = self.report_differences(program)
-            return self.report_failures(program) or int(bool(differs) and "--check" in jobs)
-        program, plan = self.plan_output(program)
-        carry_out(silently(plan))
-        return self.report_failures(program)
+        """Do the job, and return the exit status. Of those that go together, each does all."""
+        status: int = getattr(self, "run_" + min(self.jobs, default="--compile")[2:])()
+        if not self.options.dry_run:
+            remember_notices(self.input if is_path(self.input) else "")
+        return status
+
+    def then(self, *jobs: str) -> int:
+        """Go on as if these had been asked for."""
+        self.jobs = set(jobs)
+        return self.run_link()
 
     def foretell(self, checkout: str, pulled: list[str]) -> int:
         """A dry run in the checkout, of the Plink file that the working directory has."""
@@ -13273,7 +14031,7 @@ class Command:
     def mode(self, arguments: dict[str, str]) -> Mode:
         mode = Mode()
         if len(self.jobs) == 1:
-            mode = MODES.get(min(self.jobs), mode)
+            mode = VERBS[min(self.jobs)[2:]].mode
         if self.options.paths and mode.templates is Fill.WRITE:  # a secret waits until a link needs it
             mode = Mode(Fill.PUBLIC)
         # A look at another machine's Makefile leaves this one's results alone.
@@ -13332,7 +14090,26 @@ class Command:
                 status = 1
         return status
 
-    def make(self, program: Program) -> int:
+    def run_compile(self) -> int:
+        program = finish(self.read(), self.goals)
+        if self.options.dry_run:
+            self.report_differences(program)
+        else:
+            program, plan = self.plan_output(program)
+            carry_out(silently(plan))
+        return self.report_failures(program)
+
+    def run_check(self) -> int:
+        program = finish(self.read(), self.goals)
+        return int(bool(self.report_differences(program))) | self.report_failures(program)
+
+    def run_recipe(self) -> int:
+        macros = self.read()
+        run_recipe(macros.compilation.python, macros.model.makefile, *self.options.rest)
+        return 0
+
+    def run_make(self) -> int:
+        program = finish(self.read(), self.goals)
         arguments, makefile = self.options.rest, program.model.makefile
         if self.options.dry_run:
             return run_with_makefile(program, make_line(["-n", *arguments]))
@@ -13341,28 +14118,133 @@ class Command:
             arguments = ["-f", makefile, *arguments]
         # The Makefile may regenerate, and must keep the goals that only a pattern has.
         environment = {**os.environ, "PLINK_GOALS": " ".join(self.goals)}
-        status = run_program([*make_command(), *arguments], env=environment).returncode
-        return status if status >= 0 else 128 - status
+        return exit_status(run_program([*make_command(), *arguments], env=environment))
 
-    # Changing the home
+    # The home
 
-    def run_on_home(self, macros: Macros) -> int:
-        options, jobs = self.options, self.jobs
-        home = find_home(macros, self.goals)
-        select_paths(home, options.paths)
-        if "--status" in jobs:
-            return show_status(home, "--json" in options.flags, options.command())
-        if "--diff" in jobs:
-            return show_diff(home)
-        if "--unlink" in jobs:
-            return unlink(home, "--force" in options.flags, options.dry_run)
-        if "--eject" in jobs:
-            return eject(home, options.dry_run)
-        if "--tidy" in jobs:
-            return tidy(home, options.dry_run)
-        if "--import" in jobs:
-            return import_links(home, options.dry_run)
-        return self.change_home(macros, home)
+    def home(self, macros: Macros | None = None) -> Home:
+        home = find_home(macros or self.read(), self.goals)
+        select_paths(home, self.options.paths)
+        return home
+
+    def run_status(self) -> int:
+        return show_status(self.home(), "--json" in self.options.flags, self.options.command())
+
+    def run_diff(self) -> int:
+        return show_diff(self.home())
+
+    def run_unlink(self) -> int:
+        return unlink(self.home(), "--force" in self.options.flags, self.options.dry_run)
+
+    def run_eject(self) -> int:
+        return eject(self.home(), self.options.dry_run)
+
+    def run_tidy(self) -> int:
+        return tidy(self.home(), self.options.dry_run)
+
+    def run_import(self) -> int:
+        return import_links(self.home(), self.options.dry_run)
+
+    def run_unmanaged(self) -> int:
+        home = self.home()
+        above_links = {each for path in (*home.links, home.checkout) for each in parents(path)}
+        write_text(sys.stdout, "".join(name + "\n" for name in unmanaged(home, home.path, above_links)))
+        return 0
+
+    def run_link(self) -> int:
+        macros = self.read()
+        return self.change_home(macros, self.home(macros))
+
+    run_adopt = run_prune = run_link
+
+    def run_edit(self) -> int:
+        options = self.options
+        if options.paths[1:] or not is_path(self.input):
+            raise UsageError("edit takes one path in your home, or none for the Plink file")
+        home = self.home() if options.paths else None  # a Plink file with a slip in it must open too
+        is_encrypted = home and home.ciphertext_of(options.paths[0])
+        if options.dry_run:
+            say(f"edited {file_to_edit(home, options.paths[0]) if home else os.path.abspath(self.input)}")
+            return 0
+        options.rest = options.paths  # for adopt
+        # The editor must get the latest text.
+        if is_encrypted and self.then("--adopt" if os.path.exists(options.paths[0]) else "--link"):
+            return 1
+        run_editor(file_to_edit(home, options.paths[0]) if home else self.input)
+        return self.then("--adopt" if is_encrypted else "--link")
+
+    def run_save(self) -> int:
+        import tempfile
+
+        with tempfile.TemporaryDirectory(prefix="plink") as scratch:
+            save_changes(self.home(), self.options.values.get("-m", ""), scratch, self.options.dry_run)
+        branch = current_branch(work_tree_of() or ".")
+        remote = git_setting(f"branch.{branch}.remote") or first_remote()
+        if not remote:
+            command = f"{self.options.command()} git remote add origin URL"
+            tell(f"plink.py: there is no remote to push to; to add one, run `{command}`, and save again")
+        if not remote or self.options.dry_run:
+            return 0
+        is_followed = git_setting(f"branch.{branch}.merge")
+        is_first_push = (
+            branch and git(".", "ls-remote", "--heads", remote, *([] if is_followed else [branch])) == ""
+        )
+        status = 0 if is_first_push else self.run_update()
+        push(remote, branch)
+        return status
+
+    def run_update(self) -> int:
+        os.environ[KEEP_EDITS] = "1"
+        try:
+            self.is_update, self.jobs = True, {"--prune", "--link"}
+            return self.run_link() if os.environ.pop("PLINK_PULLED", "") else self.pull_and_link()
+        finally:
+            del os.environ[KEEP_EDITS]
+
+    def pull_and_link(self) -> int:
+        """Pull and fetch the submodules. Then prune and link, with the plink.py that was pulled."""
+        import tempfile
+
+        options, checkout, top = self.options, os.getcwd(), work_tree_of()
+        if not top or not is_program("git"):
+            hint = "without them, run plink.py prune link"
+            raise PlinkError(f"update needs git, and a clone at {checkout}", hint=hint)
+        known = (
+            content_of(SCRIPT),
+            content_of(script_in_checkout() or ""),
+            None,
+        )  # before the pull changes either
+        with tempfile.TemporaryDirectory(prefix="plink") as scratch:
+            if not os.geteuid():  # under sudo, git runs as the checkout's owner
+                os.chown(scratch, os.stat(top).st_uid, -1)
+            pull = Pull(top, os.path.realpath(scratch), options.dry_run)
+            pull.run(may_follow="--follow-remote" in options.flags)
+            if options.dry_run and pull.changes:
+                os.chdir(pull.preview())
+                self.input = choose_input(options)  # which the pull may have renamed
+                return self.foretell(checkout, [f"{top}/{name}" for name in pull.changes])
+        url = git(top, "ls-remote", "--get-url", pull.remote) or ""
+        is_whole = options.dry_run or fetch_submodules(url, top, pull.head)
+        script = script_in_checkout() or ""
+        self.input = choose_input(options)
+        return (self.run_link() if content_of(script) in known else self.hand_over(script)) or int(
+            not is_whole
+        )
+
+    def hand_over(self, script: str) -> int:
+        """Have the plink.py that was pulled do the rest of the update."""
+        options = self.options
+        jobs = ["--update"] if b"PLINK_PULLED" in read_bytes(script) else ["--prune", "--link"]
+        output = ["-o", options.values["-o"]] if "-o" in options.values else []
+        arguments = [
+            *options.files,
+            *(f"{name}={value}" for name, value in options.arguments.items()),
+            *output,
+        ]
+        if options.settings:
+            save_settings(options.settings)
+        command = [sys.executable, as_operand(script), *jobs, *arguments]
+        return int(bool(run_program(command, env={**os.environ, "PLINK_PULLED": "1"}).returncode))
 
     def change_home(self, macros: Macros, home: Home) -> int:
         """--prune, --adopt and --link, in that order."""
@@ -13370,7 +14252,11 @@ class Command:
         # A last good file goes only once its link leads elsewhere, which a dry run takes for granted.
         waiting = still_reached(home) if "--prune" in jobs and not (dry_run and "--link" in jobs) else set()
         status, disk = prune(home, not self.is_update, dry_run, waiting) if "--prune" in jobs else (0, Disk())
-        adoption = adopt(home, self.options.rest, dry_run) if "--adopt" in jobs else None
+        adoption = None
+        if "--adopt" in jobs:
+            commands = partial(as_make_sees, macros.aside())
+            adoption = Adoption(home, self.options.rest, commands, "--encrypt" in self.options.flags)
+            adopt(adoption, dry_run)
         adopted = adoption.links if adoption else {}
         if not adopted and "--link" not in jobs:
             return status | bool(adoption and adoption.conflicts)
@@ -13384,7 +14270,7 @@ class Command:
             copies = [path for path in adoption.taken if dry_run and adoption.stays(path)]
             lists = {
                 "taken": adoption.conflicts + copies,
-                "promised": adoption.taken.values() if dry_run else (),
+                "promised": [*adoption.taken.values(), *adoption.decrypted] if dry_run else (),
             }
             status |= run_linker(home, adopted, dry_disk, lists) | bool(adoption.conflicts)
             home.links = {k: v for k, v in home.links.items() if k not in adopted}
@@ -13423,49 +14309,30 @@ class Command:
         return list(map(os.path.abspath, new))
 
 
-def update(options: Options) -> int:
-    """--update: pull and fetch the submodules. Then prune and link, with the plink.py that was pulled."""
-    import tempfile
+def run_git_in_checkout(options: Options) -> int:
+    if options.dry_run:
+        say(typed(["git", *options.rest]))
+        return 0
+    return exit_status(run_git(".", options.rest))
 
-    checkout, top = os.getcwd(), work_tree_of()
-    if os.environ.pop("PLINK_PULLED", ""):
-        return Command(options).run()
-    if not top or not is_program("git"):
-        hint = "without them, run plink.py prune link"
-        raise PlinkError(f"update needs git, and a clone at {checkout}", hint=hint)
-    known = content_of(SCRIPT), content_of(script_in_checkout() or ""), None  # before the pull changes either
-    with tempfile.TemporaryDirectory(prefix="plink") as scratch:
-        if not os.geteuid():  # under sudo, git runs as the checkout's owner
-            os.chown(scratch, os.stat(top).st_uid, -1)
-        pull = Pull(top, os.path.realpath(scratch), options.dry_run)
-        try:
-            pull.plan(may_follow="--follow-remote" in options.flags)
-            if pull.commit != pull.head:
-                carry_out([Step("fetch", top, pull.apply, pull.report())], options.dry_run)
-        finally:
-            pull.close()
-        if options.dry_run and pull.changes:
-            os.chdir(pull.preview())
-            return Command(options).foretell(checkout, [f"{top}/{name}" for name in pull.changes])
-    url = git(top, "ls-remote", "--get-url", pull.remote) or ""
-    is_whole = options.dry_run or fetch_submodules(url, top, pull.head)
-    path = script_in_checkout() or ""
-    if content_of(path) in known:
-        return Command(options).run() or int(not is_whole)
-    jobs = ["--update"] if b"PLINK_PULLED" in read_bytes(path) else ["--prune", "--link"]
-    output = ["-o", options.values["-o"]] if "-o" in options.values else []
-    arguments = [*options.files, *(f"{name}={value}" for name, value in options.arguments.items()), *output]
-    if options.settings:
-        save_settings(options.settings)
-    command = [sys.executable, as_operand(path), *jobs, *arguments]
-    return int(bool(run_program(command, env={**os.environ, "PLINK_PULLED": "1"}).returncode or not is_whole))
+
+def show_help(options: Options) -> None:
+    asked = [word for word in SHOWN_VERBS if "--" + word in options.flags] + options.files
+    if asked and asked[0] not in SHOWN_VERBS and not os.path.exists(asked[0]):
+        raise UsageError(f"there is no command {asked[0]}")
+    say(help_text("".join(asked[:1])))
 
 
 def dispatch(options: Options) -> int:
     """Go to the checkout, cloning it if that is asked for, and run the command."""
-    if options.flags & {"--help", "--version"}:
-        say(HELP.rstrip() if "--help" in options.flags else f"plink.py {__version__}")
+    if "--help" in options.flags:
+        show_help(options)
         return 0
+    if options.flags & {"--version", "--completion"}:
+        say(f"plink.py {__version__}" if "--version" in options.flags else completion_text(options.rest[0]))
+        return 0
+    if options.jobs & {"--link", "--adopt", "--update", "--save", "--edit"} or "PLINK_REMAKING" in os.environ:
+        recall_notices()
     directory = os.path.expanduser(options.values.get("-C", "."))
     if "--clone" in options.values:
         if "-C" not in options.values:
@@ -13478,17 +14345,11 @@ def dispatch(options: Options) -> int:
     if "--clone" in options.values and not options.files:
         os.chdir(checkout_in_clone())
     sort_operands(options)
-    if options.jobs & HOME_JOBS or options.settings:
+    needs_checkout = "--make" in options.jobs and not options.files and not plink_files_in(".")
+    needs_checkout = needs_checkout and not has_input(getattr(sys.stdin, "buffer", sys.stdin))
+    if options.jobs & HOME_JOBS or options.settings or needs_checkout:
         find_checkout(options)
-    if "--update" in options.jobs and options.paths:
-        raise UsageError("--update takes no paths")
-    if "--update" not in options.jobs:
-        return Command(options).run()
-    os.environ[KEEP_EDITS] = "1"
-    try:
-        return update(options)
-    finally:
-        del os.environ[KEEP_EDITS]
+    return run_git_in_checkout(options) if "--git" in options.jobs else Command(options).run()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -13516,6 +14377,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     finally:
+        NOTICES.told = None  # for a program that goes on to use the library
         if start and os.path.isdir(start):
             os.chdir(start)
 

@@ -239,6 +239,24 @@ def beside_a_clean_checkout(scratch):
         report(f"nothing to do, a built source and {title}", race(jobs), 3.0)
 
 
+def status_with_notes(scratch):
+    """Beside the same command with the notes left out."""
+    ours = linking(scratch, 33, False)
+    commit(ours)
+    ours.run()
+    Tree(ours.directory).add("dots/new", "dots/more")
+    Tree(ours.directory).write("dots/rc0", "edited")
+    text = Tree("/").read(PLINK)
+    Tree(scratch).write("bare/plink.py", text.replace("in status_notes(home, command):", "in ():"))
+    jobs = {
+        name: Job([PYTHON, script, "status"], ours.directory, ours.home)
+        for name, script in (("plink", PLINK), ("without notes", scratch + "/bare/plink.py"))
+    }
+    if not jobs["plink"].run()[1] or jobs["without notes"].run()[1]:
+        sys.exit("the two commands must differ in their notes")
+    report("status, 33 links", race(jobs), 1.25)
+
+
 def beside_python(scratch):
     for lines in 150, 50000:
         jobs = {
@@ -329,6 +347,7 @@ def main():
             "least": beside_an_empty_recipe,
             "copies": beside_chezmoi,
             "litter": beside_a_clean_checkout,
+            "status": status_with_notes,
             "compiling": beside_python,
             "growth": growth,
         }

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import pty
 import re
 import shutil
 import stat
@@ -200,6 +201,17 @@ class Case(unittest.TestCase):
                 file.seek(0)
                 texts.append(os.fsdecode(file.read()))
         return self.check(subprocess.CompletedProcess(argv, code, *texts[1:]), status)
+
+    def on_terminal(self, *argv):
+        """What plink.py shows where its standard output is a terminal."""
+        reader, terminal = pty.openpty()
+        subprocess.run(
+            [sys.executable, PLINK, *argv], stdout=terminal, stderr=subprocess.DEVNULL, check=False
+        )
+        shown = os.read(reader, 1 << 16)
+        os.close(reader)
+        os.close(terminal)
+        return os.fsdecode(shown).replace("\r\n", "\n")
 
     def make(self, *argv, **options):
         return self.command(shutil.which(self.MAKE[0]), *self.MAKE[1:], *argv, **options)

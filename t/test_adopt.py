@@ -124,3 +124,30 @@ class Adopt(Case):
         os.chmod("vim/my token", 0o644)  # as after a clone
         self.install(self.checkout.read("dotfiles.plink") + said.rpartition("dotfiles.plink: ")[2])
         self.assertEqual(self.checkout.mode("vim/my token"), 0o600)
+
+
+class WhatIsWorthIt(Case):
+    def setUp(self):
+        super().setUp()
+        self.move_in("home", "home/.dotfiles")
+        self.home.add(".rc", ".bash_history", ".cache/a", "notes", ".ssh/config", ".ssh/known_hosts")
+        self.home.add(
+            ".config/nvim/history.lua", ".config/web/Default/Cookies", ".config/web/Default/Login Data"
+        )
+        self.home.add(".config/app/rc", ".config/app/GPUCache/a", ".local/share/app/a", ".local/state/b")
+        self.declare("")
+
+    def test_unmanaged(self):
+        names = ["~/.config/app", "~/.config/nvim", "~/.local/share/app", "~/.rc", "~/.ssh/config"]
+        self.assertEqual(self.plink("unmanaged").stdout.split(), names)
+        self.plink("adopt", "~/.rc", "~/.config/app/rc")
+        self.assertEqual(self.plink("unmanaged").stdout.split(), [names[1], names[2], names[4]])
+
+    def test_a_shared_directory_leaves_what_programs_keep_unless_it_is_named(self):
+        said = self.plink("adopt", "~/.config").stderr
+        self.assertRegex(
+            said, "(?s)left ~/.config/app/GPUCache: it is a cache.*left ~/.config/web: it is a browser"
+        )
+        self.assertEqual(self.home.links(), [".config/app/rc", ".config/nvim"])
+        self.plink("adopt", "~/.config/web", "~/.bash_history")
+        self.assertTrue(self.checkout.has("config/web/Default/Cookies") and self.checkout.has("bash_history"))

@@ -1,10 +1,7 @@
 """Commands as people type them, from wherever they are."""
 
 import os
-import pty
 import shutil
-import subprocess
-import sys
 
 from helper import PLINK, Case
 
@@ -116,7 +113,7 @@ class FindingTheWay(Case):
             (["add", "~/.rc"], "plink.py adopt"),
             (["-n", "apply"], "plink.py link"),
             (["init", "--apply", "url"], "--clone"),
-            (["edit", "~/.rc"], "edit the file"),
+            (["commit"], "plink.py save"),
             (["--forget", "~/.rc"], "plink.py eject"),
         ):
             self.assertRegex(self.plink(*argv, status=2).stderr, f"^plink.py: [^\n]*{way}[^\n]*\n$")
@@ -143,9 +140,5 @@ class FindingTheWay(Case):
         self.checkout.write("rc", "ours\n")
         self.home.write(".rc", "theirs\n")
         self.declare(".rc <= rc")
-        reader, terminal = pty.openpty()
-        subprocess.run([sys.executable, PLINK, "diff"], stdout=terminal, check=False)
-        self.assertIn(b"\033[32m+theirs\033[0m", os.read(reader, 4096))
-        os.close(reader)
-        os.close(terminal)
+        self.assertIn("\033[32m+theirs\033[0m", self.on_terminal("diff"))
         self.assertNotIn("\033", self.plink("diff", status=1).stdout)

@@ -201,3 +201,24 @@ class FromChezmoi(Copied):
         self.command("chezmoi", "-S", self.checkout.root, "add", *(self.home / name for name in self.files))
         self.command("chezmoi", "-S", self.checkout.root, "add", "--template", self.home / ".vimrc")
         self.assertEqual(self.take_over(), ["dot_vimrc.tmpl (a template)"])
+
+
+class FromABareRepository(Case):
+    def test_what_gets_no_line_is_named(self):
+        self.home.add(".rc", ".plug/a")
+        self.home.write(".gitignore", "*\n")
+        self.home.link(".theme", ".plug")
+        self.sh(
+            "git init -q --bare .cfg && cd .plug && git init -q && git add a && git commit -qm A",
+            cwd=self.home.root,
+        )
+        git = "git --git-dir=.cfg --work-tree=."
+        self.sh(f"{git} add -f .rc .gitignore .theme .plug && {git} commit -qm Start", cwd=self.home.root)
+        self.move_in("home", "home/.cfg")
+        self.follow(self.plink("import", status=1).stderr)
+        self.move_in("home", "home/.dotfiles")
+        said = self.plink("import").stderr
+        self.assertEqual(self.checkout.read("dotfiles.plink"), ".rc <= .rc\n")
+        self.assertRegex(
+            said, r"(?s)by hand: .gitignore.*by hand: .plug.*by hand: .theme.*ignores dotfiles.plink"
+        )

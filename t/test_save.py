@@ -1,0 +1,127 @@
+"""save, git and edit."""
+
+import os
+
+from helper import Case
+
+
+class Save(Case):
+    def setUp(self):
+        super().setUp()
+        self.checkout.add("rc", "app/conf")
+        self.declare(".rc <= rc\n.app <= app")
+
+    def share(self):
+        self.plink("save")
+        self.sh("git init -q --bare ../bare && git remote add origin ../bare")
+        self.assertIn("pushed", self.plink("save").stdout)
+
+    def test_with_no_repository_and_no_remote(self):
+        self.checkout.write("app/auth", "token = hunter22\n")
+        before = self.checkout.snapshot()
+        dry = self.plink("-n", "save")
+        self.assertEqual(self.checkout.snapshot(), before)
+        real = self.plink("save")
+        self.assertEqual((dry.stdout, real.stdout), ("saved app/conf\nsaved dotfiles.plink\nsaved rc\n",) * 2)
+        self.assertIn("remote add origin", real.stderr)
+        self.assertEqual(self.git("log", "--format=%s"), "Update app/conf, dotfiles.plink, rc\n")
+
+    def test_it_commits_updates_and_pushes(self):
+        self.share()
+        self.sh(
+            "git clone -q bare other && cd other && echo theirs >rc && git commit -qam A && git push -q",
+            cwd="..",
+        )
+        self.sh("echo ours >app/conf")
+        self.plink("save", "-m", "Mine")
+        self.assertEqual((self.home.read(".rc"), self.staged()), ("theirs\n", []))
+        self.assertIn("Mine", self.git("-C", "../bare", "log"))
+        self.assertEqual(self.plink("save").stdout, "")
+
+    def test_a_new_line_with_a_credential(self):
+        self.share()
+        self.sh("printf '\\npassword = hunter22\\n' >>rc && echo more >>app/conf")
+        said = self.plink("save", status=1).stderr
+        self.assertIn("rc:2", said)
+        self.assertNotIn("hunter22", said + self.git("cat-file", "--batch-all-objects", "--batch"))
+        self.assertEqual(self.git("diff", "--cached"), "")
+        self.follow(said)
+        self.sh("mv rc moved && echo '.rc <= moved' >dotfiles.plink")
+        self.plink("save")
+        self.assertEqual(self.git("ls-files", "moved"), "moved\n")
+
+    def test_the_users_hook_applies(self):
+        self.commit()
+        self.checkout.write(".git/hooks/pre-commit", "#!/bin/sh\necho not today; exit 1\n", mode=0o755)
+        self.checkout.add("new")
+        self.assertIn("not today", self.plink("save", status=1).stderr)
+
+    def test_during_a_merge(self):
+        self.commit()
+        self.sh("git rev-parse HEAD >.git/MERGE_HEAD")
+        self.assertIn("under way", self.plink("save", status=1).stderr)
+
+    def test_in_a_repository_above_the_checkout(self):
+        self.git("init", "-q", "..")
+        self.assertIn("tracks nothing", self.plink("save", status=1).stderr)
+        self.scratch.add("outside")
+        self.sh("git add . && git commit -qm Start && git add ../outside && git rm -q --cached rc")
+        self.sh("echo rc >.gitignore")
+        self.plink("save")
+        self.assertEqual(
+            self.git("show", "--format=", "--name-status"), "A\tcheckout/.gitignore\nD\tcheckout/rc\n"
+        )
+        self.assertEqual(self.git("diff", "--cached", "--name-only"), "outside\n")
+
+
+class FromAnywhere(Case):
+    def test_git_and_make(self):
+        self.checkout.add("git/config")
+        self.compile(".g <= git\nsay ! @echo said", "link")
+        self.commit()
+        for directory in self.checkout.root, "/":
+            os.chdir(directory)
+            done = self.plink("git", "log", "-n", "1", "--format=%s")
+            self.assertEqual((done.stdout, done.stderr), ("Save\n", ""))
+            self.assertEqual(self.run_plink("--make", "say").stdout, "said\n")
+        self.plink("git", "grep", "-q", "nothing such", status=1)
+
+
+class Edit(Case):
+    def setUp(self):
+        super().setUp()
+        self.program("my editor", 'echo "$2" >>~/opened; echo "$1" >>"$2"')
+        os.environ.update(VISUAL="'my editor' '# edited'", EDITOR="false")
+        self.checkout.add("rc", "t.in", "b.src", "c", "app/conf")
+        self.declare(
+            ".rc <= rc\n.t <= $[template t.in]\n.b <= b\nb: b.src ! cp b.src $@\n"
+            ".c <= c\n.app <= app\nPLINK_COPY = .c"
+        )
+
+    def test_it_opens_what_the_user_writes_and_links_that_name(self):
+        for name, source in (
+            (".rc", "rc"),
+            (".t", "t.in"),
+            (".b", "b.src"),
+            (".c", "c"),
+            (".app/conf", "app/conf"),
+        ):
+            self.assertFalse(self.home.has(name))
+            self.plink("edit", "~/" + name)
+            self.assertEqual(self.home.read("opened").splitlines()[-1], self.checkout / source)
+            self.assertEqual(self.home.read(name), source + "# edited\n")
+
+    def test_the_plink_file_even_with_a_slip_in_it(self):
+        self.declare("!if")
+        self.program("my editor", 'echo ".new <= rc" >"$2"')
+        self.plink("edit")
+        self.assert_links(".new", "rc")
+
+    def test_refusals(self):
+        self.plink("link")
+        self.home.write(".c", "edited")
+        self.follow(self.plink("edit", "~/.c", status=1).stderr)
+        self.assertEqual(self.checkout.read("c"), "edited")
+        self.assertIn("no link", self.plink("edit", "~/.none", status=1).stderr)
+        del os.environ["VISUAL"]
+        self.assertIn("nothing was linked", self.plink("edit", "~/.rc", status=1).stderr)
