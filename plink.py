@@ -6591,6 +6591,7 @@ is_noted() { LC_ALL=C grep -Fqs "$1$tab${2#"$HOME"/}$tab$3$tab" "$record"; }
 
 # PROGRAM: run awk on the record, and then on standard input. last[PATH] is the kind of the
 # latest line that says what is at an absolute path, and detail and maker have its fields.
+# rule[PATH] is the latest word on a built file, or the number of the make for which it was due.
 with_record() {
   file=$record
   [ -f "$file" ] || file=/dev/null
@@ -6598,7 +6599,7 @@ with_record() {
     is_record {
       if (NF != 5 || $5 != ".") next
       path = ($2 ~ /^\//) ? $2 : ENVIRON["PLINK_HOME"] "/" $2
-      if ($1 == "due" || $1 == "made") due[path] = $3
+      if ($1 ~ /^(due|made|seen|removed)$/) rule[path] = ($1 == "due") ? $3 : $1
       if ($1 !~ /^(link|copy|found|made|removed)$/) next
       last[path] = $1
       detail[path] = $3
@@ -7419,7 +7420,7 @@ MADE_SH = r"""
 # Certainty), prerequisites and is_source.
 #   made_names                 their names, as make has them
 #   target, made_name, saved   the file at hand: its path, its name in the record, its last good version
-#   digests                    what the record knows as made, an MD5 and a name each; and what was due
+#   digests                    what the record knows as made, an MD5 and a name each; what was due or seen
 #   is_older                   from is_behind
 #   hidden, unknown, to_hide   in hide_made_files
 #   rule, prerequisites, is_source  from rule_for
@@ -7437,7 +7438,8 @@ list_made_files() {
   made_table
   digests=$nl$(with_record 'END {
     for (path in last) if (last[path] == "made") print detail[path]
-    for (path in due) if (due[path] == "'"$PPID"'") print "due" FS path
+    for (path in rule) if (rule[path] == "'"$PPID"'") print "due" FS path
+    for (path in rule) if (rule[path] ~ /made|seen/) print "seen" FS path
   }' </dev/null)
   IFS=$nl
   for name in $digests; do
@@ -7465,7 +7467,14 @@ is_recorded() {
 note_made() {
   digest "$target"
   note made "$target" "$sum $made_name"
-  digests=$digests$nl"$sum $made_name"
+  digests=$digests$nl"$sum $made_name${nl}seen$tab$target"
+}
+
+# Who wrote a hidden file is not known. From here on, an edit of it can be told.
+note_seen() {
+  [ -f "$target" ] && is_in "$hidden" "$target" && ! is_in "$digests" "seen$tab$target" || return 0
+  digest "$target"
+  note seen "$target" "$sum"
 }
 
 mark_due() { digests=$digests${nl}due$tab$target; }
@@ -7710,7 +7719,8 @@ follow_rule() {
     ! is_ours_to_note || note_made
   else
     [ -n "$dry" ] || [ -z "$plink_file" ] || [ "$rule" = sure ] || run_rule "$@"
-  fi
+  fi || return
+  [ -z "$2" ] || [ -z "$begun" ] || note_seen
 }
 
 # [1]
@@ -9345,7 +9355,7 @@ class Record:
         self.found: dict[str, Entry] = {}  # the copies that were right before Plink came
         self.links: dict[tuple[str, str], Entry] = {}  # by path and text
         self.made: dict[str, Entry] = {}  # for each result and built source
-        self.due: set[str] = set()  # those that make may have built again since, with no linker to see it
+        self.seen: dict[str, str] = {}  # the MD5 that a built source last had, whoever wrote it
         self.tidied: dict[str, list[Entry]] = {}  # what was first at a name, if only git has it now
         for line in text_of(self.path).split("\n"):
             self.read_line(line)
@@ -9378,9 +9388,11 @@ class Record:
         key = (path, kind == "dir")
         if kind == "made":
             self.made[path] = entry
-            self.due.discard(path)
-        elif kind == "due":
-            self.due.add(path)
+            self.seen[path] = entry.detail.partition(" ")[0]
+        elif kind == "seen":
+            self.seen[path] = entry.detail
+        elif kind == "due":  # make may build it again, with no linker to see that
+            self.seen.pop(path, None)
         elif kind == "refused" and self.history.get(key):
             self.forget_attempt(self.history[key])
         elif kind == "found" and entry.detail:
@@ -9554,7 +9566,6 @@ class Digests:
     def __init__(self, record: Record | None) -> None:
         self.last = {entry.detail for entry in record.made.values()} if record else set()
         self.names = {detail.partition(" ")[2] for detail in self.last}
-        self.due = record.due if record else set()
         self.results = record.details("file") if record else set()
 
     def facts(self, path: str, wanted: str) -> Facts:
@@ -10216,6 +10227,7 @@ class Home:
         self.prefix = os.path.join(self.checkout, links_prefix(self.value("$(LINKS)")))
         self.record = Record(self.path)
         self.digests = Digests(self.record)
+        self.seen = {physical_path(path): digest for path, digest in self.record.seen.items()}
         self.matches_private = name_matcher(PRIVATE_GLOBS + self.value("$(PLINK_PRIVATE)"), self.path)
         self.matches_copy = name_matcher(self.value("$(PLINK_COPY)"), self.path)
         # The made files, by their physical paths.
@@ -10383,12 +10395,11 @@ class Home:
     def made_facts(self, place: str) -> Facts:
         if place in self.results:
             return result_facts(self.results[place], self.digests)
-        facts = self.digests.facts(place, UNKNOWN)
+        there = self.digests.facts(place, UNKNOWN).there
         # Only the record can say that a file was edited. One that git tracks is the user's to edit.
-        if facts.made != UNKNOWN or place in self.digests.due or is_tracked(place):
-            facts = facts._replace(made=facts.there)
-        is_current = facts.there and facts.made == facts.there and not self.is_behind(place, [])
-        return facts._replace(wanted=facts.there) if is_current else facts
+        is_edited = there not in ("other", self.seen.get(place, there)) and not is_tracked(place)
+        wanted = there if there and not is_edited and not self.is_behind(place, []) else UNKNOWN
+        return Facts(UNKNOWN if is_edited else there, there, wanted)
 
     def recipe(self, place: str) -> str:
         rules = self.program.rules.rules_for(relative_to_checkout(place))
@@ -11072,7 +11083,7 @@ class Undo:
         def is_needed(entry: Entry) -> bool:
             if entry.kind == "dir":
                 return entry.path not in self.removed or entry.path in held
-            if entry.kind in ("made", "due", "file", "secrets", "host", "told") and not (
+            if entry.kind in ("made", "due", "seen", "file", "secrets", "host", "told") and not (
                 self.only_stale or self.home.selection
             ):
                 return entry.owner not in self.owners
@@ -11256,6 +11267,9 @@ def tidy(home: Home, dry_run: bool) -> int:
 # ---- what is left to do --------------------------------------------------------------
 
 
+WRITES_A_FILE = Regex(r">|\s-[oO]\b|\b(?:cp|install|ln|mv|tee|touch)\b")  # as `chmod +x $@` does not
+
+
 def git_status(*options: str) -> tuple[str, dict[str, str]]:
     """git's line about the branch, and its two letters for each uncommitted path in the checkout."""
     top = work_tree_of() or ""
@@ -11299,7 +11313,8 @@ def is_kept_from_user(home: Home, path: str) -> bool:
     if not os.path.lexists(path) or path in home.results or name in own or is_generated(path):
         return False
     if not is_real_directory(path):
-        is_known = made and (not made.is_source or is_closed(path) or name in home.digests.names)
+        is_rules = name in home.digests.names or is_closed(path) or WRITES_A_FILE.search(home.recipe(path))
+        is_known = made and (is_rules or not made.is_source)
         return (
             not is_known and content_of(path) != b"" and home.digests.facts(path, "").state is not State.STALE
         )
@@ -11776,11 +11791,8 @@ def plan_encrypting_again(home: Home, path: str, commands: Callable[[str], str])
     old = through("PLINK_DECRYPT", commands, read_bytes(place))
     if text == old:
         return [Step("write", place, partial(write_ciphertext, path, place, None))]
-    if name in home.digests.names and plain not in home.digests.due:
-        has_changed = f"{md5(old)} {name}" not in home.digests.last
-    else:  # the record does not say what was last decrypted
-        has_changed = home.is_behind(plain, [])
-    if has_changed:
+    # Where the record does not say what was last decrypted, the times must do.
+    if home.seen[plain] != md5(old) if plain in home.seen else home.is_behind(plain, []):
         return None
     action = partial(write_ciphertext, path, place, encrypted(commands, text))
     return [Step("write", place, action, f"encrypted {path} to {os.path.abspath(place)}")]

@@ -79,6 +79,21 @@ class Rules(Case):
             (self.home.read(".pw"), self.states(), self.checkout.backups()), (key, {".pw": "ok"}, [])
         )
 
+    def test_a_file_that_the_record_has_forgotten(self):
+        self.checkout.add("example")
+        self.compile(".rc <= rc\nrc: example ! cp example $@", "link")
+        self.sh("echo first >~/.rc")
+        self.plink("unlink")
+        self.link()
+        self.assertEqual(self.plink("status").stderr, "")
+        self.sh("echo second >>~/.rc")
+        self.assertEqual(self.states(), {".rc": "changed"})
+        self.sh("echo first >~/.rc")
+        self.checkout.age()
+        os.utime("example")
+        self.link()
+        self.assertEqual(self.checkout.read("rc.plink-bak"), "first\n")
+
     def test_an_edit_stays_live(self):
         self.checkout.add("example")
         for rule in "rc !", "rc: $(EXAMPLE) !":
