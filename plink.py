@@ -26,7 +26,7 @@ The file has five parts. Each is a few sections, and a section uses only those a
    Steps, which -n prints and a real run carries out.
 5. The front doors are Plinkfile, transform, plink and main.
 
-Only --clone and --update use the network, through git. Slow modules are imported where
+Only clone, update and save use the network, through git. Slow modules are imported where
 they are used, since Python reads this whole file on every run.
 """
 
@@ -76,7 +76,7 @@ else:
     NamedTuple = type.__new__(NamedTupleMeta, "NamedTuple", (), {})
 
 __all__ = ["PlinkError", "Plinkfile", "main", "plink", "transform"]
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 MAX_BYTES = 64 << 20
 MAX_DEPTH = 100
@@ -9141,7 +9141,7 @@ def ask_linker(*lines: str) -> list[str]:
 
     done = run_program(["/bin/sh"], input=linker_program(lines), stdout=PIPE)
     if done.returncode:
-        raise PlinkError("nothing was written that needs this")
+        raise PlinkError("stopped, because of the error above")
     return split_lines(os.fsdecode(done.stdout))
 
 
@@ -9491,7 +9491,7 @@ class Lock:
         self.process = Popen([b"/bin/sh", b"-c", self.program], stdin=PIPE, stdout=PIPE)
         try:
             if not (self.process.stdout and self.process.stdout.readline()):
-                raise PlinkError("cannot open the record")
+                raise PlinkError("cannot open the state file")
             record = Record(self.home)
             if record.migrated:
                 record.append(record.migrated)
@@ -9789,7 +9789,7 @@ def note_results(program: Program, record: Record) -> None:
             with Lock(record.home, program.model.path) as record:
                 record.append(new)
     except PlinkError as error:
-        warn(f"templates are not noted in the record: {error.message}")
+        warn(f"template outputs are not noted in the state file: {error.message}")
 
 
 def write_result(result: Result, is_edited: bool) -> None:
@@ -10029,7 +10029,7 @@ def open_record() -> Record | None:
     try:
         return Record(home_directory())
     except PlinkError as error:
-        warn(f"the record is not used: {error.message}")
+        warn(f"the state file is not used: {error.message}")
         return None
 
 
@@ -10053,7 +10053,8 @@ def warn_of_exposures(program: Program, files: dict[str, bool | None]) -> dict[s
     exposed = exposures(path for path in files if files[path] is not None)
     for path, (cause, hint) in exposed.items():
         NOTICES.warn(
-            f"{path} {'is private' if files[path] else 'is made for this machine'}, but {cause}", hint=hint
+            f"{path} {'is private' if files[path] else 'is generated for this machine'}, but {cause}",
+            hint=hint,
         )
     return exposed
 
@@ -10091,7 +10092,7 @@ def warn_of_former_results(program: Program, record: Record) -> None:
     former = ignored_by_git(filter(os.path.isfile, sources & Digests(record).names))
     for path in sorted(set(former) - credentials_among(former)):
         hint = f"if it holds no secret, run {git_command('add', '-f', as_operand(path))}"
-        NOTICES.warn(f"git still ignores {path}, which Plink no longer makes", hint=hint)
+        NOTICES.warn(f"git still ignores {path}, which Plink no longer generates", hint=hint)
 
 
 def warn_of_crlf(program: Program) -> None:
@@ -10860,23 +10861,26 @@ class Undo:
         maker = self.record.maker(path, describe(place)) if is_there else None
         if not self.is_ours(maker or entries[-1]):
             return
+        first = entries[0].backup if entries[0].kind in BACKUP_KINDS else ""
+        if maker and self.would_lock_out(path, first):
+            self.leave(path, "the next login needs its authorized_keys; run eject to keep it as a directory")
+            return
         self.settled.add(path)
         if not self.home.may_change(place):
             return
         self.plan += plan_leftovers(self.disk, path)
         may_be_unnoted = self.record.is_torn or entries[-1].kind in BACKUP_KINDS
-        backup = entries[0].backup if entries[0].kind in BACKUP_KINDS else ""
-        heir = self.heir_of(path) if maker and (backup or path in self.record.tidied) else ""
+        heir = self.heir_of(path) if maker and (first or path in self.record.tidied) else ""
         if heir:
             self.remove(path)
             self.new_entries.append(
-                self.record.entry("waiting", path, os.path.basename(backup), self.home.owner)
+                self.record.entry("waiting", path, os.path.basename(first), self.home.owner)
             )
             reason = f"its source is now at {heir}; unlink brings back what was here first"
             self.plan.append(Step("leave", path, None, f"did not restore {path}: {reason}"))
             return
         if maker or not is_there or (may_be_unnoted and self.reaches_source(path)):
-            self.take_back(path, backup)
+            self.take_back(path, first)
         elif entries[-1].kind != "removed" or os.path.isdir(place):
             self.leave(path, "it has changed since it was linked")
             if path in self.record.tidied and os.path.isdir(place):  # whose copies have just gone
@@ -10885,6 +10889,12 @@ class Undo:
             self.disk.has, dict.fromkeys(e.backup for e in entries if e.kind in BACKUP_KINDS)
         ):
             self.leave_backup(backup, path)
+
+    def would_lock_out(self, path: str, backup: str) -> bool:
+        """Whether a linked .ssh has keys for logging in that would not be there afterwards."""
+        keys = path.endswith("/.ssh") and not self.force and content_of(path + "/authorized_keys")
+        is_linked_next = self.only_stale and path + "/authorized_keys" in self.home.links
+        return bool(keys) and not is_linked_next and keys != content_of(backup + "/authorized_keys")
 
     def heir_of(self, path: str) -> str:
         """For --prune: the link that has taken over this one's source. A program may read either name."""
@@ -10987,7 +10997,7 @@ class Undo:
                 report = f"kept {path} as {backup}" if backup else f"removed {path}"
                 self.plan.append(Step("discard", path, action, report, "go on"))
             else:
-                self.leave(path, "it is no longer made, but may hold an edit")
+                self.leave(path, "it is no longer generated, but may hold an edit")
 
     def reaches_source(self, path: str) -> bool:
         """Whether a declared link leads to its source, or did before a move."""
@@ -11146,7 +11156,7 @@ def remember_found(paths: list[str]) -> None:
     try:
         save_found(filter(os.path.islink, paths))
     except (PlinkError, OSError) as error:
-        warn(f"a second --unlink would remove the links that were left: {error}")
+        warn(f"a second unlink would remove the links that were left: {error}")
 
 
 def warn_of_unshared_sources(home: Home) -> None:
@@ -11295,7 +11305,7 @@ def notes_on_commits(home: Home, command: str) -> Iterator[str]:
         yield f"not pushed: {what}; run `{command} save`"
     places = places_of_credentials(name for name, letters in changes.items() if letters != "??")
     if places:
-        yield f"what seems a credential is at {listed(places)}; move it to a file that git does not track"
+        yield f"there seems to be a credential at {listed(places)}; move it to a file that git does not track"
     for name, pin in pins(".", "HEAD").items():
         if is_unfetched(name) and any(map(home.is_source, lineage(os.path.abspath(name))[1:])):
             way = f"run `{command} git submodule update --init`"
@@ -11355,7 +11365,7 @@ def notes_on_sources(home: Home, command: str) -> Iterator[str]:
         if name in home.values.made and home.is_behind(physical_path(name), [])
     ]
     if due:
-        yield f"due to be made: {listed(due)}; run `{command} link`"
+        yield f"make has yet to run the rule for {listed(due)}; run `{command} link`"
     for source in map(physical_path, home.links.values()):
         if source in home.built and "clone" in home.recipe(source) and Disk().is_empty_directory(source):
             yield f"{source} is an empty directory; run `{typed(['rmdir', source])} && {command} link`"
@@ -11458,7 +11468,7 @@ def way_to_settle(home: Home, row: StatusRow, command: str) -> str:
     if row.state is State.STALE or is_folded(home, row.link):
         return f"run `{command} prune{'' if row.state is State.STALE else ' link'}`"
     if row.link in home.faults:
-        return f"mend its line in {home.plinkfile}"
+        return f"correct its line in {home.plinkfile}"
     if row.state is State.NO_SOURCE:
         placeholder = home.placeholder_for(row.link)
         if placeholder:
@@ -11869,7 +11879,7 @@ class Adoption:
         if not home.may_change(path) or not (declared or is_within(path, home.path)):
             raise self.refusal(path, "it is in the checkout, or not in the home")
         if outer or (declared and declared != path):
-            hint = f"adopt {home.short(declared)}, or settle it with --link" if declared else ""
+            hint = f"adopt {home.short(declared)}, or run plink.py link" if declared else ""
             raise self.refusal(path, "it is inside another link", hint)
         if not any(each in self.links for each in lineage(path)):
             self.add_unlinked(path)
@@ -11888,7 +11898,7 @@ class Adoption:
             if is_within(name, path) and (is_edited or is_in_the_way) and not self.is_users(place):
                 raise self.refusal(
                     name,
-                    f"its source is {'rendered' if place in home.results else 'built'}",
+                    "its source is generated",
                     self.what_to_edit(place),
                 )
         if is_copy and not home.is_copy(top):
@@ -11955,7 +11965,7 @@ class Adoption:
         patterns = [each for each in self.patterns if not (is_directory and each.is_deep)]
         source = home.links.get(path) or self.matched_source(path, patterns) or self.add_line(path)
         if physical_path(source) in home.results:
-            raise self.refusal(path, "its source is rendered", self.what_to_edit(physical_path(source)))
+            raise self.refusal(path, "its source is generated", self.what_to_edit(physical_path(source)))
         self.links[path] = source
         self.sources.add(source)
         self.take(path, source)
@@ -12364,7 +12374,7 @@ def import_links(home: Home, dry_run: bool) -> int:
         name = os.path.relpath(path, home.path)
         source = os.path.relpath(target, os.path.realpath(home.prefix))
         if not os.path.exists(path):
-            warn(f"{home.short(path)} leads nowhere, and gets no line", hint="--prune removes it")
+            warn(f"{home.short(path)} leads nowhere, and gets no line", hint="plink.py prune removes it")
         elif path in home.links and not same_file(path, home.links[path]):
             warn(f"{home.short(path)} leads to {source}, but its line names another source")
             status = 1
@@ -13032,7 +13042,7 @@ class Pull:
 def git_or_stop(*arguments: str, variables: Mapping[str, str] = {}) -> None:
     """Run git with the user's terminal, for a password or a hook."""
     if run_git(".", arguments, variables, stdout=2).returncode:
-        raise PlinkError(f"git {arguments[0]} failed", hint="mend what it says, and save again")
+        raise PlinkError(f"git {arguments[0]} failed", hint="fix what git reports, and save again")
 
 
 def refuse_wrong_repository() -> None:
@@ -13101,7 +13111,7 @@ def save_changes(home: Home, message: str, scratch: str, dry_run: bool) -> None:
         start = typed(["git", "-C", home.checkout])
         commit = f"`{start} add {typed(files)} && {start} commit -m 'No secret' {typed(files)}`"
         hint = f"move it to a file that git does not track; if it is no secret, run {commit}, and save again"
-        raise PlinkError(f"what seems a credential is at {listed(places)}; nothing was saved", hint=hint)
+        raise PlinkError(f"there seems to be a credential at {listed(places)}; nothing was saved", hint=hint)
     if names:
         action = partial(commit_checkout, message or f"Update {listed(names)}", scratch)
         carry_out([Step("write", ".", action, "\n".join("saved " + name for name in names))], dry_run)
@@ -13935,7 +13945,7 @@ def checkout_elsewhere(may_start: bool) -> tuple[str, list[str]]:
     is_copied_in = beside not in ("", *os.get_exec_path()) and is_within(beside, os.path.realpath(home))
     if may_start and is_copied_in and not owners and may_start_checkout(beside):
         return beside, []
-    known = f"; the record has {', '.join(owners)}" if owners else ""
+    known = f"; Plink has linked from {', '.join(owners)}" if owners else ""
     raise UsageError(f"there is no *.plink here{known}; choose the checkout with -C DIR")
 
 

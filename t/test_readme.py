@@ -26,22 +26,10 @@ class Examples(Case):
         shutil.copy(PLINK, "plink.py")
         os.environ["PATH"] += f":{self.home / '.local/bin'}:{PROJECT}"
 
-    def test_the_first_screen(self):
-        self.rename_checkout("home/.dotfiles")
-        self.checkout.add("dots/bashrc", "dots/nvim/init.lua")
-        self.home.add(".bashrc")
-        self.declare(example("LINKS = dots/"))
-        line, _, printed = example("&& make symlink").partition("\n")
-        done = self.sh(line[2:])
-        self.assertEqual((done.stdout.replace(self.home.root, "/home/me"), done.stderr), (printed, ""))
-
     def test_patterns(self):
         self.checkout.add("home/bashrc", "config/a/b", "config/a/c.log", "vim/.vimrc", "pkg/dot-tea/rc")
-        self.checkout.add("git/.gitconfig", "zsh/.zshrc")
-        self.assertEqual(self.install(example("PLINK_IGNORE") + example("vim/**")).stderr, "")
-        self.assertEqual(
-            self.home.links(), [".bashrc", ".config/a/b", ".gitconfig", ".tea/rc", ".vimrc", ".zshrc"]
-        )
+        self.assertEqual(self.install(example("PLINK_IGNORE")).stderr, "")
+        self.assertEqual(self.home.links(), [".bashrc", ".config/a/b", ".tea/rc", ".vimrc"])
 
     def test_switching(self):
         self.checkout.add("rc", "private_dot_copied")
@@ -55,7 +43,7 @@ class Examples(Case):
     def test_beside_a_makefile_of_ones_own(self):
         self.checkout.add("rc", "Makefile")
         self.declare(".rc <= rc")
-        self.sh("python3 plink.py -o links.mk && make -f links.mk symlink")
+        self.sh(quoted("plink.py -o links") + " && " + quoted("make -f links"))
         self.assertEqual((self.home.read(".rc"), self.checkout.read("Makefile")), ("rc", "Makefile"))
 
     def test_a_copy(self):
@@ -65,24 +53,99 @@ class Examples(Case):
             (self.home.links(), self.home.read("Library/Preferences/app.plist")), ([], "app.plist")
         )
 
-    @needs("curl")
-    def test_from_starting_out_to_leaving(self):
-        self.home.add(".bashrc", ".config/nvim/init.lua")
-        start = self.home.snapshot()
-        os.environ.update(PLINK="file://" + PLINK, PATH=os.environ["PATH"].rpartition(":")[0])
-        self.sh("set -e\n" + example("curl -fsSLO"))
+    def start(self):
+        """Paste each block of the first section, but the one that needs a URL."""
+        os.environ["PATH"] = os.environ["PATH"].rpartition(":")[0]
+        section = README[README.index("## Start") : README.index("## Every day")]
+        blocks = [code for code in re.findall(r"(?ms)^```sh\n(.*?)^```", section) if "curl" not in code]
+        done = self.sh("set -e\n" + "".join(blocks))
         self.move_in("home", "home/.dotfiles")
-        self.assertEqual((self.home.backups(), self.staged()), ([], []))
-        self.sh(
-            "git init -q --bare ../../bare && git remote add origin ../../bare && git push -qu origin HEAD"
+        return done.stdout
+
+    def test_the_start(self):
+        self.home.add(".bashrc")
+        self.assertIn("pushed", self.start())
+        self.assertTrue(self.checkout.read("dotfiles.plink").startswith(example(".vimrc <= vimrc")))
+        self.assertEqual(
+            [self.home.read(name) for name in (".bashrc.plink-bak", "second/.bashrc")], [".bashrc"] * 2
         )
+        self.assertEqual(self.sh("plink.py version").stdout, f"plink.py {plink.__version__}\n")
+
+    def test_every_day_and_leaving(self):
+        self.home.add(".bashrc", ".vimrc")
+        self.start()
         self.home.overwrite(".bashrc", "replaced")
-        for line, status in zip(example("plink.py diff").splitlines(), [1, 1, 0, 0, 0]):
-            self.sh(line, status=status, cwd="/")
-        self.assertEqual(self.checkout.read("bashrc"), "replaced")
-        self.sh(example("plink.py unlink"), cwd="/")
-        left = self.home.snapshot([self.checkout.root])
-        self.assertEqual({k: v for k, v in left.items() if k != ".bashrc.plink-bak"}, start)
+        for number, line in enumerate(example("plink.py diff").splitlines()):
+            self.sh(line, status=int(number < 2), cwd="/", env={"EDITOR": "true"})
+        self.assertEqual((self.checkout.read("bashrc"), self.staged()), ("replaced", []))
+        self.sh("plink.py unlink", cwd="/")
+        self.assertEqual(
+            [self.home.snapshot()[name][:2] for name in (".bashrc", ".vimrc")],
+            [("file", ".bashrc"), ("file", ".vimrc")],
+        )
+
+    def test_moving_a_source_and_the_checkout(self):
+        self.home.add(".vimrc")
+        self.start()
+        self.program("editor", 'text=$(sed "s/<= vimrc/<= init.vim/" "$1") && echo "$text" >"$1"')
+        backups = self.home.backups()
+        self.sh("set -e\n" + example("git mv vimrc"), env={"EDITOR": "editor"})
+        self.assertEqual((os.readlink(self.home / ".vimrc"), self.home.backups()), ("dots/init.vim", backups))
+
+    def test_a_work_repository(self):
+        self.checkout.add("gitconfig")
+        personal, work = example("work.plink").splitlines()
+        self.compile(".gitconfig <= gitconfig\n" + personal, "link")
+        self.assertEqual(self.home.read(".gitconfig"), "gitconfig")
+        self.home.add("work/gitconfig")
+        self.home.write("work/work.plink", work)
+        self.make("symlink")
+        self.assertEqual(self.home.read(".gitconfig"), "work/gitconfig")
+
+    def test_a_pinned_plug_in(self):
+        line = "for v in 2 3; do echo $v >f && git add f && git commit -qm $v && git tag v1.$v; done"
+        self.sh("git init -q tags && cd tags && " + line, cwd="..")
+        os.environ["TAGS_URL"] = "file://" + self.scratch / "tags"
+        self.commit()
+        for version in "23":
+            self.compile(example("TAGS =").replace("1.2", "1." + version), "link")
+            self.assertEqual(
+                (self.home.read(".vim/pack/my/start/tags/f"), self.staged()),
+                (version + "\n", ["dotfiles.plink"]),
+            )
+
+    def test_a_seeded_file(self):
+        self.checkout.add("localrc.example")
+        self.compile(example("localrc"), "link")
+        self.assertEqual(self.home.read(".localrc"), "localrc.example")
+        self.home.write(".localrc", "mine", age=100)
+        self.plink("link")
+        self.assertEqual(self.home.read(".localrc"), "mine")
+
+    @needs("jq")
+    def test_one_key_of_a_json_file(self):
+        self.home.write(".app.json", '{"size": 3}')
+        for theme in "dark", "light":
+            self.checkout.age()
+            self.compile(example("jq ").replace("dark", theme), "link")
+            self.assertEqual(json.loads(self.home.read(".app.json")), {"size": 3, "theme": theme})
+
+    def test_a_script_that_runs_on_update(self):
+        self.program("brew", "echo >>~/runs")
+        self.checkout.add("Brewfile")
+        self.publish(".rc <= rc\n" + example("brewed"))
+        for change, runs in ("rc", 1), ("rc", 1), ("Brewfile", 2):
+            self.sh(f"echo more >>{change}")
+            self.commit()
+            self.plink("--clone", os.environ["REPO"], "update")
+            self.assertEqual(self.home.read("runs"), "\n" * runs)
+
+    def test_completion(self):
+        self.compile(example("plink.bash"), "link")
+        texts = sorted(self.home.read(name) for name in self.home.links())
+        self.assertEqual(
+            texts, sorted(self.plink("completion", shell).stdout for shell in ("bash", "fish", "zsh"))
+        )
 
     def publish(self, text=".rc <= rc"):
         self.checkout.add("rc")
@@ -180,7 +243,7 @@ class Examples(Case):
         self.checkout.write("gitconfig.in", example("@!if") + "email = @EMAIL@")
         self.checkout.write("netrc.in", "@TOKEN@")
         self.declare(example("$[ask ") + example("pass show"))
-        self.sh(example("--unset "))
+        self.sh(example("plink.py set email"))
         self.make("symlink")
         self.assertEqual(self.home.read(".gitconfig"), "helper = osxkeychain\nemail = me@work.example")
         self.assertEqual(self.home.read(".netrc"), "token for github")
@@ -188,36 +251,31 @@ class Examples(Case):
 
     @needs("age", "age-keygen")
     def test_an_encrypted_file(self):
-        self.home.prepare(".config/age/key")
-        self.sh(quoted("age-keygen") + " ~/.config/age/key")
+        self.home.write(".netrc", "hunter2\n")
         self.declare(example("age -d"))
         self.commit()
-        for line in "hunter2", "more":
-            self.checkout.age()
-            self.sh(f"echo {line} >>~/.netrc && " + example("age -e"))
-            self.assertEqual((self.states(), self.staged()), ({".netrc": "ok"}, ["netrc.age"]))
-        self.assertEqual((self.home.read(".netrc"), self.checkout.mode("netrc")), ("hunter2\nmore\n", 0o600))
+        self.sh("set -e\n" + example("age-keygen"))
+        self.assertEqual((self.states(), self.staged()), ({".netrc": "ok"}, ["dotfiles.plink", "netrc.enc"]))
+        self.assertEqual((self.home.read(".netrc"), self.checkout.mode("netrc")), ("hunter2\n", 0o600))
         self.home.overwrite(".netrc", "other")
         self.assertNotIn("hunter2", self.plink("diff", status=1).stdout)
 
     @needs("curl")
     def test_scripts_and_an_archive(self):
-        self.program("brew", "echo brew >>~/runs")
         self.checkout.write("set-up.sh", "echo set-up >>~/runs")
-        self.checkout.add("Brewfile", "install")
+        self.checkout.add("install")
         self.sh("for v in 0.56.3 0.57.0; do echo echo $v >fzf && tar -czf fzf-$v.tar.gz fzf; done", cwd="..")
         os.environ["FZF_URL"] = "file://" + self.scratch.root
-        self.compile(example("Brewfile"))
+        self.compile(example("FZF ="))
         self.commit()
         self.make()
         self.make()
         self.assertEqual((self.sh("fzf").stdout, self.staged()), ("0.56.3\n", []))
         self.checkout.age()
-        os.utime("Brewfile")
-        self.declare(example("Brewfile").replace("0.56.3", "0.57.0"))
+        self.declare(example("FZF =").replace("0.56.3", "0.57.0"))
         self.make()
         self.assertEqual((self.sh("fzf").stdout, self.staged()), ("0.57.0\n", ["dotfiles.plink"]))
-        self.assertEqual(self.home.read("runs"), "set-up\nbrew\nbrew\n")
+        self.assertEqual(self.home.read("runs"), "set-up\n")
         self.plink("prune")
         self.assertFalse(self.checkout.has("fzf-0.56.3"))
 

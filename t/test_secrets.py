@@ -171,6 +171,14 @@ class Credentials(Case):
         self.install(".ssh/** <= ssh/**")
         self.assertEqual(sorted(os.listdir(self.home / ".ssh")), ["authorized_keys", "config"])
 
+    def test_unlink_locks_nobody_out(self):
+        self.checkout.add("ssh/config")
+        self.install(".ssh <= ssh")
+        self.home.add(".ssh/authorized_keys")
+        self.assertIn("run eject", self.plink("unlink").stdout)
+        self.plink("eject")
+        self.assertEqual((self.home.links(), self.home.has(".ssh/authorized_keys")), ([], True))
+
     def test_shared_directories_get_no_line(self):
         self.home.add(".config/a/rc", ".local/bin/b", ".local/share/c/d")
         self.plink("adopt", "~/.config", "~/.local")

@@ -52,7 +52,7 @@ class Notes(Case):
         self.checkout.age()
         self.checkout.write("rc", "<<<<<<< ours\n=======\n>>>>>>> theirs\n")
         self.commit()
-        self.assertRegex(self.notes(), "conflict is marked in rc;.*\n.*due to be made: done;")
+        self.assertRegex(self.notes(), "conflict is marked in rc;.*\n.*run the rule for done;")
 
     def test_a_clone_that_is_an_empty_directory(self):
         self.sh("mkdir app/plug && git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),app/plug")
