@@ -6429,31 +6429,37 @@ CREDENTIALS_SH = r"""
 # Credentials. The test is a help and no guarantee: it knows their usual forms.
 #   keys      what is a credential by itself: a key's header, a vendor's prefix, a line of a netrc
 #   settings  a telling name, and then a literal value
-#   harmless  the end of such a match, if the value is a word, a number, a name in code or a path
-#   start, vendor, telling, quote, value, word  parts of those
+#   harmless  such a match, if the value is a word or a name in code, a number, a path, a placeholder,
+#             or a few words where a machine would have made up the value
+#   start, end, vendor, telling, quote, value, word, spoken  parts of those
 #   looked, listing, unread, holders            in hide_credentials and hide_credentials_among
 start='(^|[^A-Za-z0-9+/_-])'
 vendor='gh[pousr]_|github_pat_|glpat-|xox[abeps]-|sk-(proj|ant|or|svcacct)-|[rs]k_live_|pypi-Ag|hvs\.|AIza'
 vendor=$vendor'|GOCSPX-|dop_v1_|tskey-|ya29\.|glsa_|lin_api_|shpat_'
 keys='-----BEGIN [A-Z0-9 ]*PRIVATE KEY( BLOCK)?-----(\\n|[[:space:]]*$)
-AGE-SECRET-KEY-1[A-Z0-9]{4}|^PuTTY-User-Key-Fil[e]|hooks\.slack\.com/services/T[A-Z0-9]+/B'"
+AGE-SECRET-KEY-[1][A-Z0-9]{4}|^PuTTY-User-Key-Fil[e]|hooks\.slack\.com/services/T[A-Z0-9]+/B'"
 $start(($vendor)[A-Za-z0-9_-]{20}|(sk-|hf_|npm_|gsk_)[A-Za-z0-9]{24}|AKIA[A-Z0-9]{16}|eyJ[A-Za-z0-9_-]+\\.eyJ)
 ^([[:blank:]]*(machine|default|login)[[:blank:]](.*[[:blank:]])?|[[:blank:]]+)password[[:blank:]]+\
 [^[:space:]=:@\$%{<\`(][^[:space:]=(]*([[:blank:]]+(login|account|port)[[:blank:]].*)?[[:space:]]*\$"
-telling='([Pp]ass(word|wd|phrase)|PASS(WORD|WD|PHRASE)?|(^|[^A-Za-z])([Pp]ass|psk)|_PWD|["_]auth|key-data'
+telling='([Pp]ass(word|wd|phrase)|PASS(WORD|WD|PHRASE)?|Pass|(^|[^A-Za-z]|remote)(pass|psk)|_PWD'
 telling=$telling'|[Tt]oken|TOKEN|[Ss]ecret|SECRET|([Aa]pi|[Aa]ccess|[Ss]ecret|[Pp]rivate|[Aa]uth)[_-]?[Kk]ey'
-telling=$telling'|(API|ACCESS|SECRET|PRIVATE|AUTH)_?KEY)'
+telling=$telling'|(API|ACCESS|SECRET|PRIVATE|AUTH)_?KEY|["_]auth|key-data)'
 quote="[\"']"
 value="[A-Za-z0-9][^][:space:]\"'\`(){}<>,;\\[]{5,}"
 settings="$telling$quote?[[:blank:]]*(=>|:=|[=:>])[[:blank:]]*$quote?$value($quote|[[:space:],;}<]|\$)
-${telling}[[:blank:]]+$quote$value$quote
+${telling}[[:blank:]]+$quote${value}[\"',]
 ^[[:blank:]]*(set(env)?[[:blank:]](-[A-Za-z]+[[:blank:]])*)?[A-Za-z_]*${telling}[[:blank:]]+${value}[[:space:]]*\$
 Bearer[[:blank:]]$value|[Aa]uthorization:[[:blank:]][A-Za-z]+[[:blank:]]$value
-://[A-Za-z0-9._%+-]+:[A-Za-z0-9][A-Za-z0-9._%+!~-]+@"
+://[A-Za-z0-9._%+-]+:[A-Za-z0-9][A-Za-z0-9._%+!~-]{5,}@"
 word='[A-Za-z]+[0-9]{0,3}'
-harmless="[[:blank:]=:>\"']([A-Za-z]{1,15}|[A-Z]?[a-z]+([A-Z][a-z]+)+|[A-Za-z]+([_-][A-Za-z]+)+|[xX]+\
-|[0-9._-]+[a-z]{0,2}|0x[0-9A-Fa-f]{1,8}|base64|sha[0-9]+|oauth2|[A-Z0-9]+(_[A-Z0-9]+)+\
-|$word([._/:@-]+$word)*[._/:]+$word([.@-]$word)*)[^A-Za-z0-9]?[[:space:]]*\$"
+spoken='[A-Z]?[b-z]{0,3}([aeiouy]+[b-z]{1,5}){0,4}[aeiouy]+[b-z]{0,2}[st]?'
+start="[[:blank:]=:>\"']"
+end='[^A-Za-z0-9@]?[[:space:]]*$'
+harmless="$start($spoken|[A-Z]{1,15}|[a-z]+([A-Z][a-z]+)+|[A-Za-z]+(_[A-Za-z]+)+|[A-Z0-9]+(_[A-Z0-9]+)+)$end
+$start([0-9._-]+[a-z]{0,2}|0x[0-9A-Fa-f]{1,8}|base64|sha[0-9]+|oauth2)$end
+$start$word([._/:@-]+$word)*[._/:]+$word([.@-]$word)*$end
+$start([xX]+|[A-Za-z_-]*([Pp]ass|PASS|[Tt]oken|TOKEN|[Ss]ecret|[Yy]our|[Cc]hange)[A-Za-z_-]*)@?$end
+(oken|OKEN|ecret|ECRET|ey|EY|uth|Bearer).*$start([A-Za-z]+(-[A-Za-z]+)+|([A-Z][a-z]+)+)$end"
 
 # PATH: whether the name alone says that the file holds nothing but credentials.
 has_secret_name() {
@@ -6479,6 +6485,7 @@ credentials_among() (
       awk 'NF && !/^#/ { print NR }' "$file"
     else
       grep -En -e "$keys" "$file"
+      ! grep -q '^machine ' "$file" || grep -n '^password [^@$%{<]' "$file"
       grep -Eon -e "$settings" "$file" | grep -Ev -e "$harmless"
     fi | while IFS=: read -r count _; do printf '%s\t%s\n' "$count" "$file"; done
   done

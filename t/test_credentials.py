@@ -26,6 +26,13 @@ CREDENTIALS = [
     "password = hunter2\r",
     "password: 'P@ssw0rd!'",
     "password qwfpgjluyarstdhn",
+    "token = abcdefgh",
+    "password=correct-horse-battery",
+    "export DB_PASSWORD=BlueHorseStaple",
+    "export DB=postgres://me:horsebattery@db.example/x",
+    'password "Xk29vLq8Zp@read,add"',
+    "smtpPass = Xk29vLq8Zp",
+    "remotepass = Xk29vLq8Zp",
     "export PGPASSWORD=hunter22 # local",
     "machine a.example login me password swordfish",
     "machine a.example password swordfish login me",
@@ -52,6 +59,10 @@ HARMLESS = [
     "https://me:${TOKEN}@example.org",
     '[url "ssh://git@a.example:22/"]',
     "token = args.token",
+    "token = response",
+    "password = prompt",
+    "password = PasswordField",
+    "secret: my-service-name",
     "token = self.oauth2_token",
     "token = get_token2(request)",
     "token = tokens1[0]",
@@ -90,9 +101,14 @@ HARMLESS = [
 class Forms(Case):
     def test_both_kinds(self):
         lines = CREDENTIALS + HARMLESS
-        self.checkout.write("all", "\n".join(lines) + "\n")
-        found = [lines[number - 1] for number in sorted(plink.credential_lines(["all"])["all"])]
-        self.assertEqual(found, CREDENTIALS)
+        for number, line in enumerate(lines):
+            self.checkout.write(str(number), line + "\n")
+        found = sorted(map(int, plink.credential_lines(os.listdir())))
+        self.assertEqual([lines[number] for number in found], CREDENTIALS)
+
+    def test_a_netrc_of_three_lines(self):
+        self.checkout.write("a", "machine a.example\nlogin me\npassword swordfish\n")
+        self.assertEqual(plink.credential_lines(["a"]), {"a": {3}})
 
     def test_names_that_say_it_and_files_that_are_not_read(self):
         self.checkout.add(".pgpass", "private-keys-v1.d/a.key", "bin/vault-token")
