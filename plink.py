@@ -7488,11 +7488,13 @@ mark_due() { digests=$digests${nl}due$tab$target; }
 
 was_due() { is_in "$digests" "due$tab$target"; }
 
-# PATH: whether that version of the file at hand holds no edit. Sets sum.
+# PATH: whether that version of the file at hand needs no backup. Sets sum.
 is_as_made() {
   [ -e "$1" ] && [ ! -h "$1" ] || return 0
   digest "$1"
-  is_in "$digests" "$sum $made_name" || is_committed "$1" "$target"
+  # A rule with no input but the Makefile may make something else each time, such as a key.
+  { [ "$is_source" != anew ] || [ -d "$1" ]; } && is_in "$digests" "$sum $made_name" ||
+    is_committed "$1" "$target"
 }
 
 # Whether the file is missing, or a prerequisite is newer. Sets is_older for the second.
@@ -7772,7 +7774,7 @@ run_rule() {
   [ ! "$target" -ot "$saved" ] || touch -r "$saved" "$target"
   if is_alike "$saved" "$target"; then
     discard_scratch "$saved"
-    [ -n "$3" ] && is_recorded && ! is_behind || return 0 # else the rule has made just what was there
+    [ -n "$3" ] && ! is_behind || return 0 # else the rule has made just what was there
   else
     if [ -n "$2" ]; then settle; else discard_scratch "$saved"; fi
     printf 'built %s\n' "$target"
@@ -8080,6 +8082,12 @@ class LinkTable:
             names if is_plain and self.model.link_lines and all(name in self.made for name in names) else []
         )
 
+    def source_word(self, made: Made) -> str:
+        has_no_input = made.certainty is Certainty.SURE and made.prerequisites == [self.model.makefile]
+        if made.is_source:
+            return "anew" if has_no_input else "1"
+        return ""
+
     def has_made_files(self, rows: list[str]) -> bool:
         return bool(self.made or self.program.unknown_outputs) or any(map(is_for_make, rows))
 
@@ -8090,7 +8098,7 @@ class LinkTable:
         # Under -j, make is at them already.
         stamps = [f"has_option j || build {name_word(name)}" for name in self.stamps()]
         cases = [
-            f"{name_word(name)}) rule={made.certainty.name.lower()} is_source={'1' if made.is_source else ''}"
+            f"{name_word(name)}) rule={made.certainty.name.lower()} is_source={self.source_word(made)}"
             f" prerequisites={'${nl}'.join(map(name_word, made.prerequisites))} ;;"
             for name, made in self.made.items()
         ]

@@ -94,6 +94,15 @@ class Rules(Case):
         self.link()
         self.assertEqual(self.checkout.read("rc.plink-bak"), "first\n")
 
+    def test_a_key_whose_rule_has_brackets_is_kept_when_that_runs_again(self):
+        self.compile(KEY_RULE.replace("pw !", "pw [ ] !"))
+        self.link()
+        key = self.home.read(".pw")
+        self.checkout.age()
+        self.compile(KEY_RULE.replace("pw !", "pw [ ] !") + "\nX = 1")
+        self.link()
+        self.assertEqual(self.checkout.read("pw.plink-bak"), key)
+
     def test_an_edit_stays_live(self):
         self.checkout.add("example")
         for rule in "rc !", "rc: $(EXAMPLE) !":
