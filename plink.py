@@ -6450,7 +6450,7 @@ settings="$telling$quote?[[:blank:]]*(=>|:=|[=:>])[[:blank:]]*$quote?$value($quo
 ${telling}[[:blank:]]+$quote${value}[\"',]
 ^[[:blank:]]*(set(env)?[[:blank:]](-[A-Za-z]+[[:blank:]])*)?[A-Za-z_]*${telling}[[:blank:]]+${value}[[:space:]]*\$
 Bearer[[:blank:]]$value|[Aa]uthorization:[[:blank:]][A-Za-z]+[[:blank:]]$value
-://[A-Za-z0-9._%+-]+:[A-Za-z0-9][A-Za-z0-9._%+!~-]{5,}@"
+:/{2}[A-Za-z0-9._%+-]+:[A-Za-z0-9][A-Za-z0-9._%+!~-]{5,}@"
 word='[A-Za-z]+[0-9]{0,3}'
 spoken='[A-Z]?[b-z]{0,3}([aeiouy]+[b-z]{1,5}){0,4}[aeiouy]+[b-z]{0,2}[st]?'
 start="[[:blank:]=:>\"']"
@@ -9038,6 +9038,15 @@ def first_remote() -> str:
     return "origin" if "origin" in remotes else "".join(remotes[:1])
 
 
+def is_behind_pin(submodule: str, pin: str) -> bool:
+    """Whether it has not fetched that commit, or is at an earlier one."""
+    if git(submodule, "cat-file", "-e", pin) is None:
+        return True
+    return git(submodule, "rev-list", "-1", pin + "..") == "" and bool(
+        git(submodule, "rev-list", "-1", ".." + pin)
+    )
+
+
 def writes_crlf(directory: str) -> bool:
     return git(directory, "config", "--bool", "core.autocrlf") == "true\n"
 
@@ -10432,7 +10441,7 @@ class Home:
         if place in self.results:
             return [relative_to_checkout(place) + ".in"]
         names = self.built[place].prerequisites if place in self.built else []
-        return [name for name in names if name != self.program.model.makefile]
+        return [name for name in names if name not in (self.program.model.makefile, "plink.py")]
 
     def is_behind(self, place: str, chain: list[str]) -> bool:
         """Whether make would build the file again, by the times of its prerequisites. No recipe runs."""
@@ -11309,10 +11318,26 @@ def places_of_credentials(names: Iterable[str]) -> list[str]:
     return [f"{name}:{number}" for name, numbers in found.items() for number in numbers]
 
 
+def submodules_behind(changed: Iterable[str]) -> list[str]:
+    """To commit one of these would undo another machine's change."""
+    repositories = list(filter(is_repository, changed))
+    old = pins(".", "HEAD") if repositories else {}
+    return [name for name in repositories if name in old and is_behind_pin(name, old[name])]
+
+
 def notes_on_commits(home: Home, command: str) -> Iterator[str]:
     branch, changes = git_status()
-    if changes:
-        yield f"not committed: {listed(changes)}; run `{command} save`"
+    submodules = pins(".", "HEAD")
+    behind = submodules_behind(changes)
+    if behind:
+        yield f"behind the commit that git has for it: {listed(behind)}; run `{command} update`"
+    if changes.keys() - behind:
+        yield f"not committed: {listed(sorted(changes.keys() - behind))}; run `{command} save`"
+    edited = git_status("--ignore-submodules=untracked")[1].keys() - changes.keys() if submodules else ()
+    if edited:
+        yield f"not committed in the submodule {listed(edited)}; commit and push there, and then save"
+    for copy in files_below(git_file(work_tree_of(), "plink-conflicts")):
+        yield f"an update has left a conflict in {copy}; `{command} update` says if it still counts"
     ahead = re.search(r"\[ahead (\d+)", branch)
     is_unshared = re.fullmatch(r"## (?:(?!\.\.\.)\S)+|.*\[gone\]", branch) and first_remote()
     if ahead or is_unshared:
@@ -11321,7 +11346,7 @@ def notes_on_commits(home: Home, command: str) -> Iterator[str]:
     places = places_of_credentials(name for name, letters in changes.items() if letters != "??")
     if places:
         yield f"there seems to be a credential at {listed(places)}; move it to a file that git does not track"
-    for name, pin in pins(".", "HEAD").items():
+    for name, pin in submodules.items():
         if is_unfetched(name) and any(map(home.is_source, lineage(os.path.abspath(name))[1:])):
             way = f"run `{command} git submodule update --init`"
             if f"path = {name}" not in text_of(".gitmodules"):
@@ -11344,7 +11369,7 @@ def is_kept_from_user(home: Home, path: str) -> bool:
             not is_known and content_of(path) != b"" and home.digests.facts(path, "").state is not State.STALE
         )
     if name not in home.digests.names or is_repository(path):
-        return not made or not is_repository(path)
+        return not is_repository(path) or not (made or name in home.digests.names)
     digest = ask_linker(table_row("digest", path), 'echo "$sum"')[0]
     return f"{digest} {name}" not in home.digests.last
 
@@ -11714,13 +11739,13 @@ THIS_MACHINES = Regex(
 )
 # What programs keep for themselves, by its name.
 NOT_WORTH_ADOPTING = {
-    "a history": Regex(
+    "is a history": Regex(
         r"(?:.*[._-])?(?:history|hist|hsts|sessions)$|\.(?:lesshst|viminfo|histfile|rhistory)$"
     ),
-    "a cache": Regex(
-        r".*caches?_*$|cache.+data$|\.(?:zcompdump.*|npm|trash|xauthority)$|(?:node_modules|trash)$"
+    "is a cache": Regex(
+        r".*caches?_*$|cache.+data$|\.(?:zcompdump.*|npm|nvm|rustup|trash|xauthority|sudo_as.*)$|(?:node_modules|trash)$"
     ),
-    "a browser's": Regex(
+    "holds a browser's data": Regex(
         r"(?:\.mozilla|chromium|google-chrome.*|bravesoftware|cookies|login data|keyrings)$"
     ),
 }
@@ -11730,9 +11755,9 @@ IN_A_PROFILE = ("Cookies", "Login Data", "Local State", "cookies.sqlite", "profi
 def why_not_worth_adopting(path: str) -> str:
     name = os.path.basename(path).lower()
     if any(os.path.isfile(f"{path}/{each}") for each in IN_A_PROFILE):
-        return "a browser's"
+        return "holds a browser's data"
     if os.path.isfile(path + "/CACHEDIR.TAG"):
-        return "a cache"
+        return "is a cache"
     return next((reason for reason, names in NOT_WORTH_ADOPTING.items() if names.match(name)), "")
 
 
@@ -11766,6 +11791,7 @@ def unmanaged(home: Home, directory: str, above_links: set[str]) -> Iterator[str
 
 # ---- encryption ----------------------------------------------------------------------
 
+ENCRYPTED = ".enc"
 DECRYPTING_RULE = "{plain}: {cipher} ! @umask 077 && {{ $(PLINK_DECRYPT); }} <{cipher} >$@"
 
 
@@ -11847,6 +11873,7 @@ class Adoption:
         self.home = home
         self.commands = commands
         self.encrypts = encrypts  # what is new
+        self.above_keys: set[str] = set()  # the directories that hold a credential which is left
         self.encryptions: list[Step] = []
         self.decrypted: list[str] = []  # the new sources that a rule is to make
         self.taken: dict[str, str] = {}  # the source that each path is copied to
@@ -11882,10 +11909,11 @@ class Adoption:
             self.conflicts += [path] if steps is None else ()
             self.links.update({} if steps is None else {path: home.links[path]})
             return
+        if TEMPORARY_OR_BACKUP.match(path):
+            raise self.refusal(path, "git ignores Plink's backups", "rename it first")
         if declared and self.encrypts:
-            raise self.refusal(
-                path, "it has a line already", "eject it, delete its line and its source, and try again"
-            )
+            self.add_encrypted(path)
+            return
         if declared and declared not in home.faults and self.add_declared(path, declared):
             return
         outer = next((each for each in parents(path) if (each, link_text(each)) in home.record.links), None)
@@ -11968,7 +11996,11 @@ class Adoption:
         is_shared = os.path.isdir(path) and (home.short(path) in SHARED_DIRECTORIES or self.holds_a_key(path))
         is_parent = path in self.above_links or (is_directory and self.is_under_stars(path))
         is_swept = home.short(self.tops.get(path, "")) in SHARED_DIRECTORIES
-        is_parent = is_parent or self.encrypts or (is_swept and holds_what_to_leave(path))
+        is_parent = (
+            is_parent
+            or self.encrypts
+            or (is_swept and (holds_what_to_leave(path) or path in self.above_keys))
+        )
         if path not in home.links and (is_shared or (is_directory and is_parent)):
             self.add_contents(path)
             return
@@ -11988,11 +12020,22 @@ class Adoption:
     def add_encrypted(self, path: str) -> None:
         """Its source has a rule, and so needs a name that make can read."""
         home = self.home
-        source = self.add_line(path, partial(re.sub, r"^-|[^\w./+-]", "_"))
+        if home.short(path)[1:] in self.commands("$(PLINK_DECRYPT)"):
+            raise self.refusal(path, "PLINK_DECRYPT names it", "carry the key to each machine yourself")
+        if home.link_over(path) and (path not in home.links or home.made_at(path) or os.path.isdir(path)):
+            raise self.refusal(
+                path, "it is generated, or part of a linked directory", "link it as a file of its own first"
+            )
+        source = home.links.get(path) or self.add_line(path, partial(re.sub, r"^-|[^\w./+-]", "_"))
         plain = relative_to_checkout(source)
-        cipher = plain + ".enc"
-        if os.path.lexists(source) or os.path.lexists(cipher) or not PLAIN.match(plain):
-            raise self.refusal(path, f"{plain} or {cipher} is taken, or is no name for a rule")
+        cipher = plain + ENCRYPTED
+        if is_tracked(source):
+            hint = (
+                f"run {git_command('-C', home.checkout, 'rm', '--cached', plain)}; its history keeps the text"
+            )
+            raise self.refusal(path, f"git tracks {plain}", hint)
+        if os.path.lexists(cipher) or not PLAIN.match(plain):
+            raise self.refusal(path, f"{cipher} is taken, or is no name for a rule", "rename it")
         if self.matched_source(path, self.patterns):
             self.lines.append(f"PLINK_IGNORE += {os.path.basename(cipher)}")
         ending = " && chmod u+x $@" if file_mode(path) & 0o100 else ""
@@ -12036,15 +12079,29 @@ class Adoption:
         home = self.home
         paths, top = entries_of(directory), self.tops.get(directory, directory)
         staying = self.leave_this_machines(paths)
-        for path in (each for each in paths if each not in staying):
-            reason = home.short(top) in SHARED_DIRECTORIES and why_not_worth_adopting(path)
+        paths = [path for path in paths if path not in staying]
+        reasons = self.reasons_to_leave(paths) if home.short(top) in SHARED_DIRECTORIES else {}
+        for path in paths:
+            reason = reasons.get(path)
             self.tops[path] = top
             if reason and path not in home.links:
-                self.notes.append(f"left {home.short(path)}: it is {reason}; to adopt it, name it")
+                self.notes.append(f"left {home.short(path)}: it {reason}; to adopt it, name it")
             elif is_within(home.checkout, physical_path(path)):
                 self.add_contents(path)
             else:
                 self.add(path)
+
+    def reasons_to_leave(self, paths: list[str]) -> dict[str, str]:
+        """In a shared directory. A line for what git does not get would fail on every other machine."""
+        reasons = {path: why_not_worth_adopting(path) for path in paths}
+        rest = [path for path in paths if not reasons[path] and not is_within(self.home.checkout, path)]
+        keys = credentials_among(
+            each for path in rest for each in files_below(path) if not os.path.islink(each)
+        )
+        self.above_keys.update(each for key in keys for each in parents(key))
+        reasons.update(dict.fromkeys(keys, "seems to hold a credential"))
+        reasons.update(dict.fromkeys(filter(Disk().is_empty_directory, rest), "is empty"))
+        return reasons
 
     def is_under_stars(self, directory: str) -> bool:
         """Whether a ** pattern would link the directory's files one by one."""
@@ -12167,7 +12224,7 @@ def warn_if_git_drops(path: str, shown: str, copy: str, is_credential: bool) -> 
         hint = f"remove {copy} to commit its files, or add it with git submodule add"
         warn(f"{os.path.dirname(shown)} is a repository, and would clone as an empty directory", hint=hint)
     elif is_credential:
-        hint = "make one on each machine, or share it with adopt --encrypt"
+        hint = "give each machine its own, or share it with adopt --encrypt"
         hint += f"; if it is no secret, run {git_command('add', '-f', as_operand(copy))}"
         warn(
             f"{shown} is a private key, or holds a password or a token, so git is told to ignore {copy}",
@@ -12475,6 +12532,10 @@ def eject(home: Home, dry_run: bool) -> int:
     for path in home.selected_links():
         if home.state(path) is State.OUTDATED and not (os.path.islink(path) and home.is_copy(path)):
             warn(f"{home.short(path)} is outdated, and is ejected as it is; link first to have it current")
+    if home.selection:
+        tell(
+            f"plink.py: delete its line in {home.plinkfile}, or the next link, update or save links it again"
+        )
     return undo_links(home, partial(Eject, home), dry_run)[0]
 
 
@@ -12573,12 +12634,13 @@ def clone_into(url: str, directory: str) -> None:
 
 
 def may_move(submodule: str, old: str, new: str) -> bool:
-    """Whether it is at its old pin, or behind its new one. Anywhere else, the user has put it there."""
-    if git(submodule, "rev-parse", "HEAD") == old + "\n":
+    """Whether it is behind its new pin, or at its old one by no commit of the user's."""
+    is_users = (git(submodule, "log", "-g", "-1", "--format=%gs") or "").startswith("commit")
+    if git(submodule, "rev-parse", "HEAD") == old + "\n" and not is_users:
         return True
     if git(submodule, "cat-file", "-e", new) is None:
         git(submodule, "fetch", "-q")
-    return git(submodule, "merge-base", "--is-ancestor", "HEAD", new) is not None
+    return is_behind_pin(submodule, new) and not (is_users and git(submodule, "cat-file", "-e", new) is None)
 
 
 def fetch_submodules(url: str, directory: str, before: str = "") -> bool:
@@ -12633,7 +12695,7 @@ def plan_clone(url: str, directory: str) -> Iterator[Step]:
 
 # A conflict, in the style diff3, in which both sides have only added lines.
 BOTH_ADDED = Regex(r"(?m)^<{7} [^\n]*\n(.*?)^\|{7}[^\n]*\n={7}\r?\n(.*?)^>{7} [^\n]*\n")
-CONFLICT_MARKER = Regex(r"(?m)^(?:<{7}|>{7}) ")
+CONFLICT_MARKER = Regex(r"(?m)^(?:<{7}|>{7}|\|{7}) ")
 ADOPTS_LINE = Regex(r"PLINK_[A-Z]+ *\+=|[^\t].*\$\(PLINK_DECRYPT\)")  # what adopt writes besides links
 
 
@@ -12660,6 +12722,7 @@ class Conflicts:
         self.tree = tree
         self.directory = directory  # of the copies
         self.dry_run = dry_run
+        self.upstream = ""  # what is pulled, once that is known
         self.used: dict[str, str] = {}  # the copies that have served, with their fingerprints
 
     def settle(self) -> dict[str, str]:
@@ -12672,7 +12735,11 @@ class Conflicts:
     def settle_file(self, name: str, blobs: list[str]) -> str:
         path = f"{self.tree}/{name}"
         text = BOTH_ADDED.sub(joined_additions, text_of(path)) if name.endswith(".plink") else ""
-        copy = f"{self.directory}/{md5(encode(' '.join(blobs)))[:8]}-{os.path.basename(name)}"
+        copy = f"{self.directory}/{md5(encode(' '.join(sorted(blobs))))[:8]}-{os.path.basename(name)}"
+        if name.endswith(ENCRYPTED):  # which nobody can merge by hand: the choice is to take the remote's
+            replace_file(path, encode(git(self.tree, "cat-file", "blob", f"{self.upstream}:{name}") or ""))
+        is_valid = not name.endswith(ENCRYPTED) or content_of(copy) == content_of(path)
+        is_saved = os.path.isfile(copy) and os.path.getmtime(copy) and is_valid
         if text != text_of(path) and text and not CONFLICT_MARKER.search(text):
             replace_file(path, encode(text))
         elif all(f"\n{SIGNATURE}\n" in (git(self.tree, "cat-file", "blob", each) or "") for each in blobs):
@@ -12680,7 +12747,7 @@ class Conflicts:
                 discard_scratch(path)
             else:
                 git(self.tree, "checkout", "--theirs", "--", name)
-        elif os.path.isfile(copy) and os.path.getmtime(copy) and not CONFLICT_MARKER.search(text_of(copy)):
+        elif is_saved and not CONFLICT_MARKER.search(text_of(copy)):
             replace_file(path, read_bytes(copy))
             self.used[copy] = describe(copy)
         else:
@@ -12857,11 +12924,15 @@ class Pull:
             command = ["commit", "--no-edit", "--cleanup=strip"] if is_merge else ["rebase", "--continue"]
 
     def collision(self, whose: str, copies: dict[str, str]) -> PlinkError:
-        remedy = (
-            f"to merge them, make {' and '.join(copies.values())} as you want it, save it, and update again"
-        )
+        secrets = [copy for name, copy in copies.items() if name.endswith(ENCRYPTED)]
+        remedy = f"resolve the conflict in {' and '.join(copies.values())}, leave no marker, and update again"
+        if secrets:
+            remedy = "an encrypted file cannot be merged; copy the text that you need from it, run"
+            remedy += f" `{typed(['touch', *secrets])}` to take the remote's version, and update again"
         if whose == "edits":  # after a rename, the name that collides is not the one that was edited
-            return self.edits_collide(sorted(copies.keys() & self.aside) or self.aside, remedy + "; or ")
+            return self.edits_collide(
+                sorted(copies.keys() & self.aside) or self.aside, "" if secrets else remedy + "; or "
+            )
         return not_pulled(f"commits here collide with the remote in {', '.join(copies)}", remedy)
 
     def edits_collide(self, names: list[str], other_way: str = "") -> PlinkError:
@@ -12884,7 +12955,7 @@ class Pull:
 
     def plan(self, may_follow: bool) -> None:
         """Find what the checkout is to hold, or refuse."""
-        upstream = self.fetch()
+        upstream = self.conflicts.upstream = self.fetch()
         fork = self.last_dropped(upstream, may_follow)
         if not fork and not self.git("rev-list", "-1", f"HEAD..{upstream}"):
             return
@@ -12968,7 +13039,10 @@ class Pull:
         return "\n".join(lines) or f"pulled into {self.top}"
 
     def is_kept(self, name: str) -> bool:
-        return name in self.ignored and not is_generated(f"{self.top}/{name}")
+        path = f"{self.top}/{name}"
+        return name in self.ignored and not (
+            is_generated(path) or is_same_content(path, f"{self.tree}/{name}")
+        )
 
     def apply(self) -> None:
         """Move the checkout. If git refuses, what was set aside goes back."""
@@ -13070,8 +13144,29 @@ def refuse_wrong_repository() -> None:
         )
         hint = f"to give the checkout a repository of its own, run {git_command('init', os.getcwd())}"
         raise PlinkError(f"{cause}; nothing was saved", hint=hint)
-    if top:
-        current_branch(top)
+    if top and not current_branch(top):
+        raise follows_nothing(top, "")
+
+
+def refuse_what_is_not_ready(home: Home, names: list[str]) -> None:
+    """What would make the commit, or the update after it, differ from what the user means to save."""
+    swaps = [
+        name for name in names if re.match(r"\..*\.sw[a-p]$", os.path.basename(name)) and os.path.exists(name)
+    ]
+    if swaps and not is_tracked(swaps[0]):
+        hint = "close the editor, or name such files in your .gitignore"
+        raise PlinkError(f"{swaps[0]} is an editor's swap file; nothing was saved", hint=hint)
+    for name in submodules_behind(names):
+        hint = f"run {own_command('update')}; to keep it there on purpose, commit it with git"
+        raise PlinkError(
+            f"the submodule {name} is behind the commit that git has; nothing was saved", hint=hint
+        )
+    for path, _ in home.record.links:
+        if path in home.links and not home.is_copy(path) and home.state(path) is State.BLOCKED:
+            hint = f"run {own_command('adopt', path)} to keep that version, or link to drop it"
+            raise PlinkError(
+                f"something has replaced the link {home.short(path)}; nothing was saved", hint=hint
+            )
 
 
 def hide_before_saving(home: Home, dry_run: bool) -> None:
@@ -13120,6 +13215,7 @@ def save_changes(home: Home, message: str, scratch: str, dry_run: bool) -> None:
     hide_before_saving(home, dry_run)
     warn_if_ignored(home.plinkfile)
     names = names_to_save(home, scratch, dry_run)
+    refuse_what_is_not_ready(home, names)
     places = places_of_credentials(names)
     if places:
         files = [as_operand(name) for name in names if any(each.startswith(name + ":") for each in places)]
@@ -13137,10 +13233,11 @@ def push(remote: str, branch: str) -> None:
     theirs = git_setting(f"branch.{branch}.merge")
     if theirs and git(".", "rev-list", "-1", "@{upstream}..") == "":
         return
-    if theirs == "refs/heads/" + branch:
-        git_or_stop("push", "-q")
-    else:
-        git_or_stop("push", "-qu", remote, f"HEAD:{theirs or 'refs/heads/' + branch}")
+    # No other machine could fetch a submodule's commit that was never pushed.
+    command = ["push", "-q", f"--recurse-submodules={git_setting('push.recurseSubmodules') or 'check'}"]
+    if theirs != "refs/heads/" + branch:
+        command += "-u", remote, f"HEAD:{theirs or 'refs/heads/' + branch}"
+    git_or_stop(*command)
     say(f"pushed {branch} to {remote}")
 
 
@@ -13491,7 +13588,7 @@ VERBS = {
     ),
     "save": Verb(
         "[-m TEXT]", Takes.FILE, "commit the checkout, update, and push",
-        "It stops if a new line seems to hold a credential. -n only lists the files.",
+        "It stops if a new line seems to hold a credential. -n only lists the commit.",
         "save -m 'Add an alias'", LOOKING, options=["-m"],
     ),
     "update": Verb(
@@ -13518,7 +13615,7 @@ VERBS = {
     "prune": Verb(
         "", Takes.PATHS, "remove the links whose lines are gone",
         "It puts back what was there before. A file that a rule made becomes a backup.",
-        "prune link", UNFILLED,
+        "prune", UNFILLED,
     ),
     "tidy": Verb(
         "", Takes.PATHS, "remove the backups that git has too",
@@ -13584,8 +13681,8 @@ FLAGS = {*JOBS, *JOB_OF_OPTION, "--force", "--dry-run", "--help", "--version"}
 
 HELP = """\
 usage: plink.py [COMMAND] [FILE] [NAME=value ...] [-n] [-C DIR] [-o OUT]
-With no command, it writes the Makefile from dotfiles.plink. Plink is make, and:
-  targets [ a b ]    targets ! command    targets !! ... !!    name <= source
+With no command, it compiles dotfiles.plink: make, plus links (name <= source)
+and short rules (target ! command, target !! lines !!, target [ a b ]).
 {commands}
   {others}
 -n changes nothing. -C names the checkout. -o names the Makefile (- is stdout).
@@ -14164,6 +14261,17 @@ class Command:
         select_paths(home, self.options.paths)
         return home
 
+    def whole_links(self) -> Home:
+        """For a command that cannot do just a part of a linked directory."""
+        home = self.home()
+        for path in self.options.paths:
+            top = home.link_over(path) or path
+            if top != path:
+                raise PlinkError(
+                    f"{home.short(path)} is only a part of {home.short(top)}", hint="name all of that"
+                )
+        return home
+
     def run_status(self) -> int:
         return show_status(self.home(), "--json" in self.options.flags, self.options.command())
 
@@ -14171,10 +14279,10 @@ class Command:
         return show_diff(self.home())
 
     def run_unlink(self) -> int:
-        return unlink(self.home(), "--force" in self.options.flags, self.options.dry_run)
+        return unlink(self.whole_links(), "--force" in self.options.flags, self.options.dry_run)
 
     def run_eject(self) -> int:
-        return eject(self.home(), self.options.dry_run)
+        return eject(self.whole_links(), self.options.dry_run)
 
     def run_tidy(self) -> int:
         return tidy(self.home(), self.options.dry_run)
@@ -14201,7 +14309,7 @@ class Command:
         home = self.home() if options.paths else None  # a Plink file with a slip in it must open too
         is_encrypted = home and home.ciphertext_of(options.paths[0])
         if options.dry_run:
-            say(f"edited {file_to_edit(home, options.paths[0]) if home else os.path.abspath(self.input)}")
+            say(f"would open {file_to_edit(home, options.paths[0]) if home else os.path.abspath(self.input)}")
             return 0
         options.rest = options.paths  # for adopt
         # The editor must get the latest text.
@@ -14226,7 +14334,11 @@ class Command:
         is_first_push = (
             branch and git(".", "ls-remote", "--heads", remote, *([] if is_followed else [branch])) == ""
         )
-        status = 0 if is_first_push else self.run_update()
+        try:
+            status = 0 if is_first_push else self.run_update()
+        except PlinkError:
+            tell("plink.py: your work is committed here, but the update failed, so it is not pushed")
+            raise
         push(remote, branch)
         return status
 

@@ -146,8 +146,16 @@ class WhatIsWorthIt(Case):
     def test_a_shared_directory_leaves_what_programs_keep_unless_it_is_named(self):
         said = self.plink("adopt", "~/.config").stderr
         self.assertRegex(
-            said, "(?s)left ~/.config/app/GPUCache: it is a cache.*left ~/.config/web: it is a browser"
+            said, "(?s)left ~/.config/app/GPUCache: it is a cache.*left ~/.config/web: it holds a browser"
         )
         self.assertEqual(self.home.links(), [".config/app/rc", ".config/nvim"])
         self.plink("adopt", "~/.config/web", "~/.bash_history")
         self.assertTrue(self.checkout.has("config/web/Default/Cookies") and self.checkout.has("bash_history"))
+
+    def test_it_leaves_what_git_would_not_get(self):
+        self.home.add(".config/gh/config")
+        self.home.write(".config/gh/hosts", "oauth_token: hunter22\n")
+        os.mkdir(self.home / ".config/empty")
+        self.assertRegex(self.plink("adopt", "~/.config").stderr, "(?s)empty: it is empty.*hosts: it seems")
+        self.assertEqual(self.home.links(), [".config/app/rc", ".config/gh/config", ".config/nvim"])
+        self.assertIn("only a part", self.plink("eject", "~/.config/nvim/history.lua", status=1).stderr)

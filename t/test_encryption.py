@@ -1,6 +1,7 @@
 """Encrypted files, with the real age, on two machines."""
 
 import os
+import re
 
 from helper import Case, needs
 
@@ -67,6 +68,30 @@ class TwoMachines(Case):
         self.follow(said)
         self.assert_is_secret("hunter2\ntheirs\n")
         self.assertIn("hunter2\nours\n", self.checkout.contents())
+
+    def test_both_machines_have_saved(self):
+        for machine, status in ("desk", 0), ("laptop", 1):
+            self.go_to(machine)
+            self.run_plink("edit", "~/.app/my secret", env={"EDITOR": "append " + machine})
+            said = self.plink("save", status=status).stderr
+        copy = re.search(r"touch (\S+)`", said).group(1)
+        theirs = self.scratch.read(copy)
+        self.scratch.write(copy, "hunter2 in the clear")
+        self.plink("save", status=1)
+        self.scratch.write(copy, theirs)
+        self.follow(said)
+        self.plink("save")
+        self.assert_is_secret("hunter2\ndesk\n")
+
+    def test_a_file_that_is_linked_already_and_the_key_itself(self):
+        self.home.write(".rc", "token = hunter22\n")
+        self.assertIn("adopt --encrypt", self.plink("adopt", "~/.rc").stderr)
+        self.plink("adopt", "--encrypt", "~/.rc")
+        self.assertEqual((self.staged(), self.states()[".rc"]), (["dotfiles.plink", "rc.enc"], "ok"))
+        self.home.add(".key")
+        self.assertIn(
+            "names it", self.plink("adopt", "--encrypt", "~/.key", "PLINK_DECRYPT=x ~/.key", status=1).stderr
+        )
 
 
 class Checks(Case):

@@ -56,6 +56,19 @@ class Save(Case):
         self.checkout.add("new")
         self.assertIn("not today", self.plink("save", status=1).stderr)
 
+    def test_what_is_not_ready(self):
+        self.share()
+        self.plink("link")
+        self.home.overwrite(".rc", "by a program")
+        self.follow(self.plink("save", status=1).stderr)
+        self.checkout.add(".rc.swp")
+        self.assertIn("swap file", self.plink("save", status=1).stderr)
+        os.unlink(".rc.swp")
+        self.git("checkout", "-q", "--detach")
+        self.follow(self.plink("save", status=1).stderr)
+        self.plink("save")
+        self.assertEqual(self.git("-C", "../bare", "show", "HEAD:rc"), "by a program")
+
     def test_during_a_merge(self):
         self.commit()
         self.sh("git rev-parse HEAD >.git/MERGE_HEAD")

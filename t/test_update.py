@@ -50,8 +50,11 @@ class TwoMachines(Case):
         return said
 
     def resolve(self, message, text):
-        copy = re.search(r"make (\S+) as you want", message).group(1)
+        copy = re.search(r"conflict in (\S+), leave", message).group(1)
         self.assertRegex(self.scratch.read(copy), "(?s)<<<<<<<.*(ours.*theirs|theirs.*ours)")
+        self.assertIn(copy, self.plink("status", status=None).stderr)
+        self.scratch.write(copy, "||||||| base\n")
+        self.plink("update", status=1)
         self.scratch.write(copy, text)
 
 
@@ -434,6 +437,18 @@ class Submodules(TwoMachines):
         self.move_pin()
         self.assertIn("submodule p has a new pin", self.plink("update").stderr)
         self.assertEqual(self.checkout.read("p/f"), "mine\n")
+
+    def test_save_undoes_no_upgrade_and_pushes_no_pin_that_only_it_has(self):
+        self.publish(self.add + " p")
+        self.plink("update")
+        self.move_pin()
+        self.git("pull", "-q")
+        self.assertIn("behind the commit", self.plink("status").stderr)
+        self.follow(self.plink("save", status=1).stderr)
+        self.sh("echo mine >>p/f")
+        self.assertIn("in the submodule p;", self.plink("status").stderr)
+        self.git("-C", "p", "commit", "-qam", "Mine")
+        self.assertIn("git push failed", self.plink("save", status=1).stderr)
 
     def test_one_that_is_removed_is_not_staged_again(self):
         self.publish(self.add + " vim/pack/p")
