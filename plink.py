@@ -7431,7 +7431,7 @@ MADE_SH = r"""
 #   is_older                   from is_behind
 #   hidden, unknown, to_hide   in hide_made_files
 #   rule, prerequisites, is_source  from rule_for
-unset made_names digests
+unset made_names digests hidden
 
 add_made() { made_names=$made_names$nl$1; }
 
@@ -7450,6 +7450,7 @@ list_made_files() {
   }' </dev/null)
   IFS=$nl
   for name in $digests; do
+    case $name in *"$tab"*) continue ;; esac
     ! rule_for "${name#* }" || [ "$rule" != unseen ] || add_made "${name#* }"
   done
 }
@@ -7521,7 +7522,8 @@ hide_made_files() {
     take_made "$name"
     if is_in "$hidden" "$target" || is_real_directory "$target"; then
       continue
-    elif { ! is_there "$target" || is_recorded; } && ! { has_git && is_tracked "$made_name"; }; then
+    elif ! { has_git && is_tracked "$made_name"; } &&
+      { ! is_there "$target" || is_recorded || was_renamed; }; then
       to_hide=$to_hide$nl$target
     elif is_certain || is_recorded; then
       unknown=$unknown$nl$target
@@ -7531,6 +7533,12 @@ hide_made_files() {
   for file in $hidden; do
     ! is_users_directory "$file" || for_ignore_files withdraw_name "$file" || exit
   done
+}
+
+# Whether a source has just the content that a rule made under another name.
+was_renamed() {
+  [ -n "$is_source" ] && is_certain && [ -s "$target" ] && digest "$target" || return 1
+  case $digests in *"$nl$sum "*) ;; *) return 1 ;; esac
 }
 
 # PATH: a hidden directory stays so if its rule has filled it. Where the record does not say,
@@ -7585,7 +7593,7 @@ make_goals() {
 
 start_building() {
   list_made_files
-  hide_made_files
+  [ -n "$dry" ] && [ -z "$plink_stamp" ] || hide_made_files # else plink.py has just said what it would hide
   [ -n "$dry" ] || [ -z "$plink_file" ] || save_edits # from a pipe, make has built them already
 }
 
@@ -10923,7 +10931,9 @@ class Undo:
     def heir_of(self, path: str) -> str:
         """For --prune: the link that has taken over this one's source. A program may read either name."""
         there = describe(path)
-        for other, source in self.home.links.items() if self.only_stale else ():
+        if not self.only_stale or any(is_within(other, path) for other in self.home.links):
+            return ""  # a directory that new links are to be in is wanted back
+        for other, source in self.home.links.items():
             is_new_copy = not os.path.islink(path) and other not in self.record.placed
             if same_file(path, source) or (is_new_copy and there == describe(source)):
                 return other

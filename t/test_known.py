@@ -48,6 +48,13 @@ class Removing(Case):
             self.plink("unlink")
             self.assertEqual(self.home.snapshot(), start)
 
+    def test_a_directory_comes_back_once_the_slip_is_mended(self):
+        self.checkout.add("init")
+        self.home.add(".app/lock")
+        self.install(".app <= init")
+        self.compile(".app/init <= init", "prune", "link")
+        self.assertEqual(sorted(os.listdir(self.home / ".app")), ["init", "lock"])
+
     def test_eject_forgets_only_its_own_links(self):
         for name in "first", "second":
             self.move_in("home", name)
@@ -196,6 +203,19 @@ class Ignoring(Case):
         self.checkout.add("tmux/tmux.conf")
         self.assertIn("took tmux out of", self.make("symlink").stderr)
         self.assertEqual(self.staged(), [".gitignore", "tmux/tmux.conf"])
+
+    def test_a_file_that_is_renamed_with_its_rule(self):
+        self.commit()
+        self.install(".k <= k\nk ! echo key >$@")
+        os.rename("k", "new")
+        self.install(".k <= new\nnew ! echo other >$@")
+        self.assertEqual((self.home.read(".k"), self.staged()), ("key\n", ["dotfiles.plink"]))
+
+    def test_a_pattern_rule_hides_only_its_targets(self):
+        self.checkout.add("c.m")
+        for _ in range(3):
+            self.install(".c <= c.out\n%.out: %.m ! cp $< $@")
+        self.assertEqual(re.findall(r"(?m)^/.*out$", self.checkout.read(".gitignore")), ["/c.out"])
 
     def test_the_lines_of_release_1_2(self):
         lines = "/bin", "/pw", "/Makefile", "*.plink-bak", ".*.sw[a-p]", "*~", "\\#*#"
