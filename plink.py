@@ -10652,6 +10652,8 @@ def tell_of_edits(home: Home) -> None:
         edited = [name for name, facts in home.table(path).items() if facts.state is State.CHANGED]
         for name in edited or ([path] if home.made_state(path) is State.CHANGED else []):
             text = f"plink.py: your edit of {home.short(name)} stays, and only this machine has it"
+            if home.ciphertext_of(name) or not home.made_at(path):
+                text += f"; to share it, run {own_command('adopt', name)}"
             NOTICES.tell(text, about=str(content_of(name)))
 
 
@@ -11745,7 +11747,7 @@ SHARED_DIRECTORIES = (
 # What belongs to one machine in them, besides credentials.
 THIS_MACHINES = Regex(
     r"~/(?:\.ssh/(?:.*/)?(?:authorized_keys|known_hosts|id_|[^/]*\.pub$)"
-    r"|\.gnupg/(?![^/]*\.conf$)|\.local/state/plink$)"
+    r"|\.gnupg/(?![^/]*\.conf$)|\.local/state/plink$|\.config/age$)"
 )
 # What programs keep for themselves, by its name.
 NOT_WORTH_ADOPTING = {
@@ -12937,7 +12939,7 @@ class Pull:
         secrets = [copy for name, copy in copies.items() if name.endswith(ENCRYPTED)]
         remedy = f"resolve the conflict in {' and '.join(copies.values())}, leave no marker, and update again"
         if secrets:
-            remedy = "an encrypted file cannot be merged; copy the text that you need from it, run"
+            remedy = "an encrypted file cannot be merged; keep what you need of its text in your home, run"
             remedy += f" `{typed(['touch', *secrets])}` to take the remote's version, and update again"
         if whose == "edits":  # after a rename, the name that collides is not the one that was edited
             return self.edits_collide(
@@ -13046,7 +13048,7 @@ class Pull:
         ]
         for name, letter in self.changes.items():
             lines.append(f"{'removed' if letter == 'D' else 'pulled'} {self.top}/{name}")
-        return "\n".join(lines) or f"pulled into {self.top}"
+        return "\n".join(lines) or f"pulled commits that change no file into {self.top}"
 
     def is_kept(self, name: str) -> bool:
         path = f"{self.top}/{name}"
@@ -13141,7 +13143,10 @@ class Pull:
 def git_or_stop(*arguments: str, variables: Mapping[str, str] = {}) -> None:
     """Run git with the user's terminal, for a password or a hook."""
     if run_git(".", arguments, variables, stdout=2).returncode:
-        raise PlinkError(f"git {arguments[0]} failed", hint="fix what git reports, and save again")
+        hint = "fix what git reports, and save again"
+        if arguments[0] == "push" and os.path.exists(".gitmodules"):
+            hint += "; in a submodule that is on no branch, push with git push origin HEAD:BRANCH"
+        raise PlinkError(f"git {arguments[0]} failed", hint=hint)
 
 
 def refuse_wrong_repository() -> None:
@@ -13153,6 +13158,7 @@ def refuse_wrong_repository() -> None:
             f"the repository {top} tracks nothing of the checkout" if top else "the checkout holds the home"
         )
         hint = f"to give the checkout a repository of its own, run {git_command('init', os.getcwd())}"
+        hint += "; to use the one above, git add one of its files" if top else ""
         raise PlinkError(f"{cause}; nothing was saved", hint=hint)
     if top and not current_branch(top):
         raise follows_nothing(top, "")
@@ -13171,12 +13177,14 @@ def refuse_what_is_not_ready(home: Home, names: list[str]) -> None:
         raise PlinkError(
             f"the submodule {name} is behind the commit that git has; nothing was saved", hint=hint
         )
-    for path, _ in home.record.links:
-        if path in home.links and not home.is_copy(path) and home.state(path) is State.BLOCKED:
+    for path, source in home.links.items() if first_remote() else ():  # with none, no update follows
+        name, state = home.short(path), home.state(path)
+        if state is State.BLOCKED and not home.is_copy(path) and path not in home.faults:
             hint = f"run {own_command('adopt', path)} to keep that version, or link to drop it"
-            raise PlinkError(
-                f"something has replaced the link {home.short(path)}; nothing was saved", hint=hint
-            )
+            raise PlinkError(f"something else is in place of the link {name}; nothing was saved", hint=hint)
+        if state is State.NO_SOURCE and any(is_within(os.path.abspath(each), source) for each in names):
+            hint = f"change or delete its line in {home.plinkfile}"
+            raise PlinkError(f"the source of {name} is gone; nothing was saved", hint=hint)
 
 
 def hide_before_saving(home: Home, dry_run: bool) -> None:
