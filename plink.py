@@ -8890,6 +8890,15 @@ def copy_tree(path: str, copy: str, new_text: Callable[[str], str | None], depth
         shutil.copy2(path, copy)
 
 
+def make_parents(path: str, source: str) -> None:
+    """The source's directories are as private as those that the file is in now."""
+    directory, model = os.path.dirname(source), os.path.dirname(path)
+    if not os.path.isdir(directory):
+        make_parents(model, directory)
+        os.mkdir(directory, file_mode(model) | 0o700)
+        give_back(directory)
+
+
 def make_private(path: str) -> None:
     if not os.path.islink(path):
         os.chmod(path, file_mode(path) & 0o700)
@@ -12280,15 +12289,6 @@ def copy_in(home: Home, path: str, source: str, top: str | None, secrets: list[s
         discard_scratch(fresh)
 
 
-def make_parents(path: str, source: str) -> None:
-    """The source's directories are as private as those that the file is in now."""
-    directory, model = os.path.dirname(source), os.path.dirname(path)
-    if not os.path.isdir(directory):
-        make_parents(model, directory)
-        os.mkdir(directory, file_mode(model) | 0o700)
-        give_back(directory)
-
-
 def adopt(adoption: Adoption, dry_run: bool) -> None:
     """Copy the files into the checkout, and add their lines."""
     home = adoption.home
@@ -12742,32 +12742,45 @@ class Conflicts:
         versions: dict[str, list[str]] = {}
         for blob, name in re.findall(r" (\w+) \d\t([^\0]+)", git(self.tree, "ls-files", "-uz") or ""):
             versions.setdefault(name, []).append(blob)
+        if not all(os.path.isfile(f"{self.tree}/{name}") for name in versions):
+            return {}  # such as a submodule's pin, of which git's own message tells
         return {name: self.settle_file(name, blobs) for name, blobs in versions.items()}
 
     def settle_file(self, name: str, blobs: list[str]) -> str:
         path = f"{self.tree}/{name}"
-        text = BOTH_ADDED.sub(joined_additions, text_of(path)) if name.endswith(".plink") else ""
-        copy = f"{self.directory}/{md5(encode(' '.join(sorted(blobs))))[:8]}-{os.path.basename(name)}"
         if name.endswith(ENCRYPTED):  # which nobody can merge by hand: the choice is to take the remote's
-            replace_file(path, encode(git(self.tree, "cat-file", "blob", f"{self.upstream}:{name}") or ""))
-        is_valid = not name.endswith(ENCRYPTED) or content_of(copy) == content_of(path)
-        is_saved = os.path.isfile(copy) and os.path.getmtime(copy) and is_valid
-        if text != text_of(path) and text and not CONFLICT_MARKER.search(text):
-            replace_file(path, encode(text))
-        elif all(f"\n{SIGNATURE}\n" in (git(self.tree, "cat-file", "blob", each) or "") for each in blobs):
-            if not text and len(blobs) == 2:  # a generated Makefile, which one side no longer shares
-                discard_scratch(path)
-            else:
-                git(self.tree, "checkout", "--theirs", "--", name)
-        elif is_saved and not CONFLICT_MARKER.search(text_of(copy)):
-            replace_file(path, read_bytes(copy))
+            replace_file(path, encode(self.content(f"{self.upstream}:{name}")))
+        elif name.endswith(".plink"):
+            text = BOTH_ADDED.sub(joined_additions, text_of(path))
+            if text != text_of(path) and not CONFLICT_MARKER.search(text):
+                return self.stage(name, text)
+        elif all(f"\n{SIGNATURE}\n" in self.content(each) for each in blobs):  # a generated Makefile
+            is_still_shared = self.content(":2:" + name) and self.content(":3:" + name)
+            return self.stage(name, self.content(blobs[-1]) if is_still_shared else None)
+        return self.ask_user(name, md5(encode(" ".join(sorted(blobs))))[:8])
+
+    def ask_user(self, name: str, label: str) -> str:
+        path, copy = f"{self.tree}/{name}", f"{self.directory}/{label}-{os.path.basename(name)}"
+        text = text_of(copy)
+        is_resolved = text == text_of(path) if name.endswith(ENCRYPTED) else not CONFLICT_MARKER.search(text)
+        if os.path.isfile(copy) and os.path.getmtime(copy) and is_resolved:
             self.used[copy] = describe(copy)
+            return self.stage(name, text)
+        if not self.dry_run and not os.path.lexists(copy):
+            make_parents(path, copy)
+            replace_file(copy, encode(text_of(path)), 0o600)
+            os.utime(copy, (0, 0))  # until the user saves it
+        return copy
+
+    def content(self, blob: str) -> str:
+        return git(self.tree, "cat-file", "blob", blob) or ""
+
+    def stage(self, name: str, text: str | None) -> str:
+        """With no text, the file goes."""
+        if text is None:
+            discard_scratch(f"{self.tree}/{name}")
         else:
-            if not self.dry_run and not os.path.lexists(copy):
-                make_parents(path, copy)
-                replace_file(copy, content_of(path) or b"", 0o600)
-                os.utime(copy, (0, 0))  # until the user saves it
-            return copy
+            replace_file(f"{self.tree}/{name}", encode(text))
         git(self.tree, "--literal-pathspecs", "add", "-Af", "--", name)
         return ""
 
@@ -12826,31 +12839,24 @@ def follows_nothing(top: str, branch: str) -> PlinkError:
     return not_pulled(cause, f"run `{line}`, and try again")
 
 
-# ---- pull ----------------------------------------------------------------------------
+# ---- a scratch worktree --------------------------------------------------------------
 
 # Whatever the user's settings say, nothing else runs, is stashed or is moved.
 PULL_SETTINGS = """merge.autoStash=false rebase.autoStash=false rebase.updateRefs=false
     submodule.recurse=false merge.conflictStyle=diff3 core.logAllRefUpdates=true gc.auto=0""".split()
 
 
-class Pull:
-    """Lets git pull in a scratch worktree. The links are live, so the checkout sees all of it or none."""
+class Scratch:
+    """The checkout's repository, with a worktree in which a conflict harms nothing."""
 
-    def __init__(self, top: str, scratch: str, dry_run: bool) -> None:
+    def __init__(self, top: str, directory: str, dry_run: bool) -> None:
         self.top = top
-        self.tree = scratch + "/tree"
-        self.branch = current_branch(top)
-        self.remote = git_setting(f"branch.{self.branch}.remote")
-        self.conflicts = Conflicts(self.tree, git_file(top, "plink-conflicts"), dry_run)
+        self.tree = directory + "/tree"
+        self.dry_run = dry_run
         self.repository: dict[str, str] = {}  # in a dry run, the variables that name a copy of it
-        self.head = self.commit = self.git("rev-parse", "HEAD")  # before and after
-        self.changes: dict[str, str] = {}  # git's letter for each name that the pull touches
-        self.aside: list[str] = []  # the files that the switch must not see, and that the result holds
-        self.ignored: list[str] = []  # those that git ignores, at names that the pull brings
-        self.merged: list[str] = []  # the names at which the user's edits are then
         self.common = os.path.join(top, self.git("rev-parse", "--git-common-dir"))
         if dry_run:
-            self.copy_repository(scratch + "/git")
+            self.copy_repository(directory + "/git")
 
     def git(self, *arguments: str, where: str = "") -> str:
         """Run git in the checkout or elsewhere. If it fails, its own message says why."""
@@ -12884,6 +12890,48 @@ class Pull:
             own = git_file(self.top, name) if name in ("HEAD", "index") else f"{self.common}/{name}"
             copy_tree(own, f"{copy}/{name}", lambda _: None)
         self.repository = {"GIT_DIR": copy, "GIT_WORK_TREE": self.top, "GIT_INDEX_FILE": copy + "/index"}
+
+    def add_worktree(self) -> None:
+        self.git("worktree", "add", "--detach", "--no-checkout", self.tree, "HEAD")
+        if os.path.isdir(self.common + "/git-crypt"):  # which looks for its key in each worktree
+            os.symlink(self.common + "/git-crypt", git_file(self.tree, "git-crypt"))
+        self.git("reset", "-q", "--hard", where=self.tree)
+
+    def remove_worktree(self) -> None:
+        """A dry run keeps it, for the preview."""
+        if os.path.isdir(self.tree) and not self.dry_run:
+            git(self.top, "worktree", "remove", "--force", self.tree)
+
+    def preview(self, pulled: Iterable[str]) -> str:
+        """The worktree, as the checkout would read after the pull. The rest of that is linked into it."""
+        names = self.names("ls-files", "--recurse-submodules") + self.names("ls-files", "-o", "--directory")
+        edited = self.differing("HEAD")
+        for name in {name.rstrip("/") for name in names}.difference(pulled):
+            path = f"{self.tree}/{name}"
+            if physical_path(path) == path and (name in edited or not describe(path)):
+                discard_scratch(path)
+                os.makedirs(os.path.dirname(path), exist_ok=True)
+                os.symlink(f"{self.top}/{name}", path)
+        return os.path.join(self.tree, os.path.relpath(".", self.top))
+
+
+# ---- pull ----------------------------------------------------------------------------
+
+
+class Pull(Scratch):
+    """Lets git pull in the scratch worktree. The links are live, so the checkout sees all of it or none."""
+
+    def __init__(self, top: str, directory: str, dry_run: bool) -> None:
+        super().__init__(top, directory, dry_run)
+        self.branch = current_branch(top)
+        self.remote = git_setting(f"branch.{self.branch}.remote")
+        self.conflicts = Conflicts(self.tree, git_file(top, "plink-conflicts"), dry_run)
+        self.head = self.commit = self.git("rev-parse", "HEAD")  # before and after
+        self.changes: dict[str, str] = {}  # git's letter for each name that the pull touches
+        # The files that the switch must not see, each with the fingerprint that the result takes in.
+        self.aside: dict[str, str] = {}
+        self.ignored: list[str] = []  # those that git ignores, at names that the pull brings
+        self.merged: list[str] = []  # the names at which the user's edits are then
 
     def fetch(self) -> str:
         """The name of what the branch follows."""
@@ -12943,7 +12991,7 @@ class Pull:
             remedy += f" `{typed(['touch', *secrets])}` to take the remote's version, and update again"
         if whose == "edits":  # after a rename, the name that collides is not the one that was edited
             return self.edits_collide(
-                sorted(copies.keys() & self.aside) or self.aside, "" if secrets else remedy + "; or "
+                sorted(copies.keys() & self.aside) or list(self.aside), "" if secrets else remedy + "; or "
             )
         return not_pulled(f"commits here collide with the remote in {', '.join(copies)}", remedy)
 
@@ -12971,24 +13019,14 @@ class Pull:
         fork = self.last_dropped(upstream, may_follow)
         if not fork and not self.git("rev-list", "-1", f"HEAD..{upstream}"):
             return
-        self.git("worktree", "add", "--detach", "--no-checkout", self.tree, "HEAD")
-        if os.path.isdir(self.common + "/git-crypt"):  # which looks for its key in each worktree
-            os.symlink(self.common + "/git-crypt", git_file(self.tree, "git-crypt"))
-        self.git("reset", "-q", "--hard", where=self.tree)
+        self.add_worktree()
         if fork and git(".", "config", "--bool", "merge.verifySignatures") == "true\n":
             self.git("verify-commit", upstream)
         # The worktree is on no branch, so it is given this one's settings.
         rebase = git_setting(f"branch.{self.branch}.rebase") or git_setting("pull.rebase") or "false"
         merging = git_setting(f"branch.{self.branch}.mergeOptions")
-        pull = [
-            "-c",
-            f"pull.rebase={rebase}",
-            "-c",
-            f"branch.HEAD.mergeOptions={merging}",
-            "pull",
-            ".",
-            upstream,
-        ]
+        settings = ["-c", f"pull.rebase={rebase}", "-c", f"branch.HEAD.mergeOptions={merging}"]
+        pull = [*settings, "pull", ".", upstream]
         self.combine(["rebase", "--onto", upstream, fork] if fork else pull, "commits")
         if os.path.exists(git_file(self.tree, "MERGE_HEAD")) or self.differing("HEAD", where=self.tree):
             raise not_pulled("your settings keep git pull from committing", "pull with git itself")
@@ -12997,7 +13035,10 @@ class Pull:
         self.changes = dict(zip(rows[1::2], rows[::2]))
         untracked = self.untracked_in_the_way()
         self.merge_edits()
-        self.aside += untracked
+        self.aside.update(self.fingerprints(untracked))
+
+    def fingerprints(self, names: Iterable[str]) -> dict[str, str]:
+        return {name: describe(f"{self.top}/{name}") for name in sorted(names)}
 
     def untracked_in_the_way(self) -> list[str]:
         """Those that are the same as what the pull brings. An ignored one is kept, and any other collides."""
@@ -13023,7 +13064,7 @@ class Pull:
         staged, unstaged = self.differing("--cached") & unsettled, self.differing() & unsettled
         if staged & unstaged:  # what is staged would be in no file afterwards
             raise self.edits_collide(sorted(staged & unstaged))
-        self.aside = sorted(staged | unstaged)
+        self.aside = self.fingerprints(staged | unstaged)
         if not self.aside:
             return
         self.git("checkout", "-q", "--detach", self.head, where=self.tree)
@@ -13063,17 +13104,19 @@ class Pull:
         closed = [name for name in self.changes if is_closed(f"{self.top}/{name}")]
         staged = self.differing("--cached").intersection(self.aside)
         kept, moved = set(filter(self.is_kept, self.ignored)), {}
+        files = {**self.fingerprints(self.ignored), **self.aside}
         try:
-            if self.aside or self.ignored:
+            if files:
                 ask_linker(hiding_row([self.top + "/"]))
-            for name in filter(lambda name: os.path.lexists(f"{self.top}/{name}"), self.ignored + self.aside):
-                moved[name] = self.place_aside(name), describe(f"{self.top}/{name}")
-                restore(f"{self.top}/{name}", moved[name][0])
+            for name in filter(files.get, files):  # a file that was deleted has no fingerprint
+                place = self.place_aside(name)
+                restore(f"{self.top}/{name}", place)
+                moved[name] = place
             if staged:
                 self.git("reset", "-q", "--", *staged)
             self.git("switch", "-q", "--no-overwrite-ignore", "-C", self.branch, self.commit)
         except BaseException:
-            for name, (place, _) in moved.items():
+            for name, place in moved.items():
                 restore(place, f"{self.top}/{name}")
             if staged:
                 git(self.top, "--literal-pathspecs", "add", "-A", "--", *staged)
@@ -13083,8 +13126,11 @@ class Pull:
         for name in closed:  # git has written them anew, for all to read
             if os.path.isfile(f"{self.top}/{name}"):
                 make_private(f"{self.top}/{name}")
-        for name in moved.keys() - kept:
-            remove_if_unchanged(*moved[name])
+        for name, place in moved.items():
+            if name in kept:
+                make_private(place)
+            else:
+                remove_if_unchanged(place, files[name])
         self.conflicts.clear_up()
         self.warn_of_stranded_files()
 
@@ -13114,27 +13160,13 @@ class Pull:
                 hint=hint,
             )
 
-    def preview(self) -> str:
-        """The worktree, as the checkout would read after the pull. The rest of that is linked into it."""
-        names = self.names("ls-files", "--recurse-submodules") + self.names("ls-files", "-o", "--directory")
-        edited = self.differing("HEAD")
-        for name in {name.rstrip("/") for name in names}.difference(self.changes):
-            path = f"{self.tree}/{name}"
-            if physical_path(path) == path and (name in edited or not describe(path)):
-                discard_scratch(path)
-                os.makedirs(os.path.dirname(path), exist_ok=True)
-                os.symlink(f"{self.top}/{name}", path)
-        return os.path.join(self.tree, os.path.relpath(".", self.top))
-
     def run(self, may_follow: bool) -> None:
-        """A dry run keeps its worktree, for the preview."""
         try:
             self.plan(may_follow)
             if self.commit != self.head:
-                carry_out([Step("fetch", self.top, self.apply, self.report())], bool(self.repository))
+                carry_out([Step("fetch", self.top, self.apply, self.report())], self.dry_run)
         finally:
-            if os.path.isdir(self.tree) and not self.repository:
-                git(self.top, "worktree", "remove", "--force", self.tree)
+            self.remove_worktree()
 
 
 # ---- save ----------------------------------------------------------------------------
@@ -14272,7 +14304,7 @@ class Command:
         environment = {**os.environ, "PLINK_GOALS": " ".join(self.goals)}
         return exit_status(run_program([*make_command(), *arguments], env=environment))
 
-    # The home
+    # The jobs for the home
 
     def home(self, macros: Macros | None = None) -> Home:
         home = find_home(macros or self.read(), self.goals)
@@ -14387,7 +14419,7 @@ class Command:
             pull = Pull(top, os.path.realpath(scratch), options.dry_run)
             pull.run(may_follow="--follow-remote" in options.flags)
             if options.dry_run and pull.changes:
-                os.chdir(pull.preview())
+                os.chdir(pull.preview(pull.changes))
                 self.input = choose_input(options)  # which the pull may have renamed
                 return self.foretell(checkout, [f"{top}/{name}" for name in pull.changes])
         url = git(top, "ls-remote", "--get-url", pull.remote) or ""
@@ -14474,6 +14506,9 @@ class Command:
             new += self.report_differences(program)
         home.program, home.results = program, {physical_path(each.path): each for each in program.results}
         return list(map(os.path.abspath, new))
+
+
+# ---- main ----------------------------------------------------------------------------
 
 
 def run_git_in_checkout(options: Options) -> int:
