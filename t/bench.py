@@ -59,13 +59,13 @@ class Job:
         return int(self.run(shutil.which("time"), "-f", "%M")[1].split()[-1]) / 1024
 
 
-def race(jobs, runs=RUNS):
-    """Each job's median milliseconds and peak megabytes. A job stops repeating after three seconds."""
+def race(jobs, runs=RUNS, seconds=3):
+    """Each job's median milliseconds and peak megabytes. A job stops repeating after the seconds."""
     megabytes = {name: job.megabytes() for name, job in jobs.items()}  # which is the warm-up too
     times = {name: [] for name in jobs}
     for _ in range(runs):
         for name, job in jobs.items():
-            if sum(times[name]) < 3:
+            if sum(times[name]) < seconds:
                 times[name].append(job.run()[0])
     return {name: (statistics.median(times[name]) * 1000, megabytes[name]) for name in jobs}
 
@@ -254,7 +254,7 @@ def status_with_notes(scratch):
     }
     if not jobs["plink"].run()[1] or jobs["without notes"].run()[1]:
         sys.exit("the two commands must differ in their notes")
-    report("status, 33 links", race(jobs), 1.25)
+    report("status, 33 links", race(jobs, runs=RUNS * 4, seconds=20), 1.25)
 
 
 def beside_python(scratch):

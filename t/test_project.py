@@ -197,3 +197,27 @@ class Upgrading(Case):
         )
         self.install(".pw <= pw\npw ! echo second >$@")
         self.assertEqual((self.home.read(".pw"), self.states()), ("first", {".pw": "ok"}))
+
+
+class FourthRelease(Case):
+    """cases/release-1.3 is what version 1.3.0 wrote. Once that is out, never regenerate it."""
+
+    def setUp(self):
+        super().setUp()
+        self.move_in("home", "home/dots")
+        old = Tree(os.path.join(HERE, "cases/release-1.3"))
+        for name, text in ("rc", "rc\n"), ("ex", "ex2\n"), ("key", "ex2\n"):
+            self.checkout.write("d/" + name, text)
+        for name in "dotfiles.plink", "Makefile":
+            self.checkout.write(name, old.read(name))
+        self.checkout.write(".plink-settings", old.read("settings"))
+        self.home.write(".local/state/plink/record", old.read("record"))
+        self.home.write(".old.plink-bak", "first")
+
+    def test_its_makefile_links_and_its_record_opens_whole(self):
+        self.make("symlink")
+        self.assertEqual(self.states(), {".new": "ok", ".key": "ok"})
+        self.checkout.write("d/key", "edited")
+        self.assertEqual(self.states()[".key"], "changed")
+        self.plink("unlink")
+        self.assertEqual(self.home.snapshot([self.checkout.root]), {".old": ("file", "first", 0o644)})
