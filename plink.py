@@ -7004,10 +7004,20 @@ clear_way() {
   fi
 }
 
-# ->TEXT for a link, or anything else for a copy. It is made beside its place and then renamed,
-# so that no program sees half.
+# ->TEXT for a link, or anything else for a copy. If that fails, a backup goes back.
 replace() {
   [ -z "$dry" ] || return 0
+  if [ -n "$backup" ] && [ "$1" != "${1#->}" ]; then # a link is whole at once, which saves a process
+    clear_way && { ln -sn -- "${1#->}" "$link" || refuse "ln failed"; } && return
+  else
+    rename_into_place "$1" && return
+  fi
+  is_there "$link" || [ -z "$backup" ] || mv "$backup" "$link"
+  return 1
+}
+
+# The same, by way of a name beside it, so that no program sees half a file, or none.
+rename_into_place() {
   fresh=${link%/*}/.${link##*/}.plink-tmp
   discard_scratch "$fresh"
   case $1 in
@@ -7017,7 +7027,6 @@ replace() {
     { [ -z "$backup" ] && [ ! -d "$link" ] || clear_way; } && # mv would put it into a directory
     { mv -f "$fresh" "$link" || refuse "mv failed"; } && return
   discard_scratch "$fresh"
-  is_there "$link" || [ -z "$backup" ] || mv "$backup" "$link"
   return 1
 }
 
