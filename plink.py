@@ -5590,11 +5590,16 @@ is_last_run() {
 QUICK_LOOK = r"""
 link() { [ -h "$HOME/$1" ] && [ "$HOME/$1" -ef "${m_LINKS:-.}/$2" ] || plink_is_due=1; }
 
+# A hidden name that is now a directory may be the user's.
+add_made() { [ ! -d "$1" ] || plink_is_due=1; }
+add_made_words() { plink_is_due=1; }
+
 plink_is_done() {
   plink_is_due=$plink_must_ask$m_PLINK_PRIVATE$m_PLINK_COPY
   find_record
   [ -z "$plink_is_due" ] && [ "$m_HOME" = "$HOME" ] && is_last_run || return
   link_table
+  made_table
   [ -z "$plink_is_due" ]
 }
 """
@@ -8460,8 +8465,8 @@ PLINK_THEN_and_link = refresh_and_
 """
 FORCE = "plink-force:\n\t@:\n"  # to some makes, a target with no command forces nothing
 INNER_COMMENT = Regex(r"(?<=.)\n *#[^\n]*")  # the Makefile has only the first line of each job's
-IS_LOADED = "plink_load() { :; }"
 NO_QUICK_LOOK = "plink_is_done() { false; }"
+IS_LOADED = "plink_load() { :; }\n" + NO_QUICK_LOOK  # whose functions the linker's have replaced
 
 
 def make_spelling(table: LinkTable, side: str, prefix: str) -> str:
@@ -8574,7 +8579,7 @@ def file_rules(program: Program, output: Output) -> Iterator[str]:
 def pipe_rules(program: Program, output: Output) -> Iterator[str]:
     """The same sh, in batches that fit a recipe. No second make can read this, so it builds the sources."""
     table = LinkTable(program, program.made)
-    parts = START, LINK_RECIPE, NO_QUICK_LOOK, IS_LOADED, HELPERS, *LINKER, *FOR_MADE_FILES
+    parts = START, LINK_RECIPE, IS_LOADED, HELPERS, *LINKER, *FOR_MADE_FILES
     linker = sh_eval("\n".join(parts))
     room = max(MAX_LINE - len(linker) - len(encode(sh_eval("\n".join(table_lines(table, []))))), MAX_NAME)
     batches: dict[int, list[str]] = {}

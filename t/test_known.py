@@ -199,7 +199,7 @@ class Ignoring(Case):
         self.checkout.add("rc")
         self.install(".rc <= rc\ntmux nvim ! brew install $@")
         self.commit()
-        self.plink("link")
+        self.make("symlink")
         self.checkout.add("tmux/tmux.conf")
         self.assertIn("took tmux out of", self.make("symlink").stderr)
         self.assertEqual(self.staged(), [".gitignore", "tmux/tmux.conf"])
@@ -265,6 +265,13 @@ class OtherSystems(Case):
         self.install(".netrc <= netrc", "SHELL=ash")
         self.git("init", "-q")
         self.assertEqual(self.staged(), [".gitignore", "dotfiles.plink"])
+
+    def test_a_state_directory_that_is_no_absolute_path(self):
+        self.checkout.add("rc")
+        os.environ["XDG_STATE_HOME"] = "relative"
+        self.install(".rc <= rc")
+        done = self.make("symlink")
+        self.assertEqual((done.stdout, done.stderr, self.states()), ("", "", {".rc": "ok"}))
 
     @needs("zsh")
     def test_zsh(self):
