@@ -64,7 +64,9 @@ class Examples(Case):
 
     def test_the_start(self):
         self.home.add(".bashrc")
-        self.assertIn("pushed", self.start())
+        said = self.start().replace(self.home.root, "/home/me")
+        for line in [*example("copied /home/me").splitlines(), "saved bashrc", "pushed"]:
+            self.assertIn(line, said)
         self.assertTrue(self.checkout.read("dotfiles.plink").startswith(example(".vimrc <= vimrc")))
         self.assertEqual(
             [self.home.read(name) for name in (".bashrc.plink-bak", "second/.bashrc")], [".bashrc"] * 2
