@@ -11362,6 +11362,8 @@ def submodules_behind(changed: Iterable[str]) -> list[str]:
 
 def notes_on_commits(home: Home, command: str) -> Iterator[str]:
     branch, changes = git_status()
+    if not branch and is_program("git"):
+        yield f"git status fails here, so what is not saved is not known; `{command} git status` says why"
     submodules = pins(".", "HEAD")
     behind = submodules_behind(changes)
     if behind:
@@ -11398,15 +11400,20 @@ def is_kept_from_user(home: Home, path: str) -> bool:
     if not os.path.lexists(path) or path in home.results or name in own or is_generated(path):
         return False
     if not is_real_directory(path):
-        is_rules = name in home.digests.names or is_closed(path) or WRITES_A_FILE.search(home.recipe(path))
-        is_known = made and (is_rules or not made.is_source)
-        return (
-            not is_known and content_of(path) != b"" and home.digests.facts(path, "").state is not State.STALE
-        )
+        is_built = name in home.digests.names or is_closed(path) or WRITES_A_FILE.search(home.recipe(path))
+        if made and (is_built or not made.is_source):
+            return False
+        return content_of(path) != b"" and home.digests.facts(path, "").state is not State.STALE
     if name not in home.digests.names or is_repository(path):
         return not is_repository(path) or not (made or name in home.digests.names)
     digest = ask_linker(table_row("digest", path), 'echo "$sum"')[0]
     return f"{digest} {name}" not in home.digests.last
+
+
+def was_made_private(home: Home, path: str) -> bool:
+    """Such a file may be a secret in no usual form. It may have been moved since."""
+    is_moved = any(each.startswith(md5(content_of(path) or b"")) for each in home.digests.last)
+    return is_closed(path) and (is_moved or relative_to_checkout(path) in home.digests.names)
 
 
 def notes_on_hidden_files(home: Home) -> Iterator[str]:
@@ -11420,16 +11427,17 @@ def notes_on_hidden_files(home: Home) -> Iterator[str]:
             each for path in paths for each in (*files_below(path), names.get(path, ""))
         )
         plain = [path for path in paths if secret.isdisjoint([*files_below(path), names.get(path)])]
-        plain = [as_operand(os.path.relpath(path)) for path in plain if not is_repository(path)]
+        plain = [path for path in plain if not is_repository(path) and not was_made_private(home, path)]
+        plain = [as_operand(os.path.relpath(path)) for path in plain]
         add = git_command("-C", home.checkout, "add", "-f", *plain)
-        way = f"; to share what seems to hold no credential, run {add}"
+        way = f"; Plink sees no credential in some, so if you see none either, run {add}"
         yield f"Plink keeps from git: {', '.join(map(os.path.relpath, paths))}{way if plain else ''}"
 
 
 def notes_on_sources(home: Home, command: str) -> Iterator[str]:
     sources = {*map(relative_to_checkout, home.links.values()), *home.program.inputs.texts}
     tops = {name.partition("/")[0] for name in sources} - {"", ".."}
-    search = ["grep", "-lzI", "--untracked" if work_tree_of() else "--no-index", "--all-match"]
+    search = ["grep", "-lzI", "--all-match", *([] if is_in_git() else ["--no-index"])]
     marked = git_names(*search, "-e", "^<<<<<<< ", "-e", "^>>>>>>> ", "--", *tops) if tops else []
     marked = [name for name in marked if sources.intersection([".", *lineage(name)]) and BACKUP not in name]
     if marked:
@@ -13233,21 +13241,24 @@ def refuse_what_is_not_ready(home: Home, names: list[str]) -> None:
             raise PlinkError(f"the source of {name} is gone; nothing was saved", hint=hint)
 
 
-def hide_before_saving(home: Home, dry_run: bool) -> None:
-    """All that linking would hide."""
-    keep_from_git(home.program, home.program.model.makefile, dry_run)
+def hide_before_saving(home: Home, dry_run: bool) -> Iterable[str]:
+    """All that linking would hide. Returns the generated files that git could take even so."""
+    exposed = keep_from_git(home.program, home.program.model.makefile, dry_run)
     private = (
         table_row("take", *each) + "; hide_usual_keys"
         for each in home.links.items()
         if home.is_private(each[0])
     )
     ask_linker(dry_row(dry_run), *private, 'hide_credentials "$checkout"')
+    return exposed
 
 
 def names_to_save(home: Home, scratch: str, dry_run: bool) -> list[str]:
     """What git add -A would change. A dry run has hidden nothing, and may have no repository."""
     if work_tree_of():
-        changes = git_status("-uall")[1]
+        branch, changes = git_status("-uall")
+        if not branch:
+            git_or_stop("status")  # which says why
     else:
         git(scratch, "init", "-q")
         names = git_names(
@@ -13276,9 +13287,14 @@ def save_changes(home: Home, message: str, scratch: str, dry_run: bool) -> None:
     refuse_wrong_repository()
     if not work_tree_of() and not dry_run:
         git_or_stop("init", "-q")
-    hide_before_saving(home, dry_run)
+    exposed = hide_before_saving(home, dry_run)
     warn_if_ignored(home.plinkfile)
     names = names_to_save(home, scratch, dry_run)
+    for name in filter(is_closed, sorted(set(names).intersection(exposed))):
+        hint = f"{own_command('status')} says how to keep it from git"
+        raise PlinkError(
+            f"{name} is generated and private, but git would take it; nothing was saved", hint=hint
+        )
     refuse_what_is_not_ready(home, names)
     places = places_of_credentials(names)
     if places:

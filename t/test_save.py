@@ -74,6 +74,22 @@ class Save(Case):
         self.plink("save")
         self.assertEqual(self.git("-C", "../bare", "show", "HEAD:rc"), "by a program")
 
+    def test_a_tracked_file_that_a_rule_has_made_a_secret(self):
+        self.commit()
+        self.checkout.age()
+        self.checkout.add("vault")
+        self.compile(".rc <= rc\nrc: vault ! rm $@ && umask 077 && echo plain words >$@", "link")
+        self.assertIn("rc is generated and private", self.plink("save", status=1).stderr)
+        self.follow(self.plink("status").stderr)
+        self.plink("save")
+        self.assertNotIn("plain words", self.git("log", "-p", "--", "rc"))
+
+    def test_where_git_fails(self):
+        self.commit()
+        self.checkout.write(".git/index", "torn")
+        self.assertIn("git status failed", self.plink("save", status=1).stderr)
+        self.assertIn("git status fails", self.plink("status", status=1).stderr)
+
     def test_during_a_merge(self):
         self.commit()
         self.sh("git rev-parse HEAD >.git/MERGE_HEAD")

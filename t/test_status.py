@@ -43,6 +43,12 @@ class Notes(Case):
         self.home.add(".d/mine")
         self.assertIn("keeps from git: d;", self.notes())
 
+    def test_a_secret_that_was_generated_is_not_offered(self):
+        self.compile(".k <= k\nk ! umask 077 && echo plain words >$@", "prune", "link")
+        self.sh("echo more >>k")
+        self.declare(".k <= k")
+        self.assertIn("Plink keeps from git: k\n", self.notes())
+
     def test_a_credential_in_a_tracked_file(self):
         self.sh("printf '\\n_authToken=hunter22\\n' >>~/.app/conf")
         self.assertIn("app/conf:2;", self.notes())
