@@ -5516,7 +5516,7 @@ def made_now(macros: Macros, program: Program, values: dict[str, str]) -> tuple[
 START = (
     r"""
 # shellcheck disable=SC2012,SC2015,SC2016,SC2030,SC2031,SC2034,SC2046,SC2086,SC2088,SC2094
-# shellcheck disable=SC2044,SC2154,SC2254,SC2317,SC3013
+# shellcheck disable=SC2044,SC2154,SC2174,SC2254,SC2317,SC3013
 # The Makefile may have chosen another shell, or stricter flags.
 [ -z "${ZSH_VERSION-}" ] || emulate sh
 set +eu -f
@@ -6547,6 +6547,7 @@ hide_credentials_among() {
 hide_credentials() (
   in_checkout "$1" && cd "$1" || exit 0 # in a checkout that holds the home, nearly all would be new
   find_work_tree "$1" && find_git_file plink-looked && looked=$git_file
+  [ -s "$looked" ] || [ -n "$(git_in . ls-files -o --exclude-standard)" ] || exit 0
   unread=$({
     [ ! -s "$looked" ] || { cat "$looked" && echo : && tr '\n' '\0' <"$looked" | find_among '-newer "$0"'; }
     echo ::
@@ -6705,17 +6706,8 @@ open_record() {
   exec 8>>"$record"
 }
 
-# Some mkdir -p reset the modes of the parents, so each directory is named.
-make_state() {
-  set --
-  name=${state%/*}
-  until [ -d "$name/" ]; do
-    set -- "$name" "$@"
-    name=${name%/*}
-  done
-  [ "$#" = 0 ] || mkdir "$@" 2>/dev/null
-  mkdir -m 700 "$state" 2>/dev/null || [ -d "$state" ]
-}
+# Some mkdir -p reset the modes of the parents, so it is run in the last one that exists.
+make_state() { physical "$state" && mkdir -p -m 700 -- "${rest#/}" 2>/dev/null || [ -d "$state" ]; }
 
 # Raise a flag, then go on if no other is up. The higher process number steps back,
 # and a killed run's flag counts for nothing, so no lock ever has to be broken. A run
@@ -7117,8 +7109,8 @@ place_directory() {
     clear_way || return
     report "copied from" "$source"
   fi
-  [ -z "$(find "$source/." -prune ! -perm -5)" ] || close_directory "$link"
-  add_directories "${link%/*}" "/${link##*/}"
+  said=$(find "$source/." -prune ! -perm -5)
+  add_directories "${link%/*}" "/${link##*/}" "${said:+$link}"
   forget_survey
 }
 
@@ -7279,6 +7271,8 @@ copy_one() {
 # A line of the queue is a copy's path, its source, its fingerprint and its state.
 copy_queue() {
   verdict=copied
+  flush_directories
+  IFS=$tab$nl
   [ -n "$dry" ] || call_copy || verdict=""
   plan_no_backup
   IFS=$nl
@@ -7310,23 +7304,24 @@ BATCHES_SH = r"""
 #   queue, recent       the lines of the next batch
 #   queued, queue_size  how many lines that is, and how many characters
 #   batch               the function that sees to them
-#   missing, closed     the directories to make first; those that are to be private
-unset queue recent missing closed
+#   missing             the directories to make first
+unset queue recent missing
 queued=0 queue_size=0
 
-# EXISTING ABSENT: note each directory on the way, and add it to missing.
+# EXISTING ABSENT [PRIVATE]: note each directory on the way, and add it to missing.
+# A private one is made at once.
 add_directories() {
-  name=${2#/}/
-  while [ -n "${name#/}" ]; do
-    set -- "$1/${name%%/*}"
-    name=${name#*/}
+  set -- "$1" "${2#/}/" "$3"
+  while [ -n "${2#/}" ]; do
+    set -- "$1/${2%%/*}" "${2#*/}" "$3"
     is_in "$missing" "$1" && continue
     note dir "$1" ""
-    missing=$missing$nl$1
+    case $1 in
+    */.ssh | */.gnupg | "$3") flush_directories && { [ -n "$dry" ] || mkdir -m 700 "$1"; } ;;
+    *) missing=$missing$nl$1 ;;
+    esac
   done
 }
-
-close_directory() { closed=$closed$nl$1; }
 
 # FUNCTION LINE
 enqueue() {
@@ -7344,34 +7339,25 @@ enqueue() {
 flush() {
   queue=$queue$recent
   recent=""
-  flush_directories
-  IFS=$tab$nl
   [ -z "$queue" ] || "$batch"
+  flush_directories
   queue="" queued=0 queue_size=0
 }
 
+# A mkdir that fails has said why, and the links in that directory will fail too.
 flush_directories() {
   IFS=$nl
   set --
-  for name in $missing; do
-    [ -z "$dry" ] && [ ! -d "$name" ] || continue
-    case $name in */.ssh | */.gnupg) close_directory "$name" ;; esac
-    if is_in "$closed" "$name"; then
-      [ "$#" = 0 ] || mkdir "$@"
-      set --
-      mkdir -m 700 "$name"
-    else
-      set -- "$@" "$name"
-    fi
-  done
-  [ "$#" = 0 ] || mkdir "$@"
+  for name in $missing; do [ -d "$name" ] || set -- "$@" "$name"; done
+  [ "$#" = 0 ] || [ -n "$dry" ] || mkdir "$@"
   missing=""
   forget_survey
 }
 
 # Make and report the links. IFS splits the queue into path, text, path, text.
 link_queue() {
-  if [ -n "$dry" ] || call_symlink; then
+  IFS=$tab$nl
+  if [ -n "$dry" ] || call_perl || call_python; then
     printf '%s -> %s\n' $queue
     return
   fi
@@ -7381,18 +7367,22 @@ link_queue() {
   for each in $queue; do report_link "${each%%"$tab"*}" "${each#*"$tab"}"; done
 }
 
-# symlink() replaces nothing. Unless every link then works, ln tries again and says why.
-call_symlink() {
-  if [ "$queued" -ge 4 ] && PATH=$own_path command -v perl >/dev/null; then
-    LC_ALL=C perl -C0 -e 'while (($path, $text) = splice @ARGV, 0, 2) {
-      symlink $text, $path and -e $path or exit 1 }' -- $queue 2>/dev/null
-  elif [ "$queued" -ge 20 ] && PATH=$own_path command -v python3 >/dev/null; then
-    python3 -I -S -c 'import os, sys
+# perl makes the directories too. symlink() replaces nothing.
+# Unless every link then works, ln tries again and says why.
+call_perl() {
+  [ "$queued" -ge 4 ] && PATH=$own_path command -v perl >/dev/null || return
+  LC_ALL=C perl -C0 -e 'mkdir $_ for split /\n/, shift;
+    while (($path, $text) = splice @ARGV, 0, 2) { symlink $text, $path and -e $path or exit 1 }
+  ' -- "$missing" $queue 2>/dev/null
+}
+
+call_python() {
+  flush_directories
+  IFS=$tab$nl
+  [ "$queued" -ge 20 ] && PATH=$own_path command -v python3 >/dev/null || return
+  python3 -I -S -c 'import os, sys
 for path, text in zip(sys.argv[1::2], sys.argv[2::2]): os.symlink(text, path); os.stat(path)
 ' $queue 2>/dev/null
-  else
-    return 1
-  fi
 }
 
 # One ln makes all the links that share a directory and keep their sources' names.
