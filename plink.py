@@ -1496,11 +1496,15 @@ def physical_path(path: str) -> str:
 
 def relative_to_checkout(path: str) -> str:
     """A name in the working directory as a relative one, however it was given."""
-    if path[:1] not in "/" and ".." not in path:
+    if ".." in path:
+        return path
+    if path[:1] not in "/":
         return os.path.normpath(path)
-    for full in os.path.abspath(path), physical_path(path):
-        if is_within(full, os.getcwd()) and ".." not in path:
-            return os.path.relpath(full)
+    here = os.getcwd()
+    for resolve in os.path.abspath, physical_path:
+        full = resolve(path)
+        if is_within(full, here):
+            return os.path.normpath("./" + full[len(here) :])
     return path
 
 
@@ -8769,9 +8773,35 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if names[10:] else "")
 
 
+def fits_record(text: str) -> bool:
+    """Whether it can be a field of the record, or of a row for the linker."""
+    return "\t" not in text and "\n" not in text
+
+
+def directories_above(paths: Iterable[str]) -> set[str]:
+    return {each for path in paths for each in parents(path)}
+
+
+def paths_in(directory: str) -> list[str]:
+    """What is in it, in order. Nothing if it is no directory that can be read."""
+    try:
+        return [f"{directory}/{name}" for name in sorted(os.listdir(directory))]
+    except (NotADirectoryError, FileNotFoundError, PermissionError):
+        return []
+
+
+def is_empty_directory(path: str) -> bool:
+    return is_real_directory(path) and os.access(path, os.R_OK) and not os.listdir(path)
+
+
 def link_target(path: str, text: str) -> str:
     """Where a link with this text would lead, without following it."""
     return os.path.normpath(os.path.join(os.path.realpath(os.path.dirname(path)), text))
+
+
+def leads_to(link: str, source: str) -> bool:
+    """Whether the link reaches the source, or would if that were there."""
+    return same_file(link, source) or link_target(link, os.readlink(link)) == physical_path(source)
 
 
 def is_inside(path: str, directory: str) -> bool:
@@ -8823,8 +8853,8 @@ def discard_scratch(path: str) -> None:
     """Remove a file of Plink's own, or a scratch directory that holds only what Plink put there."""
     if is_real_directory(path):
         os.chmod(path, 0o700)
-        for name in os.listdir(path):
-            discard_scratch(f"{path}/{name}")
+        for each in paths_in(path):
+            discard_scratch(each)
         os.rmdir(path)
     elif os.path.lexists(path):
         remove_if_unchanged(path, describe(path))
@@ -8853,6 +8883,11 @@ def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
 def hidden_name(path: str) -> str:
     directory, name = os.path.split(path)
     return os.path.join(directory, "." + name)
+
+
+def scratch_name(path: str) -> str:
+    """Where a file is put together before it is renamed to the path."""
+    return hidden_name(path) + ".plink-tmp"
 
 
 def backup_stem(path: str) -> str:
@@ -8929,9 +8964,10 @@ def files_below(top: str) -> Iterator[str]:
     """Each file and link at or below the path, but for git's own."""
     if os.path.islink(top) or os.path.isfile(top):
         yield top
-    elif os.access(top, os.R_OK) and os.path.isdir(top):
-        for name in sorted(set(os.listdir(top)) - {".git"}):
-            yield from files_below(f"{top}/{name}")
+        return
+    for path in paths_in(top):
+        if not path.endswith("/.git"):
+            yield from files_below(path)
 
 
 def is_same_content(one: str, other: str) -> bool:
@@ -9025,10 +9061,9 @@ def ignored_by_git(paths: Iterable[str]) -> list[str]:
 
 def is_unfetched(directory: str) -> bool:
     """Whether the directory is a submodule that git has left empty."""
-    if not os.access(directory, os.R_OK) or os.listdir(directory):
-        return False
-    above, name = os.path.split(os.path.realpath(directory))
-    return (git(above, "ls-files", "-s", "--", name) or "").startswith("160000")
+    real = os.path.realpath(directory)
+    above, name = os.path.split(real)
+    return is_empty_directory(real) and (git(above, "ls-files", "-s", "--", name) or "").startswith("160000")
 
 
 def is_tracked(path: str) -> bool:
@@ -9044,7 +9079,7 @@ def is_placeholder(path: str) -> bool:
     """Whether git-crypt or git-lfs has left this in place of a file's content."""
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
         return False
-    with open(path, "rb") as file:
+    with open(path, "rb", buffering=0) as file:
         return file.read(24).startswith((b"\0GITCRYPT\0", b"version https://git-lfs."))
 
 
@@ -9087,11 +9122,14 @@ def git_command(*arguments: str) -> str:
     return f"`{typed(['git', *arguments])}`"
 
 
+def is_on_path(script: str) -> bool:
+    return any(same_file(f"{place or '.'}/plink.py", script) for place in os.get_exec_path())
+
+
 def way_to_start(spelling: str = "") -> list[str]:
     """The words that start plink.py, which may have come from a pipe. The spelling is the user's."""
     script = SCRIPT if os.path.isfile(SCRIPT) else os.path.abspath(script_in_checkout() or "plink.py")
-    is_on_path = any(same_file(f"{place}/plink.py", script) for place in os.get_exec_path())
-    return ["plink.py"] if is_on_path else ["python3", spelling or script]
+    return ["plink.py"] if is_on_path(script) else ["python3", spelling or script]
 
 
 def own_command(*arguments: str) -> str:
@@ -9161,23 +9199,25 @@ def spare_from_merges(makefile: str) -> None:
 
 # ---- calling the linker --------------------------------------------------------------
 
+# What a Makefile would have set.
+NO_MAKEFILE = """
+plink_file= plink_stamp= plink_macros= plink_must_ask= plink_has_made_files= plink_has_no_macros=1
+MAKEFLAGS= m_LINKS= m_PLINK_PRIVATE= m_PLINK_COPY=
+"""
+
 
 def linker_program(lines: Iterable[str], plinkfile: str = "", values: Mapping[str, str] = {}) -> bytes:
     """The linker, ready to run the lines without a Makefile. The values are by variable."""
     home = os.environ.get("HOME", "")
     variables = {
-        **dict.fromkeys(["plink_file", "plink_stamp", "plink_macros", "plink_must_ask", "MAKEFLAGS"], ""),
-        **dict.fromkeys(["plink_has_made_files", *(f"m_{name}" for name in LINKER_MACROS)], ""),
         "m_HOME": home if home.startswith("/") else os.getcwd(),
         "plink_source": plinkfile or "-",
-        "plink_has_no_macros": "1",
         "plink_make": " ".join(make_command()),
         **values,
     }
     start = (f"{name}={table_word(value)}" for name, value in variables.items())
-    return encode(
-        "\n".join([START, LINK_RECIPE, HELPERS, *LINKER, *FOR_MADE_FILES, *start, "prepare", *lines, ""])
-    )
+    parts = START, LINK_RECIPE, HELPERS, *LINKER, *FOR_MADE_FILES, NO_MAKEFILE
+    return encode("\n".join([*parts, *start, "prepare", *lines, ""]))
 
 
 def ask_linker(*lines: str) -> list[str]:
@@ -9256,9 +9296,7 @@ def withdraw_exclusion(path: str) -> None:
 class Step(NamedTuple):
     """One change to the user's files."""
 
-    verb: Literal[
-        "copy", "write", "unlink", "restore", "leave", "clear", "discard", "rmdir", "eject", "clone", "fetch"
-    ]
+    verb: str  # as in "cannot unlink"
     path: str
     action: Callable[[], object] | None  # None for a step that only reports
     report: str = ""  # the line that a real run and a dry run both print
@@ -9336,8 +9374,7 @@ def move_to_backup(path: str) -> str:
 
 # ---- record --------------------------------------------------------------------------
 
-RECORD_HEAD = "plink-record\t1\t.\n"
-MADE_KINDS = ("made", "file")  # those that tell of a result or a built source
+RECORD_HEAD = b"plink-record\t1\t.\n"
 BACKUP_KINDS = ("backup", "dot-backup")
 PLACED_KINDS = ("link", "copy", "removed")  # those that say what Plink left at a name
 RETURNING_KINDS = ("cleared", "waiting")  # those that --prune leaves for --unlink to bring back
@@ -9364,8 +9401,13 @@ class Entry(NamedTuple):
 
     @property
     def backup(self) -> str:
-        """Where a backup's entry says that the file was kept."""
-        return (hidden_name(self.path) if self.kind == "dot-backup" else self.path) + self.detail
+        """Where the file was kept, if this is a backup's entry."""
+        stem = hidden_name(self.path) if self.kind == "dot-backup" else self.path
+        return stem + self.detail if self.kind in BACKUP_KINDS else ""
+
+
+def record_lines(entries: Iterable[Entry]) -> bytes:
+    return encode("".join(entry.line + "\n" for entry in entries))
 
 
 def state_directory(home: str) -> str:
@@ -9377,11 +9419,6 @@ def state_directory(home: str) -> str:
 def record_path(home: str) -> str:
     fallback = os.path.normpath(home + "/.plink-state/record")
     return fallback if os.path.isfile(fallback) else state_directory(home) + "/record"
-
-
-def files_in_checkout(checkout: str) -> set[tuple[str, str]]:
-    """The name and the fingerprint of each."""
-    return {(os.path.basename(path), describe(path)) for path in files_below(checkout)}
 
 
 class Record:
@@ -9461,7 +9498,7 @@ class Record:
             path = entries.pop().path
             self.placed.pop(path, None)
             self.placed.update((path, each) for each in entries if each.kind in PLACED_KINDS)
-        if entries and entries[-1].kind in BACKUP_KINDS and not os.path.lexists(entries[-1].backup):
+        if entries and entries[-1].backup and not os.path.lexists(entries[-1].backup):
             entries.pop()
 
     def file_by_file(self, whole: Entry) -> Iterator[Entry]:
@@ -9473,7 +9510,8 @@ class Record:
             return
         listing = run_program(["/bin/sh", "-c", OLD_FINGERPRINT], cwd=whole.path, capture_output=True).stdout
         is_intact = "directory:" + md5(listing) in whole.detail.split()
-        sources = set() if is_intact else files_in_checkout(os.path.dirname(whole.owner))
+        files = () if is_intact else files_below(os.path.dirname(whole.owner))
+        sources = {(os.path.basename(path), describe(path)) for path in files}
         yield self.entry("removed", whole.path, "", whole.owner)
         for directory, directories, names in os.walk(whole.path):
             yield self.entry("dir", directory, "", whole.owner)
@@ -9503,21 +9541,22 @@ class Record:
         last = self.placed.get(path)
         return last if last and last.kind == "copy" and there in last.detail.split() else None
 
+    def has_copy_at(self, path: str) -> bool:
+        return path in self.placed and self.placed[path].kind == "copy"
+
+    def of_kind(self, *kinds: str) -> list[Entry]:
+        return [entry for entry in self.entries if entry.kind in kinds]
+
     def made_places(self) -> set[str]:
         """The physical paths of all the results and built sources that it tells of."""
-        return {physical_path(each.path) for each in self.entries if each.kind in MADE_KINDS}
-
-    def details(self, kind: str) -> set[str]:
-        return {entry.detail for entry in self.entries if entry.kind == kind}
+        return {physical_path(each.path) for each in self.of_kind("made", "file")}
 
     def append(self, entries: Iterable[Entry]) -> None:
-        lines = "".join(entry.line + "\n" for entry in entries)
         with open(self.path, "ab") as file:
-            file.write(encode("\n" + lines))  # the last line may be torn
+            file.write(b"\n" + record_lines(entries))  # the last line may be torn
 
     def save(self, entries: list[Entry]) -> None:
-        lines = "".join(entry.line + "\n" for entry in entries)
-        replace_file(self.path, encode(RECORD_HEAD + lines))
+        replace_file(self.path, RECORD_HEAD + record_lines(entries))
 
 
 class Lock:
@@ -9581,6 +9620,9 @@ class State(Enum):
     OK = "ok"
 
 
+WORST_FIRST = list(State)
+
+
 class Facts(NamedTuple):
     """The three facts about a name, in the words of `describe`. An empty one is nothing."""
 
@@ -9602,6 +9644,12 @@ class Facts(NamedTuple):
         return State.OUTDATED if self.wanted else State.STALE
 
 
+def worst(states: Iterable[State]) -> State:
+    """What the states of several files come to. One that is missing or stale makes the whole outdated."""
+    state = min(states, key=WORST_FIRST.index, default=State.OK)
+    return State.OUTDATED if state in (State.STALE, State.MISSING) else state
+
+
 UNKNOWN = "something else"  # a fact of which only that is known
 
 
@@ -9611,7 +9659,7 @@ class Digests:
     def __init__(self, record: Record | None) -> None:
         self.last = {entry.detail for entry in record.made.values()} if record else set()
         self.names = {detail.partition(" ")[2] for detail in self.last}
-        self.results = record.details("file") if record else set()
+        self.results = {entry.detail for entry in record.of_kind("file")} if record else set()
 
     def facts(self, path: str, wanted: str) -> Facts:
         """For a made file, whose content alone counts."""
@@ -9624,6 +9672,9 @@ class Digests:
             is_as_made = name not in self.names and sha256(content) in self.results
         earlier = UNKNOWN if name in self.names else ""
         return Facts(there if is_as_made else earlier, there, wanted)
+
+    def is_as_made(self, path: str) -> bool:
+        return self.facts(path, "").state is State.STALE
 
 
 # ---- found links ---------------------------------------------------------------------
@@ -9703,6 +9754,11 @@ def save_settings(changes: Mapping[str, str | None]) -> None:
 KEEP_EDITS = "PLINK_KEEP_EDITS"  # set in the environment while update links, for make's recipes too
 
 
+def owner_of(program: Program) -> str:
+    """The Plink file, as the record names it."""
+    return os.path.abspath(program.model.path or "-")
+
+
 def host_in_use(program: Program) -> str:
     """The machine's own name, if the links may depend on it."""
     used = (each for each in program.inputs.log if each.name == "host" and each.kind in ("fact", "variable"))
@@ -9711,10 +9767,9 @@ def host_in_use(program: Program) -> str:
 
 def host_change(program: Program, record: Record) -> PlinkError | None:
     """A Mac's name follows the network. One that the file has no word for is taken for such a slip."""
-    host, owner = host_in_use(program), os.path.abspath(program.model.path or "-")
-    entries = (each for each in reversed(record.entries) if each.kind == "host" and each.owner == owner)
-    earlier = host and next((each.detail for each in entries), host)
-    if earlier == host:
+    host = host_in_use(program)
+    earlier = {each.owner: each.detail for each in record.of_kind("host")}.get(owner_of(program), host)
+    if not host or earlier == host:
         return None
     texts = [*program.inputs.texts, *map(os.fsdecode, program.inputs.texts.values())]
     if re.search(rf"(?<![\w-]){re.escape(host)}(?![\w-])", "\n".join(texts)):
@@ -9788,7 +9843,7 @@ def judged_results(
     results: list[Result], record: Record | None, exposed: Mapping[str, tuple[str, str]]
 ) -> Iterator[Result]:
     """The results, with an error in place of a content that must not be written."""
-    filled = {each.path: each.detail for each in (record.entries if record else ()) if each.kind == "secrets"}
+    filled = {each.path: each.detail for each in record.of_kind("secrets")} if record else {}
     for result in results:
         error = None
         if result.content is not None and content_of(result.path) != result.content:
@@ -9801,12 +9856,12 @@ def judged_results(
 
 def result_entries(program: Program, record: Record) -> Iterator[Entry]:
     """What the record is to know of the host's name, and of the results that are filled."""
-    owner = os.path.abspath(program.model.path or "-")
+    owner = owner_of(program)
     if PLAIN.match(host_in_use(program)) and not host_change(program, record):
         yield record.entry("host", owner, host_in_use(program), owner)
     for result in program.results:
         path, content = physical_path(result.path), result.content
-        if content is not None and not set("\t\n").intersection(path):
+        if content is not None and fits_record(path):
             yield record.entry("made", path, f"{md5(content)} {result.path}", owner)
             yield record.entry("file", path, template_digest(result, content), owner)
             if result.secrets:
@@ -9822,13 +9877,8 @@ def result_entries(program: Program, record: Record) -> Iterator[Entry]:
 def note_results(program: Program, record: Record) -> None:
     """Put into the record what it lacks. The results are written even if that fails."""
     last = {(each.kind, each.path): each.line for each in record.entries}
-    last.update((("file", each.line), each.line) for each in record.entries if each.kind == "file")
-    entries = result_entries(program, record)
-    new = [
-        each
-        for each in entries
-        if last.get((each.kind, each.line if each.kind == "file" else each.path)) != each.line
-    ]
+    known = {*last.values(), *(each.line for each in record.of_kind("file"))}
+    new = [each for each in result_entries(program, record) if each.line not in known]
     try:
         if new or record.migrated:
             with Lock(record.home, program.model.path) as record:
@@ -9997,11 +10047,8 @@ def run_recipe(
     if not recipe:
         hint = "run python3 plink.py"
         raise PlinkError(f"the recipe for {target} has changed", hint=hint)
-    names: list[str] = []
-    for name in (each for each in words(prerequisites) if each != makefile):
-        names += (is_glob(name) and find_paths(Inputs(), os.path.expanduser(name), is_deep=True)) or [
-            os.path.expanduser(name)
-        ]
+    patterns = (os.path.expanduser(each) for each in words(prerequisites) if each != makefile)
+    names = [path for each in patterns for path in find_paths(Inputs(), each, is_deep=True) or [each]]
     before, directory, is_finished = file_version(target), os.getcwd(), False
     try:
         run_traced(recipe, target, names, [target, *captures], is_recipe=True)
@@ -10028,10 +10075,7 @@ def file_version(path: str) -> tuple[int, ...] | None:
 
 def script_elsewhere() -> str | None:
     """This script, if it is a file that neither the checkout nor PATH leads to."""
-    on_path = (os.path.join(directory, "plink.py") for directory in os.get_exec_path())
-    if not os.path.isfile(SCRIPT) or any(same_file(path, SCRIPT) for path in on_path):
-        return None
-    return None if script_in_checkout() else SCRIPT
+    return SCRIPT if os.path.isfile(SCRIPT) and not is_on_path(SCRIPT) and not script_in_checkout() else None
 
 
 def remember_script() -> None:
@@ -10232,8 +10276,7 @@ def warn_if_hidden(makefile: str) -> None:
     order = ["GNUmakefile", "makefile", "Makefile"]
     for other in order[: order.index(name)] if name in order else ():
         # Where case is ignored, makefile seems to exist; the listing has the true name.
-        is_there = os.path.exists(os.path.join(directory, other))
-        if is_there and other in os.listdir(directory or "."):
+        if other in os.listdir(directory or "."):
             hint = f"remove it, or run make -f {name}"
             NOTICES.warn(f"make reads {other} and not {name}", hint=hint)
 
@@ -10256,7 +10299,7 @@ def make_goals(program: Program, goals: Sequence[str]) -> None:
 # ---- home ----------------------------------------------------------------------------
 
 NO_MODES = "-rwxrwxrwx:"  # how every fingerprint starts on a disk that keeps no modes
-TEMPORARY_OR_BACKUP = Regex(r".*\.plink-(?:bak(?:\.[0-9].*)?|tmp.*)$")
+TEMPORARY_OR_BACKUP = Regex(r"\.plink-(?:bak(?:\.[0-9]|/|$)|tmp)")  # or a path in one
 
 
 class Home:
@@ -10322,9 +10365,6 @@ class Home:
         """The link that the path is, or lies in."""
         return next((each for each in lineage(path) if each in self.links), None)
 
-    def is_source(self, path: str) -> bool:
-        return path in self.links.values()
-
     def is_selected(self, path: str) -> bool:
         overlaps = (is_within(path, each) or is_within(each, path) for each in self.selection)
         return not self.selection or any(overlaps)
@@ -10378,16 +10418,12 @@ class Home:
     def table(self, path: str) -> dict[str, Facts]:
         """The facts for a link, a copy, or each file of a copied directory."""
         source = self.links[path]
-        is_link = os.path.islink(path)
-        if is_link and not self.is_copy(path):
-            is_right = same_file(path, source) or link_target(path, os.readlink(path)) == physical_path(
-                source
-            )
+        if os.path.islink(path) and not self.is_copy(path):
+            is_right = leads_to(path, source)
         else:  # it may be the source itself, through a linked parent
-            is_right = physical_path(path) == physical_path(source) or (
-                os.path.isdir(path) and not is_link and same_file(path, source)
-            )
-        if is_right and os.path.lexists(path):
+            is_right = os.path.lexists(path) and physical_path(path) == physical_path(source)
+            is_right = is_right or (is_real_directory(path) and same_file(path, source))
+        if is_right:
             return {path: Facts("", source, source)}
         if self.is_copy(path):
             return self.copy_table(path, source)
@@ -10410,11 +10446,11 @@ class Home:
         yield directory, Facts("", "other", "other")
         for name in sorted(os.listdir(source)):
             path, inner = f"{directory}/{name}", f"{source}/{name}"
-            if TEMPORARY_OR_BACKUP.match(name):
+            if TEMPORARY_OR_BACKUP.search(name):
                 continue
             if is_real_directory(inner):
                 yield from self.copied_files(path, inner)
-            elif os.path.lexists(inner) and (os.path.isfile(inner) or os.path.islink(inner)):
+            elif os.path.isfile(inner) or os.path.islink(inner):
                 yield path, self.facts(path, describe(inner))
 
     def placed_below(self) -> dict[str, list[str]]:
@@ -10480,24 +10516,19 @@ class Home:
 
     def made_state(self, path: str) -> State:
         """Of the made files that a link leads to: ok, outdated or changed."""
-        states = {self.made_facts(place).state for place in self.made_at(path)}
-        if State.CHANGED in states:
-            return State.CHANGED
-        return State.OUTDATED if states - {State.OK} else State.OK
+        return worst(self.made_facts(place).state for place in self.made_at(path))
 
     def state(self, path: str) -> State:
         """What the table comes to for one link."""
         if path in self.faults:
             return State.BLOCKED
-        if not self.has_source(self.links[path]) or self.placeholder_for(path):
+        source = self.links[path]
+        if not self.has_source(source) or (os.path.isdir(source) and self.placeholder_for(path)):
             return State.NO_SOURCE
         table = self.table(path)
-        states = {facts.state for facts in table.values()}
         if table[path].state in (State.MISSING, State.BLOCKED):
             return table[path].state
-        states.add(self.made_state(path))
-        state = next(each for each in State if each in states)
-        return State.OUTDATED if state in (State.STALE, State.MISSING) else state
+        return worst([self.made_state(path), *(facts.state for facts in table.values())])
 
     # Who owns what
 
@@ -10505,15 +10536,14 @@ class Home:
         """This file's names in the record: its own, and those from before a move."""
         others: dict[str, list[Entry]] = {}
         rivals = set()  # those that were at work after this one had begun
-        for entry in record.entries:
-            if entry.kind in ("link", "copy", "found", "cleared"):
-                others.setdefault(entry.owner, []).append(entry)
-                if self.owner in others:
-                    rivals.add(entry.owner)
-        names = (name for name in others if name != self.owner)
+        for entry in record.of_kind("link", "copy", "found", "cleared"):
+            others.setdefault(entry.owner, []).append(entry)
+            if self.owner in others:
+                rivals.add(entry.owner)
+        others.pop(self.owner, None)
         return {
             self.owner,
-            *(name for name in names if self.has_moved_from(name, others[name], name in rivals)),
+            *(name for name in others if self.has_moved_from(name, others[name], name in rivals)),
         }
 
     def has_moved_from(self, owner: str, entries: list[Entry], is_rival: bool) -> bool:
@@ -10732,7 +10762,7 @@ class Search:
     def add(self, path: str) -> None:
         named = physical_path(link_target(path, link_text(path) or "."))
         for target in named, os.path.realpath(path):
-            if is_within(target, self.home.checkout) and "\t" not in target and "\n" not in target:
+            if is_within(target, self.home.checkout) and fits_record(target):
                 self.links[path] = target
                 return
 
@@ -10748,10 +10778,10 @@ def links_to_clear(home: Home) -> list[str]:
     dead = (path for path in Search(home).links if not os.path.exists(path))
     unmet = (path for path in home.links if path not in home.faults and home.has_source(home.links[path]))
     unmet = (path for path in unmet if home.table(path)[path].state is not State.OK)
-    above = {each for path in unmet for each in parents(path) if os.path.islink(each)}
+    above = filter(os.path.islink, directories_above(unmet))
     folded = (path for path in above if is_inside(os.path.realpath(path), home.checkout))
     paths = (path for path in {*dead, *folded} if path not in home.links and home.may_change(path))
-    return sorted(path for path in paths if "\t" not in path and "\n" not in path)
+    return sorted(filter(fits_record, paths))
 
 
 # ---- undo ----------------------------------------------------------------------------
@@ -10765,7 +10795,7 @@ def restore(backup: str, path: str) -> None:
 
 def restore_from_git(path: str, entries: list[Entry], source: str) -> None:
     """Make again a backup that --tidy removed. If git has lost a file, its source stands in."""
-    fresh = hidden_name(path) + ".plink-tmp"
+    fresh = scratch_name(path)
     discard_scratch(fresh)
     for octal, blob, end in (each.split(" ", 2) for each in dict.fromkeys(e.detail for e in entries)):
         mode = int(octal, 8)
@@ -10785,19 +10815,21 @@ def restore_from_git(path: str, entries: list[Entry], source: str) -> None:
     restore(fresh, path)
 
 
-def retire_made_file(path: str, expected: str, backup: str) -> None:
-    """A template can give its result again. What a rule made may be the only copy."""
-    if backup:
-        make_private(path)
-        move_to_backup(path)
-    else:
-        remove_if_unchanged(path, expected)
+def remove_result(path: str, expected: str) -> None:
+    remove_if_unchanged(path, expected)
+    withdraw_exclusion(path)
+
+
+def retire_built_file(path: str) -> None:
+    """What a rule made may be the only copy."""
+    make_private(path)
+    move_to_backup(path)
     withdraw_exclusion(path)
 
 
 def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
     """What a run that was killed while it copied has left beside the path."""
-    leftover = hidden_name(path) + ".plink-tmp"
+    leftover = scratch_name(path)
     if os.path.lexists(leftover):
         disk.remove(leftover)
         yield Step("discard", leftover, partial(discard_scratch, leftover), on_failure="go on")
@@ -10861,17 +10893,12 @@ class Undo:
 
     def list_directories(self) -> None:
         """Those that Plink made and needs no longer, but that stay for what others have put there."""
-        history = self.record.history
+        made = {path for path, is_directory in self.record.history if is_directory}
         needed = {each for path in self.home.links if not self.is_due(path) for each in lineage(path)}
-        for path in sorted(self.emptied - needed - self.recorded):
-            place = self.disk.now(path)
-            if (path, True) in history and os.access(place + "/", os.R_OK) and self.is_due(path):
-                inner = (f"{path}/{name}" for name in os.listdir(place))
-                if any(
-                    (each, True) not in history and each not in self.recorded and self.disk.has(each)
-                    for each in inner
-                ):
-                    self.leave(path, "it holds files that Plink did not put there")
+        for path in filter(self.is_due, sorted(made & self.emptied - needed - self.recorded)):
+            inner = {f"{path}/{os.path.basename(each)}" for each in paths_in(self.disk.now(path))}
+            if any(map(self.disk.has, inner - made - self.recorded)):
+                self.leave(path, "it holds files that Plink did not put there")
 
     def is_due(self, path: str) -> bool:
         """Whether this command is to undo the path."""
@@ -10908,7 +10935,7 @@ class Undo:
         maker = self.record.maker(path, describe(place)) if is_there else None
         if not self.is_ours(maker or entries[-1]):
             return
-        first = entries[0].backup if entries[0].kind in BACKUP_KINDS else ""
+        first = entries[0].backup
         if maker and self.would_lock_out(path, first):
             self.leave(path, "the next login needs its authorized_keys; run eject to keep it as a directory")
             return
@@ -10916,7 +10943,7 @@ class Undo:
         if not self.home.may_change(place):
             return
         self.plan += plan_leftovers(self.disk, path)
-        may_be_unnoted = self.record.is_torn or entries[-1].kind in BACKUP_KINDS
+        may_be_unnoted = self.record.is_torn or entries[-1].backup
         heir = self.heir_of(path) if maker and (first or path in self.record.tidied) else ""
         if heir:
             self.remove(path)
@@ -10932,10 +10959,7 @@ class Undo:
             self.leave(path, "it has changed since it was linked")
             if path in self.record.tidied and os.path.isdir(place):  # whose copies have just gone
                 self.plan_from_git(path, backup_name(path))
-        for backup in filter(
-            self.disk.has, dict.fromkeys(e.backup for e in entries if e.kind in BACKUP_KINDS)
-        ):
-            self.leave_backup(backup, path)
+        self.leave_backups(path, (each.backup for each in entries))
 
     def would_lock_out(self, path: str, backup: str) -> bool:
         """Whether a linked .ssh has keys for logging in that would not be there afterwards."""
@@ -10990,19 +11014,24 @@ class Undo:
     def leave(self, path: str, reason: str) -> None:
         self.plan.append(Step("leave", path, None, f"left {path}: {reason}"))
 
-    def leave_backup(self, backup: str, path: str) -> None:
-        self.plan.append(Step("leave", backup, None, f"left {backup}, an older backup of {path}"))
+    def leave_backups(self, path: str, backups: Iterable[str]) -> None:
+        for backup in filter(self.disk.has, dict.fromkeys(backups)):
+            self.plan.append(Step("leave", backup, None, f"left {backup}, an older backup of {path}"))
+
+    def add(self, verb: str, path: str, report: str, action: Callable[..., None], *arguments: object) -> None:
+        """Plan an action. If it fails, the other paths go on."""
+        self.plan.append(Step(verb, path, partial(action, *arguments), report, "go on"))
 
     def remove(self, path: str) -> None:
         """What is at the path goes, to a backup if nothing else has its content."""
         there = describe(self.disk.now(path))
         kept = "" if self.is_elsewhere(path, there) else backup_name(path)
-        report = f"kept {path} as {kept}\nremoved {path}" if kept else f"removed {path}"
-        action = partial(restore, path, kept) if kept else partial(remove_if_unchanged, path, there)
-        self.plan.append(Step("unlink", path, action, report, "go on"))
         if kept:
+            self.add("unlink", path, f"kept {path} as {kept}\nremoved {path}", restore, path, kept)
             self.disk.move(path, kept)
-        self.disk.remove(path)
+        else:
+            self.add("unlink", path, f"removed {path}", remove_if_unchanged, path, there)
+            self.disk.remove(path)
 
     def take_back(self, path: str, backup: str) -> None:
         """Remove what is at the path, and put the backup there if there is one."""
@@ -11010,65 +11039,55 @@ class Undo:
             self.remove(path)
         if path in self.record.tidied:
             self.plan_from_git(path, path)
-        elif backup and self.disk.has(backup):
-            action, report = partial(restore, backup, path), f"restored {path} from {backup}"
-            self.plan.append(Step("restore", path, action, report, "go on"))
+        elif self.disk.has(backup):
+            self.add("restore", path, f"restored {path} from {backup}", restore, backup, path)
             self.disk.move(backup, path)
         self.emptied.update(parents(path))
 
     def plan_from_git(self, path: str, place: str) -> None:
         """Put at the place what was first at the path, and what --tidy has removed."""
         source = self.source_of(path) or os.path.realpath(path)
-        action = partial(restore_from_git, place, self.record.tidied[path], source)
-        self.plan.append(Step("restore", path, action, f"restored {place} from git", "go on"))
+        entries = self.record.tidied[path]
+        self.add("restore", path, f"restored {place} from git", restore_from_git, place, entries, source)
 
     def plan_made_files(self) -> None:
         """Remove the results and built sources that the file no longer makes, unless they were edited."""
         home = self.home
-        entries = (
-            each for each in self.record.entries if each.kind in MADE_KINDS and each.owner == home.owner
-        )
+        entries = (each for each in self.record.of_kind("made", "file") if each.owner == home.owner)
         wanted = {*home.results, *home.built, *self.in_use}
         places = {each.path for each in entries if physical_path(each.path) not in wanted}
         if not places or home.selection or home.program.model.opaque:  # whose rules are out of sight
             return
         sources = set(map(physical_path, home.links.values()))
-        results = {each.path for each in self.record.entries if each.kind == "file"}
+        results = {each.path for each in self.record.of_kind("file")}
         unshared = ignored_by_git(places) if work_tree_of() else places
         for path in sorted(places):
             place = physical_path(path)
             self.settled.add(path)
             if path not in unshared or sources.intersection(lineage(place)) or not self.disk.has(path):
                 continue  # it has become a plain source
-            if home.digests.facts(place, "").state is State.STALE:
-                backup = "" if path in results else backup_name(path)
-                action = partial(retire_made_file, path, describe(path), backup)
-                report = f"kept {path} as {backup}" if backup else f"removed {path}"
-                self.plan.append(Step("discard", path, action, report, "go on"))
-            else:
+            if not home.digests.is_as_made(place):
                 self.leave(path, "it is no longer generated, but may hold an edit")
+            elif path in results:  # which a template can give again
+                self.add("discard", path, f"removed {path}", remove_result, path, describe(path))
+            else:
+                self.add("discard", path, f"kept {path} as {backup_name(path)}", retire_built_file, path)
 
     def reaches_source(self, path: str) -> bool:
         """Whether a declared link leads to its source, or did before a move."""
         home, text, source = self.home, link_text(path), self.home.links.get(path)
         if not text or not source or path in home.faults or not home.may_change(path):
             return False
-        target = link_target(path, text)
-        if same_file(path, source) or target == physical_path(source):
+        if leads_to(path, source):
             return physical_path(path) != physical_path(source)
-        tail = os.path.normpath(source)[len(home.checkout) :]
+        target, tail = link_target(path, text), os.path.normpath(source)[len(home.checkout) :]
         has_moved = target.endswith(tail) and not os.path.exists(target[: -len(tail)])
         return is_within(source, home.checkout) and has_moved
 
     def plan_unrecorded(self) -> None:
         """A declared link that an intact record does not know was there first."""
-        record = self.record
-        known = [
-            each
-            for each in record.entries
-            if each.kind in ("link", "copy", "found") and each.owner in self.owners
-        ]
-        is_intact = known and not record.is_torn
+        known = [each for each in self.record.of_kind("link", "copy", "found") if each.owner in self.owners]
+        is_intact = known and not self.record.is_torn
         noted = {each.path for each in known if each.kind == "found"}
         self.settled.update(filter(self.is_due, noted - self.recorded))
         found, recorded = noted | read_found(), set(map(identity, self.recorded))
@@ -11088,28 +11107,25 @@ class Undo:
             text = link_text(path) if self.disk.now(path) == path else None
             if not text or (path, text) in self.record.links or self.is_declared(path):
                 continue
-            if "\t" in text or "\n" in text:  # the record could not bring it back
+            if not fits_record(text):  # the record could not bring it back
                 continue
             self.new_entries.append(self.record.entry("cleared", path, text, self.home.owner))
             report = f"removed {path}, a link to {text} that --unlink brings back"
-            self.plan.append(
-                Step("clear", path, partial(remove_if_unchanged, path, "->" + text), report, "go on")
-            )
+            self.add("clear", path, report, remove_if_unchanged, path, "->" + text)
             self.disk.remove(path)
 
     def plan_return_of_cleared(self) -> None:
         """Bring back the links that --prune removed, and the backups that it left, where there is room."""
-        for entry in reversed(self.record.entries):
+        for entry in reversed(self.record.of_kind(*RETURNING_KINDS)):
             path, text = entry.path, entry.detail
-            if entry.kind not in RETURNING_KINDS or entry.owner not in self.owners or not self.is_due(path):
+            if entry.owner not in self.owners or not self.is_due(path):
                 continue
             is_free = not self.disk.has(path) and os.path.isdir(self.disk.now(os.path.dirname(path)))
             is_free = is_free and self.home.may_change(self.disk.now(path))
             if entry.kind == "waiting":
                 self.plan_waiting(path, text and os.path.join(os.path.dirname(path), text), is_free)
             elif is_free and text:
-                action = partial(os.symlink, text, path)
-                self.plan.append(Step("restore", path, action, f"restored {path} -> {text}", "go on"))
+                self.add("restore", path, f"restored {path} -> {text}", os.symlink, text, path)
                 self.disk.moved[path] = link_target(path, text)
                 self.found.append(path)
             elif self.home.selection:
@@ -11122,8 +11138,8 @@ class Undo:
         if is_free and not (path in self.settled and path in self.record.tidied):
             self.take_back(path, backup)
             self.settled.add(path)
-        elif backup and self.disk.has(backup):
-            self.leave_backup(backup, path)
+        else:
+            self.leave_backups(path, [backup])
 
     def plan_directory(self, entry: Entry) -> None:
         """An empty one goes if this run has emptied it, or if the file no longer needs it."""
@@ -11137,7 +11153,7 @@ class Undo:
 
     def remaining(self, failed: set[str]) -> list[Entry]:
         """The entries that the record still needs after the plan."""
-        held = {each for path in failed for each in parents(path)}
+        held = directories_above(failed)
 
         def is_needed(entry: Entry) -> bool:
             if entry.kind == "dir":
@@ -11259,7 +11275,7 @@ def in_commits(backup: str, source: str, versions: Mapping[str, set[tuple[str, i
         details = [f"{mode:o} - "]
         for inner in sorted(os.listdir(backup)) if mode & 0o700 == 0o700 else ():
             found = in_commits(f"{backup}/{inner}", f"{source}/{inner}", versions)
-            if not found or set("\t\n").intersection(inner):
+            if not found or not fits_record(inner):
                 return []
             details += ("{} {} /{inner}{}".format(*each.split(" ", 2), inner=inner) for each in found)
         return details if details[1:] else []
@@ -11277,8 +11293,8 @@ def backups_with_sources(home: Home) -> Iterator[tuple[str, str, Entry | None]]:
     owners = home.owners(home.record)
     for (path, _), entries in home.record.history.items():
         top = home.link_over(path)
-        for entry in entries if top and home.is_selected(path) else ():
-            if top and entry.kind in BACKUP_KINDS and entry.owner in owners:
+        for entry in entries:
+            if top and entry.backup and entry.owner in owners and home.is_selected(path):
                 is_first = entry is entries[0] and path not in home.record.tidied
                 source = os.path.realpath(home.links[top]) + path[len(top) :]
                 yield entry.backup, source, entry if is_first else None
@@ -11374,7 +11390,7 @@ def notes_on_commits(home: Home, command: str) -> Iterator[str]:
     if places:
         yield f"there seems to be a credential at {listed(places)}; move it to a file that git does not track"
     for name, pin in submodules.items():
-        if is_unfetched(name) and any(map(home.is_source, lineage(os.path.abspath(name))[1:])):
+        if is_unfetched(name) and set(home.links.values()).intersection(parents(os.path.abspath(name))):
             way = f"run `{command} git submodule update --init`"
             if f"path = {name}" not in text_of(".gitmodules"):
                 way = (
@@ -11393,7 +11409,7 @@ def is_kept_from_user(home: Home, path: str) -> bool:
         is_built = name in home.digests.names or is_closed(path) or WRITES_A_FILE.search(home.recipe(path))
         if made and (is_built or not made.is_source):
             return False
-        return content_of(path) != b"" and home.digests.facts(path, "").state is not State.STALE
+        return content_of(path) != b"" and not home.digests.is_as_made(path)
     if name not in home.digests.names or is_repository(path):
         return not is_repository(path) or not (made or name in home.digests.names)
     digest = ask_linker(table_row("digest", path), 'echo "$sum"')[0]
@@ -11410,18 +11426,19 @@ def notes_on_hidden_files(home: Home) -> Iterator[str]:
     hidden = (path for path in hidden_by_plink() if is_within(path, home.checkout))
     paths = sorted({path for path in hidden if is_kept_from_user(home, path)})
     paths = ignored_by_git(paths) if work_tree_of() else paths
-    if paths:
-        # A name in the home can say what a file is, too.
-        names = {source: path for path, source in home.links.items()}
-        secret = credentials_among(
-            each for path in paths for each in (*files_below(path), names.get(path, ""))
-        )
-        plain = [path for path in paths if secret.isdisjoint([*files_below(path), names.get(path)])]
-        plain = [path for path in plain if not is_repository(path) and not was_made_private(home, path)]
-        plain = [as_operand(os.path.relpath(path)) for path in plain]
-        add = git_command("-C", home.checkout, "add", "-f", *plain)
-        way = f"; Plink sees no credential in some, so if you see none either, run {add}"
-        yield f"Plink keeps from git: {', '.join(map(os.path.relpath, paths))}{way if plain else ''}"
+    if not paths:
+        return
+    names = {source: path for path, source in home.links.items()}  # which can say what a file is, too
+    files = {path: [*files_below(path), names.get(path, "")] for path in paths}
+    secret = credentials_among(each for path in paths for each in files[path])
+    plain = [
+        as_operand(os.path.relpath(path))
+        for path in paths
+        if secret.isdisjoint(files[path]) and not is_repository(path) and not was_made_private(home, path)
+    ]
+    add = git_command("-C", home.checkout, "add", "-f", *plain)
+    way = f"; Plink sees no credential in some, so if you see none either, run {add}"
+    yield f"Plink keeps from git: {', '.join(map(os.path.relpath, paths))}{way if plain else ''}"
 
 
 def notes_on_sources(home: Home, command: str) -> Iterator[str]:
@@ -11439,8 +11456,8 @@ def notes_on_sources(home: Home, command: str) -> Iterator[str]:
     ]
     if due:
         yield f"make has yet to run the rule for {listed(due)}; run `{command} link`"
-    for source in map(physical_path, home.links.values()):
-        if source in home.built and "clone" in home.recipe(source) and Disk().is_empty_directory(source):
+    for source, made in home.built.items():
+        if made.is_source and "clone" in home.recipe(source) and is_empty_directory(source):
             yield f"{source} is an empty directory; run `{typed(['rmdir', source])} && {command} link`"
 
 
@@ -11477,6 +11494,8 @@ def status_rows(home: Home) -> Iterator[StatusRow]:
     """A row for each link of the file, and for each that it no longer has."""
     for path, source in home.selected_links().items():
         yield StatusRow(home.state(path), path, source)
+    if home.record.placed.keys() <= home.links.keys():
+        return
     for step in Undo(home, home.record, only_stale=True).plan:
         top = home.link_over(step.path)
         if step.verb == "unlink" and not (top and home.is_copy(top)):
@@ -11492,11 +11511,12 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
         tell(f"plink.py: {why_no_link(home, path) or home.short(path) + ' has no line'}")
     unmet = [row for row in rows if row.state is not State.OK]
     states = [row.state for row in rows]
-    counts = ", ".join(
-        f"{states.count(each)} {coloured(each.value, colour)}"
-        for each, colour in STATE_COLOURS.items()
+    counts = [
+        f"{states.count(each)} {coloured(each.value, STATE_COLOURS[each])}"
+        for each in STATE_COLOURS
         if each in states
-    )
+    ]
+    summary = ", ".join(counts) or "no links"
     if as_json:
         import json
 
@@ -11506,14 +11526,11 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
         )
         say("[" + ",\n ".join(map(json.dumps, items)) + "]")
     elif is_terminal():
-        ways = (f"\n{'':11}{way_to_settle(home, row, command)}" for row in unmet)
-        say("\n".join([*map(str.__add__, status_lines(home, unmet), ways), counts or "no links"]))
+        for line, row in zip(status_lines(home, unmet), unmet):
+            say(f"{line}\n{'':11}{way_to_settle(home, row, command)}")
+        say(summary)
     else:
-        say(
-            "\n".join(
-                [*status_lines(home, rows), (counts or "no links") + status_advice(home, unmet, command)]
-            )
-        )
+        say("\n".join([*status_lines(home, rows), summary + status_advice(home, unmet, command)]))
     for row in unmet if not is_terminal() else ():  # for these, the last line's advice would not do
         if is_edited_build(home, row) or home.placeholder_for(row.link):
             tell(f"plink.py: {home.short(row.link)}: {way_to_settle(home, row, command)}")
@@ -11612,37 +11629,28 @@ def status_advice(home: Home, unmet: list[StatusRow], command: str) -> str:
 DIFF_COLOURS = {"+": 32, "-": 31, "@": 36}
 
 
-class Difference(NamedTuple):
-    """Two files that should be the same."""
-
-    source: str
-    path: str
-    is_private: bool
-    is_copy: bool = False  # so that modes count
-
-
 def show_diff(home: Home) -> int:
     """--diff: each name and made file that the table does not call ok, but for missing links."""
-    lines: list[str] = []
-    differences: list[Difference] = []
+    sources: dict[str, str] = {}  # of the files in the home that differ
     made = {} if home.selection else dict.fromkeys(home.results, False)  # is each private by its link?
     for path, source in home.selected_links().items():
         if path in home.faults or not home.has_source(source):
             continue
-        made.update((place, home.is_private(path)) for place in home.made_at(path))
+        made.update(dict.fromkeys(home.made_at(path), home.is_private(path)))
         for name, facts in home.table(path).items():
             if facts.state is not State.OK and (facts.there or name != path):
-                differences += differences_below(home, source + name[len(path) :], name, home.is_copy(path))
-    secrets = credentials_among([*made, *(path for each in differences for path in each[:2])])
+                sources.update(pairs_below(name, source + name[len(path) :]))
+    secrets = credentials_among([*made, *sources, *sources.values()])
     secrets.update(place for place in made if made[place] or is_closed(place))
     secrets.update(place for place, each in home.results.items() if each.is_private or each.content is None)
-    for each in differences:
-        result = home.results.get(physical_path(each.source))
-        is_private = each.is_private or bool(secrets & {each.source, physical_path(each.source), each.path})
-        lines += difference_lines(each._replace(is_private=is_private), result and result.content)
+    lines: list[str] = []
+    for path, source in sources.items():
+        is_secret = not secrets.isdisjoint([source, physical_path(source), path])
+        lines += difference_lines(home, source, path, is_secret)
     for place in filter(os.path.exists, made):
         lines += made_file_lines(home, place, place in secrets)
-    write_text(sys.stdout, "".join(coloured(line[:-1], DIFF_COLOURS.get(line[0])) + "\n" for line in lines))
+    for line in lines:
+        say(coloured(line[:-1], DIFF_COLOURS.get(line[0])))
     return int(bool(lines))
 
 
@@ -11674,32 +11682,34 @@ def unified_diff(old: tuple[str, bytes], new: tuple[str, bytes]) -> Iterator[str
         yield line if line.endswith("\n") else line + "\n\\ No newline at end of file\n"
 
 
-def differences_below(
-    home: Home, source: str, path: str, is_copy: bool, depth: int = 0
-) -> Iterator[Difference]:
-    """The pairs of files to compare. What only its owner can read, in place of an open source, is private."""
+def pairs_below(path: str, source: str, depth: int = 0) -> Iterator[tuple[str, str]]:
+    """The files to compare, each with its source."""
     if same_file(source, path):
         return
     if not (os.path.isdir(source) and os.path.isdir(path) and depth < MAX_DEPTH):
-        is_private = home.is_private(path) or (is_closed(path) and not is_closed(source))
-        yield Difference(source, path, is_private, is_copy)
+        yield path, source
         return
     for name in sorted({*os.listdir(source), *os.listdir(path)}):
-        one, other = f"{source}/{name}", f"{path}/{name}"
+        one, other = f"{path}/{name}", f"{source}/{name}"
         if link_text(one) is None or link_text(one) != link_text(other):
-            yield from differences_below(home, one, other, is_copy, depth + 1)
+            yield from pairs_below(one, other, depth + 1)
 
 
-def difference_lines(difference: Difference, filled: bytes | None) -> Iterator[str]:
+def difference_lines(home: Home, source: str, path: str, is_secret: bool) -> Iterator[str]:
     """How two files differ, but not what a secret is. A result that is not yet written is as it is filled."""
-    source, path, is_private, is_copy = difference
-    old, new = (content_of(each) if os.path.lexists(each) else b"" for each in (source, path))
-    old = old if os.path.lexists(source) else filled or b""
+    result = home.results.get(physical_path(source))
+    filled = result.content if result else None
+    old = content_of(source) if os.path.lexists(source) else filled or b""
+    new = content_of(path) if os.path.lexists(path) else b""
+    # What only its owner can read, in place of an open source, is private too.
+    is_private = is_secret or home.is_private(path) or (is_closed(path) and not is_closed(source))
     if old is None or new is None:
         yield f"{source} and {path} are not the same kind of file\n"
     elif not old + new and os.path.lexists(source) != os.path.lexists(path):
         yield f"only one of {source} and {path} is there, and it is empty\n"
-    elif old == new and is_copy and os.path.exists(source) and file_mode(source) != file_mode(path):
+    elif (
+        old == new and home.is_copy(path) and os.path.exists(source) and file_mode(source) != file_mode(path)
+    ):
         yield f"{source} has mode {file_mode(source):o}, and {path} has {file_mode(path):o}\n"
     elif old != new and is_private:
         yield f"{source} and {path} differ; private files are not shown\n"
@@ -11796,20 +11806,20 @@ def why_not_worth_adopting(path: str) -> str:
 
 def holds_what_to_leave(directory: str) -> bool:
     """A repository is taken whole, or not at all."""
-    if not is_real_directory(directory) or is_repository(directory) or not os.access(directory, os.R_OK):
+    if os.path.islink(directory) or is_repository(directory):
         return False
     return any(why_not_worth_adopting(each) or holds_what_to_leave(each) for each in entries_of(directory))
 
 
 def entries_of(directory: str) -> list[str]:
     """Its files and directories, but for git's, editors' and Plink's own."""
-    paths = (f"{directory}/{name}" for name in sorted(os.listdir(directory)) if not NEVER_MATCHED.match(name))
-    return list(filter(is_file_or_directory, paths))
+    paths = filter(is_file_or_directory, paths_in(directory))
+    return [path for path in paths if not NEVER_MATCHED.match(os.path.basename(path))]
 
 
 def unmanaged(home: Home, directory: str, above_links: set[str]) -> Iterator[str]:
     """--unmanaged: what is worth adopting in the home, a shared directory, or one that has links in it."""
-    for path in entries_of(directory) if os.access(directory, os.R_OK) else ():
+    for path in entries_of(directory):
         name = home.short(path)
         is_parent = name in SHARED_DIRECTORIES or path in above_links
         is_left = THIS_MACHINES.match(name) or GUARDED_ON_A_MAC.match(name) or why_not_worth_adopting(path)
@@ -11935,14 +11945,18 @@ class Adoption:
             path = home.path + physical_path(path)[len(home.real) :]
         if not os.path.exists(path):
             raise self.refusal(path, "there is no such file")
+        if os.path.isdir(path) and not os.access(path, os.R_OK):
+            raise self.refusal(path, "it cannot be read")
         declared = home.link_over(path)
         if home.ciphertext_of(path) and path == declared:
             steps = plan_encrypting_again(home, path, self.commands)
-            self.encryptions += steps or ()
-            self.conflicts += [path] if steps is None else ()
-            self.links.update({} if steps is None else {path: home.links[path]})
+            if steps is None:
+                self.conflicts.append(path)
+            else:
+                self.encryptions += steps
+                self.links[path] = home.links[path]
             return
-        if TEMPORARY_OR_BACKUP.match(path):
+        if TEMPORARY_OR_BACKUP.search(os.path.basename(path)):
             raise self.refusal(path, "git ignores Plink's backups", "rename it first")
         if declared and self.encrypts:
             self.add_encrypted(path)
@@ -11963,7 +11977,7 @@ class Adoption:
     def add_declared(self, path: str, top: str) -> bool:
         """See to a path at or in a link of the file's, unless it is simply in that link's way."""
         home, source = self.home, self.home.links[top]
-        is_copied = any(each.kind == "copy" for each in self.placed_at(top))
+        is_copied = any(map(home.record.has_copy_at, [top, *home.placed_below().get(top, ())]))
         is_copy = (home.is_copy(top) or is_copied) and not os.path.islink(top) and home.has_source(source)
         table = home.copy_table(top, source) if is_copy else home.table(top)
         is_linked = table[top].state in (State.OK, State.OUTDATED) and not (is_copy and os.path.isdir(top))
@@ -11972,11 +11986,7 @@ class Adoption:
             is_edited = home.made_facts(place).state is State.CHANGED
             is_in_the_way = table.get(name, table[top]).state in (State.CHANGED, State.BLOCKED)
             if is_within(name, path) and (is_edited or is_in_the_way) and not self.is_users(place):
-                raise self.refusal(
-                    name,
-                    "its source is generated",
-                    self.what_to_edit(place),
-                )
+                raise self.generated(name, place)
         if is_copy and not home.is_copy(top):
             self.notes.append(
                 f"{home.short(top)} stays a copy for now; name it in PLINK_COPY, or linking makes it a link"
@@ -11996,26 +12006,22 @@ class Adoption:
         """A file that git tracks is the user's, whatever rule names it."""
         return place not in self.home.results and is_tracked(place)
 
-    def placed_at(self, top: str) -> Iterator[Entry]:
-        names = (top, *self.home.placed_below().get(top, ()))
-        return filter(None, map(self.home.record.placed.get, names))
-
-    def what_to_edit(self, place: str) -> str:
-        return f"edit {' '.join(self.home.inputs_of(place)) or f'its rule in {self.home.plinkfile}'}"
+    def generated(self, path: str, place: str) -> PlinkError:
+        """The refusal of a path whose source is the made file at the place."""
+        inputs = " ".join(self.home.inputs_of(place)) or f"its rule in {self.home.plinkfile}"
+        return self.refusal(path, "its source is generated", f"edit {inputs}")
 
     def add_copy(self, path: str, source: str, facts: Facts | None, top: str) -> None:
         """Take a file of a copy that was edited or added, but never undo a pull."""
         state = facts.state if facts else State.BLOCKED
-        if state not in (State.CHANGED, State.BLOCKED) or any(
-            map(TEMPORARY_OR_BACKUP.match, path[len(top) :].split("/"))
-        ):
+        if state not in (State.CHANGED, State.BLOCKED) or TEMPORARY_OR_BACKUP.search(path[len(top) :]):
             return
         last = self.home.record.found.get(path) or self.home.record.placed.get(path)
         if not facts and path in self.leave_this_machines([path]):
             return
         if facts and last and state is State.CHANGED and facts.wanted not in last.detail.split():
             self.conflicts.append(path)
-        elif path == top or not set("\t\n").intersection(path):
+        elif path == top or fits_record(path):
             self.take(path, source)
             if path != top:
                 self.tops[path] = top
@@ -12023,7 +12029,7 @@ class Adoption:
     def add_unlinked(self, path: str) -> None:
         """Choose the source for a path that is not yet linked to one."""
         home = self.home
-        if not is_file_or_directory(path) or "\t" in path or "\n" in path:
+        if not is_file_or_directory(path) or not fits_record(path):
             raise self.refusal(path, "only files and directories with plain names can be")
         is_directory = is_real_directory(path)
         is_shared = os.path.isdir(path) and (home.short(path) in SHARED_DIRECTORIES or self.holds_a_key(path))
@@ -12045,7 +12051,7 @@ class Adoption:
         patterns = [each for each in self.patterns if not (is_directory and each.is_deep)]
         source = home.links.get(path) or self.matched_source(path, patterns) or self.add_line(path)
         if physical_path(source) in home.results:
-            raise self.refusal(path, "its source is generated", self.what_to_edit(physical_path(source)))
+            raise self.generated(path, physical_path(source))
         self.links[path] = source
         self.sources.add(source)
         self.take(path, source)
@@ -12131,9 +12137,9 @@ class Adoption:
         keys = credentials_among(
             each for path in rest for each in files_below(path) if not os.path.islink(each)
         )
-        self.above_keys.update(each for key in keys for each in parents(key))
+        self.above_keys |= directories_above(keys)
         reasons.update(dict.fromkeys(keys, "seems to hold a credential"))
-        reasons.update(dict.fromkeys(filter(Disk().is_empty_directory, rest), "is empty"))
+        reasons.update(dict.fromkeys(filter(is_empty_directory, rest), "is empty"))
         return reasons
 
     def is_under_stars(self, directory: str) -> bool:
@@ -12230,7 +12236,7 @@ class Adoption:
         return [
             path
             for path in paths
-            if (path in record.placed and record.placed[path].kind == "copy" and not os.path.islink(path))
+            if (record.has_copy_at(path) and not os.path.islink(path))
             or (self.tops.get(path) in self.home.links and (self.tops[path], True) in record.history)
         ]
 
@@ -12263,7 +12269,7 @@ def warn_if_git_drops(path: str, shown: str, copy: str, is_credential: bool) -> 
             f"{shown} is a private key, or holds a password or a token, so git is told to ignore {copy}",
             hint=hint,
         )
-    elif os.path.isdir(path) and not os.listdir(path):
+    elif is_empty_directory(os.path.realpath(path)):
         warn(f"{shown} is empty, and git keeps no empty directory", hint=f"put a file into {copy}")
 
 
@@ -12286,7 +12292,7 @@ def copy_in(home: Home, path: str, source: str, top: str | None, secrets: list[s
         is_movable = is_within(target, home.real) and is_within(place, home.real)
         return os.path.relpath(target, place) if is_movable else target
 
-    fresh = hidden_name(source) + ".plink-tmp"
+    fresh = scratch_name(source)
     discard_scratch(fresh)
     try:
         copy_tree(original, fresh, new_text)
@@ -12463,7 +12469,7 @@ def import_links(home: Home, dry_run: bool) -> int:
     search.tell_where_it_did_not_look()
     copies = Copies(home, [*home.links.values(), *search.links.values()])
     targets = {path: os.path.abspath(source) for path, source in copies.sources.items()}
-    above_declared = {each for path in home.links for each in parents(path)}
+    above_declared = directories_above(home.links)
     ours = {path for path, _ in home.record.links}
     sides, found, status = [], [], 0
     for path, target in sorted({**targets, **dict(unfolded(home, search.links))}.items()):
@@ -12476,7 +12482,7 @@ def import_links(home: Home, dry_run: bool) -> int:
             status = 1
         elif path in home.links or path in above_declared:
             found.append(path)
-        elif any(each in home.links for each in parents(path)):
+        elif home.link_over(path):
             warn(f"{home.short(path)} is inside a link that has a line, and gets none")
             status = 1
         elif can_be_spelt(name, source):
@@ -12528,19 +12534,16 @@ class Eject(Undo):
         is_copied = self.home.link_over(os.path.dirname(path))  # a link in a copied directory keeps its text
         if (path, link_text(path)) in self.record.links and self.home.may_change(path) and not is_copied:
             self.plan_copy(path, os.path.realpath(path))
-        elif not os.path.lexists(path) and os.path.lexists(hidden_name(path) + ".plink-tmp") and source:
+        elif not os.path.lexists(path) and os.path.lexists(scratch_name(path)) and source:
             self.plan_copy(path, os.path.realpath(source))  # a run was killed half way
-        for backup in dict.fromkeys(each.backup for each in entries if each.kind in BACKUP_KINDS):
-            if os.path.lexists(backup):
-                self.leave_backup(backup, path)
+        self.leave_backups(path, (each.backup for each in entries))
 
     def plan_copy(self, path: str, source: str) -> None:
         if path in self.ejected:
             return
         self.ejected.add(path)
         if os.path.exists(source):
-            action = partial(replace_by_copy, self.home, path, source)
-            self.plan.append(Step("eject", path, action, f"{path} copied from {source}", "go on"))
+            self.add("eject", path, f"{path} copied from {source}", replace_by_copy, self.home, path, source)
         else:
             self.leave(path, "it leads nowhere")
 
@@ -12578,7 +12581,7 @@ def replace_by_copy(home: Home, path: str, source: str) -> None:
             return path + target[len(source) :]
         return None if os.path.exists(link) else text
 
-    fresh = hidden_name(path) + ".plink-tmp"
+    fresh = scratch_name(path)
     discard_scratch(fresh)
     copy_tree(source, fresh, new_text)
     for each in (fresh, *files_below(fresh)):  # a pull may have opened the source
