@@ -12632,7 +12632,7 @@ def is_clone_of(directory: str, url: str) -> bool:
         return {repository_name(each, directory) for each in (url, rewritten.rstrip("\n"))}
 
     remotes = git(directory, "config", "-z", "--get-regexp", r"^remote\..*\.url$") or ""
-    urls = [entry.partition("\n")[2] for entry in remotes.split("\0")[:-1]]
+    urls = re.findall(r"\n([^\0]*)", remotes)  # each follows its setting's name
     wanted = names(url)
     return any(wanted & names(each) for each in [directory, *urls])
 
@@ -12660,10 +12660,10 @@ def clone_into(url: str, directory: str) -> None:
         os.rename(aside + "/clone", directory)
 
 
-def may_move(submodule: str, old: str, new: str) -> bool:
+def may_move(submodule: str, head: str, old: str | None, new: str) -> bool:
     """Whether it is behind its new pin, or at its old one by no commit of the user's."""
     is_users = (git(submodule, "log", "-g", "-1", "--format=%gs") or "").startswith("commit")
-    if git(submodule, "rev-parse", "HEAD") == old + "\n" and not is_users:
+    if head == old and not is_users:
         return True
     if git(submodule, "cat-file", "-e", new) is None:
         git(submodule, "fetch", "-q")
@@ -12687,7 +12687,7 @@ def fetch_submodules(url: str, directory: str, before: str = "") -> bool:
         path = f"{directory}/{name}"
         head = (git(path, "rev-parse", "HEAD") or "").strip() if is_repository(path) else ""
         command = [*options, "submodule", "-q", "update", "--init", "--", name]
-        if head and (head == pin or not before or not may_move(path, old.get(name, ""), pin)):
+        if head and (head == pin or not before or not may_move(path, head, old.get(name), pin)):
             if head != pin != old.get(name):
                 warn(
                     f"the submodule {name} has a new pin, but stays where you have put it",
@@ -12718,6 +12718,44 @@ def plan_clone(url: str, directory: str) -> Iterator[Step]:
     yield Step("fetch", directory, partial(fetch_submodules, url, directory))
 
 
+# ---- git in a worktree ---------------------------------------------------------------
+
+# Whatever the user's settings say, nothing else runs, is stashed or is moved.
+PULL_OPTIONS = """-c merge.autoStash=false -c rebase.autoStash=false -c rebase.updateRefs=false
+    -c submodule.recurse=false -c merge.conflictStyle=diff3 -c core.logAllRefUpdates=true
+    -c gc.auto=0""".split()
+
+
+def not_pulled(cause: str, remedy: str) -> PlinkError:
+    return PlinkError(f"{cause}; nothing was changed", hint=remedy)
+
+
+class Worktree:
+    """A directory in which a pull runs git. A name is a path from its top."""
+
+    def __init__(self, top: str) -> None:
+        self.top = top
+        self.options = [*NO_HOOKS, *PULL_OPTIONS]
+        self.variables = {"GIT_LITERAL_PATHSPECS": "1", "GIT_EDITOR": ":", "GIT_SEQUENCE_EDITOR": ":"}
+
+    def path(self, name: str) -> str:
+        return f"{self.top}/{name}"
+
+    def git(self, command: str, *arguments: str) -> str:
+        """What git prints. If it fails, its own message says why."""
+        line = [*self.options, command, *arguments]
+        done = run_git(self.top, line, self.variables, input=b"", capture_output=True)
+        if done.returncode:
+            raise not_pulled(f"git {command} failed", os.fsdecode(done.stderr or done.stdout).strip())
+        return os.fsdecode(done.stdout).rstrip("\n")
+
+    def names(self, command: str, *arguments: str) -> list[str]:
+        return self.git(command, "-z", *arguments).split("\0")[:-1]
+
+    def differing(self, *arguments: str) -> set[str]:
+        return set(self.names("diff", "--name-only", "--no-renames", "--ignore-submodules", *arguments))
+
+
 # ---- conflicts -----------------------------------------------------------------------
 
 # A conflict, in the style diff3, in which both sides have only added lines.
@@ -12739,30 +12777,33 @@ def joined_additions(conflict: Match[str]) -> str:
     return "".join(lines) if len(set(names)) == len(names) else conflict.group()
 
 
-class Conflicts:
-    """Settles the conflicts in a scratch worktree, or gives the user a copy of each file to edit.
+class Scratch(Worktree):
+    """A worktree in which a conflict harms nothing. It settles each, or gives the user a copy to edit.
 
     A copy is named for the versions that collide, so the next update finds it when it meets them again.
     """
 
-    def __init__(self, tree: str, directory: str, dry_run: bool) -> None:
-        self.tree = tree
-        self.directory = directory  # of the copies
+    def __init__(self, top: str, copies: str, dry_run: bool) -> None:
+        super().__init__(top)
+        self.copies = copies  # their directory
         self.dry_run = dry_run
         self.upstream = ""  # what is pulled, once that is known
         self.used: dict[str, str] = {}  # the copies that have served, with their fingerprints
 
+    def is_merging(self) -> bool:
+        return os.path.exists(git_file(self.top, "MERGE_HEAD"))
+
     def settle(self) -> dict[str, str]:
         """For each name that collides: nothing if that is settled and staged, else the copy to edit."""
         versions: dict[str, list[str]] = {}
-        for blob, name in re.findall(r" (\w+) \d\t([^\0]+)", git(self.tree, "ls-files", "-uz") or ""):
+        for blob, name in re.findall(r" (\w+) \d\t([^\0]+)", git(self.top, "ls-files", "-uz") or ""):
             versions.setdefault(name, []).append(blob)
-        if not all(os.path.isfile(f"{self.tree}/{name}") for name in versions):
+        if not all(os.path.isfile(self.path(name)) for name in versions):
             return {}  # such as a submodule's pin, of which git's own message tells
         return {name: self.settle_file(name, blobs) for name, blobs in versions.items()}
 
     def settle_file(self, name: str, blobs: list[str]) -> str:
-        path = f"{self.tree}/{name}"
+        path = self.path(name)
         if name.endswith(ENCRYPTED):  # which nobody can merge by hand: the choice is to take the remote's
             replace_file(path, encode(self.content(f"{self.upstream}:{name}")))
         elif name.endswith(".plink"):
@@ -12775,7 +12816,7 @@ class Conflicts:
         return self.ask_user(name, md5(encode(" ".join(sorted(blobs))))[:8])
 
     def ask_user(self, name: str, label: str) -> str:
-        path, copy = f"{self.tree}/{name}", f"{self.directory}/{label}-{os.path.basename(name)}"
+        path, copy = self.path(name), f"{self.copies}/{label}-{os.path.basename(name)}"
         text = text_of(copy)
         is_resolved = text == text_of(path) if name.endswith(ENCRYPTED) else not CONFLICT_MARKER.search(text)
         if os.path.isfile(copy) and os.path.getmtime(copy) and is_resolved:
@@ -12788,20 +12829,20 @@ class Conflicts:
         return copy
 
     def content(self, blob: str) -> str:
-        return git(self.tree, "cat-file", "blob", blob) or ""
+        return git(self.top, "cat-file", "blob", blob) or ""
 
     def stage(self, name: str, text: str | None) -> str:
         """With no text, the file goes."""
         if text is None:
-            discard_scratch(f"{self.tree}/{name}")
+            discard_scratch(self.path(name))
         else:
-            replace_file(f"{self.tree}/{name}", encode(text))
-        git(self.tree, "--literal-pathspecs", "add", "-Af", "--", name)
+            replace_file(self.path(name), encode(text))
+        git(self.top, "--literal-pathspecs", "add", "-Af", "--", name)
         return ""
 
     def clear_up(self) -> None:
         """After a pull. A copy stays if the user has written to it and it was not used."""
-        for copy in files_below(self.directory):
+        for copy in files_below(self.copies):
             if describe(copy) == self.used.get(copy) or not os.path.getmtime(copy):
                 discard_scratch(copy)
 
@@ -12809,12 +12850,12 @@ class Conflicts:
 # ---- branches and remotes ------------------------------------------------------------
 
 
-def not_pulled(cause: str, remedy: str) -> PlinkError:
-    return PlinkError(f"{cause}; nothing was changed", hint=remedy)
-
-
 def git_setting(name: str) -> str:
     return (git(".", "config", name) or "").strip()
+
+
+def branch_setting(branch: str, name: str) -> str:
+    return git_setting(f"branch.{branch}.{name}")
 
 
 def current_branch(top: str) -> str:
@@ -12835,7 +12876,7 @@ def remote_branches(remote: str) -> list[str]:
 
 def follows_nothing(top: str, branch: str) -> PlinkError:
     """The refusal for a checkout with no branch to pull, with the commands that give it one."""
-    remote = git_setting(f"branch.{branch}.remote") or first_remote()
+    remote = branch_setting(branch, "remote") or first_remote()
     names = remote_branches(remote) if remote else []
     theirs = branch if branch in names else "".join(names[:1])
     commands = [["remote", "set-branches", remote, "*"], ["fetch", "-q", remote]]
@@ -12854,46 +12895,33 @@ def follows_nothing(top: str, branch: str) -> PlinkError:
     return not_pulled(cause, f"run `{line}`, and try again")
 
 
-# ---- a scratch worktree --------------------------------------------------------------
-
-# Whatever the user's settings say, nothing else runs, is stashed or is moved.
-PULL_SETTINGS = """merge.autoStash=false rebase.autoStash=false rebase.updateRefs=false
-    submodule.recurse=false merge.conflictStyle=diff3 core.logAllRefUpdates=true gc.auto=0""".split()
+# ---- pull ----------------------------------------------------------------------------
 
 
-class Scratch:
-    """The checkout's repository, with a worktree in which a conflict harms nothing."""
+def copy_if_there(path: str, copy: str) -> None:
+    if os.path.lexists(path):
+        make_parents(path, copy)
+        copy_tree(path, copy, os.readlink)
+
+
+class Pull(Worktree):
+    """Lets git pull in a scratch worktree. The links are live, so the checkout sees all of it or none."""
 
     def __init__(self, top: str, directory: str, dry_run: bool) -> None:
-        self.top = top
-        self.tree = directory + "/tree"
+        super().__init__(top)
         self.dry_run = dry_run
-        self.repository: dict[str, str] = {}  # in a dry run, the variables that name a copy of it
         self.common = os.path.join(top, self.git("rev-parse", "--git-common-dir"))
         if dry_run:
             self.copy_repository(directory + "/git")
-
-    def git(self, *arguments: str, where: str = "") -> str:
-        """Run git in the checkout or elsewhere. If it fails, its own message says why."""
-        variables = {"GIT_LITERAL_PATHSPECS": "1", "GIT_EDITOR": ":", "GIT_SEQUENCE_EDITOR": ":"}
-        options = [*NO_HOOKS, *(word for each in PULL_SETTINGS for word in ("-c", each))]
-        if not where:
-            variables.update(self.repository)
-        elif git(where, "var", "GIT_COMMITTER_IDENT") is None:
-            options += "-c", "user.name=plink.py", "-c", "user.email=plink.py@localhost"
-        done = run_git(where or self.top, [*options, *arguments], variables, input=b"", capture_output=True)
-        if done.returncode:
-            name = next(each for each in arguments if each[0] != "-" and "=" not in each)
-            raise not_pulled(f"git {name} failed", os.fsdecode(done.stderr or done.stdout).strip())
-        return os.fsdecode(done.stdout).rstrip("\n")
-
-    def names(self, command: str, *arguments: str, where: str = "") -> list[str]:
-        return self.git(command, "-z", *arguments, where=where).split("\0")[:-1]
-
-    def differing(self, *arguments: str, where: str = "") -> set[str]:
-        return set(
-            self.names("diff", "--name-only", "--no-renames", "--ignore-submodules", *arguments, where=where)
-        )
+        self.branch = current_branch(top)
+        self.remote = branch_setting(self.branch, "remote")
+        self.scratch = Scratch(directory + "/tree", git_file(top, "plink-conflicts"), dry_run)
+        self.head = self.commit = self.git("rev-parse", "HEAD")  # before and after
+        self.changes: dict[str, str] = {}  # git's letter for each name that the pull touches
+        # The files that the switch must not see, each with the fingerprint that the result takes in.
+        self.aside: dict[str, str] = {}
+        self.kept: list[str] = []  # those that stay as backups: git ignores them, and they are the user's
+        self.merged: set[str] = set()  # the names at which the user's edits are then
 
     def copy_repository(self, copy: str) -> None:
         """So that a dry run leaves git's own files as they are too. The copy borrows the objects."""
@@ -12904,53 +12932,37 @@ class Scratch:
         for name in {*os.listdir(self.common), "index"} - {"objects", "modules", "worktrees", "lfs"}:
             own = git_file(self.top, name) if name in ("HEAD", "index") else f"{self.common}/{name}"
             copy_tree(own, f"{copy}/{name}", lambda _: None)
-        self.repository = {"GIT_DIR": copy, "GIT_WORK_TREE": self.top, "GIT_INDEX_FILE": copy + "/index"}
+        self.variables.update(GIT_DIR=copy, GIT_WORK_TREE=self.top, GIT_INDEX_FILE=copy + "/index")
 
-    def add_worktree(self) -> None:
-        self.git("worktree", "add", "--detach", "--no-checkout", self.tree, "HEAD")
-        if os.path.isdir(self.common + "/git-crypt"):  # which looks for its key in each worktree
-            os.symlink(self.common + "/git-crypt", git_file(self.tree, "git-crypt"))
-        self.git("reset", "-q", "--hard", where=self.tree)
+    def run(self, may_follow: bool) -> None:
+        try:
+            self.plan(may_follow)
+            if self.commit != self.head:
+                carry_out([Step("fetch", self.top, self.apply, self.report())], self.dry_run)
+        finally:
+            if os.path.isdir(self.scratch.top) and not self.dry_run:  # which keeps it for the preview
+                git(self.top, "worktree", "remove", "--force", self.scratch.top)
 
-    def remove_worktree(self) -> None:
-        """A dry run keeps it, for the preview."""
-        if os.path.isdir(self.tree) and not self.dry_run:
-            git(self.top, "worktree", "remove", "--force", self.tree)
+    # In the scratch worktree
 
-    def preview(self, pulled: Iterable[str]) -> str:
-        """The worktree, as the checkout would read after the pull. The rest of that is linked into it."""
-        names = self.names("ls-files", "--recurse-submodules") + self.names("ls-files", "-o", "--directory")
-        edited = self.differing("HEAD")
-        for name in {name.rstrip("/") for name in names}.difference(pulled):
-            path = f"{self.tree}/{name}"
-            if physical_path(path) == path and (name in edited or not describe(path)):
-                discard_scratch(path)
-                os.makedirs(os.path.dirname(path), exist_ok=True)
-                os.symlink(f"{self.top}/{name}", path)
-        return os.path.join(self.tree, os.path.relpath(".", self.top))
-
-
-# ---- pull ----------------------------------------------------------------------------
-
-
-class Pull(Scratch):
-    """Lets git pull in the scratch worktree. The links are live, so the checkout sees all of it or none."""
-
-    def __init__(self, top: str, directory: str, dry_run: bool) -> None:
-        super().__init__(top, directory, dry_run)
-        self.branch = current_branch(top)
-        self.remote = git_setting(f"branch.{self.branch}.remote")
-        self.conflicts = Conflicts(self.tree, git_file(top, "plink-conflicts"), dry_run)
-        self.head = self.commit = self.git("rev-parse", "HEAD")  # before and after
-        self.changes: dict[str, str] = {}  # git's letter for each name that the pull touches
-        # The files that the switch must not see, each with the fingerprint that the result takes in.
-        self.aside: dict[str, str] = {}
-        self.ignored: list[str] = []  # those that git ignores, at names that the pull brings
-        self.merged: list[str] = []  # the names at which the user's edits are then
+    def plan(self, may_follow: bool) -> None:
+        """Find what the checkout is to hold, or refuse."""
+        upstream = self.scratch.upstream = self.fetch()
+        fork = self.last_dropped(upstream, may_follow)
+        if not fork and not self.git("rev-list", "-1", f"HEAD..{upstream}"):
+            return
+        self.add_worktree()
+        self.merge_commits(upstream, fork)
+        rows = self.names("diff-tree", "-r", "--name-status", self.head, self.commit)
+        self.changes = dict(zip(rows[1::2], rows[::2]))
+        untracked, ignored = self.untracked_in_the_way()
+        self.merge_edits()
+        self.aside = {**self.fingerprints(untracked), **self.aside}
+        self.kept = [name for name in ignored if not (is_generated(self.path(name)) or self.is_same(name))]
 
     def fetch(self) -> str:
         """The name of what the branch follows."""
-        theirs = git_setting(f"branch.{self.branch}.merge")
+        theirs = branch_setting(self.branch, "merge")
         if not self.remote or not theirs:
             raise follows_nothing(self.top, self.branch)
         try:
@@ -12969,25 +12981,49 @@ class Pull(Scratch):
         except PlinkError:
             return ""
         dropped = self.git("log", "--no-show-signature", "--format=  %h %s", f"{upstream}..{fork}")
+        if not dropped:
+            return ""
         old_state = f"the old state is commit {self.head[:12]}, which git show can reach"
-        if dropped and not may_follow:
+        if not may_follow:
             command = own_command("update", "--follow-remote")
             remedy = f"to drop them here too, and keep the commits that you never pushed, run {command}"
             raise not_pulled(
                 "the remote has dropped commits that are here", f"{dropped}\n{remedy}\n{old_state}"
             )
-        if dropped:
-            tell(f"plink.py: following the remote; {old_state}")
-        return dropped and fork
+        tell(f"plink.py: following the remote; {old_state}")
+        return fork
+
+    def add_worktree(self) -> None:
+        scratch = self.scratch
+        self.git("worktree", "add", "--detach", "--no-checkout", scratch.top, "HEAD")
+        if os.path.isdir(self.common + "/git-crypt"):  # which looks for its key in each worktree
+            os.symlink(self.common + "/git-crypt", git_file(scratch.top, "git-crypt"))
+        if git(scratch.top, "var", "GIT_COMMITTER_IDENT") is None:
+            scratch.options += "-c", "user.name=plink.py", "-c", "user.email=plink.py@localhost"
+        scratch.git("reset", "-q", "--hard")
+
+    def merge_commits(self, upstream: str, fork: str) -> None:
+        """With a fork, only the commits after it are kept."""
+        scratch = self.scratch
+        if fork and git(".", "config", "--bool", "merge.verifySignatures") == "true\n":
+            self.git("verify-commit", upstream)
+        # The worktree is on no branch, so it is given this one's settings.
+        rebase = branch_setting(self.branch, "rebase") or git_setting("pull.rebase") or "false"
+        merging = branch_setting(self.branch, "mergeOptions")
+        scratch.options += "-c", f"pull.rebase={rebase}", "-c", f"branch.HEAD.mergeOptions={merging}"
+        self.combine(["rebase", "--onto", upstream, fork] if fork else ["pull", ".", upstream], "commits")
+        if scratch.is_merging() or scratch.differing("HEAD"):
+            raise not_pulled("your settings keep git pull from committing", "pull with git itself")
+        self.commit = scratch.git("rev-parse", "HEAD")
 
     def combine(self, command: list[str], whose: str) -> None:
-        """Run a command that merges, in the worktree, and see it through its conflicts."""
-        while command:
+        """Run a command that merges, and see it through its conflicts."""
+        while True:
             try:
-                self.git(*command, where=self.tree)
+                self.scratch.git(*command)
                 return
             except PlinkError:
-                copies = self.conflicts.settle()
+                copies = self.scratch.settle()
                 if not copies:
                     raise
             copies = {name: copy for name, copy in copies.items() if copy}
@@ -12995,7 +13031,7 @@ class Pull(Scratch):
                 raise self.collision(whose, copies)
             if whose == "edits":
                 return
-            is_merge = os.path.exists(git_file(self.tree, "MERGE_HEAD"))
+            is_merge = self.scratch.is_merging()
             command = ["commit", "--no-edit", "--cleanup=strip"] if is_merge else ["rebase", "--continue"]
 
     def collision(self, whose: str, copies: dict[str, str]) -> PlinkError:
@@ -13017,8 +13053,8 @@ class Pull(Scratch):
         for name in names:
             if name in indexed:
                 commands.append(["git", "-C", self.top, "stash", "push", "--", name])
-            elif os.path.lexists(f"{self.top}/{name}"):
-                commands.append(["mv", f"{self.top}/{name}", self.place_aside(name)])
+            elif os.path.lexists(self.path(name)):
+                commands.append(["mv", self.path(name), self.place_aside(name)])
             if name in committed and name not in indexed:  # git rm has removed it
                 commands.append(["git", "-C", self.top, "checkout", "HEAD", "--", name])
         remedy = f"{other_way}set yours aside with `{' && '.join(map(typed, commands))}`, and update again"
@@ -13026,52 +13062,29 @@ class Pull(Scratch):
 
     def place_aside(self, name: str) -> str:
         """At the top, since the pull may remove the file's directory."""
-        return backup_name(f"{self.top}/{name.strip('/').replace('/', '_')}")
-
-    def plan(self, may_follow: bool) -> None:
-        """Find what the checkout is to hold, or refuse."""
-        upstream = self.conflicts.upstream = self.fetch()
-        fork = self.last_dropped(upstream, may_follow)
-        if not fork and not self.git("rev-list", "-1", f"HEAD..{upstream}"):
-            return
-        self.add_worktree()
-        if fork and git(".", "config", "--bool", "merge.verifySignatures") == "true\n":
-            self.git("verify-commit", upstream)
-        # The worktree is on no branch, so it is given this one's settings.
-        rebase = git_setting(f"branch.{self.branch}.rebase") or git_setting("pull.rebase") or "false"
-        merging = git_setting(f"branch.{self.branch}.mergeOptions")
-        settings = ["-c", f"pull.rebase={rebase}", "-c", f"branch.HEAD.mergeOptions={merging}"]
-        pull = [*settings, "pull", ".", upstream]
-        self.combine(["rebase", "--onto", upstream, fork] if fork else pull, "commits")
-        if os.path.exists(git_file(self.tree, "MERGE_HEAD")) or self.differing("HEAD", where=self.tree):
-            raise not_pulled("your settings keep git pull from committing", "pull with git itself")
-        self.commit = self.git("rev-parse", "HEAD", where=self.tree)
-        rows = self.names("diff-tree", "-r", "--name-status", self.head, self.commit)
-        self.changes = dict(zip(rows[1::2], rows[::2]))
-        untracked = self.untracked_in_the_way()
-        self.merge_edits()
-        self.aside.update(self.fingerprints(untracked))
+        return backup_name(self.path(name.strip("/").replace("/", "_")))
 
     def fingerprints(self, names: Iterable[str]) -> dict[str, str]:
-        return {name: describe(f"{self.top}/{name}") for name in sorted(names)}
+        return {name: describe(self.path(name)) for name in sorted(names)}
 
-    def untracked_in_the_way(self) -> list[str]:
-        """Those that are the same as what the pull brings. An ignored one is kept, and any other collides."""
+    def is_same(self, name: str) -> bool:
+        """Whether the checkout has there what the pull brings."""
+        return is_same_content(self.path(name), self.scratch.path(name))
+
+    def untracked_in_the_way(self) -> tuple[list[str], list[str]]:
+        """All of them, and those that git ignores. Any other collides, unless it is what the pull brings."""
         new = {name for name, letter in self.changes.items() if letter != "D"}
-        above = {
-            each for name in new for each in parents(name) if not is_real_directory(f"{self.top}/{each}")
-        }
+        above = {each for name in new for each in parents(name) if not is_real_directory(self.path(each))}
         found = self.names("ls-files", "-o", "--", *new, *above) if new else []
-        found = [name for name in found if name in above or new.intersection(lineage(name))]
-        ignored = ignored_by_git(f"{self.top}/{name}" for name in new.intersection(found))
-        self.ignored = sorted(name for name in found if f"{self.top}/{name}" in ignored)
-        others = sorted(set(found).difference(self.ignored))
-        colliding = [name for name in others if name not in new] or [
-            name for name in others if not is_same_content(f"{self.top}/{name}", f"{self.tree}/{name}")
+        found = sorted(name for name in found if name in above or new.intersection(lineage(name)))
+        ignored_paths = ignored_by_git(map(self.path, new.intersection(found)))
+        ignored = [name for name in found if self.path(name) in ignored_paths]
+        colliding = [name for name in found if name not in new] or [
+            name for name in found if name not in ignored and not self.is_same(name)
         ]
         if colliding:
             raise self.edits_collide(colliding)
-        return others
+        return found, ignored
 
     def merge_edits(self) -> None:
         """Only those to the files that the pull touches. Any other may be a secret, and stays out of git."""
@@ -13082,106 +13095,98 @@ class Pull(Scratch):
         self.aside = self.fingerprints(staged | unstaged)
         if not self.aside:
             return
-        self.git("checkout", "-q", "--detach", self.head, where=self.tree)
-        indexed = self.names("ls-files")
+        scratch, indexed = self.scratch, self.names("ls-files")
+        scratch.git("checkout", "-q", "--detach", self.head)
         for name in self.aside:
-            discard_scratch(f"{self.tree}/{name}")
-            if name in indexed and os.path.lexists(f"{self.top}/{name}"):
-                make_parents(f"{self.top}/{name}", f"{self.tree}/{name}")
-                copy_tree(f"{self.top}/{name}", f"{self.tree}/{name}", os.readlink)
-        self.git("add", "-Af", where=self.tree)
-        self.git("commit", "-q", "--no-gpg-sign", "--allow-empty", "-m", "Your edits", where=self.tree)
-        edits = self.git("rev-parse", "HEAD", where=self.tree)
-        self.git("checkout", "-q", "--detach", self.commit, where=self.tree)
+            discard_scratch(scratch.path(name))
+            if name in indexed:
+                copy_if_there(self.path(name), scratch.path(name))
+        scratch.git("add", "-Af")
+        scratch.git("commit", "-q", "--no-gpg-sign", "--allow-empty", "-m", "Your edits")
+        edits = scratch.git("rev-parse", "HEAD")
+        scratch.git("checkout", "-q", "--detach", self.commit)
         self.combine(["cherry-pick", "-n", edits], "edits")
-        self.merged = sorted(self.differing("--cached", where=self.tree))
+        self.merged = scratch.differing("--cached")
+
+    def preview(self) -> str:
+        """The worktree, as the checkout would read after the pull. The rest of that is linked into it."""
+        names = self.names("ls-files", "--recurse-submodules") + self.names("ls-files", "-o", "--directory")
+        edited = self.differing("HEAD")
+        for name in {name.rstrip("/") for name in names}.difference(self.changes):
+            path = self.scratch.path(name)
+            if physical_path(path) == path and (name in edited or not describe(path)):
+                discard_scratch(path)
+                os.makedirs(os.path.dirname(path), exist_ok=True)
+                os.symlink(self.path(name), path)
+        return self.scratch.path(os.path.relpath(".", self.top))
+
+    # In the checkout
 
     def report(self) -> str:
-        lines = [
-            f"kept {self.top}/{name} as {self.place_aside(name)}"
-            for name in self.ignored
-            if self.is_kept(name)
-        ]
+        lines = [f"kept {self.path(name)} as {self.place_aside(name)}" for name in self.kept]
         for name, letter in self.changes.items():
-            lines.append(f"{'removed' if letter == 'D' else 'pulled'} {self.top}/{name}")
+            lines.append(f"{'removed' if letter == 'D' else 'pulled'} {self.path(name)}")
         return "\n".join(lines) or f"pulled commits that change no file into {self.top}"
 
-    def is_kept(self, name: str) -> bool:
-        path = f"{self.top}/{name}"
-        return name in self.ignored and not (
-            is_generated(path) or is_same_content(path, f"{self.tree}/{name}")
-        )
-
     def apply(self) -> None:
-        """Move the checkout. If git refuses, what was set aside goes back."""
+        """Move the checkout, and then see to the user's files."""
         if self.git("rev-parse", "HEAD") != self.head:
             raise not_pulled("a commit was made meanwhile", "update again")
-        closed = [name for name in self.changes if is_closed(f"{self.top}/{name}")]
+        closed = [path for path in map(self.path, self.changes) if is_closed(path)]
+        moved = self.switch()
+        for name in sorted(self.merged):
+            self.put_edit_back(name)
+        for path in filter(os.path.isfile, closed):  # git has written them anew, for all to read
+            make_private(path)
+        for name, place in moved.items():
+            if name in self.kept:
+                make_private(place)
+            else:
+                remove_if_unchanged(place, self.aside[name])
+        self.scratch.clear_up()
+        self.warn_of_stranded_files()
+
+    def switch(self) -> dict[str, str]:
+        """Returns where each file that was set aside is now. If git refuses, they go back."""
         staged = self.differing("--cached").intersection(self.aside)
-        kept, moved = set(filter(self.is_kept, self.ignored)), {}
-        files = {**self.fingerprints(self.ignored), **self.aside}
+        if self.aside:
+            ask_linker(hiding_row([self.top + "/"]))
+        moved = {}
         try:
-            if files:
-                ask_linker(hiding_row([self.top + "/"]))
-            for name in filter(files.get, files):  # a file that was deleted has no fingerprint
+            for name in filter(self.aside.get, self.aside):  # a file that was deleted has no fingerprint
                 place = self.place_aside(name)
-                restore(f"{self.top}/{name}", place)
+                restore(self.path(name), place)
                 moved[name] = place
             if staged:
                 self.git("reset", "-q", "--", *staged)
             self.git("switch", "-q", "--no-overwrite-ignore", "-C", self.branch, self.commit)
         except BaseException:
             for name, place in moved.items():
-                restore(place, f"{self.top}/{name}")
+                restore(place, self.path(name))
             if staged:
                 git(self.top, "--literal-pathspecs", "add", "-A", "--", *staged)
             raise
-        for name in self.merged:
-            self.put_edit_back(f"{self.top}/{name}", f"{self.tree}/{name}")
-        for name in closed:  # git has written them anew, for all to read
-            if os.path.isfile(f"{self.top}/{name}"):
-                make_private(f"{self.top}/{name}")
-        for name, place in moved.items():
-            if name in kept:
-                make_private(place)
-            else:
-                remove_if_unchanged(place, files[name])
-        self.conflicts.clear_up()
-        self.warn_of_stranded_files()
+        return moved
 
-    def put_edit_back(self, path: str, merged: str) -> None:
-        """What is at the path, git has just written."""
+    def put_edit_back(self, name: str) -> None:
+        """What is at the name, git has just written."""
+        path = self.path(name)
         if os.path.lexists(path):
             remove_if_unchanged(path, describe(path))
-        if os.path.lexists(merged):
-            make_parents(merged, path)
-            copy_tree(merged, path, os.readlink)
+        copy_if_there(self.scratch.path(name), path)
 
     def warn_of_stranded_files(self) -> None:
         """A directory that the pull has renamed or removed stays, if git does not track all in it."""
         gone = {each for name, letter in self.changes.items() if letter == "D" for each in lineage(name)}
-        left = {
-            name
-            for name in gone
-            if is_real_directory(f"{self.top}/{name}") and not self.git("ls-files", name)
-        }
-        clones = [f"{self.top}/{name}" for name in left if is_repository(f"{self.top}/{name}")]
+        directories = (name for name in gone if is_real_directory(self.path(name)))
+        left = {self.path(name) for name in directories if not self.git("ls-files", name)}
+        clones = list(filter(is_repository, left))
         if clones:  # git add would make each a submodule again
             ask_linker(hiding_row(clones))
-        for name in sorted(name for name in left if left.isdisjoint(parents(name))):
-            hint = "move what you need of it to its new place, and remove the rest"
-            warn(
-                f"{self.top}/{name} has left the repository, but holds files that git does not track",
-                hint=hint,
-            )
-
-    def run(self, may_follow: bool) -> None:
-        try:
-            self.plan(may_follow)
-            if self.commit != self.head:
-                carry_out([Step("fetch", self.top, self.apply, self.report())], self.dry_run)
-        finally:
-            self.remove_worktree()
+        for path in sorted(left):
+            if left.isdisjoint(parents(path)):
+                hint = "move what you need of it to its new place, and remove the rest"
+                warn(f"{path} has left the repository, but holds files that git does not track", hint=hint)
 
 
 # ---- save ----------------------------------------------------------------------------
@@ -13303,7 +13308,7 @@ def save_changes(home: Home, message: str, scratch: str, dry_run: bool) -> None:
 
 def push(remote: str, branch: str) -> None:
     """The branch's own settings decide where to, if it has any."""
-    theirs = git_setting(f"branch.{branch}.merge")
+    theirs = branch_setting(branch, "merge")
     if theirs and git(".", "rev-list", "-1", "@{upstream}..") == "":
         return
     # No other machine could fetch a submodule's commit that was never pushed.
@@ -13497,83 +13502,54 @@ def error_from_os(error: OSError) -> PlinkError:
 LIBRARY = Mode(is_strict=True)
 
 
-class Plinkfile:
+class Plinkfile(PythonNames):
     """A Plink file in memory: parse text into it, add to it, then render or make it.
 
     `makefile` is the output's name, `macros` are set over the file's own values, and
     with `dry_run` nothing is built or written. Relative names are relative to the
-    working directory.
+    working directory. `link`, `rule`, `var`, `function` and `expand` are a Python block's.
     """
 
     def __init__(
         self, makefile: str = "Makefile", macros: dict[str, str] | None = None, dry_run: bool = False
     ) -> None:
         mode = LIBRARY.as_dry_run()._replace(may_ask=False) if dry_run else LIBRARY
-        self._macros = start_compile(makefile, mode, macros or {}, read_settings())
-        self._python = PythonNames(self._macros)
+        super().__init__(start_compile(makefile, mode, macros or {}, read_settings()))
         self._links: tuple[object, list[Link]] = (None, [])
 
     def parse(self, path: str | os.PathLike[str]) -> None:
         """Read a Plink file."""
-        read_input(self._macros, os.fspath(path))
+        read_input(self.macros, os.fspath(path))
 
     def parse_string(self, text: str | bytes, name: str = "<string>", line: int = 1) -> None:
         """Read Plink text, which messages place in the file `name` from `line` on."""
-        read_top_text(self._macros, text, name, line)
+        read_top_text(self.macros, text, name, line)
 
     def include(self, path: Any, *more: Any, optional: bool = False) -> None:
         """Read other Plink files, building each first if a rule so far makes it."""
-        include_files(self._macros, path, *more, optional=optional)
-
-    def link(self, name: str | os.PathLike[str], source: str | os.PathLike[str]) -> None:
-        """Add a link. Both names are literal, but for a leading ~/."""
-        self._python.link(name, source)
-
-    def rule(
-        self,
-        targets: object,
-        prereqs: object = (),
-        recipe: object = None,
-        phony: bool | None = None,
-        extend: bool = False,
-    ) -> Callable[[Function], Function]:
-        """Add a rule for names, % patterns or regular expressions; also a decorator."""
-        return self._python.rule(targets, prereqs, recipe, phony, extend)
-
-    def var(self, name: str, value: object) -> None:
-        """Set a macro. A callable is called only if the macro is used."""
-        self._python.var(name, value)
-
-    def function(self, function: Function) -> Function:
-        """A decorator: make $[name a,b] call the function."""
-        return self._python.function(function)
-
-    def expand(self, text: str) -> str:
-        """Expand $(...) and $[...] in the text, from the assignments so far."""
-        return self._python.expand(text)
+        include_files(self.macros, path, *more, optional=optional)
 
     @property
     def links(self) -> list[Link]:
         """The links, with patterns matched. Each has a `name` and a `source`."""
-        model, results = self._macros.model, self._macros.compilation.results
-        state = (len(model.link_lines), model.clock, len(results))
+        state = (len(self.model.link_lines), self.model.clock, len(self.macros.compilation.results))
         if self._links[0] != state:
-            self._links = state, resolve_links(self._macros).kept
+            self._links = state, resolve_links(self.macros).kept
         return self._links[1]
 
     def render(self) -> str:
         """The Makefile's text. After `parse` it regenerates; else it suits a pipe."""
-        return render(finish(self._macros), Form.FILE if self._macros.model.path else Form.PIPE)
+        return render(finish(self.macros), Form.FILE if self.model.path else Form.PIPE)
 
     def make(self, *goals: str) -> int:
         """Run make on the file as it stands. Returns 0, or raises PlinkError."""
-        make_from_memory(self._macros, goals)
+        make_from_memory(self.macros, goals)
         return 0
 
     def write(self, force: bool = False, goals: Sequence[str] = ()) -> None:
         """Write the templates' results and the Makefile, which regenerates itself."""
-        program = finish(self._macros, goals)
-        if self._macros.compilation.mode.may_change:
+        program = finish(self.macros, goals)
+        if self.macros.compilation.mode.may_change:
             write_or_raise(*plan_makefile(program, force))
 
 
@@ -13594,12 +13570,12 @@ def plink(infile: File, outfile: File) -> None:
     output: Any = outfile
     name = relative_to_checkout(os.fspath(output)) if is_path(output) else name_of_open_file(output)
     try:
-        macros = start_compile(name or "Makefile", LIBRARY, {}, read_settings())
-        read_input(macros, infile)
+        plinkfile = Plinkfile(name or "Makefile")
+        read_input(plinkfile.macros, infile)
         if is_path(output):
-            write_or_raise(*plan_makefile(finish(macros), force=False))
+            plinkfile.write()
         else:
-            write_or_raise(*plan_stream(finish(macros), output, bool(name)))
+            write_or_raise(*plan_stream(finish(plinkfile.macros), output, bool(name)))
     except OSError as error:
         raise error_from_os(error) from error
 
@@ -13620,7 +13596,7 @@ class Takes(Enum):
 class Verb(NamedTuple):
     """A command. It is typed as a word, or as an option. Command has a method run_WORD for a job."""
 
-    operands: str
+    usage: str  # its word, and its operands
     takes: Takes
     summary: str  # without one, it is not for users
     more: str = ""
@@ -13632,122 +13608,123 @@ class Verb(NamedTuple):
 
 LOOKING, UNFILLED = Mode(Fill.PUBLIC), Mode(Fill.NONE)
 # fmt: off
-VERBS = {
-    "adopt": Verb(
-        "PATH ...", Takes.NEW_PATHS, "copy into the checkout, add a line, and link",
+ALL_VERBS = [
+    Verb(
+        "adopt PATH ...", Takes.NEW_PATHS, "copy into the checkout, add a line, and link",
         "For a name that is linked already, it takes the version that is in your home.\n"
         "With --encrypt, the checkout gets the file encrypted by PLINK_ENCRYPT.",
         "adopt ~/.bashrc ~/.config/nvim", LOOKING, options=["--encrypt"],
     ),
-    "link": Verb(
-        "[PATH ...]", Takes.PATHS, "make the links; what is in the way becomes a backup",
+    Verb(
+        "link [PATH ...]", Takes.PATHS, "make the links; what is in the way becomes a backup",
         "It also fills templates, and has make build the sources that have a rule.",
         "link ~/.bashrc",
     ),
-    "status": Verb(
-        "[PATH ...]", Takes.PATHS, "show what is left to do",
+    Verb(
+        "status [PATH ...]", Takes.PATHS, "show what is left to do",
         "It fails if a link is not ok. A pipe gets every link. --json is for programs.",
         "status ~/.config", LOOKING, options=["--json"],
     ),
-    "diff": Verb(
-        "[PATH ...]", Takes.PATHS, "show how files in your home differ from their sources",
+    Verb(
+        "diff [PATH ...]", Takes.PATHS, "show how files in your home differ from their sources",
         "It does not show what is in a private file.",
         "diff ~/.bashrc", LOOKING,
     ),
-    "edit": Verb(
-        "[PATH]", Takes.PATHS, "open the source or the template, and then link",
+    Verb(
+        "edit [PATH]", Takes.PATHS, "open the source or the template, and then link",
         "It runs $VISUAL or $EDITOR. With no path, it opens the Plink file.",
         "edit ~/.gitconfig", LOOKING,
     ),
-    "save": Verb(
-        "[-m TEXT]", Takes.FILE, "commit the checkout, update, and push",
+    Verb(
+        "save [-m TEXT]", Takes.FILE, "commit the checkout, update, and push",
         "It stops if a new line seems to hold a credential. -n only lists the commit.",
         "save -m 'Add an alias'", LOOKING, options=["-m"],
     ),
-    "update": Verb(
-        "", Takes.FILE, "pull, fetch submodules, prune and link",
+    Verb(
+        "update", Takes.FILE, "pull, fetch submodules, prune and link",
         "If anything collides, it changes nothing. If the remote has dropped commits,\n"
         "it stops, and --follow-remote drops them here too.",
         "update", options=["--follow-remote"],
     ),
-    "git": Verb(
-        "ARG ...", Takes.REST, "run git in the checkout",
+    Verb(
+        "git ARG ...", Takes.REST, "run git in the checkout",
         "It works from any directory.",
         "git log --oneline",
     ),
-    "unmanaged": Verb(
-        "", Takes.FILE, "list what is worth adopting",
+    Verb(
+        "unmanaged", Takes.FILE, "list what is worth adopting",
         "It leaves out histories, caches and browsers' profiles.",
         "unmanaged", UNFILLED,
     ),
-    "import": Verb(
-        "", Takes.FILE, "add lines for what another tool has linked or copied",
+    Verb(
+        "import", Takes.FILE, "add lines for what another tool has linked or copied",
         "Run it in that tool's checkout. It changes nothing in your home.",
         "import", UNFILLED,
     ),
-    "prune": Verb(
-        "", Takes.PATHS, "remove the links whose lines are gone",
+    Verb(
+        "prune", Takes.PATHS, "remove the links whose lines are gone",
         "It puts back what was there before. A file that a rule made becomes a backup.",
         "prune", UNFILLED,
     ),
-    "tidy": Verb(
-        "", Takes.PATHS, "remove the backups that git has too",
+    Verb(
+        "tidy", Takes.PATHS, "remove the backups that git has too",
         "After that, unlink restores those files from git.",
         "tidy", UNFILLED,
     ),
-    "unlink": Verb(
-        "[PATH ...]", Takes.PATHS, "remove the links, and put back what was there",
+    Verb(
+        "unlink [PATH ...]", Takes.PATHS, "remove the links, and put back what was there",
         "It lists what it leaves. --force also removes links that Plink did not make.",
         "unlink ~/.vimrc", UNFILLED,
     ),
-    "eject": Verb(
-        "[PATH ...]", Takes.PATHS, "turn the links into plain files, and forget them",
+    Verb(
+        "eject [PATH ...]", Takes.PATHS, "turn the links into plain files, and forget them",
         "Then delete their lines, or the next link makes them again.",
         "eject ~/.vimrc", LOOKING,
     ),
-    "clone": Verb(
-        "URL", Takes.VALUE, "clone into ~/.dotfiles, and link",
+    Verb(
+        "clone URL", Takes.VALUE, "clone into ~/.dotfiles, and link",
         "-C DIR names another directory. A clone that is there already is used again.",
         "clone user/dotfiles update",
     ),
-    "set": Verb(
-        "NAME=value", Takes.VALUE, "keep a value on this machine",
+    Verb(
+        "set NAME=value", Takes.VALUE, "keep a value on this machine",
         "It wins over the value in the Plink file, and stays out of git.",
         "set email=me@work.example",
     ),
-    "unset": Verb(
-        "NAME", Takes.VALUE, "drop such a value",
+    Verb(
+        "unset NAME", Takes.VALUE, "drop such a value",
         "The value in the Plink file counts again.",
         "unset email",
     ),
-    "make": Verb(
-        "[ARG ...]", Takes.REST, "write the Makefile, and run make",
+    Verb(
+        "make [ARG ...]", Takes.REST, "write the Makefile, and run make",
         "It works from any directory.",
         "make install", is_for_home=False,
     ),
-    "check": Verb(
-        "", Takes.FILE, "fail if the Makefile is out of date",
+    Verb(
+        "check", Takes.FILE, "fail if the Makefile is out of date",
         "It writes nothing.",
         "check", Mode(Fill.ALL, may_change=False, may_ask=False), is_for_home=False,
     ),
-    "completion": Verb(
-        "SHELL", Takes.REST, "print completion for bash, zsh or fish",
+    Verb(
+        "completion SHELL", Takes.REST, "print completion for bash, zsh or fish",
         "Have your shell read it when it starts.",
         "completion bash", is_for_home=False,
     ),
-    "recipe": Verb(
-        "KEY TARGET ...", Takes.REST, "",
+    Verb(
+        "recipe KEY TARGET ...", Takes.REST, "",
         mode=Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True), is_for_home=False,
     ),
-}
+]
 # fmt: on
+VERBS = {verb.usage.split()[0]: verb for verb in ALL_VERBS}
 SHOWN_VERBS = {word: verb for word, verb in VERBS.items() if verb.summary}
 WORDS = [*SHOWN_VERBS, "help", "version"]
 JOBS = {"--" + word for word, verb in VERBS.items() if verb.takes is not Takes.VALUE}
 HOME_JOBS = {job for job in JOBS if VERBS[job[2:]].is_for_home}
 JOB_OF_OPTION = {option: "--" + word for word, verb in VERBS.items() for option in verb.options}
 WITH_A_VALUE = ("-o", "-C", "-m", "--clone", "--set", "--unset")
-FLAGS = {*JOBS, *JOB_OF_OPTION, "--force", "--dry-run", "--help", "--version"}
+OPTIONS = {*JOBS, *JOB_OF_OPTION, *WITH_A_VALUE, "--force", "--dry-run", "--help", "--version"}
 
 
 # ---- help and completion -------------------------------------------------------------
@@ -13757,7 +13734,7 @@ usage: plink.py [COMMAND] [FILE] [NAME=value ...] [-n] [-C DIR] [-o OUT]
 With no command, it compiles dotfiles.plink: make, plus links (name <= source)
 and short rules (target ! command, target !! lines !!, target [ a b ]).
 {commands}
-  {others}
+  {others}, version
 -n changes nothing. -C names the checkout. -o names the Makefile (- is stdout).
 --force replaces a makefile of your own. For more, run: plink.py help COMMAND"""
 ROOM_FOR_COMMANDS = 17  # in a screen of 24 lines
@@ -13802,13 +13779,12 @@ def help_text(word: str) -> str:
     """For one command, or for all."""
     if word in SHOWN_VERBS:
         verb = VERBS[word]
-        usage = f"usage: plink.py {word} {verb.operands}".rstrip()
         summary = verb.summary[0].upper() + verb.summary[1:]
-        return f"{usage}\n{summary}.\n{verb.more}\nFor example: plink.py {verb.example}"
-    usages = {f"{word} {verb.operands}".rstrip(): verb.summary for word, verb in SHOWN_VERBS.items()}
-    lines = [f"  {usage:19}{summary}" for usage, summary in usages.items()]
-    others = ", ".join([*list(usages)[ROOM_FOR_COMMANDS:], "version"])
-    return HELP.format(commands="\n".join(lines[:ROOM_FOR_COMMANDS]), others=others)
+        return f"usage: plink.py {verb.usage}\n{summary}.\n{verb.more}\nFor example: plink.py {verb.example}"
+    verbs = list(SHOWN_VERBS.values())
+    commands = "\n".join(f"  {verb.usage:19}{verb.summary}" for verb in verbs[:ROOM_FOR_COMMANDS])
+    others = ", ".join(verb.usage for verb in verbs[ROOM_FOR_COMMANDS:])
+    return HELP.format(commands=commands, others=others)
 
 
 def completion_text(shell: str) -> str:
@@ -13817,7 +13793,7 @@ def completion_text(shell: str) -> str:
         words=" ".join(WORDS),
         verbs=" ".join(word for word in SHOWN_VERBS if word != "prune"),  # which link may follow
         described=typed([*described, "help:say more about a command", "version:print the version"]),
-        options=" ".join(sorted({*FLAGS, *WITH_A_VALUE, "-n"} - {"--recipe"})),
+        options=" ".join(sorted({*OPTIONS, "-n"} - {"--recipe"})),
     )
 
 
@@ -13903,15 +13879,15 @@ class Options:
             if has_value:
                 self.waiting.append(value)
             self.take_value(name)
-        elif name in FLAGS and not has_value:
+        elif name in OPTIONS and not has_value:
             self.flags.add(name)
-            if name in JOBS and VERBS[name[2:]].takes is Takes.REST and not self.asks_for_help():
+            if self.takes(Takes.REST) and not self.asks_for_help():
                 self.rest, self.waiting = self.waiting[::-1], []
         elif word == "--":
             while self.waiting:
                 self.take_operand(self.waiting.pop())
         elif word.startswith("-") and word != "-":
-            meant = most_like(name, [*FLAGS, *WITH_A_VALUE])
+            meant = most_like(name, OPTIONS)
             guess = f"; did you mean {meant}?" if meant else ""
             raise UsageError(f"there is no option {word}{guess}")
         elif ARGUMENT.match(word) and not os.path.isfile(word):
@@ -13976,8 +13952,11 @@ class Options:
         parts = way_to_start(sys.argv[0] if is_named else "plink.py")
         if "-C" in self.values:
             parts += "-C", self.values["-C"]
-        arguments = (f"{name}={value}" for name, value in self.arguments.items())
-        return typed([*parts, *self.files, *arguments])
+        return typed(parts + self.operands())
+
+    def operands(self) -> list[str]:
+        """The Plink file, and each NAME=value."""
+        return self.files + [f"{name}={value}" for name, value in self.arguments.items()]
 
 
 # ---- choosing the input --------------------------------------------------------------
@@ -14030,12 +14009,14 @@ def refuse_misspelt_command(word: str) -> None:
 def choose_input(options: Options) -> Any:
     """A path, or standard input if it is named or something is piped in."""
     stdin = getattr(sys.stdin, "buffer", sys.stdin)
-    if options.files == ["-"] and stdin is None:
-        raise PlinkError("standard input is closed")
-    if options.files and not options.jobs:
-        refuse_misspelt_command(options.files[0])
+    if options.files == ["-"]:
+        if stdin is None:
+            raise PlinkError("standard input is closed")
+        return stdin
     if options.files:
-        return stdin if options.files == ["-"] else options.files[0]
+        if not options.jobs:
+            refuse_misspelt_command(options.files[0])
+        return options.files[0]
     is_for_checkout = options.jobs & HOME_JOBS or options.settings or "--clone" in options.values
     # Fed from curl, the script itself is what was piped in.
     if (
@@ -14173,7 +14154,6 @@ class Command:
         self.options = options
         self.jobs = options.jobs
         self.is_update = False  # whether it has pulled
-        self.pulled: list[str] = []  # in a dry run: the files that would be new by now
         self.input = choose_input(options)
         default = "Makefile" if is_path(self.input) or self.jobs else "-"
         output = options.values.get("-o") or os.environ.get("PLINK_OUTPUT") or default
@@ -14186,7 +14166,7 @@ class Command:
         if self.output == "-":
             self.makefile = name_of_open_file(sys.stdout)
         self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))  # under make
-        self.has_results = True  # whether they are written
+        self.macros: Macros  # of the last reading
         self.goals = os.environ.get("PLINK_GOALS", "").split()
         if "--make" in self.jobs:
             self.goals = [each for each in options.rest if each[:1] != "-" and "=" not in each]
@@ -14198,53 +14178,50 @@ class Command:
             remember_notices(self.input if is_path(self.input) else "")
         return status
 
-    def then(self, *jobs: str) -> int:
-        """Go on as if these had been asked for."""
-        self.jobs = set(jobs)
+    def then(self, job: str) -> int:
+        """Go on as if this had been asked for."""
+        self.jobs = {job}
         return self.run_link()
 
-    def foretell(self, checkout: str, pulled: list[str]) -> int:
+    def foretell(self, checkout: str, pulled: Iterable[str]) -> int:
         """A dry run in the checkout, of the Plink file that the working directory has."""
-        macros = self.read()
-        program = finish(macros, self.goals)
-        values = values_now(macros, program, ask_make)
+        program = self.program()
+        values = values_now(self.macros, program, ask_make)
         os.chdir(checkout)
-        new = (each for path in pulled for each in parents(path) if not os.path.exists(each))
-        self.pulled = [*pulled, *dict.fromkeys(new)]
-        return self.change_home(macros, Home(program, values))
+        new = {each for path in pulled for each in lineage(path) if each == path or not os.path.exists(each)}
+        return self.change_home(Home(program, values), new)
 
     # Reading
 
     def read(self) -> Macros:
         """Keep any new settings, and read the Plink file with them."""
-        options = self.options
+        changes = self.options.settings
         arguments = self.arguments()
         settings = read_settings()
-        for name, value in options.settings.items():
+        for name, value in changes.items():
             if value is None and name not in settings:
                 warn(f"there is no setting {name}")
-        settings = with_changes(settings, options.settings)
+        settings = with_changes(settings, changes)
         mode = self.mode(arguments)
-        macros = start_compile(self.makefile or "Makefile", mode, arguments, settings)
-        self.has_results = mode.templates is not Fill.ALL
-        if options.settings and mode.may_change:
-            save_settings(options.settings)
+        self.macros = start_compile(self.makefile or "Makefile", mode, arguments, settings)
+        if changes and mode.may_change:
+            save_settings(changes)
         if self.jobs & {"--adopt", "--import"} and not os.path.lexists(self.input):
-            macros.model.path = relative_to_checkout(self.input)
+            self.macros.model.path = relative_to_checkout(self.input)
         else:
-            read_input(macros, self.input)
-        return macros
+            read_input(self.macros, self.input)
+        return self.macros
+
+    def program(self) -> Program:
+        return finish(self.read(), self.goals)
 
     def mode(self, arguments: dict[str, str]) -> Mode:
-        mode = Mode()
-        if len(self.jobs) == 1:
-            mode = VERBS[min(self.jobs)[2:]].mode
-        if self.options.paths and mode.templates is Fill.WRITE:  # a secret waits until a link needs it
-            mode = Mode(Fill.PUBLIC)
-        # A look at another machine's Makefile leaves this one's results alone.
-        is_preview = self.output == "-" and (is_terminal() or arguments.keys() & FACTS)
-        if is_preview and mode.templates is Fill.WRITE:
-            mode = mode._replace(templates=Fill.ALL)
+        mode = VERBS[min(self.jobs)[2:]].mode if len(self.jobs) == 1 else Mode()
+        if mode.templates is Fill.WRITE:
+            if self.options.paths:  # a secret waits until a link needs it
+                mode = LOOKING
+            elif self.output == "-" and (is_terminal() or arguments.keys() & FACTS):
+                mode = Mode(Fill.ALL)  # a look at another machine's Makefile leaves this one's results alone
         return mode.as_dry_run() if self.options.dry_run else mode
 
     def arguments(self) -> dict[str, str]:
@@ -14271,7 +14248,8 @@ class Command:
         if not self.is_stream:
             return plan_makefile(program, "--force" in self.options.flags, self.is_remaking)
         if self.output == "-":
-            return plan_stream(program, sys.stdout, bool(self.makefile), self.has_results)
+            has_results = self.macros.compilation.mode.templates is not Fill.ALL
+            return plan_stream(program, sys.stdout, bool(self.makefile), has_results)
         device = open(self.output, "wb")  # noqa: SIM115 (the last step closes it)
         program, plan = plan_stream(program, device, is_file=False)
         return program, [*plan, Step("write", self.output, device.close)]
@@ -14298,7 +14276,7 @@ class Command:
         return status
 
     def run_compile(self) -> int:
-        program = finish(self.read(), self.goals)
+        program = self.program()
         if self.options.dry_run:
             self.report_differences(program)
         else:
@@ -14307,7 +14285,7 @@ class Command:
         return self.report_failures(program)
 
     def run_check(self) -> int:
-        program = finish(self.read(), self.goals)
+        program = self.program()
         return int(bool(self.report_differences(program))) | self.report_failures(program)
 
     def run_recipe(self) -> int:
@@ -14316,7 +14294,7 @@ class Command:
         return 0
 
     def run_make(self) -> int:
-        program = finish(self.read(), self.goals)
+        program = self.program()
         arguments, makefile = self.options.rest, program.model.makefile
         if self.options.dry_run:
             return run_with_makefile(program, make_line(["-n", *arguments]))
@@ -14329,8 +14307,8 @@ class Command:
 
     # The jobs for the home
 
-    def home(self, macros: Macros | None = None) -> Home:
-        home = find_home(macros or self.read(), self.goals)
+    def home(self) -> Home:
+        home = find_home(self.read(), self.goals)
         select_paths(home, self.options.paths)
         return home
 
@@ -14370,8 +14348,7 @@ class Command:
         return 0
 
     def run_link(self) -> int:
-        macros = self.read()
-        return self.change_home(macros, self.home(macros))
+        return self.change_home(self.home())
 
     run_adopt = run_prune = run_link
 
@@ -14379,16 +14356,18 @@ class Command:
         options = self.options
         if options.paths[1:] or not is_path(self.input):
             raise UsageError("edit takes one path in your home, or none for the Plink file")
-        home = self.home() if options.paths else None  # a Plink file with a slip in it must open too
-        is_encrypted = home and home.ciphertext_of(options.paths[0])
-        if options.dry_run:
-            say(f"would open {file_to_edit(home, options.paths[0]) if home else os.path.abspath(self.input)}")
-            return 0
+        path = "".join(options.paths)
+        home = self.home() if path else None  # a Plink file with a slip in it must open too
+        is_encrypted = home and home.ciphertext_of(path)
         options.rest = options.paths  # for adopt
-        # The editor must get the latest text.
-        if is_encrypted and self.then("--adopt" if os.path.exists(options.paths[0]) else "--link"):
+        first_job = "--adopt" if os.path.exists(path) else "--link"
+        if is_encrypted and not options.dry_run and self.then(first_job):  # the editor needs the latest text
             return 1
-        run_editor(file_to_edit(home, options.paths[0]) if home else self.input)
+        file = file_to_edit(home, path) if home else os.path.abspath(self.input)
+        if options.dry_run:
+            say(f"would open {file}")
+            return 0
+        run_editor(file)
         return self.then("--adopt" if is_encrypted else "--link")
 
     def run_save(self) -> int:
@@ -14397,13 +14376,13 @@ class Command:
         with tempfile.TemporaryDirectory(prefix="plink") as scratch:
             save_changes(self.home(), self.options.values.get("-m", ""), scratch, self.options.dry_run)
         branch = current_branch(work_tree_of() or ".")
-        remote = git_setting(f"branch.{branch}.remote") or first_remote()
+        remote = branch_setting(branch, "remote") or first_remote()
         if not remote:
             command = f"{self.options.command()} git remote add origin URL"
             tell(f"plink.py: there is no remote to push to; to add one, run `{command}`, and save again")
         if not remote or self.options.dry_run:
             return 0
-        is_followed = git_setting(f"branch.{branch}.merge")
+        is_followed = branch_setting(branch, "merge")
         is_first_push = (
             branch and git(".", "ls-remote", "--heads", remote, *([] if is_followed else [branch])) == ""
         )
@@ -14431,62 +14410,52 @@ class Command:
         if not top or not is_program("git"):
             hint = "without them, run plink.py prune link"
             raise PlinkError(f"update needs git, and a clone at {checkout}", hint=hint)
-        known = (
-            content_of(SCRIPT),
-            content_of(script_in_checkout() or ""),
-            None,
-        )  # before the pull changes either
+        # The scripts, before the pull changes either.
+        known = content_of(SCRIPT), content_of(script_in_checkout() or ""), None
         with tempfile.TemporaryDirectory(prefix="plink") as scratch:
             if not os.geteuid():  # under sudo, git runs as the checkout's owner
                 os.chown(scratch, os.stat(top).st_uid, -1)
             pull = Pull(top, os.path.realpath(scratch), options.dry_run)
             pull.run(may_follow="--follow-remote" in options.flags)
             if options.dry_run and pull.changes:
-                os.chdir(pull.preview(pull.changes))
+                os.chdir(pull.preview())
                 self.input = choose_input(options)  # which the pull may have renamed
-                return self.foretell(checkout, [f"{top}/{name}" for name in pull.changes])
+                return self.foretell(checkout, map(pull.path, pull.changes))
         url = git(top, "ls-remote", "--get-url", pull.remote) or ""
         is_whole = options.dry_run or fetch_submodules(url, top, pull.head)
         script = script_in_checkout() or ""
         self.input = choose_input(options)
-        return (self.run_link() if content_of(script) in known else self.hand_over(script)) or int(
-            not is_whole
-        )
+        status = self.run_link() if content_of(script) in known else self.hand_over(script)
+        return status or int(not is_whole)
 
     def hand_over(self, script: str) -> int:
         """Have the plink.py that was pulled do the rest of the update."""
         options = self.options
         jobs = ["--update"] if b"PLINK_PULLED" in read_bytes(script) else ["--prune", "--link"]
         output = ["-o", options.values["-o"]] if "-o" in options.values else []
-        arguments = [
-            *options.files,
-            *(f"{name}={value}" for name, value in options.arguments.items()),
-            *output,
-        ]
         if options.settings:
             save_settings(options.settings)
-        command = [sys.executable, as_operand(script), *jobs, *arguments]
+        command = [sys.executable, as_operand(script), *jobs, *options.operands(), *output]
         return int(bool(run_program(command, env={**os.environ, "PLINK_PULLED": "1"}).returncode))
 
-    def change_home(self, macros: Macros, home: Home) -> int:
-        """--prune, --adopt and --link, in that order."""
+    def change_home(self, home: Home, pulled: Iterable[str] = ()) -> int:
+        """--prune, --adopt and --link, in that order. A dry run is told what a pull would have brought."""
         jobs, dry_run = self.jobs, self.options.dry_run
         # A last good file goes only once its link leads elsewhere, which a dry run takes for granted.
         waiting = still_reached(home) if "--prune" in jobs and not (dry_run and "--link" in jobs) else set()
         status, disk = prune(home, not self.is_update, dry_run, waiting) if "--prune" in jobs else (0, Disk())
         adoption = None
         if "--adopt" in jobs:
-            commands = partial(as_make_sees, macros.aside())
+            commands = partial(as_make_sees, self.macros.aside())
             adoption = Adoption(home, self.options.rest, commands, "--encrypt" in self.options.flags)
             adopt(adoption, dry_run)
         adopted = adoption.links if adoption else {}
         if not adopted and "--link" not in jobs:
             return status | bool(adoption and adoption.conflicts)
         if adopted and not dry_run:
-            macros = self.read()
-            home = find_home(macros, self.goals)
+            home = find_home(self.read(), self.goals)
         wanted = home.selected_links() if "--link" in jobs else adopted.keys() & home.links.keys()
-        promised = self.pulled + self.write_for_linking(macros, home, wanted)
+        promised = [*pulled, *self.write_for_linking(home, wanted)]
         dry_disk = disk if dry_run else None
         if adoption and adopted:
             copies = [path for path in adoption.taken if dry_run and adoption.stays(path)]
@@ -14505,7 +14474,7 @@ class Command:
             tell_of_edits(Home(home.program, home.values))
         return status
 
-    def write_for_linking(self, macros: Macros, home: Home, links: Iterable[str]) -> list[str]:
+    def write_for_linking(self, home: Home, links: Iterable[str]) -> list[str]:
         """Write the results and the Makefile. Returns the files that are new, or would be.
 
         A hand-written makefile is no obstacle, and a secret that no link needs is not asked for.
@@ -14513,7 +14482,7 @@ class Command:
         program, dry_run = home.program, self.options.dry_run
         waiting = {place for place, each in home.results.items() if each.content is None and not each.error}
         for place in waiting.intersection(results_needed(home, links)) if waiting else ():
-            home.results[place] = fill_result(macros, home.results[place])._replace(is_private=True)
+            home.results[place] = fill_result(self.macros, home.results[place])._replace(is_private=True)
         program = program._replace(results=list(home.results.values()))
         makefile = program.model.makefile
         may_write = not waiting and (
