@@ -13179,7 +13179,7 @@ class Pull(Worktree):
         """A directory that the pull has renamed or removed stays, if git does not track all in it."""
         gone = {each for name, letter in self.changes.items() if letter == "D" for each in lineage(name)}
         directories = (name for name in gone if is_real_directory(self.path(name)))
-        left = {self.path(name) for name in directories if not self.git("ls-files", name)}
+        left = {self.path(name) for name in directories if not self.git("ls-files", "--", name)}
         clones = list(filter(is_repository, left))
         if clones:  # git add would make each a submodule again
             ask_linker(hiding_row(clones))
@@ -13190,6 +13190,8 @@ class Pull(Worktree):
 
 
 # ---- save ----------------------------------------------------------------------------
+
+SWAP_FILE = Regex(r"(?:^|/)\.[^/]*\.sw[a-p]$")  # vim's
 
 
 def git_or_stop(*arguments: str, variables: Mapping[str, str] = {}) -> None:
@@ -13218,12 +13220,10 @@ def refuse_wrong_repository() -> None:
 
 def refuse_what_is_not_ready(home: Home, names: list[str]) -> None:
     """What would make the commit, or the update after it, differ from what the user means to save."""
-    swaps = [
-        name for name in names if re.match(r"\..*\.sw[a-p]$", os.path.basename(name)) and os.path.exists(name)
-    ]
-    if swaps and not is_tracked(swaps[0]):
-        hint = "close the editor, or name such files in your .gitignore"
-        raise PlinkError(f"{swaps[0]} is an editor's swap file; nothing was saved", hint=hint)
+    for name in names:
+        if SWAP_FILE.search(name) and os.path.exists(name) and not is_tracked(name):
+            hint = "close the editor, or name such files in your .gitignore"
+            raise PlinkError(f"{name} is an editor's swap file; nothing was saved", hint=hint)
     for name in submodules_behind(names):
         hint = f"run {own_command('update')}; to keep it there on purpose, commit it with git"
         raise PlinkError(
@@ -14449,9 +14449,10 @@ class Command:
             commands = partial(as_make_sees, self.macros.aside())
             adoption = Adoption(home, self.options.rest, commands, "--encrypt" in self.options.flags)
             adopt(adoption, dry_run)
+            status |= bool(adoption.conflicts)
         adopted = adoption.links if adoption else {}
         if not adopted and "--link" not in jobs:
-            return status | bool(adoption and adoption.conflicts)
+            return status
         if adopted and not dry_run:
             home = find_home(self.read(), self.goals)
         wanted = home.selected_links() if "--link" in jobs else adopted.keys() & home.links.keys()
@@ -14463,7 +14464,7 @@ class Command:
                 "taken": adoption.conflicts + copies,
                 "promised": [*adoption.taken.values(), *adoption.decrypted] if dry_run else (),
             }
-            status |= run_linker(home, adopted, dry_disk, lists) | bool(adoption.conflicts)
+            status |= run_linker(home, adopted, dry_disk, lists)
             home.links = {k: v for k, v in home.links.items() if k not in adopted}
         if "--link" in jobs:
             status |= link_home(home, dry_disk, promised)

@@ -69,6 +69,14 @@ class TwoMachines(Case):
         self.assert_is_secret("hunter2\ntheirs\n")
         self.assertIn("hunter2\nours\n", self.checkout.contents())
 
+    def test_a_refused_adoption_fails_the_run_that_links_after_it(self):
+        self.run_plink("edit", "~/.app/my secret", env={"EDITOR": "append theirs"})
+        self.plink("save")
+        self.go_to("laptop")
+        self.sh("git pull -q && echo ours >>~/.app/'my secret'")
+        said = self.plink("--adopt", "~/.app/my secret", "--link", status=1).stderr
+        self.assertIn("both it and its source", said)
+
     def test_both_machines_have_saved(self):
         for machine, status in ("desk", 0), ("laptop", 1):
             self.go_to(machine)

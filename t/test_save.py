@@ -74,6 +74,13 @@ class Save(Case):
         self.plink("save")
         self.assertEqual(self.git("-C", "../bare", "show", "HEAD:rc"), "by a program")
 
+    def test_a_swap_file_after_one_that_git_tracks(self):
+        self.checkout.add(".a.swp")
+        self.commit()
+        self.checkout.write(".a.swp", "changed")
+        self.checkout.add(".b.swp")
+        self.assertIn(".b.swp is an editor's swap file", self.plink("save", status=1).stderr)
+
     def test_a_tracked_file_that_a_rule_has_made_a_secret(self):
         self.commit()
         self.checkout.age()

@@ -155,6 +155,13 @@ class Update(TwoMachines):
         self.publish("git mv d new && echo '.d <= new' >dotfiles.plink")
         self.assertEqual(self.update().stderr.count(self.checkout / "d has left the repository"), 1)
 
+    def test_a_file_goes_from_a_directory_that_is_named_like_an_option(self):
+        self.publish("mkdir ./-dir && touch ./-dir/a ./-dir/b")
+        self.update()
+        self.publish("git rm -q ./-dir/a")
+        self.update()
+        self.assertEqual(os.listdir("-dir"), ["b"])
+
     def test_each_machine_has_adopted_a_file(self):
         self.publish(f"echo a >~/.a && python3 {PLINK} adopt ~/.a")
         for name, is_committed in (".b", True), (".c", False):
