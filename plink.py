@@ -36,9 +36,11 @@ import os
 import re
 import stat
 import sys
+from bisect import bisect_left
 from collections import namedtuple
-from enum import Enum, Flag
+from enum import Enum
 from functools import partial
+from itertools import zip_longest
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -139,13 +141,11 @@ def is_continued(line: str) -> bool:
 
 def unfold(text: str) -> str:
     """Join continued lines as make does: with one space."""
-    if "\n" not in text:
+    if "\\\n" not in text:
         return text
-    first, *rest = text.split("\\\n")
-    if not rest:
-        return text
-    inner = filter(None, (part.strip(" \t") for part in rest[:-1]))
-    return " ".join([first.rstrip(" \t"), *inner, rest[-1].lstrip(" \t")])
+    first, *middle, last = text.split("\\\n")
+    inner = filter(None, (part.strip(" \t") for part in middle))
+    return " ".join([first.rstrip(" \t"), *inner, last.lstrip(" \t")])
 
 
 def strip_folds(text: str) -> str:
@@ -226,13 +226,9 @@ class PlinkError(Exception):
 def format_message(message: str, where: Place, hint: str = "") -> str:
     """Where and what, then the line, then the way out."""
     place = f"{where.path}:{where.line}" if where.line else where.path or "plink.py"
-    rows = [f"{place}: {clip(message, 2000)}"]
-    line = where.text.strip().partition("\n")[0]
-    if line:
-        rows.append("    " + clip(line, 160))
-    if hint:
-        rows.append(hint)
-    return unshield("\n".join(rows)).replace("\033", "^[")
+    line = clip(where.text.strip().partition("\n")[0], 160)
+    rows = [f"{place}: {clip(message, 2000)}", line and "    " + line, hint]
+    return unshield("\n".join(filter(None, rows))).replace("\033", "^[")
 
 
 def most_like(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
@@ -312,19 +308,15 @@ def reference_end(text: str, start: int) -> int:
 def split_references(text: str) -> list[str]:
     """Make text as literal, reference, literal, ..., literal. $$ becomes a $."""
     parts: list[str] = []
-    literal: list[str] = []
-    position = 0
+    copied = position = 0
     while True:
         start = text.find("$", position, len(text) - 1)
         if start < 0:
-            return [*parts, "".join(literal) + text[position:]]
-        literal.append(text[position:start])
+            return [*parts, text[copied:].replace("$$", "$")]
         position = reference_end(text, start)
-        if text[start + 1] == "$":
-            literal.append("$")
-        else:
-            parts += "".join(literal), text[start:position]
-            literal = []
+        if text[start + 1] != "$":
+            parts += text[copied:start].replace("$$", "$"), text[start:position]
+            copied = position
 
 
 def references_in(text: str) -> list[str]:
@@ -376,16 +368,16 @@ if TYPE_CHECKING:
     ]
 
 # A statement that its first word gives away. Before an operator, it is only a name.
-KEYWORDS: dict[str, StatementKind] = {
-    **dict.fromkeys(("ifeq", "ifneq", "ifdef", "ifndef", "else", "endif"), "conditional"),
-    **dict.fromkeys(("include", "-include", "sinclude"), "include"),
-    **dict.fromkeys(("export", "unexport", "override", "private"), "modifier"),
-    **dict.fromkeys(("vpath", "load", "-load", "endef"), "directive"),
-    **dict.fromkeys(("!if", "!elif", "!else", "!endif"), "choice"),
-    "define": "define",
-    "undefine": "undefine",
-}
-FIRST_WORD = Regex(r"\s*([-!]?[a-z]+)(?![^\s(])(?!\s*(?:[<:+?!]*=|:))")
+KEYWORD = Regex(
+    r"\s*(?:(?P<conditional>ifeq|ifneq|ifdef|ifndef|else|endif)"
+    r"|(?P<include>include|-include|sinclude)"
+    r"|(?P<modifier>export|unexport|override|private)"
+    r"|(?P<directive>vpath|load|-load|endef)"
+    r"|(?P<choice>!if|!elif|!else|!endif)"
+    r"|(?P<define>define)"
+    r"|(?P<undefine>undefine))"
+    r"(?![^\s(])(?!\s*(?:[<:+?!]*=|:))"
+)
 PLINK_RULE_NEXT = Regex(r"\s+!!?(?!\S)|\s+\[\s")
 BSD_DIRECTIVE = Regex(
     r"\.\s*((?:el)?if(?:n?def|n?make)?|else|endif|for|endfor|break|[-sd]?include"
@@ -445,11 +437,11 @@ def classify(line: str) -> Statement:
         if match:
             return Statement("bsd", line, masked, *match.span(1))
     else:
-        match = FIRST_WORD.match(masked)
-        if match and match.group(1) in KEYWORDS:
-            kind = KEYWORDS[match.group(1)]
+        match = KEYWORD.match(masked)
+        if match:
+            kind = match.lastgroup
             if kind == "choice" or not PLINK_RULE_NEXT.match(masked, match.end()):
-                return Statement(kind, line, masked, *match.span(1))
+                return Statement(kind, line, masked, *match.span(kind))
     return classify_by_operator(line, masked)
 
 
@@ -476,6 +468,7 @@ def classify_by_operator(line: str, masked: str) -> Statement:
 
 # ---- the four forms ------------------------------------------------------------------
 
+HOME_SPELLING = Regex(r"^(?:~(?![^/])|\$\{HOME\})")
 SPACED_BRACKET = Regex(r"(?<!\S)\[")
 QUOTED_SOURCE = Regex(rf"({QUOTED})\s*(?:#|$)")
 
@@ -499,9 +492,8 @@ def rewrite_brackets(statement: Statement, head: RuleHead) -> list[str]:
 
 def rewrite_command(statement: Statement, head: RuleHead, tab: str) -> list[str]:
     """targets ! command  becomes a rule with that one command."""
-    rest = statement.masked[statement.end :]
-    gap = len(rest) - len(rest.lstrip())
-    return [head.line(), tab + statement.text[statement.end + gap :]]
+    start = len(statement.masked) - len(statement.masked[statement.end :].lstrip())
+    return [head.line(), tab + statement.text[start:]]
 
 
 def rewrite_block(statement: Statement, head: RuleHead, recipe: list[str]) -> list[str]:
@@ -532,7 +524,7 @@ def rule_head(statement: Statement, makefile: str) -> RuleHead:
         parts = map(strip_folds, (makefile, text[start + 1 : end - 1], text[end:]))
         head = RuleHead(strip_folds(text[:start]), ":", " ".join(filter(None, parts)))
     else:
-        start = masked.find(":") if ":" in masked else len(masked)
+        start = len(masked.partition(":")[0])
         colon = "::" if masked.startswith("::", start) else ":"
         prerequisites = strip_folds(text[start + len(colon) :])
         head = RuleHead(strip_folds(text[:start]), colon, prerequisites)
@@ -571,10 +563,8 @@ def unquote(text: str) -> str:
 
 def normalize_path(path: str) -> str:
     """The path without ./, doubled slashes or a trailing slash; ~ is spelt $(HOME)."""
-    if path == "~" or path.startswith("~/"):
-        path = "$(HOME)" + path[1:]
-    elif path.startswith("${HOME}"):
-        path = "$(HOME)" + path[len("${HOME}") :]
+    if path.startswith(("~", "${")):
+        path = HOME_SPELLING.sub("$(HOME)", path)
     is_untidy = "//" in path or "./" in path or path.endswith(("/", "/."))
     if is_untidy and "$" not in path[1:]:
         inner = "/".join(part for part in path.split("/") if part not in ("", "."))
@@ -604,8 +594,10 @@ BYTE_ORDER_MARKS = {
     b"\xfe\xff": "utf-16-be",
 }
 DEFINE_WORD = Regex(r" *(?:(?:override|export|private)\s+)*(define|endef)(?![^\s#])")
-PYTHON_TOKEN = Regex(r"""#.*|\\.?|\"\"\"|'''|[][(){}"']""")
-PYTHON_STRING = Regex(r"""\\.?|\"\"\"|'''|["']""")
+PYTHON_TOKEN = Regex(
+    r"#.*|\\.?|([([{])|([)\]}])"  # a comment, an escape, or a bracket
+    r"""|(\"\"\"|'''|["'])(?:[^\\"']+|\\.?|(?!\3).)*(\3?)"""  # a string, and its end if that is on this line
+)
 
 
 def byte_order_mark(data: bytes) -> tuple[bytes, str]:
@@ -730,20 +722,10 @@ class Lines:
 
 def scan_python(line: str, depth: int, quote: str) -> tuple[int, str]:
     """The depth of brackets, and the quote that is open, after a line of Python."""
-    match = PYTHON_TOKEN.search(line)
-    while match:
-        token, position = match.group(), match.end()
-        if quote and token.startswith(quote):
-            position, quote = match.start() + len(quote), ""
-        elif quote:
-            position = match.start() + (2 if token[0] == "\\" else 1)
-        elif token[0] in "\"'":
-            quote = token
-        elif token in "([{":
-            depth += 1
-        elif token in ")]}":
-            depth -= 1
-        match = (PYTHON_STRING if quote else PYTHON_TOKEN).search(line, position)
+    text = f"{quote} {line}"  # so that a string which is open starts again
+    for opener, closer, first_quote, last_quote in PYTHON_TOKEN.findall(text):
+        depth += len(opener) - len(closer)
+        quote = "" if last_quote else first_quote
     return depth, quote if len(quote) == 3 or line.endswith("\\") else ""
 
 
@@ -755,12 +737,14 @@ END = sys.maxsize  # the moment after the last statement
 class Branch:
     """One branch of a make conditional. Whether it is taken is found only if needed."""
 
-    def __init__(self, test: str, at: int, outer: Branch | None, previous: Branch | None = None) -> None:
+    def __init__(
+        self, test: str, at: int, where: Place, outer: Branch | None, previous: Branch | None = None
+    ) -> None:
         self.test = test
         self.at = at
+        self.where = where
         self.outer = outer  # the branch that this conditional stands in
         self.previous = previous  # the branch before this else
-        self.where = NOWHERE
         self.marker = ""  # a macro that is 1 where make takes the branch
 
     @property
@@ -784,14 +768,20 @@ class Assignment:
 
     __slots__ = ("at", "branch", "inputs", "operator", "text", "value", "where")
 
-    def __init__(self, operator: str, text: Any, at: int = 0, branch: Branch | None = None) -> None:
+    def __init__(
+        self, operator: str, text: Any, at: int = 0, branch: Branch | None = None, where: Place = NOWHERE
+    ) -> None:
         self.operator = operator
         self.text = text
         self.at = at
         self.branch = branch
         self.value: str | None = text if operator == "text" else None  # once known
-        self.where = NOWHERE
+        self.where = where
         self.inputs: Sequence[Any] = ()  # what went into its text and its value
+
+    def __lt__(self, moment: int) -> bool:
+        """Whether it was made before the moment. bisect takes no key before Python 3.10."""
+        return self.at < moment
 
     @property
     def make_text(self) -> str:
@@ -811,7 +801,7 @@ class OpaqueStatement(NamedTuple):
 class Rule:
     """A rule of the file's own. Its lines start at `position` in the body."""
 
-    __slots__ = ("at", "branch", "has_recipe", "head", "is_replaced", "position", "recipe", "where")
+    __slots__ = ("at", "branch", "head", "is_replaced", "position", "recipe", "where")
 
     def __init__(self, head: RuleHead, at: int, branch: Branch | None, position: int, where: Place) -> None:
         self.head = head
@@ -819,7 +809,6 @@ class Rule:
         self.branch = branch
         self.position = position
         self.where = where
-        self.has_recipe = False
         self.recipe: list[str] = []  # its commands, as they were written
         self.is_replaced = False  # by a rule from Python
 
@@ -882,22 +871,14 @@ class Model:
 
     def add_assignment(self, name: str, operator: str, text: object) -> Assignment:
         self.clock += 1
-        assignment = Assignment(operator, text, self.clock, self.branch)
-        assignment.where = self.where
+        assignment = Assignment(operator, text, self.clock, self.branch, self.where)
         self.assignments.setdefault(name, []).append(assignment)
         return assignment
 
     def assignments_before(self, name: str, at: int) -> Iterator[Assignment]:
         """The assignments to a macro before a moment, latest first."""
         history = self.assignments.get(name, [])
-        low, high = 0, len(history)
-        while low < high:
-            middle = (low + high) // 2
-            if history[middle].at < at:
-                low = middle + 1
-            else:
-                high = middle
-        return (history[index] for index in range(low - 1, -1, -1))
+        return (history[index] for index in reversed(range(bisect_left(history, at))))
 
     def add_opaque_statement(self, kind: Literal["include", "eval"], text: str) -> None:
         self.clock += 1
@@ -924,21 +905,19 @@ class Model:
             self.body.append(f"{branch.marker} = 1")
 
     def enter_branch(self, keyword: str, test: str) -> None:
-        """Follow make into the next branch of a conditional, or out of it."""
+        """Follow GNU or BSD make into the next branch of a conditional, or out of it."""
         self.clock += 1
         current = self.branch
-        if keyword.startswith("if"):
-            self.branch = Branch(test, self.clock, current)
-            self.branch.where = self.where
+        if keyword.startswith(("if", "for")):
+            self.branch = Branch(test, self.clock, self.where, current)
             if len(list(self.branch.chain())) > MAX_DEPTH:
                 raise too_deep("conditionals are")
-        elif current and keyword == "else":
-            self.branch = Branch(test, self.clock, current.outer, current)
-            self.branch.where = self.where
-        elif current:
-            self.branch = current.outer
-        else:
+        elif not current:
             self.is_doubtful = True
+        elif keyword.startswith("el"):
+            self.branch = Branch(test, self.clock, self.where, current.outer, current)
+        else:
+            self.branch = current.outer
 
 
 def check_link_count(count: int, where: Place) -> None:
@@ -992,16 +971,19 @@ def sh_variable_in(model: Model, text: str) -> str:
     return next((name for name in names if not model.sets(name[0])), "")
 
 
+def as_make_reads(name: str) -> str:
+    return f"to make, ${name} is $({name[0]}) and then {name[1:]}"
+
+
 def refuse_sh_variable(model: Model, text: str, where: Place = NOWHERE) -> None:
     name = sh_variable_in(model, text)
     if name:
-        message = f"to make, ${name} is $({name[0]}) and then {name[1:]}"
-        raise PlinkError(message, where, f"write $({name}), or $$ for a literal $")
+        raise PlinkError(as_make_reads(name), where, f"write $({name}), or $$ for a literal $")
 
 
 def slip_in_commands(model: Model, text: str) -> str:
     name = sh_variable_in(model, text)
-    return f"to make, ${name} is $({name[0]}) and then {name[1:]}; write $${name}" if len(name) > 2 else ""
+    return f"{as_make_reads(name)}; write $${name}" if len(name) > 2 else ""
 
 
 def slip_in_stray_line(masked: str) -> str:
@@ -1099,7 +1081,6 @@ class Parser:
                     model.body.append(require_make_safe(line))
             elif first == model.tab and model.open_rule:
                 if self.extensions.is_taken:
-                    model.open_rule.has_recipe = True
                     model.open_rule.recipe.append(line)
                     model.body.append(self.recipe_line(number, line))
             else:
@@ -1158,7 +1139,6 @@ class Parser:
         """The command is the rest of the line, from the operator that starts it."""
         rule = self.model.open_rule = self.model.new_rule(head)
         if command:
-            rule.has_recipe = True
             rule.recipe.append(command)
         self.model.rules.append(rule)
         return rule
@@ -1231,10 +1211,9 @@ class Parser:
         self.model.body.append(line)
 
     def on_rule(self, statement: Statement) -> None:
-        semicolon = statement.masked.find(";", statement.end)
-        prerequisites, command = statement.after, ""
-        if semicolon >= 0:
-            prerequisites, command = statement.text[statement.end : semicolon], statement.text[semicolon:]
+        head, semicolon, _ = statement.masked.partition(";")
+        prerequisites = statement.text[statement.end : len(head)]
+        command = semicolon and statement.text[len(head) :]
         self.open_rule(RuleHead(statement.before, statement.operator, prerequisites), command)
         if "{" in prerequisites:
             self.extensions.warn(slip_in_prerequisites(prerequisites))
@@ -1305,12 +1284,8 @@ class Parser:
         """A directive of BSD make, such as .if or .include."""
         model, keyword = self.model, statement.operator
         test = "." + trim(unfold(statement.text[statement.start :]))
-        if keyword.startswith(("if", "for")):
-            model.enter_branch("if", test)
-        elif keyword.startswith("el"):
-            model.enter_branch("else", "" if keyword == "else" else test)
-        elif keyword.startswith("end"):
-            model.enter_branch("endif", "")
+        if keyword.startswith(("if", "for", "el", "end")):
+            model.enter_branch(keyword, "" if keyword == "else" else test)
         elif keyword.endswith("include"):
             model.add_opaque_statement("include", trim(statement.after).strip('"'))
         elif keyword == "undef":
@@ -1865,7 +1840,8 @@ def users_frames(error: BaseException) -> tuple[list[str], Place]:
 
 # ---- rules ---------------------------------------------------------------------------
 
-CAPTURE = Regex(r"\$(?:\$|([0-9*<^@]|TARGET\b|DEP[0-9]+)|\(([\w<^*@]+)\)|\{([\w<^*@]+)\})")
+# $(TARGET) is left alone: it is a usual name for a macro, which make may be given.
+CAPTURE = Regex(r"\$(?:\$|([0-9*<^@]|TARGET\b|DEP[0-9]+)|\((?!TARGET\))([\w<^*@]+)\)|\{([\w<^*@]+)\})")
 NOT_A_FILE = Regex(r"[%$]|^\.[A-Z_]+$|^$")
 USUALLY_PHONY = ("all", "clean", "distclean", "install", "test")
 KNOWN_HOME = "/HOME"  # what the file alone says that $(HOME) is
@@ -1905,11 +1881,15 @@ class RuleIndex:
             for name in split_targets(text):
                 if "%" in name:
                     self.endings.add(name.rpartition("%")[2])
-                elif name.startswith("~/"):
-                    name = self.home + name[1:]
-                elif name.startswith("./"):
-                    name = name[2:]
+                elif name[0] in "~.":
+                    name = self.spelling(name)
                 self.named.setdefault(name, []).append(rule)
+
+    def spelling(self, name: str) -> str:
+        """The name as the index has it: with the home for ~, and without ./ before it."""
+        if name.startswith("~/"):
+            return self.home + name[1:]
+        return name[2:] if name.startswith("./") else name
 
     def rules_for(self, name: str) -> list[Rule]:
         return [rule for rule in self.named.get(name, ()) if not rule.is_replaced]
@@ -1925,7 +1905,7 @@ class RuleIndex:
 
     def has_recipe(self, name: str) -> bool:
         rules = self.rules_for(name)
-        return any(rule.has_recipe or rule.head.colon == "::" for rule in rules)
+        return any(rule.recipe or rule.head.colon == "::" for rule in rules)
 
     def may_make(self, name: str) -> bool:
         """Whether a rule or a pattern could be for the name."""
@@ -2001,19 +1981,13 @@ class ExplicitRule(NamedTuple):
     prerequisites: list[str]
 
 
-def substitute_captures(text: str, matches: list[str], others: Mapping[str, str] | None = None) -> str:
+def substitute_captures(text: str, matches: list[str], others: Mapping[str, str]) -> str:
     """Put the captures in for $1, $2 and $*, and other values for their names."""
     values = {str(index): capture for index, capture in enumerate(matches) if index}
     if len(matches) > 1:
         values["*"] = matches[1]
-    values.update(others or {})
-
-    def replace(match: Match[str]) -> str:
-        if match.group() == "$(TARGET)":  # a usual name for a macro, which make may be given
-            return match.group()
-        return values.get(match.group(match.lastindex or 0), match.group())
-
-    return CAPTURE.sub(replace, text)
+    values.update(others)
+    return CAPTURE.sub(lambda match: values.get(match.group(match.lastindex or 0), match.group()), text)
 
 
 class PatternSearch:
@@ -2221,17 +2195,12 @@ class View(Enum):
     PEEK = "the same, from the file alone: no environment, disk or command"
 
 
-class Trait(Flag):
-    """How a function is called."""
-
-    PLAIN = 0
-    LAZY = 1  # it expands its own arguments
-    SPACES = 2  # it keeps the spaces around its commas, as all GNU functions do
-    IMPURE = 4  # it looks or acts outside the file
-    GNU = 8  # it is what the name means inside $(...), where GNU make and makepp differ
-
-
-PLAIN_CALL, LAZY, SPACES, IMPURE, GNU = Trait.__members__.values()
+# How a function is called. These traits are joined with |.
+PLAIN_CALL = 0
+LAZY = 1  # it expands its own arguments
+SPACES = 2  # it keeps the spaces around its commas, as all GNU functions do
+IMPURE = 4  # it looks or acts outside the file
+GNU = 8  # it is what the name means inside $(...), where GNU make and makepp differ
 
 
 class OnlyMakeKnows(PlinkError):
@@ -2242,7 +2211,7 @@ class Builtin(NamedTuple):
     """A function of $[...] or $(...). Its parameters say what arguments it takes."""
 
     run: Callable[..., str]
-    traits: Trait
+    traits: int
     takes_macros: bool
     least: int
     most: int
@@ -2252,7 +2221,7 @@ BUILTINS: dict[str, Builtin] = {}
 GNU_BUILTINS: dict[str, Builtin] = {}
 
 
-def builtin(traits: Trait = PLAIN_CALL, *names: str) -> Callable[[Function], Function]:
+def builtin(traits: int = PLAIN_CALL, *names: str) -> Callable[[Function], Function]:
     """Register a function, under these names or else its own."""
 
     def register(run: Function) -> Function:
@@ -2261,7 +2230,7 @@ def builtin(traits: Trait = PLAIN_CALL, *names: str) -> Callable[[Function], Fun
         count = code.co_argcount - 1 if takes_macros else code.co_argcount
         least = count - len(run.__defaults__ or ())
         most = END if code.co_flags & 4 else count  # 4 is the flag for *arguments
-        table = GNU_BUILTINS if GNU in traits else BUILTINS
+        table = GNU_BUILTINS if traits & GNU else BUILTINS
         for name in names or [run.__name__]:
             table[name] = Builtin(run, traits, takes_macros, least, most)
         return run
@@ -2503,18 +2472,18 @@ class Macros:
             bound = "at least " if function.most > function.least else ""
             message = f"{name} takes {bound}{function.least} arguments, not {len(arguments)}"
             raise PlinkError(message, hint="separate them with commas")
-        if LAZY not in function.traits:
+        if not function.traits & LAZY:
             arguments = [self.expand(part) for part in arguments]
         if key in TAKE_NAMES_APART and not is_gnu and AUTOMATIC_USE.search(arguments[-1]):
             hint = "write $(@F) for the target's name and $(@D) for its directory, or use $(...)"
             raise PlinkError(f"{name} runs while compiling, when $@ and the like have no value", hint=hint)
-        if not is_gnu and SPACES not in function.traits and len(arguments) > 1:
+        if not is_gnu and not function.traits & SPACES and len(arguments) > 1:
             last = arguments.pop().lstrip(BLANK)
             arguments = [*(part.strip(BLANK) for part in arguments), last]
         return self.apply(function, arguments)
 
     def apply(self, function: Builtin, arguments: list[str]) -> str:
-        if IMPURE in function.traits:
+        if function.traits & IMPURE:
             if self.view is View.PEEK:
                 raise OnlyMakeKnows("this looks outside the file")
             self.impure_calls += 1
@@ -2635,15 +2604,15 @@ class Macros:
             value = protect(self.compilation.settings[name])
             return "command line", [Assignment("text", value)]
         latest: list[Assignment] = []
-        start = None  # the assignment that makes all before it irrelevant
+        since = 0  # the moment of the assignment that makes all before it irrelevant
         for assignment in self.model.assignments_before(name, self.at):
             if self.is_taken(assignment.branch):
                 latest.append(assignment)
                 if assignment.operator not in ("+=", "?="):
-                    start = assignment
+                    since = assignment.at
                     break
-        self.refuse_to_guess(name, since=start.at if start else 0)
-        origin, inherited = ("undefined", None) if start else self.inherited(name, bool(latest))
+        self.refuse_to_guess(name, since)
+        origin, inherited = ("undefined", None) if since else self.inherited(name, bool(latest))
         parts = [] if inherited is None else [Assignment("text", inherited)]
         for assignment in reversed(latest):
             is_idle = assignment.operator == "?=" and parts
@@ -2654,7 +2623,7 @@ class Macros:
 
     def is_named(self, name: str) -> bool:
         """Whether the name is a fact, a setting, or a macro that the file has set."""
-        return name in FACTS or name in self.compilation.settings or self.model.sets(name)
+        return name in FACTS or self.model.sets(name)
 
     def inherited(self, name: str, has_default: bool) -> tuple[str, str | None]:
         """The origin and the value that a macro has before the file sets it."""
@@ -2858,9 +2827,9 @@ def as_pattern(macros: Macros, target: str, rule: Rule, has_suffixes: bool) -> G
     """A pattern rule or a suffix rule of make's, in the form that can be run."""
     prerequisites = rule.head.prerequisites
     suffixes = has_suffixes and re.fullmatch(r"(\.\w+)(\.\w+)", target)
-    if rule.has_recipe and "%" in target:
+    if rule.recipe and "%" in target:
         names = names_in(macros, prerequisites, rule.at)
-    elif rule.has_recipe and suffixes and not prerequisites.strip():
+    elif rule.recipe and suffixes and not prerequisites.strip():
         target, names = "%" + suffixes.group(2), ["%" + suffixes.group(1)]
     else:
         return None
@@ -3022,8 +2991,7 @@ def foreach(macros: Macros, name: str, items: str, text: str) -> str:
 @builtin(SPACES)
 def join(first: str, second: str) -> str:
     """Join two lists word by word."""
-    left, right = words(first), words(second)
-    return " ".join([a + b for a, b in zip(left, right)] + left[len(right) :] + right[len(left) :])
+    return " ".join(a + b for a, b in zip_longest(words(first), words(second), fillvalue=""))
 
 
 @builtin()
@@ -3144,7 +3112,7 @@ def flavor(macros: Macros, name: str) -> str:
 def gnu_value(macros: Macros, name: str) -> str:
     """A macro's text, unexpanded."""
     parts = macros.definition(name)[1]
-    if name in macros.locals or (parts and parts[0].operator not in ("=", "?=", "+=")):
+    if name in macros.locals or (parts and parts[0].operator not in LAZY_OPERATORS):
         return macros.value(name) or ""
     return " ".join(part.text for part in parts)
 
@@ -3312,9 +3280,9 @@ def find_program(macros: Macros, names: str) -> str:
 @builtin(IMPURE)
 def find_first_upwards(macros: Macros, names: str) -> str:
     """The first of the files in this directory or the nearest above, on this file system."""
-    macros.use(Input("fact", "CURDIR", os.getcwd()))
     here = os.getcwd()
-    for directory in (here, *parents(here), "/"):
+    macros.use(Input("fact", "CURDIR", here))
+    for directory in (*lineage(here), "/"):
         if os.stat(directory).st_dev != os.stat(here).st_dev:
             break
         for path in (os.path.join(directory, name) for name in split_paths(names)):
@@ -3356,27 +3324,21 @@ def mktemp(macros: Macros, prefix: str) -> str:
 
 # ---- shell commands ------------------------------------------------------------------
 
-SH_TOKEN = Regex("\\\\[^\ud800-\ud9ff]|['\"\ud800-\ud9ff]")
+# A piece of a command: between single quotes, between double quotes, or outside both.
+SH_PIECE = Regex(r"""'[^']*'?|"(?:[^"\\]+|\\.?)*"?|(?:[^'"\\]+|\\.?)+""")
 MARKED = Regex("[\ud800-\ud9ff]")  # shielded or protected
 
 
 def quote_marked(command: str, escape: Callable[[str], str] = str) -> str:
     """Make each shielded or protected character text to sh, within any quotes."""
-    quote = ""  # the one that is open
 
-    def replace(match: Match[str]) -> str:
-        nonlocal quote
-        token = match.group()
-        if token in "'\"":
-            quote = "" if quote == token else quote or token
-        elif token[0] != "\\":
-            character = escape(unshield(token))
-            return quote + ("\\'" if character == "'" else f"'{character}'") + quote
-        elif quote == "'" and token[1] == "'":
-            quote = ""
-        return token
+    def replace(piece: str, match: Match[str]) -> str:
+        quote = piece[0] if piece[0] in "'\"" else ""
+        character = escape(unshield(match.group()))
+        return quote + ("\\'" if character == "'" else f"'{character}'") + quote
 
-    return SH_TOKEN.sub(replace, command) if MARKED.search(command) else command
+    pieces = SH_PIECE.findall(command) if MARKED.search(command) else [command]
+    return "".join(MARKED.sub(partial(replace, piece), piece) for piece in pieces)
 
 
 def output_of(inputs: Inputs, program: list[str], must_succeed: bool) -> str:
@@ -4685,7 +4647,7 @@ class PythonNames:
     def take_out(self, rule: Rule) -> tuple[list[str], list[str]]:
         """Remove a rule from the body. Returns its prerequisites and its recipe."""
         body, tab = self.model.body, self.model.tab
-        command = body[rule.position].partition(";")[2] if rule.has_recipe else ""
+        command = body[rule.position].partition(";")[2] if rule.recipe else ""
         steps = [command] if command else []
         rule.is_replaced = True
         body[rule.position] = ""
@@ -5137,7 +5099,7 @@ def prerequisites_of(index: RuleIndex, name: str, expand: Callable[[str, int], s
         pattern, colon, text = text.partition("|")[0].rpartition(":")  # as in  a b: %: %.age
         for each in split_targets(text):
             each = replace_words(pattern.strip(), each, name) if colon else each
-            found.append(index.home + each[1:] if each.startswith("~/") else re.sub(r"^\./", "", each))
+            found.append(index.spelling(each))
     return found
 
 
@@ -5361,7 +5323,6 @@ def all_rules(model: Model, python_rules: list[ExplicitRule]) -> list[Rule]:
         rule.recipe = [
             "$@" if isinstance(step, RecipeKey) else as_text(step) for step in explicit.general.steps
         ]
-        rule.has_recipe = bool(rule.recipe)
         rules.append(rule)
     return rules
 
@@ -5419,7 +5380,7 @@ def names_in_rules(macros: Macros) -> tuple[set[str], list[str]]:
             raise error.at(rule.where) from None
         if targets == [".PHONY"]:
             made.update(prerequisites)
-        elif rule.has_recipe:
+        elif rule.recipe:
             made.update(targets)
         named += (name for name in targets + prerequisites if not NOT_A_FILE.search(name))
     return made, named
