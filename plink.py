@@ -3562,14 +3562,17 @@ def infer_linker(macros: Macros, objects: str) -> str:
 
 # ---- links ---------------------------------------------------------------------------
 
+
+def any_of_globs(globs: list[str]) -> Regex:
+    return Regex("(?:" + "|".join(glob_to_regex(each, True) for each in globs) + ")$")
+
+
 NEVER_MATCHED_GLOBS = """.git .DS_Store .plink-settings .plink-found *~ #*# .#* *.sw[a-p]
     *.plink-bak *.plink-bak.[0-9]* *.plink-tmp* .stow-local-ignore""".split()
-NEVER_MATCHED = Regex("(?:" + "|".join(glob_to_regex(each, True) for each in NEVER_MATCHED_GLOBS) + ")$")
+NEVER_MATCHED = any_of_globs(NEVER_MATCHED_GLOBS)
 NEVER_MATCHED_AT_TOP_GLOBS = """plink.py __pycache__ *.plink README* LICENSE* .github
     .gitignore .gitmodules""".split()
-NEVER_MATCHED_AT_TOP = Regex(
-    "(?:" + "|".join(glob_to_regex(each, True) for each in NEVER_MATCHED_AT_TOP_GLOBS) + ")$"
-)
+NEVER_MATCHED_AT_TOP = any_of_globs(NEVER_MATCHED_AT_TOP_GLOBS)
 TEMPLATE_CALL = Regex(r"\$\[template\s+([^],]+\.in)")
 ONE_STAR = Regex(r"([^*]*)(\*\*?)([^*]*)$")
 SCRIPT = os.path.abspath(globals().get("__file__") or "<stdin>")
@@ -3604,6 +3607,10 @@ def plain_side(side: str) -> str:
     if side.isascii():
         return side
     return unshield(side.replace(shield("$"), "$$").replace(protect("$"), "$$"))
+
+
+def both_sides(link: Link) -> str:
+    return f"{link.name} {link.source}"
 
 
 def leading_macros(model: Model, text: str, depth: int = 0) -> list[tuple[str, str]]:
@@ -3776,7 +3783,7 @@ def resolve_links(macros: Macros) -> Links:
         refuse_sh_variable(macros.model, assignment.make_text, assignment.where)
     for line in macros.model.link_lines:
         try:
-            refuse_sh_variable(macros.model, f"{line.name} {line.source}")
+            refuse_sh_variable(macros.model, both_sides(line))
             if line.kind == "pattern":
                 patterns.append(Pattern(macros, line))
             for link in patterns[-1].matches() if line.kind == "pattern" else [plain_link(line)]:
@@ -3798,7 +3805,7 @@ def is_utf8(text: str) -> bool:
 def plain_link(link: Link) -> Link:
     """A link line that is no pattern, checked."""
     link.name, link.source = plain_side(link.name), plain_side(link.source)
-    both = link.name + " " + link.source
+    both = both_sides(link)
     if len(both) > 2 * MAX_NAME or len(link.name) > MAX_NAME:
         raise PlinkError(f"a name is longer than the limit of {MAX_NAME:,} characters")
     if "\t" in both or "\n" in both or "\0" in both:
@@ -3922,7 +3929,7 @@ def value_if_known(macros: Macros, text: str) -> str:
 
 def with_privacy(macros: Macros, links: list[Link]) -> list[Result]:
     """The results. One that a private link leads to is private, whatever it holds."""
-    results = list(macros.compilation.results.values())
+    results = macros.compilation.results.values()
     if not results:
         return []
     macros = macros.aside()
@@ -4010,7 +4017,7 @@ def slip_in_target(target: Any) -> str:
 def slips_in_link_lines(lines: list[Link]) -> Slips:
     last: dict[str, Place] = {}  # of the certain line for each name
     for line in lines:
-        both = f"{line.name} {line.source}"
+        both = both_sides(line)
         for side in filter(OTHER_HOME.match, (line.name, line.source)) if "~" in both else ():
             yield (
                 f"{side.partition('/')[0]} is only text here; write ~ for your home, or a whole path",
@@ -4097,7 +4104,7 @@ def slip_in_value(name: str, text: str, links: list[Link]) -> str:
 
 def slips_left_to_make(model: Model) -> Slips:
     """$(os) in an ifeq or a link line is expanded by make, which has no such macro."""
-    lines = [(line.name + " " + line.source, line.where) for line in model.link_lines]
+    lines = [(both_sides(line), line.where) for line in model.link_lines]
     for text, where in model.tests + lines if not model.opaque else ():  # which may set it
         for name in FACT_FOR_MAKE.findall(text):
             # In a plain makefile, $(arch) may well come from make's command line.
@@ -4217,7 +4224,11 @@ class Choices:
 
     def __init__(self) -> None:
         self.open: list[Choice] = []
-        self.is_taken = True  # whether the lines at this point count
+
+    @property
+    def is_taken(self) -> bool:
+        """Whether the lines at this point count."""
+        return not self.open or self.open[-1].is_taken
 
     def follow(self, keyword: str, test: str, where: Place, decide: Callable[[str], bool]) -> None:
         """Go past an !if, !elif, !else or !endif."""
@@ -4239,7 +4250,6 @@ class Choices:
             choice.is_taken = not choice.is_decided and (not takes_test or decide(test))
             choice.is_decided |= choice.is_taken
             choice.has_else = not takes_test
-        self.is_taken = not self.open or self.open[-1].is_taken
 
     def require_closed(self, ending: str) -> None:
         if self.open:
@@ -4438,6 +4448,10 @@ def argument_list(value: Any) -> list[str]:
     return arguments
 
 
+def is_path(file: object) -> bool:
+    return isinstance(file, (str, os.PathLike))
+
+
 def sh(
     *argv: object,
     check: bool = True,
@@ -4457,14 +4471,17 @@ def sh(
     silent = re.match(r"[a-zA-Z]*s", flags) or "-s" in flags.split()
     write_text(sys.stdout, "" if quiet or silent else shown + "\n")
     with contextlib.ExitStack() as stack:
-        options = {"stdin": stdin, "stdout": stdout, "stderr": stderr}
-        if isinstance(stderr, (str, os.PathLike)) and stderr == stdout:
-            options["stderr"] = -2  # subprocess.STDOUT, so that neither writes over the other
-        for key, mode in ("stdin", "rb"), ("stdout", "wb"), ("stderr", "wb"):
-            if isinstance(options[key], (str, os.PathLike)):
-                options[key] = stack.enter_context(open(options[key], mode))
-        if isinstance(stdin, bytes):
-            options["input"] = options.pop("stdin")
+
+        def opened(file: Any, mode: str) -> Any:
+            return stack.enter_context(open(file, mode)) if is_path(file) else file
+
+        is_shared = is_path(stderr) and stderr == stdout
+        options = {
+            "input" if isinstance(stdin, bytes) else "stdin": opened(stdin, "rb"),
+            "stdout": opened(stdout, "wb"),
+            # -2 is subprocess.STDOUT, so that neither writes over the other.
+            "stderr": -2 if is_shared else opened(stderr, "wb"),
+        }
         done = run_program(["/bin/sh", "-c", *command] if is_line else command, **options)
     if check and done.returncode:
         raise PlinkError(f"`{shown}` failed with status {done.returncode}")
@@ -4487,18 +4504,19 @@ def compile_python(compilation: Compilation, lines: list[str], first: int, mode:
     code = (line for line in lines if line.strip()[:1] not in "#")
     if next(code, "")[:1].isspace():  # the whole block is indented
         lines, first = ["if 1:", *lines], first - 1
+
+    def failure(error: Exception, line: int) -> PlinkError:
+        cause = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
+        return PlinkError(cause, Place(path, line, shown.get(line, "")))
+
     try:
         tree: Any = ast.parse(encode("\n".join(lines) + "\n"), "<plink>", mode)
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        line = first - 1 + min(getattr(error, "lineno", 1) or 1, len(lines))
-        cause = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
-        raise PlinkError(cause, Place(path, line, shown.get(line, ""))) from None
+        raise failure(error, first - 1 + min(getattr(error, "lineno", 1) or 1, len(lines))) from None
     try:
         return compile(ast.increment_lineno(tree, first - 1), path, mode, dont_inherit=True)
     except SyntaxError as error:
-        line = error.lineno or first
-        where = Place(path, line, shown.get(line, ""))
-        raise PlinkError(f"SyntaxError: {error.msg}", where) from None
+        raise failure(error, error.lineno or first) from None
 
 
 def register_recipe(python: PythonState, label: str, recipe: Callable[..., object]) -> RecipeKey:
@@ -4626,10 +4644,23 @@ class PythonNames:
         return rule
 
     def take_over(self, rule: GeneralRule, earlier: Rule, extend: bool) -> None:
-        prerequisites, steps = self.take_out(earlier)
+        """Remove an earlier rule from the body, and give the new one its place."""
+        body, tab = self.model.body, self.model.tab
+        command = body[earlier.position].partition(";")[2] if earlier.recipe else ""
+        steps = [command] if command else []
+        earlier.is_replaced = True
+        body[earlier.position] = ""
+        for position in range(earlier.position + 1, len(body)):
+            line = body[position]
+            if line[:1] == tab:
+                key, _ = self.python.blocks.pop(position, (None, None))
+                steps.append(key or line[1:])
+                body[position] = ""
+            elif line[:1] not in ("", "#"):
+                break
         rule.position = earlier.position
         if extend:
-            rule.prerequisites += prerequisites
+            rule.prerequisites += names_from_python(unfold(earlier.head.prerequisites))
             rule.steps += steps
 
     def own_rules(self, target: Any) -> list[Rule]:
@@ -4643,23 +4674,6 @@ class PythonNames:
             for rule in (index.rules_for(target) if is_plain else index.rules())
             if rule.head.targets.strip() == target and rule.branch is self.model.branch
         ]
-
-    def take_out(self, rule: Rule) -> tuple[list[str], list[str]]:
-        """Remove a rule from the body. Returns its prerequisites and its recipe."""
-        body, tab = self.model.body, self.model.tab
-        command = body[rule.position].partition(";")[2] if rule.recipe else ""
-        steps = [command] if command else []
-        rule.is_replaced = True
-        body[rule.position] = ""
-        for position in range(rule.position + 1, len(body)):
-            line = body[position]
-            if line[:1] == tab:
-                key, _ = self.python.blocks.pop(position, (None, None))
-                steps.append(key or line[1:])
-                body[position] = ""
-            elif line[:1] not in ("", "#"):
-                break
-        return names_from_python(unfold(rule.head.prerequisites)), steps
 
     def step(self, rule: GeneralRule, step: object) -> object:
         """One step of a recipe, in the form that GeneralRule keeps."""
@@ -4883,17 +4897,18 @@ def include_file(macros: Macros, path: str, optional: bool = False) -> None:
     """Read another Plink file here, building it first if a rule so far makes it."""
     model, compilation = macros.model, macros.compilation
     path = re.sub(r"^(\./)+", "", os.path.expanduser(path))
+    optional = optional or compilation.mode is REHEARSAL
     # make cannot keep a file current for the Makefile if it needs the Makefile first.
     is_circular = macros.rule_index().needs(path, model.makefile)
     if (is_circular or not os.path.exists(path)) and can_build(macros, path):
         if is_circular:
             macros.use(Input("command", "make"))
         compilation.outside.build(macros, [path])
-        may_be_missing = optional or compilation.mode.may_change or compilation.mode is REHEARSAL
+        may_be_missing = optional or compilation.mode.may_change
         if not os.path.exists(path) and not may_be_missing:
             hint = "run plink.py with no option"
             raise PlinkError(f"{path} must be built first", hint=hint)
-    if (optional or compilation.mode is REHEARSAL) and not os.path.exists(path):
+    if optional and not os.path.exists(path):
         macros.inputs.watch(path)
         return
     if os.path.realpath(path) in map(os.path.realpath, compilation.open_files):
@@ -4959,8 +4974,8 @@ def python_namespace(macros: Macros) -> dict[str, Any]:
 # ---- functions of python -------------------------------------------------------------
 
 
-def evaluate_python(macros: Macros, code: str, scopes: Iterable[dict[str, str]]) -> str:
-    """The expression's value in each of the scopes, as words."""
+def evaluate_python(macros: Macros, code: str, scopes: Iterable[dict[str, str]]) -> list[str]:
+    """The expression's value in each of the scopes, as text."""
     macros.use(Input("python"))
     line = macros.model.where.line or 1
     compiled = compile_python(macros.compilation, [unshield(code).strip()], line, "eval")
@@ -4969,7 +4984,7 @@ def evaluate_python(macros: Macros, code: str, scopes: Iterable[dict[str, str]])
         names = python_namespace(macros)
         return [as_text(eval(compiled, {**names, **scope})) for scope in scopes]
 
-    return join_words(run_python(evaluate_all))
+    return list(run_python(evaluate_all))
 
 
 def escape_for_python(code: str) -> str:
@@ -4980,7 +4995,7 @@ def escape_for_python(code: str) -> str:
 @builtin(LAZY | IMPURE)
 def python(macros: Macros, code: str) -> str:
     """The value of a Python expression."""
-    return evaluate_python(macros, code, [{}])
+    return join_words(evaluate_python(macros, code, [{}]))
 
 
 @builtin(IMPURE)
@@ -4993,10 +5008,8 @@ def makepython(macros: Macros, code: str) -> str:
 def map_(macros: Macros, items: str, code: str) -> str:
     """The expression's value for each word, which is _. None drops the word."""
     each = words(macros.expand(items))
-    if not SHIELDED.search("".join(each)):
-        return evaluate_python(macros, code, ({"_": unshield(item)} for item in each))
-    results = ((item, evaluate_python(macros, code, [{"_": unshield(item)}])) for item in each)
-    return join_words(shield(text) if SHIELDED.search(item) else text for item, text in results)
+    texts = evaluate_python(macros, code, ({"_": unshield(item)} for item in each))
+    return join_words(shield(text) if SHIELDED.search(item) else text for item, text in zip(each, texts))
 
 
 @builtin(LAZY | IMPURE)
@@ -5082,12 +5095,14 @@ class Made(NamedTuple):
     is_source: bool  # of a link; any other is a stamp, a download or a step on the way
 
 
-def macros_used(model: Model, text: str) -> list[str]:
-    """The macros that make text names, and those that they name."""
-    used = list(dict.fromkeys(MACRO_USE.findall(text)))
-    for name in used:  # which grows as it is read
-        texts = " ".join(each.make_text for each in model.assignments.get(name, ()))
-        used += set(MACRO_USE.findall(texts)).difference(used)
+def macros_used(model: Model, text: str) -> dict[str, str]:
+    """The macros that make text names, and those that they name, each with all its assignments."""
+    used: dict[str, str] = {}
+    names = MACRO_USE.findall(text)
+    for name in names:  # which grows as it is read
+        if name not in used:
+            used[name] = " ".join(each.make_text for each in model.assignments.get(name, ()))
+            names += MACRO_USE.findall(used[name])
     return used
 
 
@@ -5136,8 +5151,8 @@ class MadeFiles:
     def names_target(self, recipe: list[str]) -> bool:
         """Whether a recipe has $@, or a macro that has."""
         text = "\n".join(recipe)
-        for name in macros_used(self.model, text) if self.has_target_in_a_macro else ():
-            text += " ".join(each.make_text for each in self.model.assignments.get(name, ()))
+        if self.has_target_in_a_macro:
+            text += "".join(macros_used(self.model, text).values())
         return bool(TARGET_USE.search(text))
 
     def is_output(self, name: str) -> bool:
@@ -5179,15 +5194,18 @@ class MadeFiles:
                 continue
             rule, prerequisites = self.by_pattern(name), self.prerequisites(name)
             if rule:
-                more = [
+                certainty = Certainty.ASK
+                prerequisites[:0] = (
                     each
                     for each in rule.prerequisites
                     if self.inputs.exists(each) or each in self.search.found
-                ]
-                made[name] = Made(Certainty.ASK, more + prerequisites, name in sources)
+                )
             elif self.index.rules_for(name):
-                made[name] = Made(self.certainty(name, prerequisites), prerequisites, name in sources)
-            names += made[name].prerequisites if name in made else ()
+                certainty = self.certainty(name, prerequisites)
+            else:
+                continue
+            made[name] = Made(certainty, prerequisites, name in sources)
+            names += prerequisites
         return made
 
     def unknown_outputs(self) -> list[str]:
@@ -5302,13 +5320,17 @@ def linker_references(model: Model, links: list[Link], more: list[str]) -> dict[
     return places
 
 
+def linking_texts(links: list[Link]) -> list[str]:
+    """The make text on which the links depend: their sides, and Plink's own macros."""
+    return [*map(both_sides, links), *(f"$({name})" for name in PLINK_MACROS)]
+
+
 def refuse_macros_of_one_target(macros: Macros, links: list[Link], index: RuleIndex) -> None:
     """In `job: LINKS = x`, where job leads to symlink, the linker could not see the value."""
     model = macros.model
     if not links or not model.target_macros:
         return
-    sides = [f"{link.name} {link.source}" for link in links]
-    used = macros_used(model, " ".join([*sides, *(f"$({name})" for name in PLINK_MACROS)]))
+    used = macros_used(model, " ".join(linking_texts(links)))
     for targets, name, where in model.target_macros:
         if name in used and "symlink" in reached_from(index, words(macros.peek(targets) or ""), macros.peek):
             message = f"the links cannot take {name} from one target"
@@ -5394,8 +5416,7 @@ def body_with_deferred_values(
     if not deferred:
         return body
     texts = [line for line in body if line[:1] != "#"]
-    texts += (f"$({name})" for name in ("HOME", *PLINK_MACROS))
-    texts += (f"{link.name} {link.source}" for link in links)
+    texts += ("$(HOME)", *linking_texts(links))
     texts += (as_text([r.target, r.prerequisites, r.general.steps]) for r in python_rules)
     used = set(MACRO_USE.findall("\n".join(texts)))
     for position, (name, assignment) in deferred.items():
@@ -7799,8 +7820,10 @@ FOR_MADE_FILES = (MADE_SH, BUILDING_SH)
 # ---- quoting -------------------------------------------------------------------------
 
 MAX_LINE = 100_000  # Linux takes 131,071 bytes in one argument, and so in a recipe line
+PATHS_IN_A_ROW = 400
 # A name that make can have in a rule, and that sh leaves as it is.
 PLAIN = Regex(r"(?!\.[A-Z_]+$)[^\0-*:-?\[-\]`{-}\x7f]+$")
+LITERAL = Regex("(?!~)" + PLAIN.pattern)  # and that neither takes for a home
 
 
 def is_make_safe(text: str) -> bool:
@@ -7825,7 +7848,7 @@ def sh_word(text: str) -> str:
     POSIX make has no escape for # or a newline, and runs any line that holds $(MAKE),
     even under -n.
     """
-    if PLAIN.match(text) and text[0] != "~":
+    if LITERAL.match(text):
         return text
     if "\n" in text:
         if text.endswith("\n"):
@@ -7838,7 +7861,7 @@ def sh_word(text: str) -> str:
 
 def table_word(text: str) -> str:
     """Text as one word of sh, on one line."""
-    if PLAIN.match(text) and text[0] != "~":
+    if LITERAL.match(text):
         return text
     return sh_quote(text).replace("\n", "'\"$nl\"'")
 
@@ -7854,12 +7877,15 @@ def table_row(function: str, *arguments: str) -> str:
     return " ".join([function, *map(table_word, arguments)])
 
 
+def in_rows(items: list[Value], size: int = PATHS_IN_A_ROW) -> Iterator[list[Value]]:
+    return (items[start : start + size] for start in range(0, len(items), size))
+
+
 def sh_function(name: str, rows: list[str]) -> list[str]:
     """Some shells recurse once for each command of a list, so long ones are grouped."""
     lines = ["  " + row for row in rows or [":"]]
     if len(lines) > 1000:
-        groups = (lines[start : start + 1000] for start in range(0, len(lines), 1000))
-        lines = [line for group in groups for line in ("  {", *group, "  }")]
+        lines = [line for group in in_rows(lines, 1000) for line in ("  {", *group, "  }")]
     return [name + "() {", *lines, "}"]
 
 
@@ -7888,13 +7914,11 @@ def sh_eval(program: str) -> str:
 
 
 def fill_in(text: str, **values: str) -> str:
-    """Makefile text from a stencil, in which @name@ is a value and > starts a recipe line."""
-    parts = re.split(r"@(\w+)@", text.strip("\n").replace("\n> ", "\n\t"))
-    parts[1::2] = (values[name] for name in parts[1::2])
-    return "".join(parts)
+    """Makefile text from a stencil, in which @name@ is a value."""
+    return re.sub(r"@(\w+)@", lambda match: values[match.group(1)], text.strip("\n"))
 
 
-def spell_settings(lines: str, tab: str = "\t") -> str:
+def spell_settings(lines: str) -> str:
     """Lines for make, with the protected characters of settings written as text."""
     if lines.isascii() or not PROTECTED.search(lines):
         return lines
@@ -7903,7 +7927,7 @@ def spell_settings(lines: str, tab: str = "\t") -> str:
         return escape_hashes(escape_dollars(unshield(match.group())))
 
     def spell(line: str) -> str:
-        if line.startswith(tab):
+        if line.startswith("\t"):
             return quote_marked(line, escape=escape_dollars)
         ending = "$(PLINK_NOTHING)" if line.endswith(protect("\\")) else ""
         return PROTECTED.sub(for_make, line) + ending
@@ -8193,7 +8217,6 @@ class Variables:
 # ---- input table ---------------------------------------------------------------------
 
 SETTINGS_FILE = ".plink-settings"
-PATHS_IN_A_ROW = 400
 
 
 class Form(Enum):
@@ -8211,10 +8234,6 @@ class Output(NamedTuple):
     script: str = "plink.py"  # the way to it
     can_name_home: bool = True  # whether make can read a rule for a name in this home
     settings: bytes | None = None  # the content of their file
-
-
-def in_rows(items: list[Value]) -> Iterator[list[Value]]:
-    return (items[start : start + PATHS_IN_A_ROW] for start in range(0, len(items), PATHS_IN_A_ROW))
 
 
 def variables_in(inputs: Iterable[Input]) -> dict[str, str]:
@@ -8248,21 +8267,17 @@ def is_volatile(program: Program) -> bool:
     return has_odd_name or has_failure or any(each.kind in CODE_KINDS for each in used)
 
 
-def file_checks(program: Program, output: Output, results: Iterable[Result] = ()) -> list[str]:
+def file_checks(program: Program, output: Output, results: Iterable[Result] = ()) -> Iterator[str]:
     """The rows that compare contents."""
     files = {**program.inputs.others, **program.inputs.texts}
     files.pop(program.model.makefile, None)
     files.update((each.path, each.content or b"") for each in results)
-    rows = []
     if output.settings is None:
-        rows.append(f"[ ! -e {SETTINGS_FILE} ]")
+        yield f"[ ! -e {SETTINGS_FILE} ]"
     else:
         files[SETTINGS_FILE] = output.settings
     for paths in in_rows(list(files)):
-        rows.append(
-            table_row("has_bytes", " ".join(md5(files[path]) for path in paths), *map(as_operand, paths))
-        )
-    return rows
+        yield table_row("has_bytes", " ".join(md5(files[path]) for path in paths), *map(as_operand, paths))
 
 
 def input_checks(program: Program, output: Output) -> tuple[list[str], list[str]]:
@@ -8292,9 +8307,8 @@ def input_checks(program: Program, output: Output) -> tuple[list[str], list[str]
             table_row("test -x" if result.mode & 0o100 else "test ! -x", as_operand(result.path + ".in"))
         )
     paths = {each.path for each in secrets}
-    return start, rows + file_checks(
-        program, output, (each for each in program.results if each.path not in paths)
-    )
+    rows += file_checks(program, output, (each for each in program.results if each.path not in paths))
+    return start, rows
 
 
 def input_check(used: Input) -> str:
@@ -8310,7 +8324,7 @@ def input_check(used: Input) -> str:
     return ""
 
 
-def all_must_hold(name: str, rows: list[str]) -> list[str]:
+def all_must_hold(name: str, rows: Iterable[str]) -> list[str]:
     return sh_function(name, [row + " || return" for row in rows])
 
 
@@ -8373,7 +8387,7 @@ def makefile_prerequisites(program: Program, with_directories: bool) -> list[str
     return [
         path
         for path in paths
-        if PLAIN.match(path) and path[0] != "~" and path != model.makefile
+        if LITERAL.match(path) and path != model.makefile
         if path not in program.phony and not program.rules.needs(path, model.makefile_target)
     ]
 
@@ -8465,6 +8479,10 @@ def single_rules(table: LinkTable, is_pipe: bool, command: Callable[[Link], str]
         yield f"{line} ; @{command(link)}; plink_link {sh_word(table.word(link.name))}"
 
 
+def symlink_rule(program: Program) -> str:
+    return f"\n{SIGNATURE}\nsymlink{program.rules.colon('symlink')} plink-links"
+
+
 def table_lines(table: LinkTable, rows: list[str]) -> list[str]:
     """The sh that is about this file's links."""
     rows = table.first_rows(table.program.results) + rows
@@ -8504,7 +8522,7 @@ def file_rules(program: Program, output: Output) -> Iterator[str]:
     if output.can_name_home and rows:
         yield "\n# Each link by itself, as a goal or a prerequisite."
         yield from single_rules(table, False, lambda link: "$(PLINK_LINK)")
-    yield from ("", SIGNATURE, f"symlink{program.rules.colon('symlink')} plink-links")
+    yield symlink_rule(program)
     checks_once = regenerates(program, output) and not program.rules.rules_for("symlink")
     # Only a line that names make itself shares its jobs and its -n with another make.
     runs_make = table.stamps() or any(map(is_for_make, rows))
@@ -8547,7 +8565,7 @@ def pipe_rules(program: Program, output: Output) -> Iterator[str]:
     yield FORCE
     if output.can_name_home:
         yield from single_rules(table, True, lambda link: f"$(PLINK_LINK_{batch_of[link]})")
-    yield from ("", SIGNATURE, f"symlink{program.rules.colon('symlink')} plink-links")
+    yield symlink_rule(program)
     sources = [source_prerequisite(table, link) for link in program.links if table.may_build(link)]
     needs = [*(each for link in program.links for each in table.prerequisites(link)), *sources]
     if sources:  # one that is missing is the linker's to refuse
@@ -8590,11 +8608,9 @@ def explicit_rule_text(model: Model, rule: ExplicitRule, tab: str) -> str:
     for name in (rule.target, *rule.prerequisites):
         if name != "|" and not is_make_safe(name.lstrip(".") or name):
             raise PlinkError(unsafe_name(name), rule.general.where)
-    lines = [" ".join([rule.target + ":", *rule.prerequisites])]
-    for step in rule.general.steps:
-        command = step_command(model, rule, step)
-        lines.append(tab + command.strip("\n").replace("\n", "\n" + tab))
-    return "\n".join(lines)
+    head = " ".join([rule.target + ":", *rule.prerequisites])
+    commands = (step_command(model, rule, step).strip("\n") for step in rule.general.steps)
+    return "\n".join([head, *commands]).replace("\n", "\n" + tab)
 
 
 def step_command(model: Model, rule: ExplicitRule, step: str | list[Any]) -> str:
@@ -8699,8 +8715,7 @@ def override_lines(program: Program, rules: list[str]) -> list[str]:
     if model.opaque:
         hidden = set()
     elif hidden:
-        sides = (f"{link.name} {link.source}" for link in program.links)
-        text = "\n".join([*rules, *sides, "HOME", *PLINK_MACROS])
+        text = "\n".join([*rules, "$(HOME)", *linking_texts(program.links)])
         hidden.difference_update(re.findall(r"[\w.-]+", text))
     return [macro_line(k, v) for k, v in model.overrides.items() if k not in hidden]
 
@@ -13387,10 +13402,6 @@ def read_top_text(macros: Macros, text: str | bytes, name: str, line: int = 1) -
             path = compilation.temporaries.pop()
             if os.path.isfile(path):
                 discard_scratch(path)
-
-
-def is_path(file: object) -> bool:
-    return isinstance(file, (str, os.PathLike))
 
 
 def name_of_open_file(stream: IO[Any]) -> str | None:
