@@ -5590,8 +5590,10 @@ plink_is_done() {
 }
 """
 HELPERS = r"""
+tell() { printf 'plink: %s\n' "$1" >&2; }
+
 die() {
-  printf 'plink: %s\n' "$*" >&2
+  tell "$1"
   exit 1
 }
 
@@ -5662,11 +5664,9 @@ holds() {
   shift 3
   for plink_name; do
     plink_path=$plink_directory${plink_name%/}
-    if [ ! -h "$plink_path" ] && [ -d "$plink_path" ]; then
-      [ "$plink_name" != "${plink_name%/}" ] || return 1
-    else
-      [ -e "$plink_path" ] || [ -h "$plink_path" ] && [ "$plink_name" = "${plink_name%/}" ] || return 1
-    fi
+    [ -e "$plink_path" ] || [ -h "$plink_path" ] || return 1
+    [ ! -d "$plink_path" ] || [ -h "$plink_path" ] || plink_path=$plink_path/
+    [ "$plink_path" = "$plink_directory$plink_name" ] || return 1
   done
   plink_count=$#
   set +f
@@ -5760,15 +5760,13 @@ plink_refresh_and_link() {
 """
 REGENERATE = r"""
 regenerate() {
-  plink_is_remade=1
-  (export PLINK_REMAKING=1 MAKE="$plink_make" && plink_py) && return
-  plink_is_remade=""
+  (export PLINK_REMAKING=1 MAKE="$plink_make" && plink_py) && plink_is_remade=1 && return
   # Python may be missing, too old, or the Mac's stub that only offers to install it.
   [ -z "$(plink_py --version 2>/dev/null)" ] || exit 1
   stuck="$plink_file cannot be regenerated without Python 3.7 and plink.py"
   plink_files_hold ||
     die "$plink_source or a file that it reads has changed, and $stuck; get them, and run python3 plink.py"
-  printf 'plink: note: %s; it was made for the machine and the files of that time\n' "$stuck" >&2
+  tell "note: $stuck; it was made for the machine and the files of that time"
 }
 """
 
@@ -5794,10 +5792,12 @@ failed=0
 
 # [MESSAGE]: the run goes on, and ends as a failure.
 fail() {
-  [ -z "$1" ] || printf 'plink: %s\n' "$1" >&2
+  [ -z "$1" ] || tell "$1"
   failed=1
   return 1
 }
+
+is_dry() { [ -n "$dry" ]; }
 
 promise() { promised=$promised$nl$1; }
 
@@ -5861,8 +5861,8 @@ link_all() {
   ! has_git || hide_credentials "$checkout" || fail
   flush
   [ "$row_count" = 0 ] || make_copies
-  [ -z "$has_spare" ] || [ -n "$dry" ] || ! is_news "$record" tidy ||
-    echo 'plink: once the sources are committed, plink.py tidy removes the backups that are the same' >&2
+  [ -z "$has_spare" ] || is_dry || ! is_news "$record" tidy ||
+    tell "once the sources are committed, plink.py tidy removes the backups that are the same"
   [ -z "$only$dry" ] && [ "$failed" = 0 ] || exit "$failed"
   tell_of_dead_links
   [ ! -f "$plink_stamp" ] || [ ! -f "$record" ] || is_last_run ||
@@ -5893,7 +5893,7 @@ give_back_later() { [ -z "$written" ] || written=$written$nl$1; }
 give_back() {
   [ -n "$written" ] || return 0
   for file; do
-    is_there "$file" && [ ! -O "${file%/*}/" ] || continue
+    [ -O "${file%/*}/" ] && continue
     [ -h "$file" ] || [ -O "$file" ] || continue
     chown -hR "$(ls -ldn "${file%/*}/" | awk '{ print $3 ":" $4 }')" "$file" || fail
   done
@@ -5934,17 +5934,16 @@ is_inside() {
 
 in_checkout() { is_inside "$1" "$checkout" && ! is_inside "$real_home" "$checkout"; }
 
-# NAME: sets located to its absolute path.
+# NAME [DIRECTORY/]: sets located to its path. A relative name starts there, or in the checkout.
 locate() {
-  case $1 in /*) located=$1 ;; *) located=$checkout/$1 ;; esac
+  case $1 in /*) located=$1 ;; *) located=${2-$checkout/}$1 ;; esac
 }
 
 # PATH: sets located to what the links at its end lead to.
 follow() {
   located=$1
   while [ -h "$located" ] && [ -e "$located" ]; do
-    said=$(readlink "$located")
-    case $said in /*) located=$said ;; *) located=${located%/*}/$said ;; esac
+    locate "$(readlink "$located")" "${located%/*}/"
   done
 }
 
@@ -6200,7 +6199,7 @@ make_private() {
     # Outside git, the other sources are for plink.py to read.
     hide_credentials_among $(find $private -type f) || fail
   fi
-  if [ -n "$private" ] && [ -z "$dry" ] && ! chmod -R go-rwx $private 2>/dev/null; then
+  if [ -n "$private" ] && ! is_dry && ! chmod -R go-rwx $private 2>/dev/null; then
     # On a read-only disk, chmod fails even if there is nothing to change.
     for file in $(find $private ! -type l \( -perm -40 -o -perm -20 -o -perm -4 -o -perm -2 \)); do
       fail "cannot make $file private"
@@ -6291,12 +6290,12 @@ find_ignore_file() {
 is_in_git() { [ -n "$ignore_file" ] && { is_within "$top" "$checkout" || is_tracked; }; }
 
 # COMMAND...: run it for each file in which Plink may have hidden a name of the checkout.
-for_ignore_files() (
+for_ignore_files() {
   find_ignore_file "$checkout"
   [ "$ignore_file" = "$checkout/.gitignore" ] || [ ! -f "$ignore_file" ] || "$@" || exit
   root=$checkout ignore_file=$checkout/.gitignore
   [ ! -f "$ignore_file" ] || "$@"
-)
+}
 
 # FILE PROGRAM: run awk on an ignore file, and then on standard input. Release 1.2 gave each line
 # a heading, and hid every editor's copy of any file.
@@ -6335,16 +6334,17 @@ hidden_paths() {
   }' </dev/null
 }
 
-# FILE add|withdraw REASON NAME...: change the lines, and say so. A tab in a name stands for any character.
+# FILE add|withdraw REASON LIST: change the lines for the names in the list, and say so.
+# A tab in a name stands for any character. If anything is to change, awk prints a line with
+# the names, and then the new text.
 edit_ignore_file() {
+  [ -n "$1" ] || return 0
   follow "$1"
-  name=$2 each=$3
-  shift 3
-  said=$(printf '%s\n' "$name" "$@" | with_ignore_file "$located" '
+  said=$(printf '%s\n' "$2$4" | with_ignore_file "$located" '
     function change(line) {
-      if (verb == "add" && line in has) return
-      if (verb == "add") new = new line "\n"
-      else gone[line] = 1
+      if (verb != "add") gone[line] = 1
+      else if (line in has) return
+      else new = new line "\n"
       has[line] = is_changed = 1
     }
     function change_name(name,    directory, base) {
@@ -6372,18 +6372,19 @@ edit_ignore_file() {
       change("*.plink-bak.*")
       change("*.plink-tmp*")
       if (!is_changed) exit
-      print ">" substr(shown, 3)
+      print substr(shown, 3)
       if (!start) lines[start = ++count] = heading
       for (row = 1; row <= count; row++)
         if (!(plain[row] in gone)) printf "%s\n%s", lines[row], (row == start ? new : "")
     }') || die "cannot read $located"
   [ -n "$said" ] || return 0
-  set -- "$name" "${said%%"$nl"*}" "${located#"$checkout"/}" "$each"
-  [ -n "$dry" ] || rewrite "$located" "${said#*"$nl"}" || die "cannot write $located"
-  case $1$2:$3:$4 in
-  *">:"* | "add>Makefile:"*: | add*:.gitignore:) ;; # nobody is surprised by these
-  add*) printf 'plink.py: added %s to %s, for git to ignore%s\n' "${2#?}" "$3" "$4" >&2 ;;
-  *) [ -z "$4" ] || printf 'plink.py: took %s out of %s%s\n' "${2#?}" "$3" "$4" >&2 ;;
+  is_dry || rewrite "$located" "${said#*"$nl"}" || die "cannot write $located"
+  name=${said%%"$nl"*}
+  file=${located#"$checkout"/}
+  case $2:$name:$file:$3 in
+  add::* | add:Makefile:*: | add:*:.gitignore: | withdraw:*:) ;; # nobody is surprised by these
+  add:*) printf 'plink.py: added %s to %s, for git to ignore%s\n' "$name" "$file" "$3" >&2 ;;
+  *) printf 'plink.py: took %s out of %s%s\n' "$name" "$file" "$3" >&2 ;;
   esac
 }
 
@@ -6405,13 +6406,12 @@ change_ignores() (
     [ "${each%/*}" = "$place" ] || find_ignore_file "${each%/*}"
     place=${each%/*}
     if [ "$ignore_file" != "$batch_file" ] || [ "${#names}" -gt 50000 ]; then
-      [ -z "$batch_file" ] || (IFS=$nl && edit_ignore_file "$batch_file" "$1" "$2" $names) || exit
+      edit_ignore_file "$batch_file" "$1" "$2" "$names"
       batch_file=$ignore_file names=""
     fi
     [ -z "${each##*/}" ] || names=$names$nl$prefix/${each##*/}
   done
-  IFS=$nl
-  [ -z "$batch_file" ] || edit_ignore_file "$batch_file" "$1" "$2" $names
+  edit_ignore_file "$batch_file" "$1" "$2" "$names"
 )
 
 hide() { change_ignores add "" "$@"; }
@@ -6503,16 +6503,15 @@ hide_usual_keys() {
   is_within "$name" "$checkout" || return 0
   case ${link%/} in
   */.ssh)
-    said=$(for each in rsa ecdsa ecdsa_sk ed25519 ed25519_sk; do printf '%s\n' "$name/id_$each"; done)
+    set -- "$name/id_rsa" "$name/id_ecdsa" "$name/id_ecdsa_sk" "$name/id_ed25519" "$name/id_ed25519_sk"
     ;;
-  */.gnupg) said=$name/private-keys-v1.d ;;
+  */.gnupg) set -- "$name/private-keys-v1.d" ;;
   *)
     ! has_secret_name "$link" || is_tracked "${name#"$checkout"/}" || hide_as_credentials "$name" || exit
     return
     ;;
   esac
-  IFS=$nl
-  [ ! -d "$name" ] || said=$(hide $said 2>&1) || die "${said#plink: }"
+  [ ! -d "$name" ] || said=$(hide "$@" 2>&1) || die "${said#plink: }"
 }
 
 # FILE...
@@ -6567,6 +6566,7 @@ RECORD_SH = r"""
 #   noted          the path of the last line that went into it
 #   finding        not empty while right links are to be noted as found
 #   others, dead   the links that it gives to another Plink file; those that lead nowhere
+#   gone           in tell_of_dead_links
 unset state begun flag unnoted line_start noted finding others dead
 
 # KIND PATH DETAIL: one line, written before the change that it tells of.
@@ -6623,7 +6623,7 @@ claim() {
 # Sets finding if the record has no link of this file's, and others and dead.
 read_record() {
   finding=1
-  [ -z "$dry" ] && [ -w "$HOME" ] || finding=""
+  ! is_dry && [ -w "$HOME" ] || finding=""
   [ -f "$record" ] || return 0
   IFS=$nl
   for each in $(with_record 'END {
@@ -6646,10 +6646,9 @@ is_news() { ! is_noted told "$1" "$2" && begin && note told "$1" "$2"; }
 
 tell_of_dead_links() {
   IFS=$nl
-  for name in $dead; do
-    set -- "$name"
-    [ -h "$1" ] && [ ! -e "$1" ] && ! is_in "$seen" "$1" && is_news "$1" dead || continue
-    printf 'plink: %s leads nowhere; run plink.py --prune to remove such links\n' "$1" >&2
+  for gone in $dead; do
+    [ -h "$gone" ] && [ ! -e "$gone" ] && ! is_in "$seen" "$gone" && is_news "$gone" dead || continue
+    tell "$gone leads nowhere; run plink.py --prune to remove such links"
   done
 }
 
@@ -6658,7 +6657,7 @@ begin() {
   [ -z "$begun" ] || return 0
   begun=1
   forget_survey
-  [ -z "$dry" ] || return 0
+  is_dry && return
   state=$usual
   if [ -d "$HOME/.plink-state" ] || ! physical "$state" || [ ! -w "$found/" ] ||
     in_checkout "$real" || is_covered; then
@@ -6676,14 +6675,17 @@ begin() {
   unnoted=""
 }
 
+try_to_begin() { [ -w "$HOME" ] && begin; }
+
 open_record() {
-  said=""
-  [ ! -s "$record" ] || IFS="" read -r said <"$record"
-  case $said in
-  "plink-record${tab}1$tab"*) ;;
-  "plink-record$tab"*"$tab.") die "$record is from a later plink.py; regenerate the Makefile with that one" ;;
-  esac
   if [ -s "$record" ]; then
+    IFS="" read -r said <"$record"
+    case $said in
+    "plink-record${tab}1$tab"*) ;;
+    "plink-record$tab"*"$tab.")
+      die "$record is from a later plink.py; regenerate the Makefile with that one"
+      ;;
+    esac
     line_start=$nl # the last line may be torn
   elif ! printf 'plink-record\t1\t.\n' >>"$record"; then
     [ -s "$record" ] || remove_if_unchanged "$record" "$(fingerprint "$record")"
@@ -6717,7 +6719,7 @@ lock() {
     set -f
     [ -n "$name" ] || return 0
     count=$((count + 1))
-    [ "$count" -ne 200 ] || printf 'plink: waiting for the run that holds %s\n' "$name" >&2
+    [ "$count" -ne 200 ] || tell "waiting for the run that holds $name"
     sleep 0.02 2>/dev/null || sleep 1
   done
 }
@@ -6817,9 +6819,10 @@ has_content() {
   IFS=$nl
   [ -z "$is_taken" ] || [ ! -d "$source" ] || set -- $(find "$source/" -name .git -prune -o -type f -print)
   for file; do
+    [ -f "$file" ] || continue
     said=""
-    [ -f "$file" ] && read -r said 2>/dev/null <"$file" # shells differ in what they make of a NUL
-    case $said in "" | GITCRYPT* | ?GITCRYPT* | version*) [ -f "$file" ] || continue ;; *) continue ;; esac
+    read -r said 2>/dev/null <"$file" # shells differ in what they make of a NUL
+    case $said in "" | GITCRYPT* | ?GITCRYPT* | version*) ;; *) continue ;; esac
     case $(head -c 24 "$file" 2>/dev/null | LC_ALL=C tr '\0' @) in
     @GITCRYPT@*) refuse "$file is still encrypted; run git-crypt unlock" || return ;;
     "version https://git-lfs."*) refuse "$file is only a pointer; run git lfs pull" || return ;;
@@ -6925,7 +6928,8 @@ is_ours() {
     is_noted dir "$link" && is_alike "$link" "$source" && ours=$(our_files)
   else
     [ -f "$link" ] && LC_ALL=C grep -Fqs "copy$tab${link#"$HOME"/}$tab" "$record" || return 1
-    said=$(copy_row "$link" "$source" "" other | compare_copies)
+    look_at "$link"
+    said=$(compare_copies "$link$tab$source$tab-${tab}other$tab$there")
     ours=${said##*"$tab"}
     case $said in outdated*) ;; adopted*) ! was_taken_back ;; *) return 1 ;; esac
   fi
@@ -6965,7 +6969,7 @@ plan_no_backup() { backup="" ours=${1:-$ours}; }
 
 plan_backup() {
   name_backup "$link"
-  [ -n "$dry" ] || ! is_within "$parent" "$checkout" || hide "$parent/" || exit
+  is_dry || ! is_within "$parent" "$checkout" || hide "$parent/" || exit
   [ -n "$has_spare" ] || ! is_alike "$link" "$source" || has_spare=1
   note "$kind" "$link" "${backup#"$stem"}"
 }
@@ -6974,9 +6978,8 @@ plan_to_replace() { if is_ours; then plan_no_backup; else plan_backup; fi; }
 
 # Free the destination's name, as planned.
 clear_way() {
-  if [ -n "$dry" ]; then
-    :
-  elif [ -n "$backup" ]; then
+  is_dry && return
+  if [ -n "$backup" ]; then
     mv "$link" "$backup" || refuse "it cannot be moved aside"
   elif is_real_directory "$link"; then
     IFS=$nl
@@ -6989,7 +6992,7 @@ clear_way() {
 
 # ->TEXT for a link, or anything else for a copy. If that fails, a backup goes back.
 replace() {
-  [ -z "$dry" ] || return 0
+  is_dry && return
   if [ -n "$backup" ] && [ "$1" != "${1#->}" ]; then # a link is whole at once, which saves a process
     clear_way && { ln -sn -- "${1#->}" "$link" || refuse "ln failed"; } && return
   else
@@ -7013,10 +7016,13 @@ rename_into_place() {
   return 1
 }
 
+# PATH BACKUP
+report_kept() { printf 'kept %s as %s\n' "$1" "$2"; }
+
 # ARROW TARGET
 report() {
   name=${later:-$link}
-  [ -z "$backup" ] || printf 'kept %s as %s\n' "$name" "${name%/*}/${backup##*/}"
+  [ -z "$backup" ] || report_kept "$name" "${name%/*}/${backup##*/}"
   printf '%s %s %s\n' "$name" "$1" "$2"
 }
 
@@ -7048,34 +7054,39 @@ unset copies taken
 row_count=0
 
 # PATH SOURCE LATER [inner]: gather a row for each file, and make the directories.
+# A row is PATH SOURCE LATER WANTED [THERE]. One with no THERE is not compared, and its copy stays.
 want_copy() {
-  [ -n "$begun" ] || [ ! -w "$HOME" ] || begin
+  [ -n "$begun" ] || try_to_begin
   case $1$2 in *"$tab"* | *"$nl"*) take "$@" && refuse "a name holds a tab or a newline" || return ;; esac
   if [ -n "$taken" ] && is_in "$taken" "${3:-$1}"; then
-    add_row "$1$tab$2$tab${3:--}${tab}taken"
+    wanted=taken there=""
   elif [ -n "$4" ] && [ -h "$2" ]; then # within a directory, a link keeps its text
     mark_seen "$1"
-    add_row "$(copy_row "$1" "$2" "$3" "$(fingerprint "$2")")"
+    wanted=$(fingerprint "$2")
+    look_at "$1"
   elif [ -f "$2" ] && [ -r "$2" ]; then
     wanted="file" there="file"
     [ -z "$promised" ] || ! is_in "$promised" "$2" || wanted=other
     [ -f "$1" ] && [ ! -h "$1" ] && [ -r "$1" ] || look_at "$1"
-    add_row "$1$tab$2$tab${3:--}$tab$wanted$tab$there"
   elif take "$@" && [ -d "$2" ] && [ -r "$2" ]; then
-    [ -n "$4" ] || has_source || return
-    want_directory "$@"
+    [ -n "$4" ] || has_source && want_directory "$@"
+    return
   elif [ -f "$2" ] || [ -d "$2" ]; then
-    add_row "$1$tab$2$tab${3:--}${tab}taken"
+    wanted=taken there=""
     refuse "its source cannot be read"
-  elif [ -z "$4" ]; then
-    has_source && add_row "$(copy_row "$1" "$2" "$3" other)"
+  elif [ -z "$4" ] && has_source; then # such as one that a dry run has promised
+    wanted=other
+    look_at "$1"
+  else
+    return
   fi
+  add_row "$1$tab$2$tab${3:--}$tab$wanted${there:+$tab$there}"
 }
 
 want_directory() {
   if ! is_real_directory "$1"; then
     mend place_directory || return
-    [ -z "$dry" ] || set -- "$1.plink-gone" "$2" "${3:-$1}" "$4"
+    ! is_dry || set -- "$1.plink-gone" "$2" "${3:-$1}" "$4"
   elif [ "$1" -ef "$2" ]; then
     return
   fi
@@ -7113,12 +7124,6 @@ look_at() {
   fi
 }
 
-# PATH SOURCE LATER WANTED
-copy_row() {
-  look_at "$1"
-  printf '%s\t%s\t%s\t%s\t%s\n' "$1" "$2" "${3:--}" "$4" "$there"
-}
-
 # Adding to a long string copies it, so the rows are kept in tens, in numbered variables.
 add_row() {
   copies=$copies$nl$1
@@ -7134,32 +7139,30 @@ print_rows() {
   printf '%s\n' "$copies"
 }
 
-# From rows to jobs: STATE PATH SOURCE LATER WANTED THERE. The last two are fingerprints.
+# ROWS: prints the jobs: STATE PATH SOURCE LATER WANTED THERE. The last two are fingerprints.
 # An outdated copy is adopted if the user wrote it, and one that is ok is found if Plink did not make it.
 # Under update, an edited one stays unless its source has changed.
 compare_copies() {
-  said=$(cat)
   {
-    printf '%s\n' "$said" | LC_ALL=C awk -F "$tab" '$4 == "file" { print $2 } $5 == "file" { print $1 }' |
+    printf '%s\n' "$1" | LC_ALL=C awk -F "$tab" '$4 == "file" { print $2 } $5 == "file" { print $1 }' |
       LC_ALL=C tr '\n' '\0' |
       xargs -0 sh -c '[ "$#" != 0 ] || exit 0
         { '"$modes_of"'; } &
         said=$('"$sums_of"')
         wait
         printf "%s\n" "$said"' sh
-    printf '%s\n' "$said"
+    printf '%s\n' "$1"
   } | with_record '
     function state(made, there, wanted) {
       if (there == wanted) return "ok"
       if (there == "-") return "missing"
       if (made == "") return "blocked"
-      if (made != there) return "changed"
-      return wanted == "-" ? "stale" : "outdated"
+      return made == there ? "outdated" : "changed"
     }
     # A copy whose Plink file is gone may be the last of its content.
     function made(path, there,    file) {
       if ((path, there) in texts) return there
-      if (!(path in last) || last[path] != "copy") return ""
+      if (last[path] != "copy") return ""
       file = (maker[path] ~ /^\//) ? maker[path] : ENVIRON["PLINK_REAL"] "/" maker[path]
       if (maker[path] != ENVIRON["PLINK_OWNER"] && (getline line <file) < 0) return ""
       return index(" " detail[path] " ", " " there " ") ? there : "other than that"
@@ -7169,8 +7172,7 @@ compare_copies() {
     }
     NF == 1 && length($0) == 10 { modes[++mode_count] = $0 }
     NF == 1 && length($0) > 10 { sub(/^\\/, ""); sums[++sum_count] = substr($0, 1, 32) }
-    NF < 4 { next }
-    { listed[$1] = $4 }
+    NF >= 4 { listed[$1] = $4 }
     NF == 5 {
       wanted = fingerprint($4)
       there = fingerprint($5)
@@ -7190,14 +7192,14 @@ compare_copies() {
         if (path in listed || maker[path] != ENVIRON["PLINK_OWNER"]) continue
         if (last[path] !~ /copy|link|found/) continue
         for (top = path; !(top in listed) && sub(/\/[^\/]*$/, "", top); ) continue
-        if (top in listed && listed[top] == "directory") print "unwanted" FS path
+        if (listed[top] == "directory") print "unwanted" FS path
       }
       for (job = 1; job <= count; job++) print jobs[job]
     }'
 }
 
 make_copies() {
-  said=$(print_rows | compare_copies) ||
+  said=$(compare_copies "$(print_rows)") ||
     die "cannot compare the copies with their sources: that needs awk, stat, xargs and md5sum or md5"
   IFS=$nl
   for each in $said; do
@@ -7222,7 +7224,7 @@ remove_copy() {
     survey
     if is_ours && { [ -h "$link" ] || is_committed "$link"; }; then plan_no_backup; else plan_backup; fi
     clear_way || return
-    [ -z "$backup" ] || printf 'kept %s as %s\n' "$link" "$backup"
+    [ -z "$backup" ] || report_kept "$link" "$backup"
     printf 'removed %s\n' "$link"
   fi
   note removed "$link" ""
@@ -7250,7 +7252,7 @@ place_copy() {
 copy_one() {
   replace "$wanted" || return
   # Some file systems keep no modes.
-  [ -n "$dry" ] || [ -h "$link" ] || note copy "$link" "$(sh -c "$modes_of" sh "$link"):${wanted#*:}"
+  is_dry || [ -h "$link" ] || note copy "$link" "$(sh -c "$modes_of" sh "$link"):${wanted#*:}"
   report "copied from" "$source"
 }
 
@@ -7259,7 +7261,7 @@ copy_queue() {
   verdict=copied
   flush_directories
   IFS=$tab$nl
-  [ -n "$dry" ] || call_copy || verdict=""
+  is_dry || call_copy || verdict=""
   plan_no_backup
   IFS=$nl
   for each in $queue; do
@@ -7303,7 +7305,7 @@ add_directories() {
     is_in "$missing" "$1" && continue
     note dir "$1" ""
     case $1 in
-    */.ssh | */.gnupg | "$3") flush_directories && { [ -n "$dry" ] || mkdir -m 700 "$1"; } ;;
+    */.ssh | */.gnupg | "$3") flush_directories && { is_dry || mkdir -m 700 "$1"; } ;;
     *) missing=$missing$nl$1 ;;
     esac
   done
@@ -7335,7 +7337,7 @@ flush_directories() {
   IFS=$nl
   set --
   for name in $missing; do [ -d "$name" ] || set -- "$@" "$name"; done
-  [ "$#" = 0 ] || [ -n "$dry" ] || mkdir "$@"
+  [ "$#" = 0 ] || is_dry || mkdir "$@"
   missing=""
   forget_survey
 }
@@ -7343,7 +7345,7 @@ flush_directories() {
 # Make and report the links. IFS splits the queue into path, text, path, text.
 link_queue() {
   IFS=$tab$nl
-  if [ -n "$dry" ] || call_perl || call_python; then
+  if is_dry || call_perl || call_python; then
     printf '%s -> %s\n' $queue
     return
   fi
@@ -7521,7 +7523,7 @@ hide_made_files() {
   done
   [ -z "$to_hide$unknown" ] || hide $to_hide $(closed_among $unknown) || exit
   for file in $hidden; do
-    ! is_users_directory "$file" || for_ignore_files withdraw_name "$file" || exit
+    ! is_users_directory "$file" || for_ignore_files withdraw_name "$file"
   done
 }
 
@@ -7541,7 +7543,7 @@ is_users_directory() {
 }
 
 withdraw_name() {
-  edit_ignore_file "$ignore_file" withdraw ", so that git sees what you write there" "${1#"$root"}"
+  edit_ignore_file "$ignore_file" withdraw ", so that git sees what you write there" "$nl${1#"$root"}"
 }
 """
 BUILDING_SH = r"""
@@ -7551,6 +7553,7 @@ BUILDING_SH = r"""
 #   saving         the names whose last good version this run has saved
 #   building       the name whose rule is running
 #   is_secret      not empty if the link at hand is private
+#   is_linked      not empty if the file at hand is the source of a link
 #   has_run        not empty once a rule has changed a file
 #   was_there, goal, edit  in run_rule and has_backup
 unset tried broken unsure saving building is_secret has_run
@@ -7560,8 +7563,8 @@ built_link() {
   take_row "$@" || return 0
   is_secret=""
   ! is_private_name || is_secret=1
-  case $2 in /*) name=$2 ;; *) name=$make_sources$2 ;; esac
-  if build "${name#./}" 1; then
+  locate "$2" "$make_sources"
+  if build "${located#./}" 1; then
     private_link "$@"
   else
     take_row "$@"
@@ -7572,8 +7575,11 @@ built_link() {
 # NAME PREREQUISITES: what a rule of the file's says that the link needs.
 after() {
   take_row "$1" || return
-  [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$2" || refuse "a prerequisite cannot be made"
+  ! may_run_make || make_goals "$2" || refuse "a prerequisite cannot be made"
 }
+
+# From a pipe, make cannot be run again, and has built the sources already.
+may_run_make() { ! is_dry && [ -n "$plink_file" ]; }
 
 # GOALS [OPTION]: as make text. By way of plink-sources, make says nothing if they are up to date.
 make_goals() {
@@ -7583,8 +7589,8 @@ make_goals() {
 
 start_building() {
   list_made_files
-  [ -n "$dry" ] && [ -z "$plink_stamp" ] || hide_made_files # else plink.py has just said what it would hide
-  [ -n "$dry" ] || [ -z "$plink_file" ] || save_edits # from a pipe, make has built them already
+  is_dry && [ -z "$plink_stamp" ] || hide_made_files # else plink.py has just said what it would hide
+  ! may_run_make || save_edits
 }
 
 end_building() {
@@ -7609,7 +7615,7 @@ guard_made_files() {
   for name in $made_names; do
     take_made "$name"
     ! is_there "$saved" || keep_version "$saved"
-    ! was_due || [ ! -w "$HOME" ] || { begin && note due "$target" "$PPID"; }
+    ! was_due || ! try_to_begin || note due "$target" "$PPID"
   done
 }
 
@@ -7618,11 +7624,7 @@ save_edits() {
   IFS=$nl
   for name in $made_names; do
     take_made "$name"
-    if is_there "$saved" && begin && is_there "$saved"; then # a run was killed while it built this
-      is_as_made "$target" || is_alike "$saved" "$target" || keep_version "$target"
-      building=$made_name
-      put_back
-    fi
+    ! is_there "$saved" || recover
     is_recorded || { [ -n "$is_source" ] && is_certain; } || continue
     if is_behind; then
       mark_due
@@ -7633,8 +7635,17 @@ save_edits() {
   done
 }
 
+# A saved version that outlasts the wait for other runs is from one that was killed while it built this.
+recover() {
+  begin
+  is_there "$saved" || return 0
+  is_as_made "$target" || is_alike "$saved" "$target" || keep_version "$target"
+  building=$made_name
+  put_back
+}
+
 save() {
-  [ ! -w "$HOME" ] || begin
+  try_to_begin
   is_there "$saved" && return
   saving=$saving$nl$target
   discard_scratch "$saved.plink-tmp" && hide "${target%/*}/" &&
@@ -7657,9 +7668,9 @@ has_backup() {
 keep_version() {
   digest "$1"
   if ! has_backup; then
-    [ -n "$dry" ] || { mv "$1" "$backup" && chmod go-rwx "$backup"; } || die "cannot keep $target"
+    is_dry || { mv "$1" "$backup" && chmod go-rwx "$backup"; } || die "cannot keep $target"
     give_back_later "$backup"
-    printf 'kept %s as %s\n' "$target" "$backup"
+    report_kept "$target" "$backup"
   fi
   [ "$1" != "$saved" ] || discard_scratch "$saved"
 }
@@ -7681,7 +7692,7 @@ put_back() {
     touch -r "$saved" "$target" && discard_scratch "$saved"
   elif ! rmdir "$target" 2>/dev/null; then
     name_backup "$target"
-    mv "$target" "$backup" && printf 'kept %s as %s\n' "$target" "$backup"
+    mv "$target" "$backup" && report_kept "$target" "$backup"
   fi
   is_there "$target" || ! is_there "$saved" || mv "$saved" "$target"
 }
@@ -7708,32 +7719,31 @@ build() {
 }
 
 build_unsure() {
-  [ -z "$unsure" ] || [ -n "$dry" ] || [ -z "$plink_file" ] || make_goals "$unsure" -k || fail
+  [ -z "$unsure" ] || ! may_run_make || make_goals "$unsure" -k || fail
   unsure=""
 }
 
 # NAME [1]: make is asked, unless the times alone say that it has nothing to do.
 follow_rule() {
-  [ ! -w "$HOME" ] || begin
+  try_to_begin
   take_made "$1"
-  set -- "$1" "$is_source$2"
+  is_linked=$is_source$2
   [ -z "$is_secret" ] || [ ! -f "$target" ] || is_recorded || ! is_certain || hide "$target" || return
   if is_behind; then
-    [ -z "$dry" ] || [ "$rule" = unseen ] || foretell "$2"
-    [ -n "$dry" ] || [ -z "$plink_file" ] || run_rule "$@" behind
+    ! is_dry || [ "$rule" = unseen ] || foretell
+    run_rule "$1" behind
   elif was_due; then # make has just built it, on the way to another goal
     settle
     ! is_ours_to_note || note_made
-  else
-    [ -n "$dry" ] || [ -z "$plink_file" ] || [ "$rule" = sure ] || run_rule "$@"
+  elif [ "$rule" != sure ]; then
+    run_rule "$1"
   fi || return
-  [ -z "$2" ] || [ -z "$begun" ] || note_seen
+  [ -z "$is_linked" ] || [ -z "$begun" ] || note_seen
 }
 
-# [1]
 foretell() {
-  [ -z "$1" ] || ! { is_certain || is_recorded; } || ! is_worth_saving behind || is_as_made "$target" ||
-    keep_version "$target"
+  [ -z "$is_linked" ] || ! { is_certain || is_recorded; } || ! is_worth_saving behind ||
+    is_as_made "$target" || keep_version "$target"
   promise "$target"
   printf 'built %s\n' "$target"
 }
@@ -7747,17 +7757,20 @@ is_ours_to_note() {
     grep -Fqsx "/$made_name" "$checkout/.gitignore"
 }
 
-# NAME IS_SOURCE [behind]: run make for the one file, whose last good version is kept meanwhile.
+# NAME [behind]: run make for the one file, whose last good version is kept meanwhile.
 run_rule() {
+  may_run_make || return 0
   goal=$(printf '%s\n' "$1" | sed 's/ /\\ /g')
   was_there=""
   if is_there "$target"; then
     was_there=1
-    ! is_worth_saving "${2:+$3}" || save || return
-  elif ! is_certain && ! make_goals "$goal" -n >/dev/null; then
+    ! is_worth_saving "${is_linked:+$2}" || save || return
+    ! is_there "$saved" || building=$1
+  elif is_certain || make_goals "$goal" -n >/dev/null; then
+    building=$1
+  else
     return 0 # no rule makes it here
   fi
-  [ -n "$was_there" ] && ! is_there "$saved" || building=$1
   # The prerequisite is newer, but a make that sees whole seconds could miss that.
   [ -z "$is_older" ] || [ -z "$building" ] || [ -h "$target" ] || touch -t 197001020000 "$target"
   flush
@@ -7766,18 +7779,23 @@ run_rule() {
     return 1
   fi
   is_there "$target" || put_back
-  [ -n "$building" ] || return 0
+  [ -z "$building" ] || accept_result "$2"
+}
+
+# [behind]: the rule has succeeded. See to the saved version, and note the new one.
+accept_result() {
   building="" has_run=1
   give_back_later "$target"
   [ ! "$target" -ot "$saved" ] || touch -r "$saved" "$target"
   if is_alike "$saved" "$target"; then
     discard_scratch "$saved"
-    [ -n "$3" ] && ! is_behind || return 0 # else the rule has made just what was there
+    [ -n "$1" ] && ! is_behind || return 0 # else the rule has made just what was there
   else
-    if [ -n "$2" ]; then settle; else discard_scratch "$saved"; fi
+    [ -z "$is_linked" ] || settle
+    discard_scratch "$saved"
     printf 'built %s\n' "$target"
   fi
-  [ -e "$target" ] && { [ -n "$2" ] || [ -d "$target" ]; } || return 0
+  [ -d "$target" ] || { [ -n "$is_linked" ] && [ -e "$target" ]; } || return 0
   [ -n "$was_there" ] && ! is_ours_to_note || note_made
 }
 
@@ -9608,7 +9626,7 @@ class Facts(NamedTuple):
 
     @property
     def state(self) -> State:
-        """The one rule, for links, copies and made files. The linker's `state` is the same."""
+        """The one rule, for links, copies and made files. The linker's `state` follows it."""
         if self.there == self.wanted:
             return State.OK
         if not self.there:
