@@ -7537,6 +7537,7 @@ was_renamed() {
 # so does one that is private, or that git could not carry anyway.
 is_users_directory() {
   is_real_directory "$1" && ! has_secret_name "$1" && [ ! -e "$1/.git" ] || return 1
+  [ -n "$digests" ] || list_made_files
   take_made "$1"
   is_in "$digests" "d41d8cd98f00b204e9800998ecf8427e $made_name" && return # the sum of no files
   ! is_recorded && [ -z "$(closed_among "$1")" ]
@@ -10145,7 +10146,9 @@ def warn_of_exposures(program: Program, files: dict[str, bool | None]) -> dict[s
 def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, tuple[str, str]]:
     """Exclude all that this machine makes, and warn of what git could take even so. Returns that."""
     files = own_files(program, makefile)
-    lines = [*LinkTable(program, program.made).functions([]), "list_made_files; hide_made_files"]
+    table = LinkTable(program, program.made)
+    listing = "list_made_files" if table.has_made_files([]) or table.endings else ""
+    lines = [*table.functions([]), listing, "hide_made_files"]
     if any("~" in source for source in program.sources):  # which a line of release 1.2's may hide
         lines.append("""for_ignore_files eval 'edit_ignore_file "$ignore_file" add ""'""")
     if not work_tree_of():  # with no git to say what is new, a run of make cannot afford this
