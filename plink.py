@@ -1523,7 +1523,7 @@ PATH_KINDS = ("file", "path", "directory")
 CODE_KINDS = ("command", "python")
 
 
-SIMPLE_GLOB = Regex(r"(?:[ -.0-Z_-~]|\[[a-z0-9-]+\])+$")  # the same to sh and to fnmatch
+SIMPLE_GLOB = Regex(r"(?:[ -.0-Z_-~]|\[[a-z0-9-]+\])+\Z")  # the same to sh and to fnmatch
 
 
 def sh_matcher(globs: Iterable[str]) -> Callable[[str], object]:
@@ -3564,7 +3564,7 @@ def infer_linker(macros: Macros, objects: str) -> str:
 
 
 def any_of_globs(globs: list[str]) -> Regex:
-    return Regex("(?:" + "|".join(glob_to_regex(each, True) for each in globs) + ")$")
+    return Regex("(?:" + "|".join(glob_to_regex(each, True) for each in globs) + r")\Z")
 
 
 NEVER_MATCHED_GLOBS = """.git .DS_Store .plink-settings .plink-found *~ #*# .#* *.sw[a-p]
@@ -4392,7 +4392,7 @@ def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
 
 # ---- python --------------------------------------------------------------------------
 
-MACRO_NAME = Regex(r"[A-Za-z_.][\w.-]*$")
+MACRO_NAME = Regex(r"[A-Za-z_.][\w.-]*\Z")
 VARIABLE_OR_ESCAPE = r"\$(\w+)|\$\{(\w+)\}|\\."
 
 
@@ -5020,7 +5020,7 @@ def makemap(macros: Macros, items: str, code: str) -> str:
 
 # ---- functions of this machine -------------------------------------------------------
 
-SETTING_NAME = Regex(r"[A-Za-z_][\w.-]*$")
+SETTING_NAME = Regex(r"[A-Za-z_][\w.-]*\Z")
 
 
 @builtin(IMPURE)
@@ -7841,7 +7841,7 @@ FOR_MADE_FILES = (MADE_SH, BUILDING_SH)
 MAX_LINE = 100_000  # Linux takes 131,071 bytes in one argument, and so in a recipe line
 PATHS_IN_A_ROW = 400
 # A name that make can have in a rule, and that sh leaves as it is.
-PLAIN = Regex(r"(?!\.[A-Z_]+$)[^\0-*:-?\[-\]`{-}\x7f]+$")
+PLAIN = Regex(r"(?!\.[A-Z_]+$)[^\0-*:-?\[-\]`{-}\x7f]+\Z")
 LITERAL = Regex("(?!~)" + PLAIN.pattern)  # and that neither takes for a home
 
 
@@ -7956,7 +7956,7 @@ def spell_settings(lines: str) -> str:
 
 # ---- link table ----------------------------------------------------------------------
 
-SH_NAME = Regex(r"[A-Za-z_]\w*$")
+SH_NAME = Regex(r"[A-Za-z_]\w*\Z")
 # The places that the file alone cannot name, as the linker has them.
 PLACES_IN_SH = {KNOWN_HOME: '"$HOME"', "/CURDIR": '"$checkout"', "/PWD": '"$started_in"'}
 
@@ -8051,7 +8051,7 @@ class LinkTable:
     def call(self, link: Link, name: str, source: str) -> str:
         """The end of a row, given two words. Most names are not private, and most sources have no rule."""
         function = "private_link" if "$" in link.name or PRIVATE_NAME.search(link.name) else "link"
-        if not self.program.rules.named:
+        if not self.program.rules.named and not self.endings:
             return f"{function} {name} {source}"
         needs = " ".join(self.prerequisites(link))
         start = f"after {name} {table_word(needs)} && " if needs else ""

@@ -137,6 +137,11 @@ class Guards(Case):
             (self.home.read(".key"), self.checkout.read("key.plink-bak")), ("open key.age", "edit\n")
         )
 
+    def test_the_only_rule_is_in_an_include_of_makes(self):
+        self.checkout.write("rules.mk", "x:\n\techo built >$@\n")
+        self.install("include rules.mk\n.x <= x")
+        self.assertEqual(self.home.read(".x"), "built\n")
+
     def test_a_built_directory(self):
         self.install(".d <= d\nd: key.age ! rm -rf $@ && cat ~/vault && mkdir $@ && cp key.age $@/a")
         for text, backups in ("one", []), ("two", ["d.plink-bak"]):

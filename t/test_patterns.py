@@ -63,6 +63,12 @@ class Patterns(Case):
         self.assertEqual(self.home.links(), sorted(names))
         self.assertFalse(self.checkout.has("pwned"))
 
+    def test_a_name_that_ends_in_a_newline_stays_text(self):
+        self.checkout.add("p/a\n", "p/touch", "p/witness")
+        self.compile("N = $[words $[wildcard p/*]]\nall ! @echo $(N)")
+        self.assertEqual(self.make("-s").stdout, "3\n")
+        self.assertFalse(self.checkout.has("witness"))
+
     def test_stars_must_pair(self):
         for line in "a/* <= b", "a <= b/**", "a/* <= b/**", "*/* <= */*":
             self.assert_error(line, 1, "each side")
