@@ -11012,7 +11012,7 @@ class Undo:
         self.plan.append(Step("leave", path, None, f"left {path}: {reason}"))
 
     def leave_backups(self, path: str, backups: Iterable[str]) -> None:
-        for backup in filter(self.disk.has, dict.fromkeys(backups)):
+        for backup in filter(self.disk.has, dict.fromkeys(filter(None, backups))):
             self.plan.append(Step("leave", backup, None, f"left {backup}, an older backup of {path}"))
 
     def add(self, verb: str, path: str, report: str, action: Callable[..., None], *arguments: object) -> None:
@@ -11491,7 +11491,7 @@ def status_rows(home: Home) -> Iterator[StatusRow]:
     """A row for each link of the file, and for each that it no longer has."""
     for path, source in home.selected_links().items():
         yield StatusRow(home.state(path), path, source)
-    if home.record.placed.keys() <= home.links.keys():
+    if not any(map(os.path.lexists, home.record.placed.keys() - home.links.keys())):
         return
     for step in Undo(home, home.record, only_stale=True).plan:
         top = home.link_over(step.path)
