@@ -12706,7 +12706,7 @@ def plan_clone(url: str, directory: str) -> Iterator[Step]:
     url, directory = full_url(url), os.path.realpath(directory)
     if not is_program("git"):
         raise PlinkError("--clone needs git, which is not on PATH")
-    if not os.path.lexists(directory) or Disk().is_empty_directory(directory):
+    if not os.path.lexists(directory) or is_empty_directory(directory):
         report = f"cloned {url} into {directory}"
         yield Step("clone", directory, partial(clone_into, url, directory), report)
     elif not is_clone_of(directory, url):
@@ -13071,7 +13071,7 @@ class Pull(Worktree):
     def untracked_in_the_way(self) -> tuple[list[str], list[str]]:
         """All of them, and those that git ignores. Any other collides, unless it is what the pull brings."""
         new = {name for name, letter in self.changes.items() if letter != "D"}
-        above = {each for name in new for each in parents(name) if not is_real_directory(self.path(each))}
+        above = {name for name in directories_above(new) if not is_real_directory(self.path(name))}
         found = self.names("ls-files", "-o", "--", *new, *above) if new else []
         found = sorted(name for name in found if name in above or new.intersection(lineage(name)))
         ignored_paths = ignored_by_git(map(self.path, new.intersection(found)))
@@ -13380,7 +13380,7 @@ def build_while_reading(macros: Macros, targets: list[str]) -> None:
 def paths_in_record(macros: Macros, paths: list[str], only_stale: bool) -> list[str]:
     """Those of the paths that are as Plink made them; if asked, only those that the file makes no longer."""
     record = Record(home_directory())
-    entries = [each for each in record.entries if each.kind in ("link", "made", "file")]
+    entries = record.of_kind("link", "made", "file")
     if only_stale:
         home = find_home(macros)
         wanted, owners = {*home.links, *home.results, *home.built}, home.owners(record)
@@ -13389,7 +13389,7 @@ def paths_in_record(macros: Macros, paths: list[str], only_stale: bool) -> list[
 
     def is_as_made(path: str) -> bool:
         is_link = (noted[physical_path(path)], link_text(path)) in record.links
-        return is_link or digests.facts(path, "").state is State.STALE
+        return is_link or digests.is_as_made(path)
 
     return [path for path in paths if physical_path(path) in noted and is_as_made(path)]
 
@@ -14336,7 +14336,7 @@ class Command:
 
     def run_unmanaged(self) -> int:
         home = self.home()
-        above_links = {each for path in (*home.links, home.checkout) for each in parents(path)}
+        above_links = directories_above([*home.links, home.checkout])
         write_text(sys.stdout, "".join(name + "\n" for name in unmanaged(home, home.path, above_links)))
         return 0
 
