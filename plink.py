@@ -5342,6 +5342,7 @@ def all_rules(model: Model, python_rules: list[ExplicitRule]) -> list[Rule]:
     rules = list(model.rules)
     for explicit in python_rules:
         rule = model.new_rule(RuleHead(explicit.target, ":", " ".join(explicit.prerequisites)))
+        rule.position = explicit.general.position
         rule.recipe = [
             "$@" if isinstance(step, RecipeKey) else as_text(step) for step in explicit.general.steps
         ]
@@ -6421,7 +6422,7 @@ CREDENTIALS_SH = r"""
 #   keys      what is a credential by itself: a key's header, a vendor's prefix, a line of a netrc
 #   settings  a telling name, and then a literal value
 #   harmless  such a match, if the value is a word or a name in code, a number, a path, a placeholder,
-#             or a few words where a machine would have made up the value
+#             the command of an alias, or a few words where a machine would have made up the value
 #   start, end, vendor, telling, quote, value, word, spoken  parts of those
 #   looked, listing, unread, holders            in hide_credentials and hide_credentials_among
 start='(^|[^A-Za-z0-9+/_-])'
@@ -6437,7 +6438,8 @@ telling=$telling'|[Tt]oken|TOKEN|[Ss]ecret|SECRET|([Aa]pi|[Aa]ccess|[Ss]ecret|[P
 telling=$telling'|(API|ACCESS|SECRET|PRIVATE|AUTH)_?KEY|["_]auth|key-data)'
 quote="[\"']"
 value="[A-Za-z0-9][^][:space:]\"'\`(){}<>,;\\[]{5,}"
-settings="$telling$quote?[[:blank:]]*(=>|:=|[=:>])[[:blank:]]*$quote?$value($quote|[[:space:],;}<]|\$)
+settings="(alias [A-Za-z_-]*)?$telling$quote?[[:blank:]]*(=>|:=|[=:>])[[:blank:]]*\
+$quote?$value($quote|[[:space:],;}<]|\$)
 ${telling}[[:blank:]]+$quote${value}[\"',]
 ^[[:blank:]]*(set(env)?[[:blank:]](-[A-Za-z]+[[:blank:]])*)?[A-Za-z_]*${telling}[[:blank:]]+${value}[[:space:]]*\$
 Bearer[[:blank:]]$value|[Aa]uthorization:[[:blank:]][A-Za-z]+[[:blank:]]$value
@@ -6448,6 +6450,7 @@ start="[[:blank:]=:>\"']"
 end='[^A-Za-z0-9@]?[[:space:]]*$'
 harmless="$start($spoken|[A-Z]{1,15}|[a-z]+([A-Z][a-z]+)+|[A-Za-z]+(_[A-Za-z]+)+|[A-Z0-9]+(_[A-Z0-9]+)+)$end
 $start([0-9._-]+[a-z]{0,2}|0x[0-9A-Fa-f]{1,8}|base64|sha[0-9]+|oauth2)$end
+^[0-9]+:alias[[:blank:]]
 $start$word([._/:@-]+$word)*[._/:]+$word([.@-]$word)*$end
 $start([xX]+|[A-Za-z_-]*([Pp]ass|PASS|[Tt]oken|TOKEN|[Ss]ecret|[Yy]our|[Cc]hange)[A-Za-z_-]*)@?$end
 (oken|OKEN|ecret|ECRET|ey|EY|uth|Bearer).*$start([A-Za-z]+(-[A-Za-z]+)+|([A-Z][a-z]+)+)$end"
@@ -11750,10 +11753,10 @@ def append_lines(path: str, lines: list[str]) -> None:
     replace_file(os.path.realpath(path), data)
 
 
-def warn_if_ignored(plinkfile: str) -> None:
-    if ignored_by_git([plinkfile]):
-        hint = f"run {git_command('add', '-f', as_operand(plinkfile))}; git check-ignore -v names the cause"
-        warn(f"git ignores {plinkfile}, so no other machine would get it", hint=hint)
+def warn_if_ignored(*paths: str) -> None:
+    for path in ignored_by_git(paths):
+        hint = f"run {git_command('add', '-f', as_operand(path))}; git check-ignore -v names the cause"
+        warn(f"git ignores {path}, so no other machine would get it", hint=hint)
 
 
 def plan_lines(plinkfile: str, lines: list[str]) -> Iterator[Step]:
@@ -12240,6 +12243,7 @@ class Adoption:
     def warn_of_what_git_loses(self) -> None:
         """Say what the next machine would not get, and what to do about it."""
         home = self.home
+        warn_if_ignored(*(source for path, source in self.taken.items() if path not in self.credentials))
         private: dict[str, str] = {}  # the names that need a glob, by their paths
         for path, copy in self.files.items():
             shown = home.short(path)

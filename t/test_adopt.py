@@ -9,6 +9,15 @@ class Adopt(Case):
     def adopt(self, *names, status=0):
         return self.plink("--adopt", *(self.home / name for name in names), status=status)
 
+    def test_a_source_that_the_users_own_pattern_ignores(self):
+        self.git("init", "-q")
+        self.checkout.write(".gitignore", "local*\n")
+        self.home.add(".localrc", ".rc")
+        said = self.adopt(".localrc", ".rc").stderr
+        self.assertEqual(said.count("so no other machine would get it"), 1)
+        self.follow(said)
+        self.assertIn("localrc", self.git("ls-files"))
+
     def test_starting_out(self):
         self.home.write(".bashrc", "mine", mode=0o600)
         self.home.add(".config/nvim/lua/a.lua", ".config/outside")

@@ -85,6 +85,11 @@ var('C', determine('C', 'no-such-program', default='x'))"""
 
 
 class Rules:
+    def test_a_prerequisite_for_symlink(self):
+        self.checkout.add("rc")
+        self.install(".rc <= rc\nstamp ! touch $@\n" + block('rule("symlink", ["stamp"])'))
+        self.assertEqual((self.home.links(), self.checkout.has("stamp")), ([".rc"], True))
+
     def test_a_regular_expression_and_a_callable(self):
         self.checkout.write("tea.in", "$")
         code = """@rule(re.compile(r"(\\w+)-(\\d+)\\.txt"), ["$1.in"])
