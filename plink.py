@@ -5610,14 +5610,14 @@ hands_macros_on() {
 run_make() (
   IFS=" "
   cd "${started_in:-.}" || exit
-  PATH=${own_path:-$PATH}
+  export PATH="${own_path:-$PATH}" MAKELEVEL=""
   [ -n "$plink_has_no_macros" ] || hands_macros_on || set -- -e "$@"
   if command -v "$plink_make" >/dev/null; then
     IFS=""
   else # it may have arguments
     command -v "${plink_make%% *}" >/dev/null || die "this needs $plink_make, which is not on PATH"
   fi
-  MAKELEVEL="" $plink_make -f "$plink_file" "$@"
+  exec $plink_make -f "$plink_file" "$@"
 )
 """
 
@@ -5881,6 +5881,8 @@ make_links() {
 # However a run ends.
 finish() {
   [ "$?" = 0 ] || wait # for any ln; a run that ends well can leave touch at work meanwhile
+  # make passes a signal on, so a second may come while a file is put back.
+  trap "" HUP INT TERM
   [ -z "$plink_has_made_files" ] || put_back
   IFS=$nl
   give_back $written
@@ -7308,7 +7310,7 @@ add_directories() {
     is_in "$missing" "$1" && continue
     note dir "$1" ""
     case $1 in
-    */.ssh | */.gnupg | "$3") flush_directories && { is_dry || mkdir -m 700 "$1"; } ;;
+    */.ssh | */.gnupg | "$3") flush_directories && { is_dry || [ -d "$1" ] || mkdir -m 700 "$1"; } ;;
     *) missing=$missing$nl$1 ;;
     esac
   done
@@ -7805,6 +7807,8 @@ accept_result() {
 
 # In a subshell. What is made from a file that only its owner can read is private too.
 ready_to_build() {
+  # After a signal, make deletes its target. That must be over before the old one is put back.
+  trap : HUP INT TERM
   cd "$checkout" || return
   IFS=$nl
   set -- $(find -L "$saved" $prerequisites -prune -type f ! -perm -4 ! -perm -40 2>/dev/null)

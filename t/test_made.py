@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 
 from helper import PLINK, UTILITIES, Case, needs, optional
 
@@ -136,6 +137,15 @@ class Guards(Case):
         self.assertEqual(
             (self.home.read(".key"), self.checkout.read("key.plink-bak")), ("open key.age", "edit\n")
         )
+
+    def test_the_last_good_file_outlives_a_rule_that_is_slow_to_end_after_a_signal(self):
+        self.checkout.write("job", "echo good >g")
+        self.install(".g <= g\ng: job ! exec sh job $@")
+        self.checkout.age()
+        self.checkout.write("job", "trap 'sleep 0.5; echo late >g; exit 1' TERM; kill -TERM 0; sleep 5")
+        done = subprocess.run(["make", "symlink"], start_new_session=True, capture_output=True)
+        self.assertNotEqual(done.returncode, 0)
+        self.assertEqual(self.home.read(".g"), "good\n")
 
     def test_the_only_rule_is_in_an_include_of_makes(self):
         self.checkout.write("rules.mk", "x:\n\techo built >$@\n")
