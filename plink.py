@@ -10899,7 +10899,7 @@ class Undo:
         """Those that Plink made and needs no longer, but that stay for what others have put there."""
         made = {path for path, is_directory in self.record.history if is_directory}
         needed = {each for path in self.home.links if not self.is_due(path) for each in lineage(path)}
-        for path in filter(self.is_due, sorted(made & self.emptied - needed - self.recorded)):
+        for path in filter(self.is_due, sorted((made & self.emptied) - needed - self.recorded)):
             inner = {f"{path}/{os.path.basename(each)}" for each in paths_in(self.disk.now(path))}
             if any(map(self.disk.has, inner - made - self.recorded)):
                 self.leave(path, "it holds files that Plink did not put there")
@@ -11960,7 +11960,7 @@ class Adoption:
                 self.encryptions += steps
                 self.links[path] = home.links[path]
             return
-        if TEMPORARY_OR_BACKUP.search(os.path.basename(path)):
+        if TEMPORARY_OR_BACKUP.search(home.short(path)):
             raise self.refusal(path, "git ignores Plink's backups", "rename it first")
         if declared and self.encrypts:
             self.add_encrypted(path)
@@ -12247,7 +12247,9 @@ class Adoption:
     def warn_of_what_git_loses(self) -> None:
         """Say what the next machine would not get, and what to do about it."""
         home = self.home
-        warn_if_ignored(*(source for path, source in self.taken.items() if path not in self.credentials))
+        secret = self.credentials | directories_above(self.credentials)  # which git add -f must not take
+        public = (path for path in self.taken if path not in secret and not home.is_private(path))
+        warn_if_ignored(*(self.taken[path] for path in public))
         private: dict[str, str] = {}  # the names that need a glob, by their paths
         for path, copy in self.files.items():
             shown = home.short(path)

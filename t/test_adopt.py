@@ -17,6 +17,12 @@ class Adopt(Case):
         self.assertEqual(said.count("so no other machine would get it"), 1)
         self.follow(said)
         self.assertIn("localrc", self.git("ls-files"))
+        self.home.write(".localapp/rc", "password = hunter2\n")
+        self.assertNotIn("so no other machine would get it", self.adopt(".localapp").stderr)
+
+    def test_what_is_in_a_backup_is_refused(self):
+        self.home.add(".vim.plink-bak/rc")
+        self.assertIn("rename it first", self.adopt(".vim.plink-bak/rc", status=1).stderr)
 
     def test_starting_out(self):
         self.home.write(".bashrc", "mine", mode=0o600)
