@@ -6452,7 +6452,7 @@ start="[[:blank:]=:>\"']"
 end='[^A-Za-z0-9@]?[[:space:]]*$'
 harmless="$start($spoken|[A-Z]{1,15}|[a-z]+([A-Z][a-z]+)+|[A-Za-z]+(_[A-Za-z]+)+|[A-Z0-9]+(_[A-Z0-9]+)+)$end
 $start([0-9._-]+[a-z]{0,2}|0x[0-9A-Fa-f]{1,8}|base64|sha[0-9]+|oauth2)$end
-^[0-9]+:alias[[:blank:]]
+^[0-9]+:alias [^=]*=[^=]*\$
 $start$word([._/:@-]+$word)*[._/:]+$word([.@-]$word)*$end
 $start([xX]+|[A-Za-z_-]*([Pp]ass|PASS|[Tt]oken|TOKEN|[Ss]ecret|[Yy]our|[Cc]hange)[A-Za-z_-]*)@?$end
 (oken|OKEN|ecret|ECRET|ey|EY|uth|Bearer).*$start([A-Za-z]+(-[A-Za-z]+)+|([A-Z][a-z]+)+)$end"

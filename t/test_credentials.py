@@ -23,6 +23,7 @@ CREDENTIALS = [
     f'{{"user":"me","token":"{TAIL}","max":3,"secret":"name"}}',
     '{"auths":{"a":{"auth":"aHVudGVyMg=="}}}',
     'password="Tr0ub4dor&3x"',
+    "alias gettoken='TOKEN=q7Zx81LmPw04 tool'",
     "alias db='mysql --password=Tr0ub4dor3x -h db'",
     "password = hunter2\r",
     "password: 'P@ssw0rd!'",
