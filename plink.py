@@ -7042,7 +7042,7 @@ place_link() {
   plan_to_replace
   note link "$link" "$1"
   replace "->$1" || return
-  if [ -z "$dry" ] && [ -n "$backup" ] && [ ! -e "$link" ]; then # its source led into what was moved
+  if ! is_dry && [ -n "$backup" ] && [ ! -e "$link" ]; then # its source led into what was moved
     remove_if_unchanged "$link" "->$1" && mv "$backup" "$link"
     refuse "no working link to $source can be made there" || return
   fi
@@ -7350,7 +7350,7 @@ flush_directories() {
 # Make and report the links. IFS splits the queue into path, text, path, text.
 link_queue() {
   IFS=$tab$nl
-  if is_dry || call_perl || call_python; then
+  if is_dry || call_perl || { flush_directories && call_python; }; then
     printf '%s -> %s\n' $queue
     return
   fi
@@ -7370,7 +7370,6 @@ call_perl() {
 }
 
 call_python() {
-  flush_directories
   IFS=$tab$nl
   [ "$queued" -ge 20 ] && PATH=$own_path command -v python3 >/dev/null || return
   python3 -I -S -c 'import os, sys
