@@ -1,9 +1,11 @@
 """Run the tests, or those named, on every core, and end with one line of totals.
 
+A name is a directory (commands), a module (test_update), or a class or test in one (test_update.Update).
 Skipped tests are summed up by what they need. With --strict, a skipped test is a failure.
 """
 
 import fcntl
+import glob
 import os
 import sys
 import termios
@@ -12,8 +14,32 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
+HERE = os.path.dirname(os.path.abspath(__file__))
+
 # The workers are forked, so they know a test by its place in this list.
 TESTS = []
+
+
+def test_files(directory):
+    return sorted(glob.glob(os.path.join(glob.escape(directory), "**", "test_*.py"), recursive=True))
+
+
+def module_name(path):
+    return os.path.basename(path)[: -len(".py")]
+
+
+def load(names):
+    """The tests of these names. A module is known by its bare name, whatever its directory."""
+    files = test_files(HERE)
+    for module, count in Counter(map(module_name, files)).items():
+        if count > 1:
+            sys.exit(f"{module}.py is in {count} directories; give each file a name of its own")
+    sys.path.extend(sorted({os.path.dirname(path) for path in files}))
+    modules = []
+    for name in names or ["."]:
+        in_directory = [module_name(path) for path in test_files(os.path.join(HERE, name))]
+        modules += in_directory or [name]
+    return flattened(unittest.TestLoader().loadTestsFromNames(modules))
 
 
 def flattened(suite):
@@ -46,10 +72,7 @@ def run_test(index):
 
 
 def main(arguments):
-    here = os.path.dirname(os.path.abspath(__file__))
-    names = [name for name in arguments if name != "--strict"]
-    loader = unittest.TestLoader()
-    TESTS.extend(flattened(loader.loadTestsFromNames(names) if names else loader.discover(here)))
+    TESTS.extend(load([name for name in arguments if name != "--strict"]))
     counts = {"passed": 0, "failed": 0, "skipped": 0}
     needs = Counter()
     with ProcessPoolExecutor(mp_context=get_context("fork"), initializer=leave_terminal) as pool:

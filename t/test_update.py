@@ -4,58 +4,8 @@ import os
 import re
 import shutil
 
-from helper import GIT, HERE, PLINK, Case, needs
-
-LINES = "".join(f"line {number}\n" for number in range(12))
-
-
-class TwoMachines(Case):
-    def setUp(self):
-        super().setUp()
-        self.checkout.write("rc", LINES)
-        self.checkout.add("old")
-        self.declare(".old <= old\n.rc <= rc")
-        self.commit()
-        self.git("clone", "-q", "--bare", ".", "../bare")
-        for machine in "laptop", "desk":
-            self.go_to(machine)
-            self.plink("--clone", self.scratch / "bare")
-
-    def go_to(self, machine):
-        self.move_in(machine, f"{machine}/.dotfiles")
-
-    def publish(self, line):
-        """The laptop does something and pushes. The test goes on at the desk."""
-        self.go_to("laptop")
-        self.sh(line)
-        self.commit()
-        self.git("push", "-q")
-        self.go_to("desk")
-
-    def update(self, status=0):
-        """With -n and then without: the first changes nothing, not even in .git, and foretells the second."""
-        before = self.home.snapshot()
-        dry = self.plink("-n", "update", status=status)
-        self.assertEqual(self.home.snapshot(), before)
-        real = self.plink("update", status=status)
-        self.assertEqual(dry.stdout, real.stdout)
-        return real
-
-    def refused(self, name):
-        before, head = self.home.snapshot([self.checkout / ".git"]), self.git("rev-parse", "HEAD")
-        staged, said = self.git("status", "--porcelain"), self.update(status=1).stderr
-        self.assertIn(f" in {name}; nothing was changed", said)
-        self.assertEqual(self.home.snapshot([self.checkout / ".git"]), before)
-        self.assertEqual((self.git("rev-parse", "HEAD"), self.git("status", "--porcelain")), (head, staged))
-        return said
-
-    def resolve(self, message, text):
-        copy = re.search(r"conflict in (\S+), leave", message).group(1)
-        self.assertRegex(self.scratch.read(copy), "(?s)<<<<<<<.*(ours.*theirs|theirs.*ours)")
-        self.assertIn(copy, self.plink("status", status=None).stderr)
-        self.scratch.write(copy, "||||||| base\n")
-        self.plink("update", status=1)
-        self.scratch.write(copy, text)
+from helper import GIT, HERE, PLINK, needs
+from machines import LINES, TwoMachines
 
 
 class Update(TwoMachines):
