@@ -6769,6 +6769,14 @@ unlock() {
 
 # ---- linker: links and copies --------------------------------------------------------
 
+# Many programs keep files in these, so one link must not take the whole.
+SHARED_DIRECTORIES = (
+    """~/.config ~/.ssh ~/.gnupg ~/.cache ~/.local ~/.local/bin ~/.local/lib ~/.local/state
+    ~/.local/share ~/.local/share/applications ~/.local/share/fonts ~/.local/share/icons ~/Library
+    ~/Library/Preferences ~/Library/LaunchAgents ~/Library/Fonts ~/Library/Caches ~/Library/Containers
+    """.split()
+    + ["~/Library/Application Support"]
+)
 DECIDING_SH = r"""
 # Whether something may be put at the link at hand.
 #   is_taken          not empty if something is there
@@ -11302,9 +11310,17 @@ class Undo:
         def is_needed(entry: Entry) -> bool:
             if entry.kind == "dir":
                 return entry.path not in self.removed or entry.path in held
-            if entry.kind in ("made", "due", "seen", "file", "secrets", "host", "told") and not (
-                self.only_stale or self.home.selection
-            ):
+            if entry.kind in (
+                "made",
+                "due",
+                "seen",
+                "file",
+                "secrets",
+                "host",
+                "told",
+                "taken",
+                "adopted",
+            ) and not (self.only_stale or self.home.selection):
                 return entry.owner not in self.owners
             if entry.kind in RETURNING_KINDS:
                 return entry not in self.returned or entry.path in failed
@@ -11483,6 +11499,152 @@ def tidy(home: Home, dry_run: bool) -> int:
         return int(bool(carry_out(list(plan_tidy(home)))))
 
 
+# ---- programs' files -----------------------------------------------------------------
+
+# What programs keep for themselves, by its name in lower case.
+KEPT_BY_PROGRAMS = {
+    "is a history": Regex(
+        r"(?:.*[._-])?(?:history|hist|hsts|sessions)$|\.(?:lesshst|viminfo|histfile|rhistory|netrwhist)$"
+    ),
+    "is a cache": Regex(
+        r".*caches?_*$|cache.+data$|(?:node_modules|trash)$|.*\.vscdb(?:\.backup|-\w+)?$"
+        r"|\.(?:zcompdump.*|npm|nvm|rustup|trash|xauthority|sudo_as.*|ds_store)$"
+    ),
+    "holds a browser's data": Regex(
+        r"(?:\.mozilla|chromium|google-chrome[a-z-]*|bravesoftware|keyrings)$"
+        r"|(?:cookies|login data)(?:-journal)?$"
+    ),
+}
+IN_A_PROFILE = ("Cookies", "Login Data", "Local State", "cookies.sqlite", "profiles.ini", "Default/Cookies")
+# Backups, swap files and locks. In its undodir, vim names a file %home%me%.netrc.
+LEFTOVER = Regex(
+    r"(?:.*(?:~|\.(?:bak|orig|rej|save(?:\.\d+)?|sw[nop]|kate-swp))|\..*\.sw[a-p]|#.*#|\.#.*|%.*%.*)$"
+)
+
+
+def why_a_programs(path: str) -> str:
+    """Why a file or a directory seems to be one that a program keeps for itself, or nothing."""
+    if os.path.isfile(path) and file_mode(path) & 0o100:  # a script, such as clip-history
+        return ""
+    if os.path.isdir(path) and any(os.path.isfile(f"{path}/{each}") for each in IN_A_PROFILE):
+        return "holds a browser's data"
+    if os.path.isfile(path + "/CACHEDIR.TAG"):
+        return "is a cache"
+    name = os.path.basename(path).lower()
+    return next((reason for reason, names in KEPT_BY_PROGRAMS.items() if names.match(name)), "")
+
+
+def is_leftover(path: str) -> bool:
+    """Whether it is a file that an editor has left."""
+    return bool(LEFTOVER.match(os.path.basename(path))) and not os.path.isdir(path)
+
+
+# ---- what save leaves out ------------------------------------------------------------
+
+MAX_NEW_FILE = 10 << 20
+NESTED_REPOSITORY = "is a repository of its own"
+PLAIN_TEXT = "has its ciphertext beside it"
+ENCRYPTED = ".enc"
+
+
+def named_files(home: Home) -> set[str]:
+    """The files that the Plink file itself names, on any machine, by their names from the checkout."""
+    program = home.program
+    names = {*program.inputs.texts, *program.inputs.others, *(each.path + ".in" for each in program.results)}
+    names.update(source for path, source in home.links.items() if home.lines[path].kind == "line")
+    names.update(name for made in home.built.values() for name in made.prerequisites)
+    names.update(name for rule in program.model.rules for name in words(unfold(rule.head.prerequisites)))
+    for _, source, _ in lines_not_taken(home):
+        names.update(os.path.join(home.prefix, each) for each in TEMPLATE_CALL.findall(source) or [source])
+    for statement, _ in program.skipped:
+        names.update(words(statement.after if statement.kind == "include" else ""))
+        names.update(words(statement.before.partition(":")[2] if statement.kind == "bang" else ""))
+    return set(map(relative_to_checkout, names))
+
+
+class NewFiles:
+    """Tells the user's new files in the checkout from those that a program seems to have written."""
+
+    def __init__(self, home: Home) -> None:
+        self.home = home
+        self.named = named_files(home)
+        self.above_named = directories_above(self.named)
+        self.links = {relative_to_checkout(source): path for path, source in home.links.items()}
+        self.pattern_tops = {each.in_checkout.rstrip("/") for each in home.program.patterns}
+        self.adopted = {relative_to_checkout(each.path) for each in home.record.of_kind("taken")}
+        self.reasons: dict[str, str] = {}  # from why_a_programs, for each directory asked about
+
+    def verdict(self, name: str) -> tuple[str, str]:
+        """The name or the directory that is left out, and why. The reason is empty if save takes it."""
+        if is_repository(name) and not os.path.islink(name):
+            return name, "" if f"path = {name}\n" in text_of(".gitmodules") else NESTED_REPOSITORY
+        if os.path.isfile(name + ENCRYPTED):
+            return name, PLAIN_TEXT
+        if name in self.named:
+            return name, ""
+        for each in reversed(self.parts_that_count(name)):
+            if each not in self.reasons:
+                self.reasons[each] = why_a_programs(each)
+            if self.reasons[each]:
+                return each, self.reasons[each]
+        if is_leftover(name):
+            return name, "is an editor's leftover"
+        if os.lstat(name).st_size > MAX_NEW_FILE:
+            return name, "is over 10 MB"
+        if is_closed(name) and not os.path.islink(name) and not self.is_meant_to_be_private(name):
+            return name, "can be read only by you"
+        return name, ""
+
+    def parts_that_count(self, name: str) -> list[str]:
+        """The name and its directories, up to one that the Plink file names."""
+        parts = []
+        for each in lineage(name):
+            if each in self.named or each in self.above_named or each in self.pattern_tops:
+                break
+            parts.append(each)
+        return parts
+
+    def is_meant_to_be_private(self, name: str) -> bool:
+        if name in self.links or name in self.adopted or is_closed(self.home.plinkfile):
+            return True
+        in_home = (self.links[each] + name[len(each) :] for each in parents(name) if each in self.links)
+        return any(map(self.home.is_private, in_home))
+
+
+class Unsaved(NamedTuple):
+    """What git status lists in the checkout."""
+
+    changes: dict[str, str]  # git's two letters for each name that save takes
+    left_out: dict[str, str]  # the reason for each name or directory that it leaves
+
+
+def sort_unsaved(home: Home, changes: Mapping[str, str]) -> Unsaved:
+    unsaved = Unsaved({}, {})
+    new_files = NewFiles(home) if "??" in changes.values() else None
+    for name, letters in changes.items():
+        shown, reason = name, ""
+        if new_files and letters == "??" and os.path.lexists(name):
+            shown, reason = new_files.verdict(name)
+        if reason:
+            unsaved.left_out[shown] = reason
+        else:
+            unsaved.changes[name] = letters
+    return unsaved
+
+
+def notes_on_left_out(left_out: Mapping[str, str], command: str) -> Iterator[str]:
+    """One line for each reason, and one with the ways out. The command starts plink.py."""
+    for reason in dict.fromkeys(left_out.values()):
+        names = [name for name in left_out if left_out[name] == reason]
+        note = f"save leaves out {listed(names)}: {'each' if names[1:] else 'it'} {reason}"
+        if reason == NESTED_REPOSITORY:
+            url = (git(names[0], "config", "remote.origin.url") or "URL").strip()
+            note += f"; to share it, run `{command} {typed(['git', 'submodule', 'add', url, names[0]])}`"
+        yield note
+    if left_out:
+        yield f"name such files in your .gitignore, or take one with: {command} git add NAME"
+
+
 # ---- what is left to do --------------------------------------------------------------
 
 
@@ -11494,7 +11656,9 @@ WRITES_A_FILE = Regex(r">|\s-[oO]\b|\b(?:cp|install|ln|mv|tee|touch)\b")  # as `
 def git_status(*options: str) -> tuple[str, dict[str, str]]:
     """git's line about the branch, and its two letters for each uncommitted path in the checkout."""
     top = work_tree_of() or ""
-    command = "--no-optional-locks status --porcelain -zb --no-renames --ignore-submodules=dirty".split()
+    command = (
+        "--no-optional-locks status --porcelain -zb -uall --no-renames --ignore-submodules=dirty".split()
+    )
     branch, *rows = git_names(*command, *options, ".") or [""]
     return branch, {os.path.relpath(f"{top}/{row[3:]}"): row[:2] for row in rows}
 
@@ -11512,26 +11676,58 @@ def submodules_behind(changed: Iterable[str]) -> list[str]:
     return [name for name in repositories if name in old and is_behind_pin(name, old[name])]
 
 
+def unpushed_count(branch_line: str) -> int | None:
+    """From git status's line about the branch. None if the remote does not have the branch."""
+    branch = branch_line[3:].partition("...")[0]
+    if re.fullmatch(r"## (?:(?!\.\.\.)\S)+|.*\[gone\]", branch_line):
+        return None if first_remote() else 0
+    if "[ahead" not in branch_line:
+        return 0
+    pushed = f"--remotes={remote_for_pushing(branch)}/[{branch[0]}]{branch[1:]}"  # a glob may match nothing
+    return int(git(".", "rev-list", "--count", "HEAD", "--not", "@{upstream}", pushed) or 0)
+
+
+def notes_on_conflicts(command: str) -> Iterator[str]:
+    top = work_tree_of()
+    still_open = content_of(git_file(top, OPEN_CONFLICTS))  # release 1.3 kept no such list
+    for copy in files_below(git_file(top, CONFLICTS)):
+        if still_open is None or encode(os.path.basename(copy)) in still_open.split(b"/"):
+            yield f"an update has left a conflict in {copy}; resolve it there, and run `{command} update`"
+        else:
+            yield f"a conflict that you began to resolve is over; to drop it, run `{typed(['rm', copy])}`"
+
+
+def notes_on_other_repositories(home: Home) -> Iterator[str]:
+    """save commits only the checkout. A source or an include may be in another, such as one for work."""
+    includes = [os.path.abspath(path) for path in home.program.inputs.texts]
+    outside = [path for path in (*home.links.values(), *includes) if not is_within(path, home.checkout)]
+    for top, named in by_work_tree(outside).items():
+        if top and top != work_tree_of():
+            names = ["."] if set(includes).intersection(named.values()) else list(named)[:PATHS_IN_A_ROW]
+            said = git(top, "--no-optional-locks", "status", "--porcelain", "-b", "--", *names) or ""
+            if said.count("\n") > 1 or "[ahead" in said:
+                yield f"not saved: the repository {top}; commit and push there with git"
+
+
 def notes_on_commits(home: Home, command: str) -> Iterator[str]:
-    branch, changes = git_status()
+    branch, all_changes = git_status()
     if not branch and is_program("git"):
         yield f"git status fails here, so what is not saved is not known; `{command} git status` says why"
+    changes, left_out = sort_unsaved(home, all_changes)
     submodules = pins(".", "HEAD")
     behind = submodules_behind(changes)
     if behind:
         yield f"behind the commit that git has for it: {listed(behind)}; run `{command} update`"
     if changes.keys() - behind:
         yield f"not committed: {listed(sorted(changes.keys() - behind))}; run `{command} save`"
-    edited = git_status("--ignore-submodules=untracked")[1].keys() - changes.keys() if submodules else ()
+    yield from notes_on_left_out(left_out, command)
+    edited = git_status("--ignore-submodules=untracked")[1].keys() - all_changes.keys() if submodules else ()
     if edited:
         yield f"not committed in the submodule {listed(edited)}; commit and push there, and then save"
-    for copy in files_below(git_file(work_tree_of(), "plink-conflicts")):
-        yield f"an update has left a conflict in {copy}; `{command} update` says if it still counts"
-    ahead = re.search(r"\[ahead (\d+)", branch)
-    is_unshared = re.fullmatch(r"## (?:(?!\.\.\.)\S)+|.*\[gone\]", branch) and first_remote()
-    if ahead or is_unshared:
-        what = f"{ahead.group(1)} of your commits" if ahead else "this branch"
-        yield f"not pushed: {what}; run `{command} save`"
+    yield from notes_on_conflicts(command)
+    count = unpushed_count(branch)
+    if count != 0:
+        yield f"not pushed: {f'{count} of your commits' if count else 'this branch'}; run `{command} save`"
     places = places_of_credentials(name for name, letters in changes.items() if letters != "??")
     if places:
         yield f"there seems to be a credential at {listed(places)}; move it to a file that git does not track"
@@ -11555,7 +11751,8 @@ def is_kept_from_user(home: Home, path: str) -> bool:
         is_built = name in home.digests.names or is_closed(path) or WRITES_A_FILE.search(home.recipe(path))
         if made and (is_built or not made.is_source):
             return False
-        return content_of(path) != b"" and not home.digests.is_as_made(path)
+        has_lost_its_rule = not made and path in home.links.values() and not home.program.model.opaque
+        return content_of(path) != b"" and (has_lost_its_rule or not home.digests.is_as_made(path))
     if name not in home.digests.names or is_repository(path):
         return not is_repository(path) or not (made or name in home.digests.names)
     digest = ask_linker(table_row("digest", path), 'echo "$sum"')[0]
@@ -11613,6 +11810,7 @@ def status_notes(home: Home, command: str) -> Iterator[str]:
     warn_of_exposures(home.program, own_files(home.program, makefile if is_generated(makefile) else ""))
     if is_in_git():
         yield from notes_on_commits(home, command)
+    yield from notes_on_other_repositories(home)
     yield from notes_on_hidden_files(home)
     yield from notes_on_sources(home, command)
 
@@ -11913,53 +12111,31 @@ def plan_lines(plinkfile: str, lines: list[str]) -> Iterator[Step]:
 
 # ---- what is worth adopting ----------------------------------------------------------
 
-# Many programs keep files in these, so one link must not take the whole.
-SHARED_DIRECTORIES = (
-    """~/.config ~/.ssh ~/.gnupg ~/.cache ~/.local ~/.local/bin ~/.local/lib ~/.local/state
-    ~/.local/share ~/.local/share/applications ~/.local/share/fonts ~/.local/share/icons ~/Library
-    ~/Library/Preferences ~/Library/LaunchAgents ~/Library/Fonts ~/Library/Caches ~/Library/Containers
-    """.split()
-    + ["~/Library/Application Support"]
-)
-# What belongs to one machine in them, besides credentials.
+# What belongs to one machine in the shared directories, besides credentials.
 THIS_MACHINES = Regex(
     r"~/(?:\.ssh/(?:.*/)?(?:authorized_keys|known_hosts|id_|[^/]*\.pub$)"
     r"|\.gnupg/(?![^/]*\.conf$)|\.local/state/plink$|\.config/age$)"
 )
-# What programs keep for themselves, by its name.
-NOT_WORTH_ADOPTING = {
-    "is a history": Regex(
-        r"(?:.*[._-])?(?:history|hist|hsts|sessions)$|\.(?:lesshst|viminfo|histfile|rhistory)$"
-    ),
-    "is a cache": Regex(
-        r".*caches?_*$|cache.+data$|\.(?:zcompdump.*|npm|nvm|rustup|trash|xauthority|sudo_as.*)$|(?:node_modules|trash)$"
-    ),
-    "holds a browser's data": Regex(
-        r"(?:\.mozilla|chromium|google-chrome.*|bravesoftware|cookies|login data|keyrings)$"
-    ),
-}
-IN_A_PROFILE = ("Cookies", "Login Data", "Local State", "cookies.sqlite", "profiles.ini", "Default/Cookies")
-
-
-def why_not_worth_adopting(path: str) -> str:
-    name = os.path.basename(path).lower()
-    if any(os.path.isfile(f"{path}/{each}") for each in IN_A_PROFILE):
-        return "holds a browser's data"
-    if os.path.isfile(path + "/CACHEDIR.TAG"):
-        return "is a cache"
-    return next((reason for reason, names in NOT_WORTH_ADOPTING.items() if names.match(name)), "")
 
 
 def holds_what_to_leave(directory: str) -> bool:
     """A repository is taken whole, or not at all."""
     if os.path.islink(directory) or is_repository(directory):
         return False
-    return any(why_not_worth_adopting(each) or holds_what_to_leave(each) for each in entries_of(directory))
+    return any(why_a_programs(each) or holds_what_to_leave(each) for each in entries_of(directory))
+
+
+def holds_socket(directory: str) -> bool:
+    """A program that listens there would lose its socket, if the directory became a backup."""
+    for path in paths_in(directory) if is_real_directory(directory) and not is_repository(directory) else ():
+        if stat.S_ISSOCK(os.lstat(path).st_mode) or holds_socket(path):
+            return True
+    return False
 
 
 def entries_of(directory: str) -> list[str]:
     """Its files and directories, but for git's, editors' and Plink's own."""
-    paths = filter(is_file_or_directory, paths_in(directory))
+    paths = (path for path in paths_in(directory) if is_file_or_directory(path) and not is_leftover(path))
     return [path for path in paths if not NEVER_MATCHED.match(os.path.basename(path))]
 
 
@@ -11968,7 +12144,7 @@ def unmanaged(home: Home, directory: str, above_links: set[str]) -> Iterator[str
     for path in entries_of(directory):
         name = home.short(path)
         is_parent = name in SHARED_DIRECTORIES or path in above_links
-        is_left = THIS_MACHINES.match(name) or GUARDED_ON_A_MAC.match(name) or why_not_worth_adopting(path)
+        is_left = THIS_MACHINES.match(name) or GUARDED_ON_A_MAC.match(name) or why_a_programs(path)
         is_ours = path in home.links or is_inside(os.path.realpath(path), home.checkout)
         if is_left or is_ours or name in ("~/.local/state", "~/.plink-state"):
             continue
@@ -11980,7 +12156,6 @@ def unmanaged(home: Home, directory: str, above_links: set[str]) -> Iterator[str
 
 # ---- encryption ----------------------------------------------------------------------
 
-ENCRYPTED = ".enc"
 DECRYPTING_RULE = "{plain}: {cipher} ! @umask 077 && {{ $(PLINK_DECRYPT); }} <{cipher} >$@"
 
 
@@ -12063,8 +12238,9 @@ class Adoption:
         self.commands = commands
         self.encrypts = encrypts  # what is new
         self.above_keys: set[str] = set()  # the directories that hold a credential which is left
+        self.swept: set[str] = set()  # the directories from which only what is worth it is taken
         self.encryptions: list[Step] = []
-        self.decrypted: list[str] = []  # the new sources that a rule is to make
+        self.encrypted: dict[str, str] = {}  # for each new one, the source that a rule is to make
         self.taken: dict[str, str] = {}  # the source that each path is copied to
         self.links: dict[str, str] = {}  # the links to make afterwards
         self.lines: list[str] = []
@@ -12180,12 +12356,11 @@ class Adoption:
         is_directory = is_real_directory(path)
         is_shared = os.path.isdir(path) and (home.short(path) in SHARED_DIRECTORIES or self.holds_a_key(path))
         is_parent = path in self.above_links or (is_directory and self.is_under_stars(path))
-        is_swept = home.short(self.tops.get(path, "")) in SHARED_DIRECTORIES
-        is_parent = (
-            is_parent
-            or self.encrypts
-            or (is_swept and (holds_what_to_leave(path) or path in self.above_keys))
-        )
+        if home.short(path) in SHARED_DIRECTORIES or holds_socket(path):
+            self.swept.add(path)
+        is_swept = self.tops.get(path, path) in self.swept
+        is_mixed = is_swept and (holds_what_to_leave(path) or path in self.above_keys)
+        is_parent = is_parent or self.encrypts or is_mixed or path in self.swept
         if path not in home.links and (is_shared or (is_directory and is_parent)):
             self.add_contents(path)
             return
@@ -12233,7 +12408,7 @@ class Adoption:
         )
         self.links[path] = source
         self.sources.add(source)
-        self.decrypted.append(source)
+        self.encrypted[path] = source
 
     def take(self, path: str, source: str) -> None:
         self.taken[path] = source
@@ -12265,7 +12440,9 @@ class Adoption:
         paths, top = entries_of(directory), self.tops.get(directory, directory)
         staying = self.leave_this_machines(paths)
         paths = [path for path in paths if path not in staying]
-        reasons = self.reasons_to_leave(paths) if home.short(top) in SHARED_DIRECTORIES else {}
+        reasons = self.reasons_to_leave(paths) if self.swept & {top, directory} else {}
+        if any(stat.S_ISSOCK(os.lstat(path).st_mode) for path in paths_in(directory)):
+            self.notes.append(f"{home.short(directory)} holds a socket, so it stays a directory")
         for path in paths:
             reason = reasons.get(path)
             self.tops[path] = top
@@ -12278,7 +12455,7 @@ class Adoption:
 
     def reasons_to_leave(self, paths: list[str]) -> dict[str, str]:
         """In a shared directory. A line for what git does not get would fail on every other machine."""
-        reasons = {path: why_not_worth_adopting(path) for path in paths}
+        reasons = {path: why_a_programs(path) for path in paths}
         rest = [path for path in paths if not reasons[path] and not is_within(self.home.checkout, path)]
         keys = credentials_among(
             each for path in rest for each in files_below(path) if not os.path.islink(each)
@@ -12386,6 +12563,17 @@ class Adoption:
             or (self.tops.get(path) in self.home.links and (self.tops[path], True) in record.history)
         ]
 
+    def entries(self, record: Record) -> Iterator[Entry]:
+        """What the state file is to know, once the files are in the checkout."""
+        owner = self.home.owner
+        for path in self.copies_to_note():
+            yield record.placement(path, describe(path) + ("" if os.path.islink(path) else ADOPTED), owner)
+        for path in filter(fits_record, self.links.keys() & {*self.taken, *self.encrypted}):
+            yield record.entry("adopted", path, os.path.basename(backup_name(path)), owner)
+        for copy in filter(fits_record, self.files.values()):
+            if is_closed(copy) and os.path.isfile(copy):  # which save would else take for a program's
+                yield record.entry("taken", copy, "", owner)
+
     def warn_of_what_git_loses(self) -> None:
         """Say what the next machine would not get, and what to do about it."""
         home = self.home
@@ -12472,11 +12660,9 @@ def adopt(adoption: Adoption, dry_run: bool) -> None:
             hint = f"set yours aside with `{move} && {own_command('link', path)[1:]}, and edit the new text"
         tell(str(adoption.refusal(path, "both it and its source have changed", hint)))
     carry_out(list(adoption.plan()), dry_run)
-    copies = adoption.copies_to_note()
-    if copies and not dry_run:
-        with Lock(home.path, home.plinkfile) as record:
-            details = {path: describe(path) + ("" if os.path.islink(path) else ADOPTED) for path in copies}
-            record.append(record.placement(path, details[path], home.owner) for path in copies)
+    if (adoption.taken or adoption.encrypted) and not dry_run:
+        with Lock(home.path, home.plinkfile, adoption.links) as record:
+            record.append(adoption.entries(record))
     adoption.warn_of_what_git_loses()
 
 
@@ -13592,16 +13778,28 @@ class Pull(Worktree):
 
 # ---- save ----------------------------------------------------------------------------
 
-SWAP_FILE = Regex(r"(?:^|/)\.[^/]*\.sw[a-p]$")  # vim's
+MARKER_LINE = Regex(r"(?m)^(<{7}|>{7})(?: [^\n]*|\r?)$")
 
 
-def git_or_stop(*arguments: str, variables: Mapping[str, str] = {}) -> None:
+def git_or_stop(*arguments: str, variables: Mapping[str, str] = {}, **options: Any) -> None:
     """Run git with the user's terminal, for a password or a hook."""
-    if run_git(".", arguments, variables, stdout=2).returncode:
+    with lending_the_terminal():
+        status = run_git(".", arguments, variables, stdout=2, **options).returncode
+    if status:
         hint = "fix what git reports, and save again"
         if arguments[0] == "push" and os.path.exists(".gitmodules"):
             hint += "; in a submodule that is on no branch, push with git push origin HEAD:BRANCH"
         raise PlinkError(f"git {arguments[0]} failed", hint=hint)
+
+
+def not_saved(cause: str, remedy: str, where: Place = NOWHERE) -> PlinkError:
+    return PlinkError(f"{cause}; nothing was saved", where, remedy)
+
+
+def commit_by_hand(names: Iterable[str], message: str) -> str:
+    """The command with which the user overrides a refusal."""
+    start, files = typed(["git", "-C", os.getcwd()]), typed(map(as_operand, names))
+    return f"`{start} add {files} && {start} commit -m {sh_quote(message)} {files}`"
 
 
 def refuse_wrong_repository() -> None:
@@ -13614,30 +13812,78 @@ def refuse_wrong_repository() -> None:
         )
         hint = f"to give the checkout a repository of its own, run {git_command('init', os.getcwd())}"
         hint += "; to use the one above, git add one of its files" if top else ""
-        raise PlinkError(f"{cause}; nothing was saved", hint=hint)
+        raise not_saved(cause, hint)
     if top and not current_branch(top):
         raise follows_nothing(top, "")
 
 
-def refuse_what_is_not_ready(home: Home, names: list[str]) -> None:
+def refuse_what_is_not_ready(home: Home, names: Iterable[str]) -> None:
     """What would make the commit, or the update after it, differ from what the user means to save."""
-    for name in names:
-        if SWAP_FILE.search(name) and os.path.exists(name) and not is_tracked(name):
-            hint = "close the editor, or name such files in your .gitignore"
-            raise PlinkError(f"{name} is an editor's swap file; nothing was saved", hint=hint)
     for name in submodules_behind(names):
         hint = f"run {own_command('update')}; to keep it there on purpose, commit it with git"
-        raise PlinkError(
-            f"the submodule {name} is behind the commit that git has; nothing was saved", hint=hint
-        )
+        raise not_saved(f"the submodule {name} is behind the commit that git has", hint)
     for path, source in home.links.items() if first_remote() else ():  # with none, no update follows
-        name, state = home.short(path), home.state(path)
-        if state is State.BLOCKED and not home.is_copy(path) and path not in home.faults:
+        is_linkable = os.path.exists(source) and not home.is_copy(path) and path not in home.faults
+        if is_linkable and home.state(path) is State.BLOCKED:
             hint = f"run {own_command('adopt', path)} to keep that version, or link to drop it"
-            raise PlinkError(f"something else is in place of the link {name}; nothing was saved", hint=hint)
-        if state is State.NO_SOURCE and any(is_within(os.path.abspath(each), source) for each in names):
-            hint = f"change or delete its line in {home.plinkfile}"
-            raise PlinkError(f"the source of {name} is gone; nothing was saved", hint=hint)
+            raise not_saved(f"something else is in place of the link {home.short(path)}", hint)
+
+
+def needed_by_lines(home: Home) -> Iterator[tuple[str, str, Place]]:
+    """Each link, with what another machine needs from git for it: a source, a template or a ciphertext."""
+    for path, source in home.links.items():
+        place = physical_path(source)
+        is_generated = place in home.results or place in home.built
+        for name in home.inputs_of(place) if is_generated else [source]:
+            if physical_path(name) not in home.built:
+                yield home.short(path), relative_to_checkout(name), home.lines[path].where
+    for link, source, where in lines_not_taken(home):
+        for name in TEMPLATE_CALL.findall(source) or [source]:
+            yield link, relative_to_checkout(os.path.join(home.prefix, name)), where
+
+
+def refuse_lost_sources(home: Home, changes: Mapping[str, str]) -> None:
+    """The deletion would reach every machine, and the link would fail there."""
+    deleted = {name for name, letters in changes.items() if "D" in letters and not os.path.lexists(name)}
+    if not deleted:
+        return
+    remaining = {*git_names("ls-files", "-z"), *(name for name in changes if changes[name] == "??")} - deleted
+    lost = {*deleted, *directories_above(deleted)} - remaining - directories_above(remaining)
+    for link, name, where in needed_by_lines(home):
+        if name in lost:
+            command = git_command("-C", home.checkout, "checkout", "HEAD", "--", name)
+            hint = f"change or delete the line; or, to have the source back, run {command}"
+            raise not_saved(f"the source of {link} is gone: {name}", hint, where)
+
+
+def refuse_conflict_markers(changes: Mapping[str, str]) -> None:
+    """Markers that the last commit has too, as in a file about git, do not count."""
+    deleted = [name for name, letters in changes.items() if "D" in letters]
+    for name in changes:
+        text = "" if os.path.islink(name) else text_of(name)
+        if "<<<<<<<" not in text or "\0" in text:
+            continue
+        old_names = deleted if changes[name][0] in "?A" else [name]  # a new file may have been renamed
+        old = MARKER_LINE.findall("".join(git(".", "show", "HEAD:./" + each) or "" for each in old_names))
+        new = MARKER_LINE.findall(text)
+        if all(new.count(marker) > old.count(marker) for marker in ("<" * 7, ">" * 7)):
+            start = [each.start() for each in MARKER_LINE.finditer(text) if each.group(1)[0] == "<"][-1]
+            command = commit_by_hand([name], "Keep the markers")
+            hint = f"keep the right lines, and delete the markers; if they are meant, run {command}"
+            raise not_saved("a conflict is marked here", hint, Place(name, text.count("\n", 0, start) + 1))
+
+
+def refuse_secrets(names: list[str], exposed: Iterable[str]) -> None:
+    """`exposed` has the generated files that git could take."""
+    for name in filter(is_closed, sorted(set(names).intersection(exposed))):
+        hint = f"{own_command('status')} says how to keep it from git"
+        raise not_saved(f"{name} is generated and private, but git would take it", hint)
+    refuse_without_git_crypt(filter(os.path.isfile, names), "nothing was saved")
+    places = places_of_credentials(names)
+    if places:
+        command = commit_by_hand(dict.fromkeys(each.rpartition(":")[0] for each in places), "No secret")
+        hint = f"move it to a file that git does not track; if it is no secret, run {command}, and save again"
+        raise not_saved(f"there seems to be a credential at {listed(places)}", hint)
 
 
 def hide_before_saving(home: Home, dry_run: bool) -> Iterable[str]:
@@ -13652,69 +13898,72 @@ def hide_before_saving(home: Home, dry_run: bool) -> Iterable[str]:
     return exposed
 
 
-def names_to_save(home: Home, scratch: str, dry_run: bool) -> list[str]:
-    """What git add -A would change. A dry run has hidden nothing, and may have no repository."""
+def find_unsaved(home: Home, scratch: str, dry_run: bool) -> Unsaved:
+    """A dry run has told git to ignore nothing, and may have no repository."""
     if work_tree_of():
-        branch, changes = git_status("-uall")
+        branch, changes = git_status()
         if not branch:
             git_or_stop("status")  # which says why
     else:
         git(scratch, "init", "-q")
-        names = git_names(
-            f"--git-dir={scratch}/.git", "--work-tree=.", "ls-files", "-zo", "--exclude-standard"
-        )
-        changes = dict.fromkeys(names, "??")
-    new = [name for name in changes if changes[name] == "??" and name != home.plinkfile and dry_run]
-    hidden = credentials_among(new).union(own_files(home.program, home.program.model.makefile))
-    return [name for name in changes if name not in hidden or name not in new]
+        options = f"--git-dir={scratch}/.git", "--work-tree=."
+        names = git_names(*options, "ls-files", "-zo", "--exclude-standard")
+        changes = {name.rstrip("/"): "??" for name in names}
+    new = {name for name in changes if changes[name] == "??" and name != home.plinkfile and dry_run}
+    to_ignore = new & credentials_among(new).union(own_files(home.program, home.program.model.makefile))
+    return sort_unsaved(home, {name: changes[name] for name in changes if name not in to_ignore})
 
 
-def commit_checkout(message: str, scratch: str) -> None:
+def commit_checkout(changes: Mapping[str, str], message: str, scratch: str) -> None:
     """What is staged elsewhere in the repository stays staged, and is left out of the commit."""
-    git_or_stop("add", "-A", ".")
-    variables = {}
+    new = [name for name in changes if changes[name] == "??"]
+    if any(letters[1] not in " ?" for letters in changes.values()):
+        git_or_stop("add", "-u", ".")
+    if new:  # by name, so that a file which a program has written since is not among them
+        git_or_stop("update-index", "--add", "--remove", "-z", "--stdin", input=encode("\0".join(new)))
+    variables = {"GIT_REFLOG_ACTION": SAVE_ACTION}
     if not is_repository("."):
         variables["GIT_INDEX_FILE"] = scratch + "/index"
         copy_tree(git_file(work_tree_of(), "index"), scratch + "/index", os.readlink)
         git_or_stop("reset", "-q", "--", ":/", ":!.", variables=variables)
-    if run_git(".", ["diff", "--cached", "--quiet"], variables).returncode:
-        git_or_stop("commit", "-q", "-m", message, variables=variables)
+    if ask_git(".", ["diff", "--cached", "--quiet", "--ignore-submodules=dirty"], variables).returncode:
+        git_or_stop("commit", "-q", "--allow-empty", "-m", message, variables=variables)
 
 
-def save_changes(home: Home, message: str, scratch: str, dry_run: bool) -> None:
-    """Commit what is in the checkout, unless a new line seems to hold a credential."""
-    refuse_wrong_repository()
+def save_changes(home: Home, message: str, command: str, dry_run: bool) -> None:
+    """Commit what the user has changed in the checkout, or refuse. The command starts plink.py."""
+    import tempfile
+
     if not work_tree_of() and not dry_run:
         git_or_stop("init", "-q")
     exposed = hide_before_saving(home, dry_run)
     warn_if_ignored(home.plinkfile)
-    names = names_to_save(home, scratch, dry_run)
-    for name in filter(is_closed, sorted(set(names).intersection(exposed))):
-        hint = f"{own_command('status')} says how to keep it from git"
-        raise PlinkError(
-            f"{name} is generated and private, but git would take it; nothing was saved", hint=hint
-        )
-    refuse_what_is_not_ready(home, names)
-    places = places_of_credentials(names)
-    if places:
-        files = [as_operand(name) for name in names if any(each.startswith(name + ":") for each in places)]
-        start = typed(["git", "-C", home.checkout])
-        commit = f"`{start} add {typed(files)} && {start} commit -m 'No secret' {typed(files)}`"
-        hint = f"move it to a file that git does not track; if it is no secret, run {commit}, and save again"
-        raise PlinkError(f"there seems to be a credential at {listed(places)}; nothing was saved", hint=hint)
-    if names:
-        action = partial(commit_checkout, message or f"Update {listed(names)}", scratch)
-        carry_out([Step("write", ".", action, "\n".join("saved " + name for name in names))], dry_run)
+    lock = GitLock(work_tree_of() or ".", dry_run)
+    with cleaning_up_on_signals(), lock, tempfile.TemporaryDirectory(prefix="plink") as scratch:
+        changes, left_out = find_unsaved(home, scratch, dry_run)
+        refuse_secrets(list(changes), exposed)
+        refuse_what_is_not_ready(home, changes)
+        refuse_lost_sources(home, changes)
+        refuse_conflict_markers(changes)
+        if changes:
+            action = partial(commit_checkout, changes, message or f"Update {listed(changes)}", scratch)
+            carry_out([Step("write", ".", action, "\n".join("saved " + name for name in changes))], dry_run)
+    for note in notes_on_left_out(left_out, command):
+        tell("plink.py: " + note)
 
 
-def push(remote: str, branch: str) -> None:
+def push(branch: str, is_first: bool) -> None:
     """The branch's own settings decide where to, if it has any."""
-    theirs = branch_setting(branch, "merge")
-    if theirs and git(".", "rev-list", "-1", "@{upstream}..") == "":
+    remote, theirs = remote_for_pushing(branch), branch_setting(branch, "merge")
+    is_fork = theirs and remote != branch_setting(branch, "remote")
+    pushed = f"refs/remotes/{remote}/{branch}" if is_fork else "@{upstream}"
+    if theirs and not is_first and git(".", "rev-list", "-1", pushed + "..") == "":
         return
     # No other machine could fetch a submodule's commit that was never pushed.
     command = ["push", "-q", f"--recurse-submodules={git_setting('push.recurseSubmodules') or 'check'}"]
-    if theirs != "refs/heads/" + branch:
+    if is_fork:
+        command += remote, "HEAD"
+    elif theirs != "refs/heads/" + branch:
         command += "-u", remote, f"HEAD:{theirs or 'refs/heads/' + branch}"
     git_or_stop(*command)
     say(f"pushed {branch} to {remote}")
@@ -14770,10 +15019,9 @@ class Command:
         return self.then("--adopt" if is_encrypted else "--link")
 
     def run_save(self) -> int:
-        import tempfile
-
-        with tempfile.TemporaryDirectory(prefix="plink") as scratch:
-            save_changes(self.home(), self.options.values.get("-m", ""), scratch, self.options.dry_run)
+        home = self.home()
+        refuse_wrong_repository()
+        save_changes(home, self.options.values.get("-m", ""), self.options.command(), self.options.dry_run)
         branch = current_branch(work_tree_of() or ".")
         remote = branch_setting(branch, "remote") or first_remote()
         if not remote:
@@ -14787,10 +15035,11 @@ class Command:
         )
         try:
             status = 0 if is_first_push else self.run_update()
-        except PlinkError:
+        except PlinkError as error:
             tell("plink.py: your work is committed here, but the update failed, so it is not pushed")
+            error.message = error.message.replace(NOTHING_CHANGED, "; nothing was pulled")
             raise
-        push(remote, branch)
+        push(branch, bool(is_first_push))
         return status
 
     def run_update(self) -> int:
@@ -14860,7 +15109,7 @@ class Command:
             copies = [path for path in adoption.taken if dry_run and adoption.stays(path)]
             lists = {
                 "taken": adoption.conflicts + copies,
-                "promised": [*adoption.taken.values(), *adoption.decrypted] if dry_run else (),
+                "promised": [*adoption.taken.values(), *adoption.encrypted.values()] if dry_run else (),
             }
             status |= run_linker(home, adopted, dry_disk, lists)
             home.links = {k: v for k, v in home.links.items() if k not in adopted}

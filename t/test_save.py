@@ -66,9 +66,6 @@ class Save(Case):
         os.rename("app", "gone too")
         self.assertIn("source of ~/.app is gone", self.plink("save", status=1).stderr)
         self.sh("mv gone rc && mv 'gone too' app")
-        self.checkout.add(".rc.swp")
-        self.assertIn("swap file", self.plink("save", status=1).stderr)
-        os.unlink(".rc.swp")
         self.git("checkout", "-q", "--detach")
         self.follow(self.plink("save", status=1).stderr)
         self.plink("save")
@@ -79,7 +76,9 @@ class Save(Case):
         self.commit()
         self.checkout.write(".a.swp", "changed")
         self.checkout.add(".b.swp")
-        self.assertIn(".b.swp is an editor's swap file", self.plink("save", status=1).stderr)
+        done = self.plink("save")
+        self.assertEqual(done.stdout, "saved .a.swp\n")
+        self.assertIn(".b.swp: it is an editor's leftover", done.stderr)
 
     def test_a_tracked_file_that_a_rule_has_made_a_secret(self):
         self.commit()
