@@ -39,7 +39,7 @@ import sys
 from bisect import bisect_left
 from collections import namedtuple
 from enum import Enum
-from functools import partial
+from functools import lru_cache, partial
 from itertools import zip_longest
 
 TYPE_CHECKING = False
@@ -816,7 +816,7 @@ class Rule:
 class Link:
     """A link. `name` and `source` are make text below HOME and LINKS, or absolute."""
 
-    __slots__ = ("branch", "key", "kind", "name", "source", "where")
+    __slots__ = ("branch", "has_slash", "key", "kind", "name", "source", "where")
 
     def __init__(
         self,
@@ -832,6 +832,7 @@ class Link:
         self.where = where
         self.branch = branch
         self.key = name  # the name, expanded as far as the file alone allows
+        self.has_slash = False  # whether the name was written with a final slash
 
     def __repr__(self) -> str:
         return f"Link({self.name!r}, {self.source!r})"
@@ -893,9 +894,16 @@ class Model:
             raise PlinkError(f"this link has no {'source' if name else 'name'}", where)
         check_link_count(len(self.link_lines) + 1, where)
         has_star = "*" in name + source and "*" in mask_references(name) + mask_references(source)
-        name, source = normalize_link_name(name), normalize_path(source)
         branch = self.branch
-        self.link_lines.append(Link("pattern" if has_star else "line", name, source, where, branch))
+        link = Link(
+            "pattern" if has_star else "line",
+            normalize_link_name(name),
+            normalize_path(source),
+            where,
+            branch,
+        )
+        link.has_slash = name.endswith("/")
+        self.link_lines.append(link)
         self.open_rule = None
         if branch and not branch.marker:
             if any(each.test.startswith(".for") for each in branch.chain()):
@@ -1046,6 +1054,10 @@ class Extensions:
 
     def note_skipped(self, statement: Statement) -> None:
         """Learn of a line in a branch that is not taken."""
+        raise NotImplementedError
+
+    def note_assignment(self, name: str) -> None:
+        """Learn that the current line assigns the macro."""
         raise NotImplementedError
 
     def include(self, names: str, is_optional: bool) -> None:
@@ -1266,6 +1278,7 @@ class Parser:
             return
         assignment = model.add_assignment(name, ":=" if operator == ":::=" else operator, text)
         assignment.inputs = self.extensions.line_inputs()
+        self.extensions.note_assignment(name)
         if name in model.overrides:  # which must win for make too
             modifier = "override " if "override" in modifiers else ""
             model.body.append(modifier + macro_line(name, model.overrides[name]))
@@ -1533,6 +1546,7 @@ def ask_on_terminal(prompt: str) -> str | None:
 
 # ---- inputs --------------------------------------------------------------------------
 
+FACTS = ("os", "arch", "host", "user", "distro")
 PATH_KINDS = ("file", "path", "directory")
 # What these give may be a secret, and only running them again tells if it has changed.
 CODE_KINDS = ("command", "python")
@@ -1580,6 +1594,15 @@ class Input(NamedTuple):
     def is_secret(self) -> bool:
         """Whether what is made from it is private."""
         return self.is_hidden or (self.kind == "file" and bool(self.value))
+
+    @property
+    def is_unsteady(self) -> bool:
+        """Whether it can differ between two runs on one machine, as under cron, with the same checkout."""
+        if self.kind in PATH_KINDS:
+            return not is_within(os.path.abspath(self.name), os.getcwd())
+        if self.kind == "variable":
+            return self.name not in (*FACTS, "HOME")
+        return self.kind in ("program", *CODE_KINDS)
 
 
 class SecretNeeded(PlinkError):
@@ -2155,6 +2178,8 @@ class Compilation:
         self.python = PythonState()
         self.results: dict[str, Result] = {}
         self.skipped: list[tuple[Statement, Place]] = []  # lines not taken, each with its !if
+        self.unsteady_choices: set[Place] = set()  # each !if whose outcome can differ between runs
+        self.unsteady_macros: set[str] = set()  # those that are assigned under one
         self.called: set[str] = set()  # Plink's own functions that ran as $(name ...)
         self.phony: list[str] = []  # what $[phony] named
         self.secondary: list[str] = []  # what $[temporary] named
@@ -2187,7 +2212,6 @@ MAKES_OWN = Regex(
     r"(?:MAKE(?:|FLAGS|LEVEL|CMDGOALS|_[A-Z]+)|MFLAGS|\.[A-Z_.]+|MACHINE(?:_ARCH)?"
     r"|AR|AS|CC|CPP|CXX|FC|LD|LEX|RM|YACC)$"
 )
-FACTS = ("os", "arch", "host", "user", "distro")
 PLACES = ("HOME", "PWD", "CURDIR")
 # Where these are not set, nobody expects the environment to set them.
 PLINK_MACROS = ("LINKS", "PLINK_IGNORE", "PLINK_PRIVATE", "PLINK_COPY")
@@ -4159,6 +4183,7 @@ def warn_of_slips(macros: Macros, links: Links) -> None:
 
 # ---- conditions ----------------------------------------------------------------------
 
+MACRO_USE = Regex(r"(?:[$({](?!call )|\b(?:ifn?def|export|call) +)([\w.-]+)")
 # Quotes count only around a whole operand, so that an apostrophe in a word is text.
 TEST_TOKEN = Regex(rf"\$|&&|\|\||==|!=|#|(?<![^\s=&|])(?:{QUOTED})(?=\s*(?:$|[=!]=|&&|\|\||#))")
 
@@ -4218,12 +4243,35 @@ def is_met(macros: Macros, test: str, where: Place) -> bool:
         if comparison.operator:
             is_equal = value(comparison.left) == value(comparison.right)
             return is_equal == (comparison.operator == "==")
-        return is_true(value(comparison.left))
+        text = value(comparison.left)
+        if "$" in comparison.left and text.lower() in ("no", "n", "false", "off"):
+            macros.compilation.warn(
+                f"the value {text} counts as true; write {trim(comparison.left)} == yes", where
+            )
+        return is_true(text)
 
     alternatives = parse_test(test)
     for comparison in (each for group in alternatives for each in group):
         macros.compilation.warn(slip_in_test(macros, *comparison), where)
     return any(all(map(holds, comparisons)) for comparisons in alternatives)
+
+
+def macros_used(model: Model, text: str) -> dict[str, str]:
+    """The macros that make text names, and those that they name, each with all its assignments."""
+    used: dict[str, str] = {}
+    names = MACRO_USE.findall(text)
+    for name in names:  # which grows as it is read
+        if name not in used:
+            used[name] = " ".join(each.make_text for each in model.assignments.get(name, ()))
+            names += MACRO_USE.findall(used[name])
+    return used
+
+
+def is_unsteady(macros: Macros, test: str, mark: int) -> bool:
+    """Whether a test that was made after the mark can come out otherwise in the next run."""
+    names = macros_used(macros.model, test.replace("[", "("))
+    has_unsteady_macro = not macros.compilation.unsteady_macros.isdisjoint(names)
+    return has_unsteady_macro or any(each.is_unsteady for each in macros.inputs.since(mark))
 
 
 class Choice:
@@ -4821,15 +4869,25 @@ class TextReader(Extensions):
     def choose(self, statement: Statement) -> None:
         def decide(test: str) -> bool:
             test = unfold(self.whole_call(test, test.find("$[[")))
-            return is_met(self.macros, test, self.model.where)
+            mark = self.macros.inputs.mark()
+            outcome = is_met(self.macros, test, self.model.where)
+            if is_unsteady(self.macros, test, mark):
+                self.compilation.unsteady_choices.add(self.choices.open[-1].where)
+            return outcome
 
         test = statement.text[statement.end :]
         self.choices.follow(statement.operator, test, self.model.where, decide)
         self.is_taken = self.choices.is_taken
 
+    def note_assignment(self, name: str) -> None:
+        if any(each.where in self.compilation.unsteady_choices for each in self.choices.open):
+            self.compilation.unsteady_macros.add(name)
+
     def note_skipped(self, statement: Statement) -> None:
         choice = next(each for each in self.choices.open if not each.is_taken)
         self.compilation.skipped.append((statement, choice.where))
+        if statement.kind == "assignment":
+            self.note_assignment(trim(statement.before))
 
     def include(self, names: str, is_optional: bool) -> None:
         for name in words(self.macros.evaluate(names.replace("\\ ", shield(" ")))):
@@ -5090,7 +5148,6 @@ def only_stale(macros: Macros, names: str) -> str:
 
 # ---- made files ----------------------------------------------------------------------
 
-MACRO_USE = Regex(r"(?:[$({](?!call )|\b(?:ifn?def|export|call) +)([\w.-]+)")
 TARGET_USE = Regex(r"(?<!\$)(?:\$\$)*\$[({]?(?:@|TARGET\b)")
 ONLY_MAKE_READS = Regex(r"[$|*?[]")  # among prerequisites
 
@@ -5110,17 +5167,6 @@ class Made(NamedTuple):
     certainty: Certainty
     prerequisites: list[str]
     is_source: bool  # of a link; any other is a stamp, a download or a step on the way
-
-
-def macros_used(model: Model, text: str) -> dict[str, str]:
-    """The macros that make text names, and those that they name, each with all its assignments."""
-    used: dict[str, str] = {}
-    names = MACRO_USE.findall(text)
-    for name in names:  # which grows as it is read
-        if name not in used:
-            used[name] = " ".join(each.make_text for each in model.assignments.get(name, ()))
-            names += MACRO_USE.findall(used[name])
-    return used
 
 
 def prerequisites_of(index: RuleIndex, name: str, expand: Callable[[str, int], str | None]) -> list[str]:
@@ -5247,6 +5293,7 @@ class Program(NamedTuple):
     sources: dict[str, str]  # as far as the file alone says, each with its link's name
     patterns: list[Pattern]
     skipped: list[tuple[Statement, Place]]  # as in Compilation
+    unsteady_choices: set[Place]
     results: list[Result]
     made: dict[str, Made]  # as far as the file alone says
     unknown_outputs: list[str]
@@ -5296,6 +5343,7 @@ def finish(macros: Macros, goals: Sequence[str] = ()) -> Program:
         sources=sources,
         patterns=resolved.patterns,
         skipped=compilation.skipped,
+        unsteady_choices=compilation.unsteady_choices,
         results=with_privacy(macros, links),
         made=made,
         unknown_outputs=unknown_outputs,
@@ -5452,6 +5500,7 @@ class Values(NamedTuple):
 
     macros: dict[str, str]  # by reference
     unset: set[str]  # the references that need a variable which is not set
+    unsteady_branches: set[Place]  # make's conditionals whose outcome can differ between runs
     made: dict[str, Made]
     needed: list[str]  # the targets that the file's rules for symlink lead to
 
@@ -5461,11 +5510,14 @@ def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], d
     macros = macros.aside()
     branches = {line.branch.reference: line.branch for line in macros.model.link_lines if line.branch}
     values, unset = {}, set()
+    unsteady = {branch.where for branch in branches.values()}  # until it is known to be steady
     for reference, where in program.references.items():
         mark = macros.inputs.mark()
         try:
             if reference in branches:
                 values[reference] = "1" if macros.takes(branches[reference]) else ""
+                if not is_unsteady(macros, branches[reference].test, mark):
+                    unsteady.discard(branches[reference].where)
             else:
                 values[reference] = as_make_sees(macros, reference)
         except OnlyMakeKnows:
@@ -5477,7 +5529,7 @@ def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], d
     if len(values) < len(program.references):
         values = ask_make(program)
     values = {k: os.path.expanduser(v) if is_within(v, "~") else v for k, v in values.items()}
-    return Values(values, unset, *made_now(macros, program, values))
+    return Values(values, unset, unsteady, *made_now(macros, program, values))
 
 
 def with_values(text: str, values: dict[str, str]) -> str:
@@ -6810,6 +6862,10 @@ mend() {
     refuse "it is, or holds, $vital"
   elif [ -n "$fault" ]; then
     refuse "$fault"
+  elif [ -f "$source" ] && names_a_directory; then
+    refuse "it names a directory, and its source is a file; add the file's name to the left of <="
+  elif [ -n "$is_taken" ] && would_lose_keys; then
+    refuse "it has a key that its source lacks, which the next login may need; add that key to $source"
   elif [ -z "$begun" ]; then
     begin
     mend "$1" # another run may have been here while this one waited
@@ -6907,6 +6963,23 @@ survey() {
   way=$way${1#"$name"/}
 }
 
+# Whether the link's name was written with a final slash, or is one that many programs share.
+names_a_directory() {
+  case ${later:-$link} in SHARED_DIRECTORIES) return 0 ;; esac
+  has_slash "${later:-$link}/"
+}
+
+# Whether the link would replace an authorized_keys that is not Plink's, and lacks one of its keys.
+would_lose_keys() {
+  case ${later:-$link} in */.ssh/authorized_keys | */.ssh/authorized_keys2) ;; *) return 1 ;; esac
+  [ -s "$link" ] && [ -f "$source" ] && ! is_in "$promised" "$source" && ! (is_ours) || return 1
+  ! LC_ALL=C awk '
+    { sub(/\r$/, ""); key = match($0, /AAAA[^ \t]*/) ? substr($0, RSTART, RLENGTH) : $0 }
+    /^[ \t]*(#|$)/ { next }
+    FILENAME == ARGV[1] { has[key] = 1 }
+    !(key in has) { exit 1 }' "$source" "$link"
+}
+
 # Whether a link that some Plink file made is above the one at hand. Sets outer.
 is_below_a_link() {
   outer=$link
@@ -6934,7 +7007,7 @@ is_vital() {
   vital=$source
   [ ! -h "$link" ] && [ -h "$source" ] && [ "$link" -ef "$source" ]
 }
-"""
+""".replace("SHARED_DIRECTORIES", " | ".join(f'"$HOME{each[1:]}"' for each in SHARED_DIRECTORIES))
 REPLACING_SH = r"""
 # Replacing what is at the link at hand.
 #   ours                  its fingerprint, if it is as Plink left it
@@ -8139,6 +8212,13 @@ class LinkTable:
             return "anew" if has_no_input else "1"
         return ""
 
+    def slash_rows(self) -> Iterator[str]:
+        """For has_slash: the names that end in a slash, or would if their last macro is empty."""
+        for link in self.program.links:
+            if link.has_slash or link.name.endswith((")", "}")):
+                name = self.word(link.name) + ("/" if link.has_slash else "")
+                yield f'case $1 in {name} | "$HOME"/{name}) return 0 ;; esac'
+
     def has_made_files(self, rows: list[str]) -> bool:
         return bool(self.made or self.program.unknown_outputs) or any(map(is_for_make, rows))
 
@@ -8161,6 +8241,7 @@ class LinkTable:
             f"plink_has_made_files={'1' if self.has_made_files(rows) else ''}",
             *sh_function("made_table", made_rows),
             *sh_function("stamp_table", stamps),
+            *sh_function("has_slash", [*self.slash_rows(), "false"]),
             "rule_for() {",
             *(f"  {line}" for line in ("case $1 in", *cases, "*) return 1 ;;", "esac")),
             "}",
@@ -8483,7 +8564,8 @@ PLINK_ALONE = $(PLINK_GOAL_$(MAKECMDGOALS))
 PLINK_THEN_and_link = refresh_and_
 """
 FORCE = "plink-force:\n\t@:\n"  # to some makes, a target with no command forces nothing
-INNER_COMMENT = Regex(r"(?<=.)\n *#[^\n]*")  # the Makefile has only the first line of each job's
+# Of each part's comments and blank lines, the Makefile has only the first, which says what it is for.
+INNER_COMMENT = Regex(r"(?<=.)\n(?: *#[^\n]*|(?=\n))")
 NO_QUICK_LOOK = "plink_is_done() { false; }"
 IS_LOADED = "plink_load() { :; }\n" + NO_QUICK_LOOK  # whose functions the linker's have replaced
 
@@ -8786,6 +8868,7 @@ def footer_lines(program: Program, output: Output, patterns: list[str]) -> Itera
 # ---- files ---------------------------------------------------------------------------
 
 BACKUP = ".plink-bak"
+ENCRYPTED = ".enc"
 
 
 def say(text: str) -> None:
@@ -9287,6 +9370,22 @@ def committed_versions() -> dict[str, set[tuple[str, int]]]:
     return versions
 
 
+def renames() -> list[tuple[str, str]]:
+    """Each move that git can see in the checkout, from the first commit to what is not yet committed."""
+    options = "-M --diff-filter=R --name-status -z --relative".split()
+    said = (git(".", "log", "--reverse", "--format=", *options) or "") + (
+        git(".", "diff", *options, "HEAD") or ""
+    )
+    return re.findall(r"R\d+\0([^\0]+)\0([^\0]+)\0", said)
+
+
+def last_committed(name: str) -> bytes | None:
+    """The content that a file had in the last commit that has it."""
+    commit = git(".", "--literal-pathspecs", "log", "-1", "--diff-filter=AM", "--format=%H", "--", name)
+    text = git(".", "show", f"{commit.strip()}:./{name}") if commit else None
+    return None if text is None else encode(text)
+
+
 def is_committed_line(line: str, commits: Sequence[str]) -> bool:
     """Whether any file in the commits has this whole line, indented or not."""
     # The line goes on standard input, where no other user can see it.
@@ -9528,6 +9627,7 @@ RECORD_HEAD = b"plink-record\t1\t.\n"
 BACKUP_KINDS = ("backup", "dot-backup")
 PLACED_KINDS = ("link", "copy", "removed")  # those that say what Plink left at a name
 RETURNING_KINDS = ("cleared", "waiting")  # those that --prune leaves for --unlink to bring back
+NOTE_KINDS = ("made", "due", "seen", "file", "secrets", "host", "told", "taken", "adopted")  # undo nothing
 ADOPTED = " adopted"  # ends the detail of a copy whose content the user wrote
 BACKUP_SUFFIX = Regex(r"\.plink-bak(\.\d+)?$")
 # How release 1.1 knew a copied directory. Its words depend on the tools, so they must run.
@@ -10769,6 +10869,28 @@ def why_no_link(home: Home, path: str) -> str:
     return ""
 
 
+class Absences:
+    """Knows which stale links may have lost their line only for now, as when a disk is not mounted."""
+
+    def __init__(self, home: Home) -> None:
+        self.home = home
+        unsteady = home.program.unsteady_choices | home.values.unsteady_branches
+        self.lines = [line for line in lines_not_taken(home) if line[2] in unsteady] if unsteady else []
+
+    def why_it_stays(self, path: str) -> str:
+        """Why update and save leave a stale link or copy, or nothing."""
+        for name, source, where in self.lines:
+            if would_link(self.home, path, name, source):
+                return (
+                    f"its line is under {where.path}:{where.line}, a condition that can differ between runs"
+                )
+        text = link_text(path)
+        directory = text and os.path.dirname(link_target(path, text))
+        if directory and not is_within(directory, self.home.checkout) and not paths_in(directory):
+            return f"its source's directory, {self.home.short(directory)}, is missing or empty"
+        return ""
+
+
 def select_paths(home: Home, paths: list[str]) -> None:
     """Limit the command to the links at or below the paths, or that hold one."""
     for path in paths:
@@ -10936,7 +11058,7 @@ def links_to_clear(home: Home) -> list[str]:
     return sorted(filter(fits_record, paths))
 
 
-# ---- undo ----------------------------------------------------------------------------
+# ---- undoing: shared steps -----------------------------------------------------------
 
 
 def restore(backup: str, path: str) -> None:
@@ -10987,48 +11109,95 @@ def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
         yield Step("discard", leftover, partial(discard_scratch, leftover), on_failure="go on")
 
 
-class Undo:
-    """Plans the steps that take a file's links and copies back, latest first.
+def replace_by_copy(home: Home, path: str, source: str) -> None:
+    """No link in the copy may lead into the checkout, which can then be deleted."""
+    checkout = home.checkout
 
-    With `only_stale` it is --prune, which also removes the links in `to_clear`, and the
-    files that are no longer made, unless they are `in_use`.
-    """
+    def new_text(link: str) -> str | None:
+        text = os.readlink(link)
+        if text[0] != "/" and is_within(link_target(link, text), source):
+            return text
+        target = os.path.realpath(link)
+        if not is_within(target, checkout):
+            return text if text[0] == "/" and not is_within(text, checkout) else target
+        if is_within(target, source):
+            return path + target[len(source) :]
+        return None if os.path.exists(link) else text
 
-    def __init__(
-        self,
-        home: Home,
-        record: Record,
-        only_stale: bool,
-        force: bool = False,
-        to_clear: Sequence[str] = (),
-        in_use: Iterable[str] = (),
-    ) -> None:
+    fresh = scratch_name(path)
+    discard_scratch(fresh)
+    copy_tree(source, fresh, new_text)
+    for each in (fresh, *files_below(fresh)):  # a pull may have opened the source
+        if home.is_private(path + each[len(fresh) :]):
+            make_private(each)
+    if os.path.isdir(fresh) and os.path.lexists(path):  # it cannot be renamed over a link
+        remove_if_unchanged(path, f"->{link_text(path)}")
+    if os.path.lexists(path) and not os.path.islink(path):
+        raise OSError(0, "something else is there now")
+    os.rename(fresh, path)
+
+
+def replace_link(path: str, expected: str, content: bytes) -> None:
+    """Put a private file in place of a link, in one step."""
+    if describe(path) != expected:
+        raise OSError(0, "something else is there now")
+    replace_file(path, content, 0o600)
+
+
+def plan_rmdir(home: Home, disk: Disk, path: str) -> Iterator[Step]:
+    """Remove a directory if it would be empty. One that is in use may stay."""
+    if disk.is_empty_directory(path) and home.may_change(disk.now(path)):
+        disk.remove(path)
+        yield Step("rmdir", path, partial(os.rmdir, path), on_failure="ignore")
+
+
+class Planner:
+    """The steps that the planners of prune, unlink and eject share. Each of them has its own `plan`."""
+
+    def __init__(self, home: Home, record: Record) -> None:
         self.home = home
-        self.in_use = in_use
         self.record = record
-        self.only_stale = only_stale
-        self.force = force  # links that were there first go too
         self.owners = home.owners(record)
-        self.plan: list[Step] = []
-        self.disk = Disk()
-        self.new_entries: list[Entry] = []  # to be noted before the plan is carried out
-        self.found: list[str] = []  # the links that stay, as they were there first
-        self.settled: set[str] = set()  # the paths whose entries have served
-        self.returned: set[Entry] = set()  # the cleared links that have served
-        self.emptied: set[str] = set()  # the directories that lose something
-        self.declared = set(filter(None, map(identity, home.links)))
         self.recorded = {
             path for (path, is_directory), entries in record.history.items() if entries and not is_directory
         }
+        self.steps: list[Step] = []
+        self.disk = Disk()
+        self.new_entries: list[Entry] = []  # to be noted before the steps are taken
+        self.found: list[str] = []  # the links that stay, as they were there first
+        self.settled: set[str] = set()  # the paths whose entries are no longer needed
+        self.returned: set[Entry] = set()  # the `cleared` and `waiting` entries that are no longer needed
+        self.emptied: set[str] = set()  # the directories that lose something
         self.removed: set[str] = set()  # the directories that go; a backup may then take their names
+        self.ejected: set[str] = set()  # the links that become plain files
         self.contents: set[str] | None = None  # see is_elsewhere
-        self.plan_all(to_clear)
 
-    def plan_all(self, to_clear: Sequence[str]) -> None:
+    # What each planner decides for itself
+
+    def plan(self) -> None:
+        """Fill `steps`."""
+        raise NotImplementedError
+
+    def is_due(self, path: str) -> bool:
+        """Whether this command is to undo the path."""
+        return self.home.is_selected(path)
+
+    def may_remove_keys(self, path: str) -> bool:
+        """Whether the authorized_keys at this path may go, though the next login needs it."""
+        return False
+
+    def plan_own(self, path: str, entries: list[Entry]) -> None:
+        """For a name at which Plink's own link or copy is, or nothing."""
+        self.take_back(path, entries[0].backup)
+
+    def plan_foreign(self, entry: Entry) -> None:
+        """For a name that another Plink file has linked."""
+
+    # Links and copies
+
+    def plan_history(self) -> None:
         """Links and directories go latest first; then the directories that this has emptied."""
         history = self.record.history
-        if not self.only_stale:
-            self.plan_unrecorded()
         for (path, is_directory), entries in reversed(list(history.items())):
             if is_directory:
                 self.plan_directory(entries[-1])
@@ -11036,44 +11205,6 @@ class Undo:
                 self.plan_link(path, entries)
         for key in sorted((key for key in history if key[1]), reverse=True):
             self.plan_directory(history[key][-1])
-        self.plan_clearing(to_clear)
-        if self.only_stale:
-            self.plan_made_files()
-        else:
-            self.plan_return_of_cleared()
-        self.list_directories()
-
-    def list_directories(self) -> None:
-        """Those that Plink made and needs no longer, but that stay for what others have put there."""
-        made = {path for path, is_directory in self.record.history if is_directory}
-        needed = {each for path in self.home.links if not self.is_due(path) for each in lineage(path)}
-        for path in filter(self.is_due, sorted((made & self.emptied) - needed - self.recorded)):
-            inner = {f"{path}/{os.path.basename(each)}" for each in paths_in(self.disk.now(path))}
-            if any(map(self.disk.has, inner - made - self.recorded)):
-                self.leave(path, "it holds files that Plink did not put there")
-
-    def is_due(self, path: str) -> bool:
-        """Whether this command is to undo the path."""
-        return self.home.is_selected(path) and not (self.only_stale and self.is_declared(path))
-
-    def is_declared(self, path: str) -> bool:
-        """Whether the file has a line for the path, however that is spelt."""
-        if self.source_of(path) or identity(path) in self.declared:
-            return True
-        text = link_text(path) if self.home.unplaced else None
-        if not text:
-            return False
-        target = physical_path(link_target(path, text))
-        return (os.path.basename(path), target) in self.home.unplaced
-
-    def source_of(self, path: str) -> str | None:
-        """The source of a link or a copy, or of a file in a copied directory."""
-        home, top = self.home, self.home.link_over(path)
-        if not top or top == path:
-            return top and home.links[top]
-        source = home.links[top] + path[len(top) :]
-        is_wanted = os.path.lexists(source) or not home.has_source(home.links[top])
-        return source if home.is_copy(top) and is_wanted else None
 
     def plan_link(self, path: str, entries: list[Entry]) -> None:
         """Take back one link or copy, given its entries, unless it is another's or has changed."""
@@ -11086,61 +11217,46 @@ class Undo:
         is_there = os.path.lexists(place)
         maker = self.record.maker(path, describe(place)) if is_there else None
         if not self.is_ours(maker or entries[-1]):
+            self.plan_foreign(maker or entries[-1])
             return
-        first = entries[0].backup
-        if maker and self.would_lock_out(path, first):
+        if maker and self.would_lock_out(path, entries[0].backup):
             self.leave(path, "the next login needs its authorized_keys; run eject to keep it as a directory")
             return
         self.settled.add(path)
         if not self.home.may_change(place):
             return
-        self.plan += plan_leftovers(self.disk, path)
+        self.steps += plan_leftovers(self.disk, path)
         may_be_unnoted = self.record.is_torn or entries[-1].backup
-        heir = self.heir_of(path) if maker and (first or path in self.record.tidied) else ""
-        if heir:
-            self.remove(path)
-            self.new_entries.append(
-                self.record.entry("waiting", path, os.path.basename(first), self.home.owner)
-            )
-            reason = f"its source is now at {heir}; unlink brings back what was here first"
-            self.plan.append(Step("leave", path, None, f"did not restore {path}: {reason}"))
-            return
         if maker or not is_there or (may_be_unnoted and self.reaches_source(path)):
-            self.take_back(path, first)
+            self.plan_own(path, entries)
         elif entries[-1].kind != "removed" or os.path.isdir(place):
             self.leave(path, "it has changed since it was linked")
             if path in self.record.tidied and os.path.isdir(place):  # whose copies have just gone
                 self.plan_from_git(path, backup_name(path))
-        self.leave_backups(path, (each.backup for each in entries))
+        waiting = entries[0].backup if any(each.path == path for each in self.new_entries) else ""
+        self.leave_backups(path, (each.backup for each in entries if each.backup != waiting))
+
+    def source_of(self, path: str) -> str | None:
+        """The source of a link or a copy, or of a file in a copied directory."""
+        home, top = self.home, self.home.link_over(path)
+        if not top or top == path:
+            return top and home.links[top]
+        source = home.links[top] + path[len(top) :]
+        is_wanted = os.path.lexists(source) or not home.has_source(home.links[top])
+        return source if home.is_copy(top) and is_wanted else None
 
     def would_lock_out(self, path: str, backup: str) -> bool:
         """Whether a linked .ssh has keys for logging in that would not be there afterwards."""
-        keys = path.endswith("/.ssh") and not self.force and content_of(path + "/authorized_keys")
-        is_linked_next = self.only_stale and path + "/authorized_keys" in self.home.links
-        return bool(keys) and not is_linked_next and keys != content_of(backup + "/authorized_keys")
-
-    def heir_of(self, path: str) -> str:
-        """For --prune: the link that has taken over this one's source. A program may read either name."""
-        there = describe(path)
-        if not self.only_stale or any(is_within(other, path) for other in self.home.links):
-            return ""  # a directory that new links are to be in is wanted back
-        for other, source in self.home.links.items():
-            is_new_copy = not os.path.islink(path) and other not in self.record.placed
-            if same_file(path, source) or (is_new_copy and there == describe(source)):
-                return other
-        return ""
+        keys = path.endswith("/.ssh") and content_of(path + "/authorized_keys")
+        is_lost = bool(keys) and keys != content_of(backup + "/authorized_keys")
+        return is_lost and not self.may_remove_keys(path + "/authorized_keys")
 
     def is_ours(self, entry: Entry) -> bool:
-        """A name belongs to the Plink file that last linked it. Another's is listed if it seems ours."""
-        is_declared = self.source_of(entry.path)
+        """A name belongs to the Plink file that last linked it."""
         # Whether the checkout has moved is a guess, which must cost no file.
-        is_guess = entry.kind == "copy" and not is_declared and not is_within(entry.owner, self.home.checkout)
-        if entry.owner == self.home.owner or (entry.owner in self.owners and not is_guess):
-            return True
-        is_near = is_declared or is_within(entry.owner, self.home.checkout) or not os.path.exists(entry.owner)
-        if is_near and not self.only_stale and self.disk.has(entry.path):
-            self.leave(entry.path, f"it belongs to {entry.owner}")
-        return False
+        is_guess = entry.kind == "copy" and not is_within(entry.owner, self.home.checkout)
+        is_guess = is_guess and not self.source_of(entry.path)
+        return entry.owner == self.home.owner or (entry.owner in self.owners and not is_guess)
 
     def is_below_a_link(self, path: str) -> bool:
         """Whether the path lies in the backup of a directory that is now a link."""
@@ -11164,15 +11280,15 @@ class Undo:
         return not self.contents.isdisjoint([there.partition(":")[2], *blob_names(self.disk.now(path))])
 
     def leave(self, path: str, reason: str) -> None:
-        self.plan.append(Step("leave", path, None, f"left {path}: {reason}"))
+        self.steps.append(Step("leave", path, None, f"left {path}: {reason}"))
 
     def leave_backups(self, path: str, backups: Iterable[str]) -> None:
         for backup in filter(self.disk.has, dict.fromkeys(filter(None, backups))):
-            self.plan.append(Step("leave", backup, None, f"left {backup}, an older backup of {path}"))
+            self.steps.append(Step("leave", backup, None, f"left {backup}, an older backup of {path}"))
 
     def add(self, verb: str, path: str, report: str, action: Callable[..., None], *arguments: object) -> None:
         """Plan an action. If it fails, the other paths go on."""
-        self.plan.append(Step(verb, path, partial(action, *arguments), report, "go on"))
+        self.steps.append(Step(verb, path, partial(action, *arguments), report, "go on"))
 
     def remove(self, path: str) -> None:
         """What is at the path goes, to a backup if nothing else has its content."""
@@ -11185,10 +11301,26 @@ class Undo:
             self.add("unlink", path, f"removed {path}", remove_if_unchanged, path, there)
             self.disk.remove(path)
 
+    def vacate(self, path: str) -> None:
+        """As `remove`, where no backup comes back. The keys for logging in stay, as a plain file."""
+        text, there = link_text(path), describe(path)
+        keys = None
+        if path.endswith("/.ssh/authorized_keys") and not self.may_remove_keys(path):
+            keys = content_of(path)
+            if text and keys is None:
+                keys = last_committed(os.path.relpath(link_target(path, text)))
+        if not keys:
+            self.remove(path)
+        elif text:
+            report = f"left {path}: the next login needs it, so it is now a plain file"
+            self.add("eject", path, report, replace_link, path, there, keys)
+        else:
+            self.leave(path, "the next login needs it")
+
     def take_back(self, path: str, backup: str) -> None:
         """Remove what is at the path, and put the backup there if there is one."""
         if self.disk.has(path):
-            self.remove(path)
+            (self.remove if self.has_backup(path, backup) else self.vacate)(path)
         if path in self.record.tidied:
             self.plan_from_git(path, path)
         elif self.disk.has(backup):
@@ -11196,34 +11328,24 @@ class Undo:
             self.disk.move(backup, path)
         self.emptied.update(parents(path))
 
+    def has_backup(self, path: str, backup: str) -> bool:
+        return path in self.record.tidied or self.disk.has(backup)
+
     def plan_from_git(self, path: str, place: str) -> None:
         """Put at the place what was first at the path, and what --tidy has removed."""
         source = self.source_of(path) or os.path.realpath(path)
         entries = self.record.tidied[path]
         self.add("restore", path, f"restored {place} from git", restore_from_git, place, entries, source)
 
-    def plan_made_files(self) -> None:
-        """Remove the results and built sources that the file no longer makes, unless they were edited."""
-        home = self.home
-        entries = (each for each in self.record.of_kind("made", "file") if each.owner == home.owner)
-        wanted = {*home.results, *home.built, *self.in_use}
-        places = {each.path for each in entries if physical_path(each.path) not in wanted}
-        if not places or home.selection or home.program.model.opaque:  # whose rules are out of sight
+    def plan_plain_file(self, path: str, source: str) -> None:
+        """Turn a link into a copy of what it leads to."""
+        if path in self.ejected:
             return
-        sources = set(map(physical_path, home.links.values()))
-        results = {each.path for each in self.record.of_kind("file")}
-        unshared = ignored_by_git(places) if work_tree_of() else places
-        for path in sorted(places):
-            place = physical_path(path)
-            self.settled.add(path)
-            if path not in unshared or sources.intersection(lineage(place)) or not self.disk.has(path):
-                continue  # it has become a plain source
-            if not home.digests.is_as_made(place):
-                self.leave(path, "it is no longer generated, but may hold an edit")
-            elif path in results:  # which a template can give again
-                self.add("discard", path, f"removed {path}", remove_result, path, describe(path))
-            else:
-                self.add("discard", path, f"kept {path} as {backup_name(path)}", retire_built_file, path)
+        self.ejected.add(path)
+        if os.path.exists(source):
+            self.add("eject", path, f"{path} copied from {source}", replace_by_copy, self.home, path, source)
+        else:
+            self.leave(path, "it leads nowhere")
 
     def reaches_source(self, path: str) -> bool:
         """Whether a declared link leads to its source, or did before a move."""
@@ -11235,6 +11357,123 @@ class Undo:
         target, tail = link_target(path, text), os.path.normpath(source)[len(home.checkout) :]
         has_moved = target.endswith(tail) and not os.path.exists(target[: -len(tail)])
         return is_within(source, home.checkout) and has_moved
+
+    # Directories
+
+    def plan_directory(self, entry: Entry) -> None:
+        """An empty one goes if this run has emptied it, or if the file no longer needs it."""
+        path = entry.path
+        is_due = entry.owner in self.owners and self.is_due(path)
+        if (is_due or path in self.emptied) and path not in self.removed:
+            for step in plan_rmdir(self.home, self.disk, path):
+                self.steps.append(step)
+                self.removed.add(path)
+
+    def list_directories(self) -> None:
+        """Those that Plink made and needs no longer, but that stay for what others have put there."""
+        made = {path for path, is_directory in self.record.history if is_directory}
+        needed = {each for path in self.home.links if not self.is_due(path) for each in lineage(path)}
+        for path in filter(self.is_due, sorted((made & self.emptied) - needed - self.recorded)):
+            inner = {f"{path}/{os.path.basename(each)}" for each in paths_in(self.disk.now(path))}
+            if any(map(self.disk.has, inner - made - self.recorded)):
+                self.leave(path, "it holds files that Plink did not put there")
+
+    # The state file
+
+    def remaining(self, failed: set[str]) -> list[Entry]:
+        """The entries that the state file still needs after the steps."""
+        held = directories_above(failed)
+        waiting = {each.path for each in self.new_entries}
+
+        def is_needed(entry: Entry) -> bool:
+            if entry.kind == "dir":
+                return entry.path not in self.removed or entry.path in held
+            if entry.kind in RETURNING_KINDS:
+                return entry not in self.returned or entry.path in failed
+            if entry.kind in NOTE_KINDS and self.ends_all():
+                return entry.owner not in self.owners
+            is_waiting = entry.kind == "tidied" and entry.path in waiting
+            return is_waiting or entry.path not in self.settled or entry.path in failed
+
+        return list(filter(is_needed, self.record.entries + self.new_entries))
+
+    def ends_all(self) -> bool:
+        """Whether this Plink file has no links afterwards."""
+        return not self.home.selection
+
+
+def plan_sweep(home: Home, disk: Disk, record: Record, remaining: list[Entry]) -> list[Step]:
+    """When the record has served, the directories that were made for it go too."""
+    disk.remove(record.path)
+    paths = sorted({*record.directories, *(entry.path for entry in remaining)}, reverse=True)
+    return [step for path in paths for step in plan_rmdir(home, disk, path)]
+
+
+def has_served(remaining: list[Entry]) -> bool:
+    return all(entry.kind in ("dir", "told") for entry in remaining)
+
+
+def undo_links(home: Home, planner_for: Callable[[Record], Planner], dry_run: bool) -> tuple[int, Planner]:
+    """Carry out unlink, prune or eject. Returns the status, and the planner with its steps."""
+    record = Record(home.path)
+    planner = planner_for(record)
+    planner.plan()
+    remaining = planner.remaining(set())
+    ends_record = os.path.exists(record.path) and has_served(remaining)
+    changes_record = ends_record or remaining != record.entries
+    if dry_run or not (changes_record or any(step.action for step in planner.steps)):
+        sweep = plan_sweep(home, planner.disk, record, remaining) if ends_record else []
+        carry_out(planner.steps + sweep, dry_run=True)
+        return 0, planner
+    links = () if os.path.exists(record.path) else home.links
+    with Lock(home.path, home.plinkfile, links) as record:  # which another run may have changed
+        planner = planner_for(record)
+        planner.plan()
+        record.append(planner.new_entries)  # on a full disk, this stops the run before it begins
+        failed = carry_out(planner.steps)
+        remaining = planner.remaining(failed)
+        if planner.found or planner.ends_all():
+            remember_found(planner.found)
+        if has_served(remaining):
+            discard_scratch(record.path)
+        else:
+            record.save(remaining)
+    if has_served(remaining):
+        carry_out(plan_sweep(home, Disk(), record, remaining))
+    return int(bool(failed)), planner
+
+
+def remember_found(paths: list[str]) -> None:
+    try:
+        save_found(filter(os.path.islink, paths))
+    except (PlinkError, OSError) as error:
+        warn(f"a second unlink would remove the links that were left: {error}")
+
+
+# ---- unlink --------------------------------------------------------------------------
+
+
+class Unlink(Planner):
+    """Plans to put the home back as it was."""
+
+    def __init__(self, home: Home, record: Record, force: bool) -> None:
+        super().__init__(home, record)
+        self.force = force  # links that were there first go too
+
+    def plan(self) -> None:
+        self.plan_unrecorded()
+        self.plan_history()
+        self.plan_return_of_cleared()
+        self.list_directories()
+
+    def may_remove_keys(self, path: str) -> bool:
+        return self.force
+
+    def plan_foreign(self, entry: Entry) -> None:
+        """It is listed if the user may take it for this file's."""
+        is_near = self.source_of(entry.path) or is_within(entry.owner, self.home.checkout)
+        if (is_near or not os.path.exists(entry.owner)) and self.disk.has(entry.path):
+            self.leave(entry.path, f"it belongs to {entry.owner}")
 
     def plan_unrecorded(self) -> None:
         """A declared link that an intact record does not know was there first."""
@@ -11252,19 +11491,6 @@ class Undo:
             else:
                 self.found.append(path)
                 self.leave(path, "Plink did not make it; --force removes it")
-
-    def plan_clearing(self, paths: Sequence[str]) -> None:
-        """Remove links that Plink did not make, and note them for --unlink."""
-        for path in paths:
-            text = link_text(path) if self.disk.now(path) == path else None
-            if not text or (path, text) in self.record.links or self.is_declared(path):
-                continue
-            if not fits_record(text):  # the record could not bring it back
-                continue
-            self.new_entries.append(self.record.entry("cleared", path, text, self.home.owner))
-            report = f"removed {path}, a link to {text} that --unlink brings back"
-            self.add("clear", path, report, remove_if_unchanged, path, "->" + text)
-            self.disk.remove(path)
 
     def plan_return_of_cleared(self) -> None:
         """Bring back the links that --prune removed, and the backups that it left, where there is room."""
@@ -11293,96 +11519,6 @@ class Undo:
         else:
             self.leave_backups(path, [backup])
 
-    def plan_directory(self, entry: Entry) -> None:
-        """An empty one goes if this run has emptied it, or if the file no longer needs it."""
-        path = entry.path
-        is_due = entry.owner in self.owners and self.is_due(path)
-        is_needed = self.only_stale and self.source_of(path) and self.home.is_copy(path)
-        if (is_due or path in self.emptied) and not is_needed and path not in self.removed:
-            for step in plan_rmdir(self.home, self.disk, path):
-                self.plan.append(step)
-                self.removed.add(path)
-
-    def remaining(self, failed: set[str]) -> list[Entry]:
-        """The entries that the record still needs after the plan."""
-        held = directories_above(failed)
-
-        def is_needed(entry: Entry) -> bool:
-            if entry.kind == "dir":
-                return entry.path not in self.removed or entry.path in held
-            if entry.kind in (
-                "made",
-                "due",
-                "seen",
-                "file",
-                "secrets",
-                "host",
-                "told",
-                "taken",
-                "adopted",
-            ) and not (self.only_stale or self.home.selection):
-                return entry.owner not in self.owners
-            if entry.kind in RETURNING_KINDS:
-                return entry not in self.returned or entry.path in failed
-            if entry.kind == "tidied" and any(entry.path == each.path for each in self.new_entries):
-                return True
-            return entry.path not in self.settled or entry.path in failed
-
-        return list(filter(is_needed, self.record.entries + self.new_entries))
-
-
-def plan_rmdir(home: Home, disk: Disk, path: str) -> Iterator[Step]:
-    """Remove a directory if it would be empty. One that is in use may stay."""
-    if disk.is_empty_directory(path) and home.may_change(disk.now(path)):
-        disk.remove(path)
-        yield Step("rmdir", path, partial(os.rmdir, path), on_failure="ignore")
-
-
-def plan_sweep(home: Home, disk: Disk, record: Record, remaining: list[Entry]) -> list[Step]:
-    """When the record has served, the directories that were made for it go too."""
-    disk.remove(record.path)
-    paths = sorted({*record.directories, *(entry.path for entry in remaining)}, reverse=True)
-    return [step for path in paths for step in plan_rmdir(home, disk, path)]
-
-
-def has_served(remaining: list[Entry]) -> bool:
-    return all(entry.kind in ("dir", "told") for entry in remaining)
-
-
-def undo_links(home: Home, plan: Callable[[Record], Undo], dry_run: bool) -> tuple[int, Undo]:
-    """Carry out --unlink, --prune or --eject. Returns the status, and what was planned."""
-    record = Record(home.path)
-    undo = plan(record)
-    remaining = undo.remaining(set())
-    ends_record = os.path.exists(record.path) and has_served(remaining)
-    changes_record = ends_record or remaining != record.entries
-    if dry_run or not (changes_record or any(step.action for step in undo.plan)):
-        sweep = plan_sweep(home, undo.disk, record, remaining) if ends_record else []
-        carry_out(undo.plan + sweep, dry_run=True)
-        return 0, undo
-    links = () if os.path.exists(record.path) else home.links
-    with Lock(home.path, home.plinkfile, links) as record:  # which another run may have changed
-        undo = plan(record)
-        record.append(undo.new_entries)  # on a full disk, this stops the run before it begins
-        failed = carry_out(undo.plan)
-        remaining = undo.remaining(failed)
-        if not undo.only_stale:
-            remember_found(undo.found)
-        if has_served(remaining):
-            discard_scratch(record.path)
-        else:
-            record.save(remaining)
-    if has_served(remaining):
-        carry_out(plan_sweep(home, Disk(), record, remaining))
-    return int(bool(failed)), undo
-
-
-def remember_found(paths: list[str]) -> None:
-    try:
-        save_found(filter(os.path.islink, paths))
-    except (PlinkError, OSError) as error:
-        warn(f"a second unlink would remove the links that were left: {error}")
-
 
 def warn_of_unshared_sources(home: Home) -> None:
     """What was written through a link stays in the checkout, which the user may now delete."""
@@ -11395,11 +11531,247 @@ def warn_of_unshared_sources(home: Home) -> None:
 
 
 def unlink(home: Home, force: bool, dry_run: bool) -> int:
-    status, undo = undo_links(home, partial(Undo, home, only_stale=False, force=force), dry_run)
-    if any(step.verb == "unlink" for step in undo.plan):
+    status, planner = undo_links(home, partial(Unlink, home, force=force), dry_run)
+    if any(step.verb == "unlink" for step in planner.steps):
         tell(f"plink.py: the sources are still in {home.prefix.rstrip('/')}")
         warn_of_unshared_sources(home)
     return status
+
+
+# ---- eject ---------------------------------------------------------------------------
+
+
+class Eject(Planner):
+    """Plans to turn links into plain files, and to drop their entries. Backups and directories stay."""
+
+    def plan(self) -> None:
+        self.plan_declared()
+        for (path, is_directory), entries in reversed(list(self.record.history.items())):
+            if not is_directory and self.is_due(path) and (not entries or entries[-1].owner in self.owners):
+                self.plan_recorded(path, entries)
+        ours = (each for each in self.record.entries if each.owner in self.owners)
+        self.returned.update(each for each in ours if self.is_due(each.path))
+
+    def plan_declared(self) -> None:
+        """The links that the Plink file has, whoever made them."""
+        for path in self.home.selected_links():
+            if path not in self.recorded:  # else it may be another checkout's
+                self.settled.add(path)
+            for each in reversed(lineage(path)):  # Stow folds directories
+                is_ours = self.reaches_source(each) or is_inside(os.path.realpath(each), self.home.checkout)
+                if os.path.islink(each) and is_ours and self.home.may_change(each):
+                    self.plan_plain_file(each, os.path.realpath(each))
+                    break
+
+    def plan_recorded(self, path: str, entries: list[Entry]) -> None:
+        self.settled.add(path)
+        source = self.home.links.get(path, "")
+        is_copied = self.home.link_over(os.path.dirname(path))  # a link in a copied directory keeps its text
+        if (path, link_text(path)) in self.record.links and self.home.may_change(path) and not is_copied:
+            self.plan_plain_file(path, os.path.realpath(path))
+        elif not os.path.lexists(path) and os.path.lexists(scratch_name(path)) and source:
+            self.plan_plain_file(path, os.path.realpath(source))  # a run was killed half way
+        self.leave_backups(path, (each.backup for each in entries))
+
+
+def eject(home: Home, dry_run: bool) -> int:
+    for path in home.selected_links():
+        if home.state(path) is State.OUTDATED and not (os.path.islink(path) and home.is_copy(path)):
+            warn(f"{home.short(path)} is outdated, and is ejected as it is; link first to have it current")
+    return undo_links(home, partial(Eject, home), dry_run)[0]
+
+
+# ---- old versions --------------------------------------------------------------------
+
+
+def blobs_below(top: str) -> dict[str, set[str]]:
+    """git's names for each file at or below the path, by the rest of its path."""
+    return {path[len(top) :]: blob_names(path) for path in files_below(top) if os.access(path, os.R_OK)}
+
+
+class OldVersions:
+    """Decides whether prune may restore a backup. An old version must not come back by itself."""
+
+    def __init__(self, home: Home, record: Record) -> None:
+        self.home = home
+        self.record = record
+        self.adopted = {(each.path, each.detail) for each in record.of_kind("adopted")}
+        self.links = {physical_path(source): path for path, source in home.links.items()}
+        self.links.pop(home.checkout, None)  # a link to the whole checkout is no new name for a file in it
+        self.versions = lru_cache(1)(committed_versions)  # git is asked at most once
+        self.renames = lru_cache(1)(renames)
+
+    def why_not_restore(self, path: str, entries: list[Entry]) -> str:
+        """Why the first backup of a stale link or copy stays where it is, or nothing."""
+        backup, sources = entries[0].backup, self.sources_of(path, entries)
+        new_name = self.new_name(path, sources)
+        if new_name:
+            return f"its source is now at {new_name}"
+        blobs = self.blobs_of(path, backup)
+        is_old = path in self.record.tidied or (path, os.path.basename(backup)) in self.adopted
+        if not is_old and not any(self.is_version_of(source, blobs) for source in sources):
+            return ""
+        for current in map(blobs_below, sources):
+            if current.keys() == blobs.keys() and all(current[end] & blobs[end] for end in blobs):
+                return ""
+        return "the backup is an old version of its source"
+
+    def sources_of(self, path: str, entries: list[Entry]) -> list[str]:
+        """Where its links have led. A copy's source is not noted, so that is any file with its content."""
+        sources = [physical_path(link_target(path, each.detail)) for each in entries if each.kind == "link"]
+        if entries[-1].kind == "copy" and os.path.isfile(path):
+            names = (name for blob in blob_names(path) for name, _ in self.versions().get(blob, ()))
+            sources += map(os.path.abspath, names)
+            sources += (each for each in files_below(self.home.checkout) if describe(each) == describe(path))
+        return sources
+
+    def blobs_of(self, path: str, backup: str) -> dict[str, set[str]]:
+        """As blobs_below, also for a backup that only git has now."""
+        if path not in self.record.tidied:
+            return blobs_below(backup)
+        fields = (each.detail.split(" ", 2) for each in self.record.tidied[path])
+        return {end: {blob} for _, blob, end in fields if blob != "-"}
+
+    def is_version_of(self, source: str, blobs: Mapping[str, set[str]]) -> bool:
+        """Whether commits have each of the files, at the source."""
+        name = os.path.relpath(source)
+        for end, names in blobs.items():
+            if not any(each == name + end for blob in names for each, _ in self.versions().get(blob, ())):
+                return False
+        return bool(blobs)
+
+    def new_name(self, path: str, sources: list[str]) -> str:
+        """The link that has taken over the source. A program may read either name, so only one may exist."""
+        if any(is_within(other, path) for other in self.home.links):
+            return ""  # a directory that new links are to be in is wanted back
+        for place in (each for source in sources for each in (source, *self.moved_to(source))):
+            for other in filter(None, map(self.links.get, lineage(place))):
+                is_twin = not os.path.islink(path) and other in self.record.placed  # only its content agrees
+                if not is_twin and not is_within(path, other):
+                    return other
+        return ""
+
+    def moved_to(self, source: str) -> list[str]:
+        """Where git has seen the source go, or the files in it, or its template or its ciphertext."""
+        places: list[str] = []
+        for ending in "", ".in", ENCRYPTED:
+            names = [] if os.path.lexists(source + ending) else [os.path.relpath(source + ending)]
+            for old, new in self.renames() if names else ():
+                if is_within(old, names[0]) or old in names:
+                    names.append(new)
+            places += (os.path.abspath(name[: -len(ending)] if ending else name) for name in names[1:])
+        return places
+
+
+# ---- prune ---------------------------------------------------------------------------
+
+
+class Prune(Planner):
+    """Plans to take back the links and copies that have no line, and files that are no longer generated."""
+
+    def __init__(
+        self,
+        home: Home,
+        record: Record,
+        is_update: bool,
+        to_clear: Sequence[str] = (),
+        in_use: Iterable[str] = (),
+    ) -> None:
+        super().__init__(home, record)
+        self.absences = Absences(home) if is_update else None  # only prune itself removes every stale link
+        self.to_clear = to_clear  # links that Plink did not make
+        self.in_use = set(in_use)  # generated files that stay
+        self.declared = set(filter(None, map(identity, home.links)))
+        self.old_versions = OldVersions(home, record)
+        self.staying: dict[str, str] = {}  # the stale links and copies that stay, each with the reason
+
+    def plan(self) -> None:
+        self.plan_history()
+        self.plan_clearing()
+        self.plan_made_files()
+        self.list_directories()
+
+    def is_due(self, path: str) -> bool:
+        return self.home.is_selected(path) and not self.is_declared(path)
+
+    def may_remove_keys(self, path: str) -> bool:
+        return bool(self.home.link_over(path))  # which is linked next
+
+    def ends_all(self) -> bool:
+        return False
+
+    def is_declared(self, path: str) -> bool:
+        """Whether the file has a line for the path, however that is spelt."""
+        if self.source_of(path) or identity(path) in self.declared:
+            return True
+        text = link_text(path) if self.home.unplaced else None
+        if not text:
+            return False
+        target = physical_path(link_target(path, text))
+        return (os.path.basename(path), target) in self.home.unplaced
+
+    def plan_link(self, path: str, entries: list[Entry]) -> None:
+        is_ours = entries and entries[-1].owner in self.owners and os.path.lexists(path)
+        reason = self.absences.why_it_stays(path) if self.absences and is_ours else ""
+        if reason:
+            self.staying[path] = reason
+            self.in_use.add(os.path.realpath(path))
+        else:
+            super().plan_link(path, entries)
+
+    def plan_own(self, path: str, entries: list[Entry]) -> None:
+        backup = entries[0].backup
+        reason = self.has_backup(path, backup) and self.old_versions.why_not_restore(path, entries)
+        if not reason:
+            self.take_back(path, backup)
+            return
+        if self.disk.has(path):
+            self.vacate(path)
+        self.new_entries.append(self.record.entry("waiting", path, os.path.basename(backup), self.home.owner))
+        place = "git" if path in self.record.tidied else backup
+        report = f"did not restore {path}: {reason}; unlink brings back what was here first, from {place}"
+        self.steps.append(Step("leave", path, None, report))
+
+    def plan_directory(self, entry: Entry) -> None:
+        if not (self.source_of(entry.path) and self.home.is_copy(entry.path)):
+            super().plan_directory(entry)
+
+    def plan_clearing(self) -> None:
+        """Remove links that Plink did not make, and note them for --unlink."""
+        for path in self.to_clear:
+            text = link_text(path) if self.disk.now(path) == path else None
+            if not text or (path, text) in self.record.links or self.is_declared(path):
+                continue
+            if not fits_record(text):  # the record could not bring it back
+                continue
+            self.new_entries.append(self.record.entry("cleared", path, text, self.home.owner))
+            report = f"removed {path}, a link to {text} that --unlink brings back"
+            self.add("clear", path, report, remove_if_unchanged, path, "->" + text)
+            self.disk.remove(path)
+
+    def plan_made_files(self) -> None:
+        """Remove the results and built sources that the file no longer makes, unless they were edited."""
+        home = self.home
+        entries = (each for each in self.record.of_kind("made", "file") if each.owner == home.owner)
+        wanted = {*home.results, *home.built}
+        places = {each.path for each in entries if physical_path(each.path) not in wanted}
+        places = {path for path in places if self.in_use.isdisjoint(lineage(physical_path(path)))}
+        if not places or home.selection or home.program.model.opaque:  # whose rules are out of sight
+            return
+        sources = set(map(physical_path, home.links.values()))
+        results = {each.path for each in self.record.of_kind("file")}
+        unshared = ignored_by_git(places) if work_tree_of() else places
+        for path in sorted(places):
+            place = physical_path(path)
+            self.settled.add(path)
+            if path not in unshared or sources.intersection(lineage(place)) or not self.disk.has(path):
+                continue  # it has become a plain source
+            if not home.digests.is_as_made(place):
+                self.leave(path, "it is no longer generated, but may hold an edit")
+            elif path in results:  # which a template can give again
+                self.add("discard", path, f"removed {path}", remove_result, path, describe(path))
+            else:
+                self.add("discard", path, f"kept {path} as {backup_name(path)}", retire_built_file, path)
 
 
 def still_reached(home: Home) -> set[str]:
@@ -11408,16 +11780,28 @@ def still_reached(home: Home) -> set[str]:
     return made.intersection(map(os.path.realpath, home.links)) if made else made
 
 
-def prune(home: Home, searches: bool, dry_run: bool, in_use: Iterable[str]) -> tuple[int, Disk]:
-    """Returns the status, and the disk as a dry run would leave it."""
+def prune(home: Home, is_update: bool, dry_run: bool, in_use: Iterable[str]) -> tuple[int, Disk]:
+    """Returns the status, and the disk as a dry run would leave it. An update does not search the home."""
     change = host_change(home.program, home.record)
     if change:
         tell(format_message(f"nothing is pruned, since {change.message}", NOWHERE, change.hint))
         return 1, Disk()
-    to_clear = list(filter(home.is_selected, links_to_clear(home))) if searches else []
-    plan = partial(Undo, home, only_stale=True, to_clear=to_clear, in_use=in_use)
-    status, undo = undo_links(home, plan, dry_run)
-    return status, undo.disk
+    to_clear = [] if is_update else list(filter(home.is_selected, links_to_clear(home)))
+    planner_for = partial(Prune, home, is_update=is_update, to_clear=to_clear, in_use=in_use)
+    status, planner = undo_links(home, planner_for, dry_run)
+    for path, reason in planner.staying.items() if isinstance(planner, Prune) else ():
+        NOTICES.tell(f"plink.py: {home.short(path)} stays, since {reason}; {own_command('prune')} removes it")
+    return status, planner.disk
+
+
+def stale_names(home: Home, is_update: bool) -> list[str]:
+    """The links and copies that prune, or update, would take back."""
+    if not any(map(os.path.lexists, home.record.placed.keys() - home.links.keys())):
+        return []
+    planner = Prune(home, home.record, is_update)
+    planner.plan()
+    paths = [step.path for step in planner.steps if step.verb in ("unlink", "eject")]
+    return [path for path in paths if not (home.link_over(path) and home.is_copy(home.link_over(path) or ""))]
 
 
 # ---- tidy ----------------------------------------------------------------------------
@@ -11544,7 +11928,6 @@ def is_leftover(path: str) -> bool:
 MAX_NEW_FILE = 10 << 20
 NESTED_REPOSITORY = "is a repository of its own"
 PLAIN_TEXT = "has its ciphertext beside it"
-ENCRYPTED = ".enc"
 
 
 def named_files(home: Home) -> set[str]:
@@ -11639,7 +12022,7 @@ def notes_on_left_out(left_out: Mapping[str, str], command: str) -> Iterator[str
         note = f"save leaves out {listed(names)}: {'each' if names[1:] else 'it'} {reason}"
         if reason == NESTED_REPOSITORY:
             url = (git(names[0], "config", "remote.origin.url") or "URL").strip()
-            note += f"; to share it, run `{command} {typed(['git', 'submodule', 'add', url, names[0]])}`"
+            note += f"; to share it, run {git_command('-C', os.getcwd(), 'submodule', 'add', url, names[0])}"
         yield note
     if left_out:
         yield f"name such files in your .gitignore, or take one with: {command} git add NAME"
@@ -11838,13 +12221,9 @@ def status_rows(home: Home) -> Iterator[StatusRow]:
     """A row for each link of the file, and for each that it no longer has."""
     for path, source in home.selected_links().items():
         yield StatusRow(home.state(path), path, source)
-    if not any(map(os.path.lexists, home.record.placed.keys() - home.links.keys())):
-        return
-    for step in Undo(home, home.record, only_stale=True).plan:
-        top = home.link_over(step.path)
-        if step.verb == "unlink" and not (top and home.is_copy(top)):
-            text = link_text(step.path)  # a copy has none
-            yield StatusRow(State.STALE, step.path, link_target(step.path, text) if text else step.path)
+    for path in stale_names(home, is_update=False):
+        text = link_text(path)  # a copy has none
+        yield StatusRow(State.STALE, path, link_target(path, text) if text else path)
 
 
 def show_status(home: Home, as_json: bool, command: str) -> int:
@@ -11878,6 +12257,10 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
     for row in unmet if not is_terminal() else ():  # for these, the last line's advice would not do
         if is_edited_build(home, row) or home.placeholder_for(row.link):
             tell(f"plink.py: {home.short(row.link)}: {way_to_settle(home, row, command)}")
+    absences = Absences(home)
+    for row in unmet:
+        if row.state is State.STALE and absences.why_it_stays(row.link):
+            tell(f"plink.py: update leaves {home.short(row.link)}, since {absences.why_it_stays(row.link)}")
     for note in status_notes(home, command):
         tell("plink.py: " + note)
     return int(bool(unmet))
@@ -12266,7 +12649,8 @@ class Adoption:
         if not is_within(path, home.path) and is_within(physical_path(path), home.real):
             path = home.path + physical_path(path)[len(home.real) :]
         if not os.path.exists(path):
-            raise self.refusal(path, "there is no such file")
+            hint = f"it has a line, so run {own_command('link', path)}" if path in home.links else ""
+            raise self.refusal(path, "there is no such file", hint)
         if os.path.isdir(path) and not os.access(path, os.R_OK):
             raise self.refusal(path, "it cannot be read")
         declared = home.link_over(path)
@@ -12394,7 +12778,12 @@ class Adoption:
                 f"run {git_command('-C', home.checkout, 'rm', '--cached', plain)}; its history keeps the text"
             )
             raise self.refusal(path, f"git tracks {plain}", hint)
-        if os.path.lexists(cipher) or not PLAIN.match(plain):
+        text = read_bytes(path)
+        # A run that was cut short may have written it.
+        is_written = (
+            os.path.isfile(cipher) and through("PLINK_DECRYPT", self.commands, read_bytes(cipher)) == text
+        )
+        if (os.path.lexists(cipher) and not is_written) or not PLAIN.match(plain):
             raise self.refusal(path, f"{cipher} is taken, or is no name for a rule", "rename it")
         if self.matched_source(path, self.patterns):
             self.lines.append(f"PLINK_IGNORE += {os.path.basename(cipher)}")
@@ -12402,7 +12791,9 @@ class Adoption:
         self.lines.append(DECRYPTING_RULE.format(plain=plain, cipher=cipher) + ending)
         if not home.is_private(path):
             self.lines.append(private_line([home.short(path)[1:]]))
-        action = partial(write_ciphertext, path, cipher, encrypted(self.commands, read_bytes(path)))
+        action = partial(
+            write_ciphertext, path, cipher, None if is_written else encrypted(self.commands, text)
+        )
         self.encryptions.append(
             Step("write", cipher, action, f"encrypted {path} to {os.path.abspath(cipher)}")
         )
@@ -12840,94 +13231,6 @@ def import_links(home: Home, dry_run: bool) -> int:
     copies.tell_what_is_left()
     warn_if_ignored(home.plinkfile)
     return status
-
-
-# ---- eject ---------------------------------------------------------------------------
-
-
-class Eject(Undo):
-    """Plans to turn links into copies and to forget them. Backups stay where they are."""
-
-    def __init__(self, home: Home, record: Record) -> None:
-        self.ejected: set[str] = set()
-        super().__init__(home, record, only_stale=False)
-
-    def plan_unrecorded(self) -> None:
-        for path in self.home.selected_links():
-            if path not in self.recorded:  # else it may be another checkout's
-                self.settled.add(path)
-            for each in reversed(lineage(path)):  # Stow folds directories
-                is_ours = self.reaches_source(each) or is_inside(os.path.realpath(each), self.home.checkout)
-                if os.path.islink(each) and is_ours and self.home.may_change(each):
-                    self.plan_copy(each, os.path.realpath(each))
-                    break
-
-    def plan_link(self, path: str, entries: list[Entry]) -> None:
-        if entries and entries[-1].owner not in self.owners:
-            return
-        self.settled.add(path)
-        source = self.home.links.get(path, "")
-        is_copied = self.home.link_over(os.path.dirname(path))  # a link in a copied directory keeps its text
-        if (path, link_text(path)) in self.record.links and self.home.may_change(path) and not is_copied:
-            self.plan_copy(path, os.path.realpath(path))
-        elif not os.path.lexists(path) and os.path.lexists(scratch_name(path)) and source:
-            self.plan_copy(path, os.path.realpath(source))  # a run was killed half way
-        self.leave_backups(path, (each.backup for each in entries))
-
-    def plan_copy(self, path: str, source: str) -> None:
-        if path in self.ejected:
-            return
-        self.ejected.add(path)
-        if os.path.exists(source):
-            self.add("eject", path, f"{path} copied from {source}", replace_by_copy, self.home, path, source)
-        else:
-            self.leave(path, "it leads nowhere")
-
-    def plan_directory(self, entry: Entry) -> None:
-        """All stay."""
-
-    def plan_return_of_cleared(self) -> None:
-        ours = (each for each in self.record.entries if each.owner in self.owners)
-        self.returned.update(each for each in ours if self.is_due(each.path))
-
-
-def eject(home: Home, dry_run: bool) -> int:
-    for path in home.selected_links():
-        if home.state(path) is State.OUTDATED and not (os.path.islink(path) and home.is_copy(path)):
-            warn(f"{home.short(path)} is outdated, and is ejected as it is; link first to have it current")
-    if home.selection:
-        tell(
-            f"plink.py: delete its line in {home.plinkfile}, or the next link, update or save links it again"
-        )
-    return undo_links(home, partial(Eject, home), dry_run)[0]
-
-
-def replace_by_copy(home: Home, path: str, source: str) -> None:
-    """No link in the copy may lead into the checkout, which can then be deleted."""
-    checkout = home.checkout
-
-    def new_text(link: str) -> str | None:
-        text = os.readlink(link)
-        if text[0] != "/" and is_within(link_target(link, text), source):
-            return text
-        target = os.path.realpath(link)
-        if not is_within(target, checkout):
-            return text if text[0] == "/" and not is_within(text, checkout) else target
-        if is_within(target, source):
-            return path + target[len(source) :]
-        return None if os.path.exists(link) else text
-
-    fresh = scratch_name(path)
-    discard_scratch(fresh)
-    copy_tree(source, fresh, new_text)
-    for each in (fresh, *files_below(fresh)):  # a pull may have opened the source
-        if home.is_private(path + each[len(fresh) :]):
-            make_private(each)
-    if os.path.isdir(fresh) and os.path.lexists(path):  # it cannot be renamed over a link
-        remove_if_unchanged(path, f"->{link_text(path)}")
-    if os.path.lexists(path) and not os.path.islink(path):
-        raise OSError(0, "something else is there now")
-    os.rename(fresh, path)
 
 
 # ---- clone ---------------------------------------------------------------------------
@@ -13815,6 +14118,24 @@ def refuse_wrong_repository() -> None:
         raise not_saved(cause, hint)
     if top and not current_branch(top):
         raise follows_nothing(top, "")
+
+
+def confirm_removals(home: Home) -> None:
+    """A mistake in a line, such as = for <=, would remove its link on every machine. So ask a person."""
+    if not (os.isatty(0) and is_terminal() and first_remote()):
+        return
+    paths = stale_names(home, is_update=True)
+    has_copies = not all(map(os.path.islink, paths))
+    contents = set(map(describe, files_below(home.checkout))) if has_copies else set()
+    paths = [
+        path for path in paths if (os.path.exists(path) if link_text(path) else describe(path) in contents)
+    ]
+    if not paths:
+        return
+    say(f"These have no line in {home.plinkfile} now, though their sources are still there:")
+    say("\n".join("  " + home.short(path) for path in sorted(paths)))
+    if (ask_on_terminal("Remove them on every machine? [y/N] ") or "").lower() not in ("y", "yes"):
+        raise not_saved("the links stay", f"{own_command('edit')} opens {home.plinkfile}")
 
 
 def refuse_what_is_not_ready(home: Home, names: Iterable[str]) -> None:
@@ -14981,7 +15302,10 @@ class Command:
         return unlink(self.whole_links(), "--force" in self.options.flags, self.options.dry_run)
 
     def run_eject(self) -> int:
-        return eject(self.whole_links(), self.options.dry_run)
+        home = self.whole_links()
+        if home.selection:
+            tell(f"plink.py: delete its line in {home.plinkfile}, or the next link or update links it again")
+        return eject(home, self.options.dry_run)
 
     def run_tidy(self) -> int:
         return tidy(self.home(), self.options.dry_run)
@@ -15021,6 +15345,8 @@ class Command:
     def run_save(self) -> int:
         home = self.home()
         refuse_wrong_repository()
+        if not self.options.dry_run:
+            confirm_removals(home)
         save_changes(home, self.options.values.get("-m", ""), self.options.command(), self.options.dry_run)
         branch = current_branch(work_tree_of() or ".")
         remote = branch_setting(branch, "remote") or first_remote()
@@ -15090,7 +15416,7 @@ class Command:
         jobs, dry_run = self.jobs, self.options.dry_run
         # A last good file goes only once its link leads elsewhere, which a dry run takes for granted.
         waiting = still_reached(home) if "--prune" in jobs and not (dry_run and "--link" in jobs) else set()
-        status, disk = prune(home, not self.is_update, dry_run, waiting) if "--prune" in jobs else (0, Disk())
+        status, disk = prune(home, self.is_update, dry_run, waiting) if "--prune" in jobs else (0, Disk())
         adoption = None
         if "--adopt" in jobs:
             commands = partial(as_make_sees, self.macros.aside())
@@ -15117,7 +15443,7 @@ class Command:
             status |= link_home(home, dry_disk, promised)
         in_use = still_reached(home) if waiting else set()
         if waiting - in_use:
-            status |= prune(home, searches=False, dry_run=dry_run, in_use=in_use)[0]
+            status |= prune(home, self.is_update, dry_run, in_use)[0]
         if self.is_update and not dry_run:
             tell_of_edits(Home(home.program, home.values))
         return status

@@ -13,10 +13,10 @@ HEADING = "# plink.py: made on this machine\n"
 class Removing(Case):
     def test_a_slip_keeps_the_directory(self):
         self.checkout.add("ssh/config")
-        self.install(".ssh/config <= ssh/config")
-        self.home.add(".ssh/id")
-        self.install(".ssh <= ssh/config")
-        self.assertEqual(self.home.read(".ssh.plink-bak/id"), ".ssh/id")
+        self.install(".app/config <= ssh/config")
+        self.home.add(".app/id")
+        self.install(".app <= ssh/config")
+        self.assertEqual(self.home.read(".app.plink-bak/id"), ".app/id")
 
     def test_a_directory_with_a_file_that_only_looks_like_plinks(self):
         self.checkout.add("app/a", "app/b")
