@@ -44,7 +44,7 @@ from itertools import zip_longest
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from subprocess import CompletedProcess
+    from subprocess import CompletedProcess, Popen
     from typing import (
         IO,
         Any,
@@ -1024,6 +1024,7 @@ def slip_in_assignment(name: str, rest: str) -> str:
 # ---- parser --------------------------------------------------------------------------
 
 DEFINE_HEAD = Regex(r"(\S*?)\s*((?::{1,3}|[+?!])?=)?$")
+EVAL = Regex(r"\$[({]eval\s")
 ONE_LINE_BLOCK = Regex(r"\{(?:\s[^:]*|\s.*\(.*|[^:]*[=(].*)\}\s*(?:#.*)?$")
 
 
@@ -1218,7 +1219,7 @@ class Parser:
         line, slip = statement.text, slip_in_stray_line(statement.masked)
         self.extensions.warn(slip)
         self.model.is_doubtful |= bool(slip)
-        if "eval" in line or "$(call " in line:
+        if EVAL.search(line) or "$(call " in line:
             self.model.add_opaque_statement("eval", line)
         self.model.body.append(line)
 
@@ -5503,6 +5504,7 @@ class Values(NamedTuple):
     unsteady_branches: set[Place]  # make's conditionals whose outcome can differ between runs
     made: dict[str, Made]
     needed: list[str]  # the targets that the file's rules for symlink lead to
+    unsure: set[str]  # the made files of which only make can tell whether they are outdated
 
 
 def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], dict[str, str]]) -> Values:
@@ -5541,14 +5543,26 @@ def with_values(text: str, values: dict[str, str]) -> str:
     return "".join(parts)
 
 
-def made_now(macros: Macros, program: Program, values: dict[str, str]) -> tuple[dict[str, Made], list[str]]:
-    """The made files and what symlink needs, by the rules that count here, with every name expanded."""
+def made_now(
+    macros: Macros, program: Program, values: dict[str, str]
+) -> tuple[dict[str, Made], list[str], set[str]]:
+    """The last three fields of Values, by the rules that count here, with every name and glob expanded."""
+    unexpanded = set()
 
     def expand(text: str, at: int) -> str | None:
         try:
             return macros.evaluate(text, View.MAKE, at)
         except PlinkError:  # which make will tell of, if it needs that rule
+            unexpanded.add(text)
             return None
+
+    def is_unsure(name: str, prerequisites: list[str]) -> bool:
+        is_unread = any(unfold(rule.head.prerequisites) in unexpanded for rule in index.rules_for(name))
+        is_forced = any(
+            each in program.phony - {program.model.makefile} or "$" in each for each in prerequisites
+        )
+        has_no_file = any(index.rules_for(each) and not os.path.exists(each) for each in prerequisites)
+        return is_unread or is_forced or has_no_file or bool(program.model.opaque)
 
     def counts(rule: Rule) -> bool:
         try:
@@ -5559,7 +5573,12 @@ def made_now(macros: Macros, program: Program, values: dict[str, str]) -> tuple[
     index, prefix = RuleIndex(values["$(HOME)"]), links_prefix(values["$(LINKS)"])
     index.update(list(filter(counts, all_rules(program.model, program.python_rules))), expand)
     sources = {source_name(prefix, with_values(link.source, values)) for link in program.links}
-    return MadeFiles(macros, index, expand).find(sources), reached_from(index, ["symlink"], expand)
+    made = MadeFiles(macros, index, expand).find(sources)
+    for each in made.values():
+        matches = (macros.glob(name, is_deep=False) if is_glob(name) else [] for name in each.prerequisites)
+        each.prerequisites[:] = flatten([found or name for found, name in zip(matches, each.prerequisites)])
+    unsure = {name for name, each in made.items() if is_unsure(name, each.prerequisites)}
+    return made, reached_from(index, ["symlink"], expand), unsure
 
 
 # ======================================================================================
@@ -5875,7 +5894,8 @@ promise() { promised=$promised$nl$1; }
 ask_make() {
   # GNU make, which sets MFLAGS, has put its own value into each variable of the environment.
   [ -z "${MFLAGS+1}" ] || hands_macros_on || set -- -e
-  said=$(run_make "$@" -n PLINK_AGAIN=1 .MAKE.MODE=compat plink-values 2>&1) || die "$said"
+  said=$(escape_environment && run_make "$@" -n PLINK_AGAIN=1 .MAKE.MODE=compat plink-values 2>&1) ||
+    die "$said"
   IFS=$nl
   for each in $said; do
     case $each in
@@ -5886,6 +5906,15 @@ ask_make() {
       ;;
     "plink_value$tab"*) die "the value of a macro in a link holds a newline" ;;
     esac
+  done
+}
+
+# In a subshell. make would expand a $ in a variable of the environment, where sh and plink.py keep it.
+escape_environment() {
+  IFS=" "
+  for name in $plink_environment; do
+    eval "each=\$$name"
+    case $each in *\$*) export "$name=$(printf %s "$each" | sed 's/\$/$$/g')" ;; esac
   done
 }
 
@@ -8095,6 +8124,31 @@ def name_word(name: str) -> str:
     return table_word(name)
 
 
+class LinkRow(NamedTuple):
+    """A row of the linker's table. Its fields are words and commands of sh."""
+
+    function: Literal["link", "private_link", "built_link"]
+    name: str
+    source: str
+    needs: str = ""  # what make must build first
+    tests: Sequence[str] = ()  # the row counts only if they succeed
+    planned_name: str = ""  # in a dry run: where the file at that name would be by now
+
+    @property
+    def runs_make(self) -> bool:
+        return self.function == "built_link" or bool(self.needs)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether QUICK_LOOK can check it."""
+        return self.function == "link" and not self.needs and not self.tests
+
+    def __str__(self) -> str:
+        first = [f"after {self.name} {self.needs}"] if self.needs else []
+        call = f"{self.function} {self.name} {self.source} {self.planned_name}".rstrip()
+        return " && ".join([*self.tests, *first, call])
+
+
 class LinkTable:
     """The links and the made files as calls of the linker. Each macro is a variable of sh's."""
 
@@ -8110,7 +8164,9 @@ class LinkTable:
         self.tails = {tail for name in made for tail in tails(name)}
         self.endings = tuple(sorted(program.rules.endings))
         has_suffixes = any(rule.head.prerequisites.strip() for rule in program.rules.rules_for(".SUFFIXES"))
-        if has_suffixes or any(each.kind == "include" or "eval" in each.text for each in self.model.opaque):
+        if has_suffixes or any(
+            each.kind == "include" or EVAL.search(each.text) for each in self.model.opaque
+        ):
             self.endings = ("",)
 
     def word(self, text: str) -> str:
@@ -8152,14 +8208,15 @@ class LinkTable:
                 needs += names_from_python(unfold(prerequisites))
         return needs
 
-    def call(self, link: Link, name: str, source: str) -> str:
-        """The end of a row, given two words. Most names are not private, and most sources have no rule."""
-        function = "private_link" if "$" in link.name or PRIVATE_NAME.search(link.name) else "link"
+    def call(self, link: Link, name: str, source: str) -> LinkRow:
+        """The row for a link, given two words. Most names are not private, and few sources have a rule."""
+        is_private = "$" in link.name or PRIVATE_NAME.search(link.name)
+        row = LinkRow("private_link" if is_private else "link", name, source)
         if not self.program.rules.named and not self.endings:
-            return f"{function} {name} {source}"
+            return row
         needs = " ".join(self.prerequisites(link))
-        start = f"after {name} {table_word(needs)} && " if needs else ""
-        return f"{start}{'built_link' if self.may_build(link) else function} {name} {source}"
+        row = row._replace(needs=needs and table_word(needs))
+        return row._replace(function="built_link") if self.may_build(link) else row
 
     def guards(self, name: str, text: str) -> list[str]:
         return [
@@ -8167,7 +8224,7 @@ class LinkTable:
             for lead, rest in leading_macros(self.model, text)
         ]
 
-    def row(self, link: Link, is_ambiguous: bool) -> str:
+    def row(self, link: Link, is_ambiguous: bool) -> LinkRow:
         name, tests = self.word(link.name), []
         if link.branch:
             tests.append(f"[ -n {self.word(link.branch.reference)} ]")
@@ -8175,15 +8232,16 @@ class LinkTable:
             tests.append(f"is_new {name}")
         for side in link.name, link.source:
             tests += self.guards(name, side) if side[0] == "$" else ()
-        return " && ".join([*tests, self.call(link, name, self.word(link.source))])
+        row = self.call(link, name, self.word(link.source))
+        return row._replace(tests=tests) if tests else row
 
-    def rows(self) -> dict[Link, str]:
+    def rows(self) -> dict[Link, LinkRow]:
         """In the linker's order. Rows that may share a name come latest first."""
         links, ambiguous = self.program.links, ambiguous_links(self.program.links)
         settled = [link for link in links if link not in ambiguous]
         settled.sort(key=lambda link: batch_order(link.key, link.source[0] in "/$"))
         rows = {link: self.row(link, is_ambiguous=False) for link in settled}
-        rows = dict(sorted(rows.items(), key=lambda item: not is_for_make(item[1])))
+        rows = dict(sorted(rows.items(), key=lambda item: not item[1].runs_make))
         rows.update(
             (link, self.row(link, is_ambiguous=True)) for link in reversed(links) if link in ambiguous
         )
@@ -8219,15 +8277,17 @@ class LinkTable:
                 name = self.word(link.name) + ("/" if link.has_slash else "")
                 yield f'case $1 in {name} | "$HOME"/{name}) return 0 ;; esac'
 
-    def has_made_files(self, rows: list[str]) -> bool:
-        return bool(self.made or self.program.unknown_outputs) or any(map(is_for_make, rows))
+    def has_made_files(self, rows: Iterable[LinkRow] = ()) -> bool:
+        return bool(self.made or self.program.unknown_outputs) or any(row.runs_make for row in rows)
 
-    def functions(self, rows: list[str]) -> list[str]:
-        """The tables that the linker reads, with these rows for the links."""
+    def functions(
+        self, rows: Sequence[LinkRow] = (), results: Iterable[Result] = (), has_stamps: bool = True
+    ) -> list[str]:
+        """The tables that the linker reads, for these links and the templates that they need."""
         made_rows = [f"add_made {name_word(name)}" for name in self.made]
         made_rows += (f"add_made_words {self.word(text)}" for text in self.program.unknown_outputs)
         # Under -j, make is at them already.
-        stamps = [f"has_option j || build {name_word(name)}" for name in self.stamps()]
+        stamps = [f"has_option j || build {name_word(name)}" for name in self.stamps() if has_stamps]
         cases = [
             f"{name_word(name)}) rule={made.certainty.name.lower()} is_source={self.source_word(made)}"
             f" prerequisites={'${nl}'.join(map(name_word, made.prerequisites))} ;;"
@@ -8237,7 +8297,7 @@ class LinkTable:
             f"*{end and table_word(end)}) rule=unseen is_source= prerequisites= ;;" for end in self.endings
         )
         return [
-            *sh_function("link_table", rows),
+            *sh_function("link_table", [*self.first_rows(results), *map(str, rows)]),
             f"plink_has_made_files={'1' if self.has_made_files(rows) else ''}",
             *sh_function("made_table", made_rows),
             *sh_function("stamp_table", stamps),
@@ -8248,12 +8308,13 @@ class LinkTable:
         ]
 
 
-def is_for_make(row: str) -> bool:
-    """Whether the linker may run make for the row."""
-    return "built_link " in row or "after " in row
-
-
 # ---- the values of macros ------------------------------------------------------------
+
+
+def names_from_environment(program: Program) -> list[str]:
+    """The variables of the environment that make may use for the macros in the links."""
+    names = macros_used(program.model, " ".join(program.references))
+    return [name for name in names if SH_NAME.match(name) and not MAKES_OWN.match(name)]
 
 
 class Variables:
@@ -8312,6 +8373,7 @@ class Variables:
     def for_file(self) -> list[str]:
         """Assignments of the variables, and whether make must be asked after all."""
         names: list[str] = []
+        environment = f"plink_environment='{' '.join(names_from_environment(self.program))}'"
         try:
             lines = [
                 f"{variable}={self.in_sh(reference, names)}"
@@ -8319,9 +8381,9 @@ class Variables:
                 if reference not in self.markers
             ]
         except OnlyMakeKnows:
-            return ["plink_must_ask=1"]
+            return [f"plink_must_ask=1 {environment}"]
         tests = "".join(f"${{{name}+1}}" for name in dict.fromkeys(names))
-        lines.append(f"plink_must_ask={tests}")
+        lines.append(f"plink_must_ask={tests} {environment}")
         if self.markers:  # a make that still runs its old rules knows other branches
             lines.append(f'[ "${{plink_rules-}}" = {self.stamp} ] || plink_must_ask=1')
         return lines
@@ -8615,13 +8677,13 @@ def symlink_rule(program: Program) -> str:
     return f"\n{SIGNATURE}\nsymlink{program.rules.colon('symlink')} plink-links"
 
 
-def table_lines(table: LinkTable, rows: list[str]) -> list[str]:
+def table_lines(table: LinkTable, rows: list[LinkRow]) -> list[str]:
     """The sh that is about this file's links."""
-    rows = table.first_rows(table.program.results) + rows
-    return [*table.functions(rows), f"plink_macros='{' '.join(table.variables.values())}'"]
+    macros = " ".join(table.variables.values())
+    return [*table.functions(rows, table.program.results), f"plink_macros='{macros}'"]
 
 
-def sh_of_file(table: LinkTable, rows: list[str], output: Output) -> Iterator[str]:
+def sh_of_file(table: LinkTable, rows: list[LinkRow], output: Output) -> Iterator[str]:
     """The two parts of a file's sh, as comment lines. A file with no links has no linker."""
     program, model = table.program, table.model
     stamp = table_word(as_operand(model.makefile)) if output.form is Form.FILE else ""
@@ -8629,7 +8691,7 @@ def sh_of_file(table: LinkTable, rows: list[str], output: Output) -> Iterator[st
     rest = [IS_LOADED, HELPERS, python_runner(program, output)]
     if model.link_lines:
         first += (*Variables(table).for_file(), "# The links.", *table_lines(table, rows), LINK_RECIPE)
-        is_plain = all(row.startswith("link ") for row in table.first_rows(program.results) + rows)
+        is_plain = not table.first_rows(program.results) and all(row.is_plain for row in rows)
         first.append(QUICK_LOOK if is_plain and not table.stamps() else NO_QUICK_LOOK)
         jobs = LINKER + FOR_MADE_FILES if table.has_made_files(rows) else LINKER
         rest += (INNER_COMMENT.sub("", job.rstrip()) for job in jobs)
@@ -8657,7 +8719,7 @@ def file_rules(program: Program, output: Output) -> Iterator[str]:
     yield symlink_rule(program)
     checks_once = regenerates(program, output) and not program.rules.rules_for("symlink")
     # Only a line that names make itself shares its jobs and its -n with another make.
-    runs_make = table.stamps() or any(map(is_for_make, rows))
+    runs_make = table.stamps() or any(row.runs_make for row in rows)
     run = '$(PLINK_SH); plink_make="$(MAKE)"' if runs_make else "$(PLINK_LINK)"
     function = "plink_$(PLINK_THEN$(PLINK_ALONE))link" if checks_once else "plink_link"
     yield f"plink-links: {model.makefile_target}\n\t@{run}; {function}"
@@ -8687,11 +8749,11 @@ def pipe_rules(program: Program, output: Output) -> Iterator[str]:
     parts = START, LINK_RECIPE, IS_LOADED, HELPERS, *LINKER, *FOR_MADE_FILES
     linker = sh_eval("\n".join(parts))
     room = max(MAX_LINE - len(linker) - len(encode(sh_eval("\n".join(table_lines(table, []))))), MAX_NAME)
-    batches: dict[int, list[str]] = {}
+    batches: dict[int, list[LinkRow]] = {}
     batch_of: dict[Link, int] = {}
     size = 0
     for link, row in table.rows().items():
-        size += len(encode(sh_eval(row)))
+        size += len(encode(sh_eval(str(row))))
         batch_of[link] = size // room + 1
         batches.setdefault(batch_of[link], []).append(row)
     yield FORCE
@@ -9120,12 +9182,15 @@ class SignalHandler:
 
 
 def cleaning_up_on_signals() -> SignalHandler:
-    """SIGTERM and SIGHUP raise, as Ctrl-C does, so that each `finally` runs."""
+    """The first signal raises, so that each `finally` runs. A second must not cut those short."""
+    seen = []
 
     def stop(number: int, _: object) -> None:
-        raise Signalled(number)
+        seen.append(number)
+        if len(seen) == 1:
+            raise Signalled(number)
 
-    return SignalHandler(stop, "SIGTERM", "SIGHUP")
+    return SignalHandler(stop, "SIGINT", "SIGTERM", "SIGHUP")
 
 
 def lending_the_terminal() -> SignalHandler:
@@ -9446,66 +9511,190 @@ def spare_from_merges(makefile: str) -> None:
 
 # ---- calling the linker --------------------------------------------------------------
 
+# What only plink.py asks of the linker. No Makefile has it.
+QUESTIONS_SH = r"""
 # What a Makefile would have set.
-NO_MAKEFILE = """
-plink_file= plink_stamp= plink_macros= plink_must_ask= plink_has_made_files= plink_has_no_macros=1
-MAKEFLAGS= m_LINKS= m_PLINK_PRIVATE= m_PLINK_COPY=
+plink_file='' plink_stamp='' plink_macros='' plink_must_ask='' plink_has_made_files='' plink_has_no_macros=1
+MAKEFLAGS='' m_LINKS='' m_PLINK_PRIVATE='' m_PLINK_COPY=''
+
+must_hide() { hide "$@" || exit; }
+
+print_digest() { digest "$1" && echo "$sum"; }
+
+print_if_committed() { ! is_committed "$1" "$1" || echo yes; }
+
+hide_new_credentials() { hide_credentials "$checkout"; }
+
+# PATH SOURCE
+hide_keys_of() { take "$1" "$2" && hide_usual_keys; }
+
+# Release 1.2 had a line that hid every name with a ~. Any edit of the file takes that out.
+renew_ignore_file() { edit_ignore_file "$ignore_file" add ""; }
+
+# Prints a line once the state file is locked, and keeps the lock until standard input ends.
+hold_lock() {
+  begin
+  echo
+  read -r _
+}
+
+link_with_make() {
+  plink_file=$PLINK_SELF
+  link_all
+}
+
+# PATH SOURCE link|copy: prints the path and the cause, if the linker would refuse it. It changes nothing.
+print_refusal() (
+  dry=1
+  refuse() {
+    printf '%s\t%s\n' "$link" "$1"
+    exit
+  }
+  place_link() { :; }
+  place_copy() { :; }
+  take "$1" "$2"
+  mend "place_$3"
+)
 """
 
 
-def linker_program(lines: Iterable[str], plinkfile: str = "", values: Mapping[str, str] = {}) -> bytes:
-    """The linker, ready to run the lines without a Makefile. The values are by variable."""
+class Linker:
+    """Every call from Python into the sh linker, which decides what would else be written twice."""
+
+    def __init__(self, dry_run: bool = False, plinkfile: str = "", macros: Mapping[str, str] = {}) -> None:
+        """The macros are values for the linker's variables, such as m_HOME."""
+        self.dry_run = dry_run
+        home = os.environ.get("HOME", "")
+        self.variables = {
+            "m_HOME": home if home.startswith("/") else os.getcwd(),
+            "plink_source": plinkfile or "-",
+            "plink_make": " ".join(make_command()),
+            **macros,
+        }
+
+    def program(
+        self, calls: Iterable[Sequence[str]], tables: Iterable[str] = (), **lists: Iterable[str]
+    ) -> bytes:
+        """The linker, ready to make the calls. Each is a function's name and its arguments."""
+        variables = {**self.variables, "dry": "1" if self.dry_run else ""}
+        variables.update((name, "".join("\n" + each for each in items)) for name, items in lists.items())
+        assignments = (f"{name}={table_word(value)}" for name, value in variables.items())
+        parts = START, LINK_RECIPE, HELPERS, *LINKER, *FOR_MADE_FILES, QUESTIONS_SH
+        lines = [*parts, *assignments, "prepare", *tables, *(table_row(*call) for call in calls), ""]
+        return encode("\n".join(lines))
+
+    def ask(self, *calls: Sequence[str], tables: Iterable[str] = (), **lists: Iterable[str]) -> list[str]:
+        """The lines that the calls print."""
+        from subprocess import PIPE
+
+        done = run_program(["/bin/sh"], self.program(calls, tables, **lists), stdout=PIPE)
+        if done.returncode:
+            raise PlinkError("stopped, because of the error above")
+        return split_lines(os.fsdecode(done.stdout))
+
+    # git's ignore files
+
+    def ignore(self, paths: Iterable[str]) -> None:
+        """Have git ignore the files, and all backups. A path that ends in / is only for the backups."""
+        self.ask(ignoring_call(paths))
+
+    def stop_ignoring(self, path: str) -> None:
+        self.ask(["change_ignores", "withdraw", "", os.path.abspath(path)])
+
+    def ignored_paths(self) -> list[str]:
+        """The paths for which Plink has written a line in an ignore file."""
+        return self.ask(["for_ignore_files", "hidden_paths"])
+
+    def ignore_generated(
+        self, program: Program, own_files: Iterable[str], may_be_secret: Iterable[str]
+    ) -> None:
+        """In one process: plink.py's own files, what rules make, and the credentials below some paths."""
+        table, calls = LinkTable(program, program.made), [ignoring_call(own_files)]
+        if table.has_made_files() or table.endings:
+            calls.append(["list_made_files"])
+        calls.append(["hide_made_files"])
+        if any("~" in source for source in program.sources):
+            calls.append(["for_ignore_files", "renew_ignore_file"])
+        self.ask(
+            *calls, ["hide_credentials_among", *files_to_search(may_be_secret)], tables=table.functions()
+        )
+
+    def ignore_credentials(self, private_links: Mapping[str, str] = {}) -> None:
+        """Those that git would add for the first time, and the usual keys in the sources of the links."""
+        calls = [["hide_keys_of", path, source] for path, source in private_links.items()]
+        if work_tree_of():
+            self.ask(*calls, ["hide_new_credentials"])
+        else:
+            self.ask(*calls, ["hide_credentials_among", *files_to_search(["."])])
+
+    # Files
+
+    def credentials(self, paths: Iterable[str]) -> list[tuple[str, int]]:
+        """Each line that seems to hold a credential, by its file and its number."""
+        rows = (row.partition("\t") for row in self.ask(["credentials_among", *paths]))
+        return [(path, int(number)) for number, _, path in rows]
+
+    def digest(self, path: str) -> str:
+        """Of a file or a directory, as the state file has it."""
+        return self.ask(["print_digest", path])[0]
+
+    def is_committed(self, path: str) -> bool:
+        """Whether a commit has the file's content, at its path."""
+        return bool(work_tree_of() and self.ask(["print_if_committed", os.path.abspath(path)]))
+
+    def guard_made_files(self, program: Program) -> list[str]:
+        """Keep a backup of each edit that a rule may replace. Returns the lines that say so."""
+        return self.ask(["guard_made_files"], tables=LinkTable(program, program.made).functions())
+
+    # Links
+
+    def refusals(
+        self, table: LinkTable, jobs: Iterable[Sequence[str]], planned: Iterable[str]
+    ) -> dict[str, str]:
+        """Why links would be refused. A job is a path, a source, and "link" or "copy".
+
+        The planned sources are yet to be generated.
+        """
+        calls = (["print_refusal", *job] for job in jobs)
+        rows = self.ask(*calls, ["true"], tables=table.functions(), promised=planned)
+        return dict(row.partition("\t")[::2] for row in rows)
+
+    def link(
+        self, tables: list[str], under_make: Callable[[bytes], int] | None, **lists: Iterable[str]
+    ) -> int:
+        """Make the links of the tables, and return the exit status. `under_make` gives sh a makefile."""
+        write_text(sys.stdout, "")
+        if under_make:
+            return under_make(self.program([["link_with_make"]], tables, **lists))
+        return run_program(["/bin/sh"], self.program([["link_all"]], tables, **lists)).returncode
+
+    def hold_lock(self, links: Iterable[str]) -> Popen[bytes]:
+        """Start a linker that locks the state file. It begins no new one below any of the links."""
+        from subprocess import PIPE, Popen
+
+        table = sh_function("link_table", [table_row("link", path) for path in links])
+        return Popen([b"/bin/sh", b"-c", self.program([["hold_lock"]], table)], stdin=PIPE, stdout=PIPE)
+
+
+def ignoring_call(paths: Iterable[str]) -> list[str]:
+    """To the linker, a tab in a name stands for any character."""
+    return ["must_hide", *(os.path.join(os.getcwd(), path).replace("\n", "\t") for path in paths)]
+
+
+def files_to_search(paths: Iterable[str]) -> Iterator[str]:
+    """The files at or below those of the paths that are in the checkout, and do not hold the home."""
     home = os.environ.get("HOME", "")
-    variables = {
-        "m_HOME": home if home.startswith("/") else os.getcwd(),
-        "plink_source": plinkfile or "-",
-        "plink_make": " ".join(make_command()),
-        **values,
-    }
-    start = (f"{name}={table_word(value)}" for name, value in variables.items())
-    parts = START, LINK_RECIPE, HELPERS, *LINKER, *FOR_MADE_FILES, NO_MAKEFILE
-    return encode("\n".join([*parts, *start, "prepare", *lines, ""]))
-
-
-def ask_linker(*lines: str) -> list[str]:
-    """The lines that the linker prints. It does what would else be written twice, in sh and here."""
-    from subprocess import PIPE
-
-    done = run_program(["/bin/sh"], input=linker_program(lines), stdout=PIPE)
-    if done.returncode:
-        raise PlinkError("stopped, because of the error above")
-    return split_lines(os.fsdecode(done.stdout))
-
-
-def dry_row(dry_run: bool) -> str:
-    return "dry=1" if dry_run else "dry="
-
-
-def hiding_row(paths: Iterable[str]) -> str:
-    """The row that keeps files, and all backups, from git. A path that ends in / is only for those."""
-    return (
-        table_row("hide", *(os.path.join(os.getcwd(), path).replace("\n", "\t") for path in paths))
-        + " || exit"
-    )
-
-
-def credentials_row(paths: Iterable[str]) -> str:
-    """The row that hides the credentials at or below the paths, in a checkout that is not in git."""
-    home = os.environ.get("HOME", "")
-    tops = (
-        top for top in map(os.path.abspath, paths) if is_within(top, os.getcwd()) and not is_within(home, top)
-    )
-    files = (each for top in tops for each in files_below(top) if "\n" not in each)
-    return table_row("hide_credentials_among", *files)
+    for top in map(os.path.abspath, paths):
+        if is_within(top, os.getcwd()) and not is_within(home, top):
+            yield from (path for path in files_below(top) if "\n" not in path)
 
 
 def credential_lines(paths: Iterable[str]) -> dict[str, set[int]]:
     """For each of the files that seems to hold a credential, the numbers of those lines."""
     files = {os.path.abspath(path): path for path in paths if os.path.isfile(path) and "\n" not in path}
     found: dict[str, set[int]] = {}
-    for row in ask_linker(table_row("credentials_among", *files), "true") if files else ():
-        number, _, path = row.partition("\t")
-        found.setdefault(files[path], set()).add(int(number))
+    for path, number in Linker().credentials(files) if files else ():
+        found.setdefault(files[path], set()).add(number)
     return found
 
 
@@ -9527,16 +9716,6 @@ def new_credentials(files: Mapping[str, str], commits: Sequence[str] = ("HEAD",)
             if not is_committed_line(lines[number if is_key_header else number - 1], commits):
                 found.setdefault(path, []).append(number)
     return found
-
-
-def hidden_by_plink() -> list[str]:
-    """The paths for which Plink has written a line in an ignore file."""
-    return ask_linker("for_ignore_files hidden_paths")
-
-
-def withdraw_exclusion(path: str) -> None:
-    """For a file that is gone, or that can hold no secret."""
-    ask_linker(table_row("change_ignores", "withdraw", "", os.path.abspath(path)))
 
 
 # ---- plan ----------------------------------------------------------------------------
@@ -9616,7 +9795,7 @@ def carry_out(plan: Iterable[Step], dry_run: bool = False) -> set[str]:
 def move_to_backup(path: str) -> str:
     """Rename a file to a backup of its own. Returns the words that say so."""
     backup = backup_name(path)
-    ask_linker(hiding_row([os.path.join(os.path.dirname(path), "")]))
+    Linker().ignore([os.path.join(os.path.dirname(path), "")])
     os.rename(path, backup)
     return f"kept {path} as {backup}"
 
@@ -9689,14 +9868,7 @@ class Record:
         self.made: dict[str, Entry] = {}  # for each result and built source
         self.seen: dict[str, str] = {}  # the MD5 that a built source last had, whoever wrote it
         self.tidied: dict[str, list[Entry]] = {}  # what was first at a name, if only git has it now
-        for line in text_of(self.path).split("\n"):
-            self.read_line(line)
-        wholes = [
-            each for each in self.placed.values() if each.kind == "copy" and "directory:" in each.detail
-        ]
-        self.migrated = [new for each in wholes for new in self.file_by_file(each)]  # and not yet written
-        for entry in self.migrated:
-            self.add(entry)
+        self.migrated: list[Entry] = []  # from the entries of release 1.1, and not yet written
 
     def read_line(self, line: str) -> None:
         """Take one line of the record. One that is cut short marks the record as torn."""
@@ -9809,24 +9981,32 @@ class Record:
         replace_file(self.path, RECORD_HEAD + record_lines(entries))
 
 
+def read_record(home: str) -> Record:
+    record = Record(home)
+    for line in text_of(record.path).split("\n"):
+        record.read_line(line)
+    wholes = [each for each in record.placed.values() if each.kind == "copy" and "directory:" in each.detail]
+    record.migrated = [new for each in wholes for new in record.file_by_file(each)]
+    for entry in record.migrated:
+        record.add(entry)
+    return record
+
+
 class Lock:
     """The linker, started only to find the record and hold it against other runs."""
 
     def __init__(self, home: str, plinkfile: str, links: Iterable[str] = ()) -> None:
         """A new record is not begun below any of the links."""
         self.home = home
-        rows = [table_row("link", path) for path in links if is_within(state_directory(home), path)]
-        lines = [*sh_function("link_table", rows), "begin; echo; read -r _"]
-        self.program = linker_program(lines, plinkfile, {"m_HOME": home})
+        self.linker = Linker(plinkfile=plinkfile, macros={"m_HOME": home})
+        self.links = [path for path in links if is_within(state_directory(home), path)]
 
     def __enter__(self) -> Record:
-        from subprocess import PIPE, Popen
-
-        self.process = Popen([b"/bin/sh", b"-c", self.program], stdin=PIPE, stdout=PIPE)
+        self.process = self.linker.hold_lock(self.links)
         try:
             if not (self.process.stdout and self.process.stdout.readline()):
                 raise PlinkError("cannot open the state file")
-            record = Record(self.home)
+            record = read_record(self.home)
             if record.migrated:
                 record.append(record.migrated)
             return record
@@ -9851,7 +10031,7 @@ def remember_notices(plinkfile: str) -> None:
         and NOTICES.new
         and os.access(record_path(os.environ.get("HOME", "")), os.W_OK)
     ):
-        record, owner = Record(home_directory()), os.path.abspath(plinkfile or "-")
+        record, owner = read_record(home_directory()), os.path.abspath(plinkfile or "-")
         record.append(record.entry("told", owner, digest, owner) for digest in NOTICES.new)
 
 
@@ -9949,7 +10129,7 @@ def save_found(new: Iterable[str]) -> None:
     """Add links to the list. Those that are gone drop out."""
     data = encode("".join(found_line(path) + "\n" for path in sorted({*read_found(), *new})))
     if data and data != content_of(FOUND_FILE):
-        ask_linker(hiding_row([FOUND_FILE]))
+        Linker().ignore([FOUND_FILE])
         replace_file(FOUND_FILE, data)
     elif not data:
         discard_scratch(FOUND_FILE)
@@ -9990,7 +10170,7 @@ def with_changes(settings: dict[str, str], changes: Mapping[str, str | None]) ->
 def save_settings(changes: Mapping[str, str | None]) -> None:
     settings = with_changes(read_settings(), changes)
     if settings:
-        ask_linker(hiding_row([SETTINGS_FILE]))
+        Linker().ignore([SETTINGS_FILE])
         lines = "".join(f"{name}={value}\n" for name, value in settings.items())
         path = os.path.realpath(SETTINGS_FILE)
         replace_file(path, encode(SETTINGS_HEAD + lines), 0o600)
@@ -10162,18 +10342,12 @@ def plan_results(program: Program, record: Record | None) -> Iterator[Step]:
         if state is State.CHANGED and is_current and os.environ.get(KEEP_EDITS):
             continue
         if state is not State.OK:
-            is_edited = state is State.CHANGED and not is_committed(result.path)
+            is_edited = state is State.CHANGED and not Linker().is_committed(result.path)
             path = os.path.abspath(result.path)
             report = f"rendered {path}"
             if is_edited:
                 report = f"kept {path} as {backup_name(path)}\n{report}"
             yield Step("write", result.path, partial(write_result, result, is_edited), report)
-
-
-def is_committed(path: str) -> bool:
-    """Whether a commit has the content that a made file has now."""
-    path = table_word(os.path.abspath(path))
-    return bool(work_tree_of() and ask_linker(f"! is_committed {path} {path} || echo yes"))
 
 
 # ---- running make --------------------------------------------------------------------
@@ -10240,7 +10414,9 @@ def what_make_says(program: Program, script: bytes, more: str = "") -> tuple[int
 def ask_make(program: Program) -> dict[str, str]:
     """The values that make gives the references. As for the linker, a second make prints them."""
     rule = 'plink-ask:\n\t@"$(MAKE)" -n -f "$$PLINK_SELF" plink-values\n'
-    status, said = what_make_says(program, make_line(["plink-ask"]), rule)
+    names = [name for name in names_from_environment(program) if "$" in os.environ.get(name, "")]
+    escaped = "".join(f"export {name}={sh_quote(escape_dollars(os.environ[name]))}\n" for name in names)
+    status, said = what_make_says(program, encode(escaped) + make_line(["plink-ask"]), rule)
     values = re.findall(r"(?ms)^plink_value\t\w+\t(.*?)\t\.$", said)
     if status or len(values) != len(program.references):
         raise PlinkError("make was asked for the macros in the links, and failed")
@@ -10366,7 +10542,7 @@ def may_hold_secret(program: Program) -> bool:
 
 def open_record() -> Record | None:
     try:
-        return Record(home_directory())
+        return read_record(home_directory())
     except PlinkError as error:
         warn(f"the state file is not used: {error.message}")
         return None
@@ -10401,16 +10577,11 @@ def warn_of_exposures(program: Program, files: dict[str, bool | None]) -> dict[s
 def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, tuple[str, str]]:
     """Exclude all that this machine makes, and warn of what git could take even so. Returns that."""
     files = own_files(program, makefile)
-    table = LinkTable(program, program.made)
-    listing = "list_made_files" if table.has_made_files([]) or table.endings else ""
-    lines = [*table.functions([]), listing, "hide_made_files"]
-    if any("~" in source for source in program.sources):  # which a line of release 1.2's may hide
-        lines.append("""for_ignore_files eval 'edit_ignore_file "$ignore_file" add ""'""")
-    if not work_tree_of():  # with no git to say what is new, a run of make cannot afford this
-        public = (source for source, name in program.sources.items() if not PRIVATE_NAME.search(name))
-        lines.append(credentials_row(path for path in public if path not in files))
+    # With no git to say what is new, a run of make cannot afford to look for credentials.
+    public = [source for source, name in program.sources.items() if not PRIVATE_NAME.search(name)]
+    may_be_secret = [] if work_tree_of() else [path for path in public if path not in files]
     if files or program.model.link_lines:
-        ask_linker(dry_row(dry_run), hiding_row(files), *lines)
+        Linker(dry_run).ignore_generated(program, files, may_be_secret)
     return {} if dry_run else warn_of_exposures(program, files)
 
 
@@ -10422,7 +10593,7 @@ def settle_makefile_with_git(program: Program) -> None:
     remember_script()
     if not is_local(program) and not may_hold_secret(program):
         if not program.model.link_lines and ignored_by_git([makefile]):
-            withdraw_exclusion(makefile)
+            Linker().stop_ignoring(makefile)
         if not ignored_by_git([makefile]):
             spare_from_merges(makefile)
 
@@ -10536,7 +10707,7 @@ def warn_if_hidden(makefile: str) -> None:
 def guard_made_files(program: Program) -> None:
     """Before make runs on a makefile that does not do this itself."""
     if program.made:
-        for line in ask_linker(*LinkTable(program, program.made).functions([]), "guard_made_files"):
+        for line in Linker().guard_made_files(program):
             say(line)
 
 
@@ -10551,22 +10722,23 @@ def make_goals(program: Program, goals: Sequence[str]) -> None:
 # ---- home ----------------------------------------------------------------------------
 
 NO_MODES = "-rwxrwxrwx:"  # how every fingerprint starts on a disk that keeps no modes
+DECRYPTS = Regex(r"\$[({]PLINK_DECRYPT[)}]")
 TEMPORARY_OR_BACKUP = Regex(r"\.plink-(?:bak(?:\.[0-9]|/|$)|tmp)")  # or a path in one
 
 
 class Home:
     """The links of a file as make would see them, and the one table of what is at each name."""
 
-    def __init__(self, program: Program, values: Values) -> None:
+    def __init__(self, program: Program, values: Values, record: Record) -> None:
         self.program = program
         self.values = values
         self.plinkfile = program.model.path
         self.checkout = os.getcwd()
         self.owner = os.path.join(self.checkout, self.plinkfile or "-")  # as the record names it
-        self.path = home_directory(self.value("$(HOME)") if program.model.sets("HOME") else None)
+        self.path = record.home
         self.real = os.path.realpath(self.path)
         self.prefix = os.path.join(self.checkout, links_prefix(self.value("$(LINKS)")))
-        self.record = Record(self.path)
+        self.record = record
         self.digests = Digests(self.record)
         self.seen = {physical_path(path): digest for path, digest in self.record.seen.items()}
         self.matches_private = name_matcher(PRIVATE_GLOBS + self.value("$(PLINK_PRIVATE)"), self.path)
@@ -10742,7 +10914,7 @@ class Home:
     def ciphertext_of(self, path: str) -> str:
         """For a link whose source a rule decrypts: the file that it decrypts."""
         place = physical_path(self.links.get(path, path))
-        is_encrypted = place in self.built and "PLINK_DECRYPT" in self.recipe(place)
+        is_encrypted = place in self.built and DECRYPTS.search(self.recipe(place))
         return "".join(self.inputs_of(place)[:1]) if is_encrypted else ""
 
     def inputs_of(self, place: str) -> list[str]:
@@ -10760,11 +10932,25 @@ class Home:
             return False
         if not os.path.exists(place):
             return self.built[place].certainty is not Certainty.MAYBE or not chain
-        for other in map(physical_path, self.built[place].prerequisites):
-            is_newer = os.path.exists(other) and os.stat(other).st_mtime_ns > os.stat(place).st_mtime_ns
+        for name in self.built[place].prerequisites:
+            other = physical_path(name)
+            if name == self.program.model.makefile and self.has_old_makefile():
+                return True
+            if os.path.exists(other):
+                is_newer = os.stat(other).st_mtime_ns > os.stat(place).st_mtime_ns
+            else:  # make will fail, unless it has a rule for that
+                is_newer = (
+                    relative_to_checkout(place) not in self.values.unsure and name not in self.program.phony
+                )
             if is_newer or self.is_behind(other, [*chain, place]):
                 return True
         return False
+
+    def has_old_makefile(self) -> bool:
+        """Whether linking would write another Makefile. It has the MD5 of each of its inputs."""
+        text = text_of(self.program.model.makefile)
+        digests = map(md5, self.program.inputs.texts.values())
+        return "\n#: plink_files_hold() {" in text and not all(digest in text for digest in digests)
 
     def made_state(self, path: str) -> State:
         """Of the made files that a link leads to: ok, outdated or changed."""
@@ -10816,6 +11002,11 @@ class Home:
             return any(self.link_over(entry.path) for entry in entries)
         shares_a_link = any(os.path.normpath(self.links.get(path, "")) == source for path, source in moved)
         return shares_a_link or all(os.path.lexists(source) for _, source in moved)
+
+
+def read_home(program: Program, values: Values) -> Home:
+    path = home_directory(values.macros["$(HOME)"] if program.model.sets("HOME") else None)
+    return Home(program, values, read_record(path))
 
 
 # ---- choosing paths ------------------------------------------------------------------
@@ -10916,49 +11107,59 @@ def results_needed(home: Home, paths: Iterable[str]) -> set[str]:
     return home.results.keys() & places
 
 
-def run_linker(
-    home: Home, links: dict[str, str], disk: Disk | None, settings: Mapping[str, Iterable[str]] = {}
-) -> int:
-    """Run the Makefile's sh program. With a disk, it says what it would do on that.
+def linker_for(home: Home, table: LinkTable, dry_run: bool) -> Linker:
+    macros = {variable: home.values.macros[reference] for reference, variable in table.variables.items()}
+    return Linker(dry_run, home.plinkfile, {**macros, "m_HOME": home.path})
 
-    The settings are lists for the linker, such as `promised`.
-    """
-    for path in links.keys() & home.faults.keys():
-        tell(f"plink: cannot link {path}: {home.faults[path]}")
-    program, table = home.program, LinkTable(home.program, home.values.made)
-    paths = [path for path in links if path not in home.faults]
-    paths.sort(key=lambda path: batch_order(path, not is_within(links[path], home.checkout)))
+
+def refusals(home: Home, paths: Iterable[str]) -> dict[str, str]:
+    """Those of the links that linking would refuse, each with the cause. The linker decides."""
+    paths = [path for path in paths if fits_record(path + home.links[path]) and path not in home.faults]
+    if not paths:
+        return {}
+    table = LinkTable(home.program, home.values.made)
+    jobs = [(path, home.links[path], "copy" if home.is_copy(path) else "link") for path in paths]
+    planned = [source for _, source, _ in jobs if not os.path.exists(source)]
+    return linker_for(home, table, dry_run=True).refusals(table, jobs, planned)
+
+
+def link_rows(home: Home, table: LinkTable, links: Mapping[str, str], disk: Disk | None) -> list[LinkRow]:
+    """In the linker's order."""
     rows = []
-    for path in paths:
+    for path in sorted(links, key=lambda path: batch_order(path, not is_within(links[path], home.checkout))):
         line = home.lines.get(path) or Link("line", path, escape_dollars(links[path]), NOWHERE, None)
         place = disk.now(path) if disk else path
         row = table.call(line, table_word(place), table_word(home.value(line.source)))
-        rows.append(row if place == path else table_row(row, path))
-    rows.sort(key=lambda row: not is_for_make(row))
-    is_whole = not home.selection and "taken" not in settings
+        rows.append(row if place == path else row._replace(planned_name=table_word(path)))
+    return sorted(rows, key=lambda row: not row.runs_make)
+
+
+def run_linker(
+    home: Home, links: dict[str, str], disk: Disk | None, is_whole: bool, **lists: Iterable[str]
+) -> int:
+    """Make the links. With a disk, only say what would happen on that. The lists are the linker's.
+
+    A run that is not whole leaves out the rules for symlink, and templates that no link needs.
+    """
+    faulty = links.keys() & home.faults.keys()
+    for path in faulty:
+        tell(f"plink: cannot link {path}: {home.faults[path]}")
+    table = LinkTable(home.program, home.values.made)
+    rows = link_rows(home, table, {path: links[path] for path in links if path not in faulty}, disk)
     needed = home.results.keys() if is_whole else results_needed(home, links.keys() & home.links.keys())
-    failures = table.first_rows(home.results[place] for place in needed)
-    lists = (
-        f"{name}={table_word(''.join(chr(10) + each for each in items))}" for name, items in settings.items()
-    )
-    lines = [*table.functions(failures + rows), *lists, dry_row(bool(disk))]
-    if not is_whole:
-        lines.append("stamp_table() { :; }")
-    values = {variable: home.values.macros[reference] for reference, variable in table.variables.items()}
-    runs_make = not disk and any(map(is_for_make, rows))
-    lines.append("plink_file=$PLINK_SELF; link_all" if runs_make else "link_all")
-    script = linker_program(lines, home.plinkfile, {**values, "m_HOME": home.path})
-    write_text(sys.stdout, "")
-    status = (
-        run_with_makefile(program, script) if runs_make else run_program(["/bin/sh"], input=script).returncode
-    )
-    return int(bool(status or len(paths) < len(links)))
+    tables = table.functions(rows, [home.results[place] for place in needed], has_stamps=is_whole)
+    runs_make = not disk and any(row.runs_make for row in rows)
+    under_make = partial(run_with_makefile, home.program) if runs_make else None
+    status = linker_for(home, table, bool(disk)).link(tables, under_make, **lists)
+    return int(bool(status or faulty))
 
 
 def link_home(home: Home, disk: Disk | None, promised: Iterable[str]) -> int:
     """--link. make runs it if the file has rules of its own for symlink."""
     if disk or home.selection or not home.program.rules.rules_for("symlink"):
-        return run_linker(home, home.selected_links(), disk, {"promised": promised if disk else ()})
+        return run_linker(
+            home, home.selected_links(), disk, not home.selection, promised=promised if disk else ()
+        )
     guard_made_files(home.program)
     return int(bool(run_with_makefile(home.program, make_line(["symlink"]))))
 
@@ -10997,7 +11198,10 @@ class Search:
         self.is_mac = system == "Darwin" or os.path.isdir(home.path + "/Library")
         self.links: dict[str, str] = {}  # for each, the physical path that it names
         self.passed_over: dict[str, list[str]] = {}  # by the reason
-        directories = [home.path]
+
+    def run(self) -> dict[str, str]:
+        """Returns the links."""
+        directories = [self.home.path]
         shows_progress = sys.stderr is not None and sys.stderr.isatty()
         for count, directory in enumerate(directories):  # which grows as it is read
             directories += self.read(directory)
@@ -11005,6 +11209,7 @@ class Search:
                 write_text(sys.stderr, f"\rlooking for links: {count:,} directories read")
         if shows_progress:
             write_text(sys.stderr, "\r\033[K")
+        return self.links
 
     def read(self, directory: str) -> list[str]:
         """Note a directory's links, and return the directories in it."""
@@ -11049,7 +11254,7 @@ def links_to_clear(home: Home) -> list[str]:
     """Links into the checkout that are dead, or that stand in a declared link's way."""
     if is_inside(home.real, home.checkout):  # where every link in the home leads there
         return []
-    dead = (path for path in Search(home).links if not os.path.exists(path))
+    dead = (path for path in Search(home).run() if not os.path.exists(path))
     unmet = (path for path in home.links if path not in home.faults and home.has_source(home.links[path]))
     unmet = (path for path in unmet if home.table(path)[path].state is not State.OK)
     above = filter(os.path.islink, directories_above(unmet))
@@ -11091,14 +11296,14 @@ def restore_from_git(path: str, entries: list[Entry], source: str) -> None:
 
 def remove_result(path: str, expected: str) -> None:
     remove_if_unchanged(path, expected)
-    withdraw_exclusion(path)
+    Linker().stop_ignoring(path)
 
 
 def retire_built_file(path: str) -> None:
     """What a rule made may be the only copy."""
     make_private(path)
     move_to_backup(path)
-    withdraw_exclusion(path)
+    Linker().stop_ignoring(path)
 
 
 def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
@@ -11415,7 +11620,7 @@ def has_served(remaining: list[Entry]) -> bool:
 
 def undo_links(home: Home, planner_for: Callable[[Record], Planner], dry_run: bool) -> tuple[int, Planner]:
     """Carry out unlink, prune or eject. Returns the status, and the planner with its steps."""
-    record = Record(home.path)
+    record = read_record(home.path)
     planner = planner_for(record)
     planner.plan()
     remaining = planner.remaining(set())
@@ -12033,7 +12238,10 @@ def notes_on_left_out(left_out: Mapping[str, str], command: str) -> Iterator[str
 
 CONFLICTS = "plink-conflicts"  # in .git: the copies in which the user resolves conflicts
 OPEN_CONFLICTS = "plink-open-conflicts"  # beside it: the names of those that the last pull met
-WRITES_A_FILE = Regex(r">|\s-[oO]\b|\b(?:cp|install|ln|mv|tee|touch)\b")  # as `chmod +x $@` does not
+COMMAND_START = r"(?:^|[\n;&|(!{]|\b(?:then|else|do)\s)[\s@+-]*"  # in a recipe
+# `cp a $@` does, and `chmod +x $@` does not.
+WRITES_A_FILE = Regex(rf">|\s-[oO]\s|{COMMAND_START}(?:cp|install|ln|mv|tee|touch)\s")
+CLONES = Regex(rf"{COMMAND_START}git\s(?:[^;&|]*\s)?clone\s")
 
 
 def git_status(*options: str) -> tuple[str, dict[str, str]]:
@@ -12138,8 +12346,7 @@ def is_kept_from_user(home: Home, path: str) -> bool:
         return content_of(path) != b"" and (has_lost_its_rule or not home.digests.is_as_made(path))
     if name not in home.digests.names or is_repository(path):
         return not is_repository(path) or not (made or name in home.digests.names)
-    digest = ask_linker(table_row("digest", path), 'echo "$sum"')[0]
-    return f"{digest} {name}" not in home.digests.last
+    return f"{Linker().digest(path)} {name}" not in home.digests.last
 
 
 def was_made_private(home: Home, path: str) -> bool:
@@ -12149,7 +12356,7 @@ def was_made_private(home: Home, path: str) -> bool:
 
 
 def notes_on_hidden_files(home: Home) -> Iterator[str]:
-    hidden = (path for path in hidden_by_plink() if is_within(path, home.checkout))
+    hidden = (path for path in Linker().ignored_paths() if is_within(path, home.checkout))
     paths = sorted({path for path in hidden if is_kept_from_user(home, path)})
     paths = ignored_by_git(paths) if work_tree_of() else paths
     if not paths:
@@ -12182,8 +12389,15 @@ def notes_on_sources(home: Home, command: str) -> Iterator[str]:
     ]
     if due:
         yield f"make has yet to run the rule for {listed(due)}; run `{command} link`"
+    places = (place for path in home.selected_links() for place in home.made_at(path))
+    names = [
+        relative_to_checkout(place) for place in places if place not in home.results and os.path.exists(place)
+    ]
+    unsure = [name for name in names if name in home.values.unsure or name not in home.values.made]
+    if unsure:
+        yield f"only make can tell whether {listed(unsure)} must be built again; `{command} link` asks it"
     for source, made in home.built.items():
-        if made.is_source and "clone" in home.recipe(source) and is_empty_directory(source):
+        if made.is_source and CLONES.search(home.recipe(source)) and is_empty_directory(source):
             yield f"{source} is an empty directory; run `{typed(['rmdir', source])} && {command} link`"
 
 
@@ -12215,12 +12429,23 @@ class StatusRow(NamedTuple):
     state: State
     link: str
     source: str
+    refusal: str = ""  # why linking would not help
+
+
+def needs_placing(home: Home, path: str) -> bool:
+    """Whether linking would put something at the name, and not only build its source."""
+    return home.table(path)[path].state is not State.OK
 
 
 def status_rows(home: Home) -> Iterator[StatusRow]:
     """A row for each link of the file, and for each that it no longer has."""
-    for path, source in home.selected_links().items():
-        yield StatusRow(home.state(path), path, source)
+    states = {path: home.state(path) for path in home.selected_links()}
+    unmet = [path for path, state in states.items() if state not in (State.OK, State.NO_SOURCE)]
+    causes = refusals(
+        home, (path for path in unmet if not is_folded(home, path) and needs_placing(home, path))
+    )
+    for path, state in states.items():
+        yield StatusRow(state, path, home.links[path], causes.get(path, ""))
     for path in stale_names(home, is_update=False):
         text = link_text(path)  # a copy has none
         yield StatusRow(State.STALE, path, link_target(path, text) if text else path)
@@ -12255,7 +12480,7 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
     else:
         say("\n".join([*status_lines(home, rows), summary + status_advice(home, unmet, command)]))
     for row in unmet if not is_terminal() else ():  # for these, the last line's advice would not do
-        if is_edited_build(home, row) or home.placeholder_for(row.link):
+        if row.refusal or is_edited_build(home, row) or home.placeholder_for(row.link):
             tell(f"plink.py: {home.short(row.link)}: {way_to_settle(home, row, command)}")
     absences = Absences(home)
     for row in unmet:
@@ -12284,6 +12509,8 @@ def way_to_settle(home: Home, row: StatusRow, command: str) -> str:
     link, adopt = f"`{command} link {name}`", f"`{command} adopt {name}`"
     if row.state is State.STALE or is_folded(home, row.link):
         return f"run `{command} prune{'' if row.state is State.STALE else ' link'}`"
+    if row.refusal:
+        return "link would refuse it: " + row.refusal
     if row.link in home.faults:
         return f"correct its line in {home.plinkfile}"
     if row.state is State.NO_SOURCE:
@@ -12316,7 +12543,7 @@ def coloured(text: str, colour: int | None) -> str:
 def status_lines(home: Home, rows: list[StatusRow]) -> Iterator[str]:
     names = [home.short(row.link) for row in rows]
     width = min(max(map(display_width, names), default=0), 48)
-    for (state, path, source), name in zip(rows, names):
+    for (state, path, source, _), name in zip(rows, names):
         label = coloured(f"{state.value:9}", STATE_COLOURS[state])
         padding = " " * (width - display_width(name))
         if state is State.STALE and source == path:  # the record does not say what was copied
@@ -12339,7 +12566,7 @@ def display_width(text: str) -> int:
 
 def status_advice(home: Home, unmet: list[StatusRow], command: str) -> str:
     """What to do about all the rows at once."""
-    states = {row.state for row in unmet if not is_edited_build(home, row)}
+    states = {row.state for row in unmet if not row.refusal and not is_edited_build(home, row)}
     options = []
     if State.STALE in states or any(is_folded(home, row.link) for row in unmet):
         options.append("--prune")
@@ -12575,7 +12802,7 @@ def write_ciphertext(path: str, place: str, ciphertext: bytes | None) -> None:
         os.utime(place)
         return
     make_parents(path, os.path.abspath(place))
-    if os.path.lexists(place) and not is_committed(place):
+    if os.path.lexists(place) and not Linker().is_committed(place):
         say(move_to_backup(place))
     replace_file(place, ciphertext)
 
@@ -12615,7 +12842,7 @@ def closed_parents(home: Home, path: str) -> Iterator[str]:
 class Adoption:
     """Plans what --adopt copies and adds."""
 
-    def __init__(self, home: Home, paths: list[str], commands: Callable[[str], str], encrypts: bool) -> None:
+    def __init__(self, home: Home, commands: Callable[[str], str], encrypts: bool) -> None:
         """`commands` gives the values of PLINK_ENCRYPT and PLINK_DECRYPT."""
         self.home = home
         self.commands = commands
@@ -12633,6 +12860,11 @@ class Adoption:
         self.sources = set(home.links.values())
         self.above_links = {each: path for path in home.links for each in parents(path)}
         self.patterns = [each for each in reversed(home.program.patterns) if not each.line.branch]
+        self.files: dict[str, str] = {}  # as `taken`, with all that is in its directories
+        self.credentials: set[str] = set()  # those of the files that seem to hold one
+
+    def choose(self, paths: list[str]) -> None:
+        """Decide what becomes of each path that the user named."""
         named = set(paths)
         for path in paths:
             if not named.intersection(parents(path)):
@@ -12920,7 +13152,7 @@ class Adoption:
         directories = sorted({os.path.dirname(source) + "/" for source in self.taken.values()})
         exposed = {copy: why for copy, why in exposures(copies).items() if why[0] == TRACKED}
         if self.taken and not exposed:
-            ask_linker(dry_row(dry_run), hiding_row([*copies, *directories]))
+            Linker(dry_run).ignore([*copies, *directories])
             exposed = exposures([] if dry_run else copies)
         for copy, (cause, hint) in exposed.items():
             way = "move the secret to a file of its own; or, if no other machine needs this one"
@@ -13057,6 +13289,13 @@ def adopt(adoption: Adoption, dry_run: bool) -> None:
     adoption.warn_of_what_git_loses()
 
 
+def link_adopted(home: Home, adoption: Adoption, disk: Disk | None) -> int:
+    """With a disk it is a dry run, in which the new sources are not there yet."""
+    copies = [path for path in adoption.taken if disk and adoption.stays(path)]
+    planned = [*adoption.taken.values(), *adoption.encrypted.values()] if disk else []
+    return run_linker(home, adoption.links, disk, False, taken=adoption.conflicts + copies, promised=planned)
+
+
 # ---- import --------------------------------------------------------------------------
 
 # chezmoi's prefixes, and Stow's dot-.
@@ -13105,13 +13344,17 @@ def spellings_at_home(directory: str, names: list[str]) -> Iterator[str]:
 class Copies:
     """Finds the files in the home that another tool has copied from the checkout."""
 
-    def __init__(self, home: Home, linked: Iterable[str]) -> None:
+    def __init__(self, home: Home) -> None:
         self.home = home
         self.sources: dict[str, str] = {}  # for each copy, from the checkout
         self.left: dict[str, str] = {}  # the sources that have no copy, each with the cause
         places = [home.path, home.path + "/bin", *(home.path + each[1:] for each in SHARED_DIRECTORIES)]
         self.places = list(filter(os.path.isdir, places))
-        used = {*map(relative_to_checkout, linked), *home.program.inputs.texts, home.program.model.makefile}
+
+    def find(self, linked: Iterable[str]) -> None:
+        """Look at each file in the checkout that is not one of these sources."""
+        program = self.home.program
+        used = {*map(relative_to_checkout, linked), *program.inputs.texts, program.model.makefile}
         names = git_names("ls-files", "-zco", "--exclude-standard") or [path[2:] for path in files_below(".")]
         for name in sorted(names, key=lambda name: name.count("/")):
             parts = name.split("/")
@@ -13192,9 +13435,10 @@ def import_links(home: Home, dry_run: bool) -> int:
     if all(map(os.path.exists, ("HEAD", "objects", "refs"))):
         command = git_command("clone", home.checkout, home.path + "/.dotfiles")
         raise PlinkError("this is a bare repository", hint=f"run {command}, and import in that clone")
-    search = Search(home)
+    search, copies = Search(home), Copies(home)
+    search.run()
     search.tell_where_it_did_not_look()
-    copies = Copies(home, [*home.links.values(), *search.links.values()])
+    copies.find([*home.links.values(), *search.links.values()])
     targets = {path: os.path.abspath(source) for path, source in copies.sources.items()}
     above_declared = directories_above(home.links)
     ours = {path for path, _ in home.record.links}
@@ -13226,7 +13470,7 @@ def import_links(home: Home, dry_run: bool) -> int:
     if not plan:
         tell(f"plink.py: found no link into {home.checkout}, and no copy from it, that needs a line")
     plan.append(Step("write", FOUND_FILE, partial(save_found, filter(os.path.islink, set(found) - ours))))
-    ask_linker(dry_row(dry_run), 'hide_credentials "$checkout"' if work_tree_of() else credentials_row("."))
+    Linker(dry_run).ignore_credentials()
     carry_out(plan, dry_run)
     copies.tell_what_is_left()
     warn_if_ignored(home.plinkfile)
@@ -13645,7 +13889,7 @@ class Move:
         if self.checkout.git("rev-parse", "HEAD") != self.old:
             raise not_pulled("a commit was made meanwhile", "update again")
         if self.edited:
-            ask_linker(hiding_row([top + "/"]))
+            Linker().ignore([top + "/"])
         closed = [path for path in map(self.checkout.path, self.changes) if is_closed(path)]
         directory = git_file(top, "plink-spares")
         with SignalsWait():
@@ -13791,7 +14035,7 @@ class Move:
         left = {path(name) for name in directories if not git(top, "ls-files", "--", name)}
         clones = list(filter(is_repository, left))
         if clones:  # git add would make each a submodule again
-            ask_linker(hiding_row(clones))
+            Linker().ignore(clones)
         for directory in sorted(left):
             if left.isdisjoint(parents(directory)):
                 message = f"{directory} has left the repository, but holds files that git does not track"
@@ -14145,7 +14389,7 @@ def refuse_what_is_not_ready(home: Home, names: Iterable[str]) -> None:
         raise not_saved(f"the submodule {name} is behind the commit that git has", hint)
     for path, source in home.links.items() if first_remote() else ():  # with none, no update follows
         is_linkable = os.path.exists(source) and not home.is_copy(path) and path not in home.faults
-        if is_linkable and home.state(path) is State.BLOCKED:
+        if is_linkable and home.state(path) is State.BLOCKED and not refusals(home, [path]):
             hint = f"run {own_command('adopt', path)} to keep that version, or link to drop it"
             raise not_saved(f"something else is in place of the link {home.short(path)}", hint)
 
@@ -14210,12 +14454,10 @@ def refuse_secrets(names: list[str], exposed: Iterable[str]) -> None:
 def hide_before_saving(home: Home, dry_run: bool) -> Iterable[str]:
     """All that linking would hide. Returns the generated files that git could take even so."""
     exposed = keep_from_git(home.program, home.program.model.makefile, dry_run)
-    private = (
-        table_row("take", *each) + "; hide_usual_keys"
-        for each in home.links.items()
-        if home.is_private(each[0])
-    )
-    ask_linker(dry_row(dry_run), *private, 'hide_credentials "$checkout"')
+    if work_tree_of():
+        Linker(dry_run).ignore_credentials(
+            {path: home.links[path] for path in filter(home.is_private, home.links)}
+        )
     return exposed
 
 
@@ -14335,7 +14577,7 @@ def run_editor(path: str) -> None:
 
 def find_home(macros: Macros, goals: Sequence[str] = ()) -> Home:
     program = finish(macros, goals)
-    return Home(program, values_now(macros, program, ask_make))
+    return read_home(program, values_now(macros, program, ask_make))
 
 
 def make_from_memory(macros: Macros, goals: Sequence[str]) -> None:
@@ -14355,7 +14597,7 @@ def build_while_reading(macros: Macros, targets: list[str]) -> None:
 
 def paths_in_record(macros: Macros, paths: list[str], only_stale: bool) -> list[str]:
     """Those of the paths that are as Plink made them; if asked, only those that the file makes no longer."""
-    record = Record(home_directory())
+    record = read_record(home_directory())
     entries = record.of_kind("link", "made", "file")
     if only_stale:
         home = find_home(macros)
@@ -14549,6 +14791,518 @@ def plink(infile: File, outfile: File) -> None:
         raise error_from_os(error) from error
 
 
+# ---- options -------------------------------------------------------------------------
+
+
+class UsageError(PlinkError):
+    """A command line that makes no sense."""
+
+    def __init__(self, message: str, hint: str = "plink.py --help shows the usage") -> None:
+        super().__init__(message, hint=hint)
+
+
+class Options:
+    """The command line, as data."""
+
+    def __init__(self) -> None:
+        self.flags: set[str] = set()
+        self.jobs: set[str] = set()  # the commands among them, each with -- before it
+        self.is_for_home = False  # whether one of those looks for the checkout, and reads the home
+        self.values: dict[str, str] = {}  # of -o, -C, -m and --clone
+        self.arguments: dict[str, str] = {}  # NAME=value
+        self.settings: dict[str, str | None] = {}  # None for --unset
+        self.files: list[str] = []
+        self.paths: list[str] = []  # in the home, once they are told from the files
+        self.rest: list[str] = []  # the new paths, or the words for another program
+
+    @property
+    def dry_run(self) -> bool:
+        return "--dry-run" in self.flags
+
+    @property
+    def may_start_checkout(self) -> bool:
+        """Whether the Plink file need not exist yet."""
+        return bool(self.jobs & {"--adopt", "--import"})
+
+    def command(self) -> str:
+        """This command, less its job, as the user would type it again."""
+        is_named = os.path.basename(sys.argv[0]) == os.path.basename(SCRIPT)
+        parts = way_to_start(sys.argv[0] if is_named else "plink.py")
+        if "-C" in self.values:
+            parts += "-C", self.values["-C"]
+        return typed(parts + self.operands())
+
+    def operands(self) -> list[str]:
+        """The Plink file, and each NAME=value."""
+        return self.files + [f"{name}={value}" for name, value in self.arguments.items()]
+
+
+# ---- choosing the input --------------------------------------------------------------
+
+
+def plink_files_in(directory: str) -> list[str]:
+    names = sorted(os.listdir(directory))
+    return [name for name in names if name.endswith(".plink") and name[0] != "."]
+
+
+def default_file(may_start: bool) -> str:
+    """dotfiles.plink, or the only Plink file here."""
+    names = plink_files_in(".")
+    if "dotfiles.plink" in names or (may_start and not names):
+        return "dotfiles.plink"
+    if len(names) == 1:
+        return names[0]
+    found = "several: " + ", ".join(names) if names else "no *.plink"
+    raise UsageError(f"name a Plink file: there is no dotfiles.plink here, and {found}")
+
+
+def checkout_in_clone() -> str:
+    """The top, or else the only directory in it that has a Plink file."""
+    from glob import glob
+
+    found = {os.path.dirname(path) for start in ("*", ".*", "*/*") for path in glob(start + "/*.plink")}
+    return found.pop() if len(found) == 1 and not plink_files_in(".") else "."
+
+
+def has_input(stdin: Any, if_empty_pipe: bool = False) -> bool:
+    """Whether it is a file, or a pipe with data."""
+    try:
+        mode = os.fstat(stdin.fileno()).st_mode
+    except (OSError, ValueError, AttributeError):
+        return hasattr(stdin, "getvalue")
+    if stat.S_ISREG(mode) or stat.S_ISCHR(mode):
+        return stat.S_ISREG(mode)
+    return bool(stdin.peek(1)) or if_empty_pipe
+
+
+def choose_input(options: Options) -> Any:
+    """A path, or standard input if it is named or something is piped in."""
+    stdin = getattr(sys.stdin, "buffer", sys.stdin)
+    if options.files == ["-"]:
+        if stdin is None:
+            raise PlinkError("standard input is closed")
+        return stdin
+    if options.files:
+        return options.files[0]
+    is_for_checkout = options.is_for_home or options.settings or "--clone" in options.values
+    # Fed from curl, the script itself is what was piped in.
+    if (
+        not is_for_checkout
+        and os.path.isfile(SCRIPT)
+        and has_input(stdin, if_empty_pipe=not plink_files_in("."))
+    ):
+        return stdin
+    return default_file(options.may_start_checkout)
+
+
+# ---- one run -------------------------------------------------------------------------
+
+# What a command's compile may do.
+WRITING = Mode()
+LOOKING = Mode(Fill.PUBLIC)  # it asks for no secret
+UNFILLED = Mode(Fill.NONE)
+
+
+class Run:
+    """What every command needs: the Plink file to read, and the place of the Makefile."""
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.dry_run = options.dry_run
+        self.input = choose_input(options)
+        default = "Makefile" if is_path(self.input) or options.jobs else "-"
+        output = options.values.get("-o") or os.environ.get("PLINK_OUTPUT") or default
+        self.output = "-" if output == "/dev/stdout" else output
+        is_device = os.path.exists(output) and not is_file_or_directory(output)
+        self.is_stream = self.output == "-" or is_device
+        if self.is_stream and options.jobs & {"--make", "--check"}:
+            raise UsageError("--make and --check need a file as the output")
+        self.makefile = None if is_device else relative_to_checkout(output)
+        if self.output == "-":
+            self.makefile = name_of_open_file(sys.stdout)
+        self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))  # under make
+        self.goals = os.environ.get("PLINK_GOALS", "").split()
+        self.macros: Macros  # of the last reading
+
+    def read(self, mode: Mode) -> Macros:
+        """Keep any new settings, and read the Plink file with them."""
+        changes = self.options.settings
+        arguments = self.arguments()
+        settings = read_settings()
+        for name, value in changes.items():
+            if value is None and name not in settings:
+                warn(f"there is no setting {name}")
+        settings = with_changes(settings, changes)
+        mode = self.limited(mode, arguments)
+        self.macros = start_compile(self.makefile or "Makefile", mode, arguments, settings)
+        if changes and mode.may_change:
+            save_settings(changes)
+        if self.options.may_start_checkout and not os.path.lexists(self.input):
+            self.macros.model.path = relative_to_checkout(self.input)
+        else:
+            read_input(self.macros, self.input)
+        return self.macros
+
+    def read_program(self, mode: Mode = WRITING) -> Program:
+        return finish(self.read(mode), self.goals)
+
+    def read_home(self, mode: Mode = WRITING) -> Home:
+        home = find_home(self.read(mode), self.goals)
+        select_paths(home, self.options.paths)
+        return home
+
+    def read_whole_links(self, mode: Mode) -> Home:
+        """For a command that cannot do just a part of a linked directory."""
+        home = self.read_home(mode)
+        for path in self.options.paths:
+            top = home.link_over(path) or path
+            if top != path:
+                message = f"{home.short(path)} is only a part of {home.short(top)}"
+                raise PlinkError(message, hint="name all of that")
+        return home
+
+    def limited(self, mode: Mode, arguments: dict[str, str]) -> Mode:
+        """The mode, less what the command line rules out."""
+        if mode.templates is Fill.WRITE:
+            if self.options.paths:  # a secret waits until a link needs it
+                mode = LOOKING
+            elif self.output == "-" and (is_terminal() or arguments.keys() & FACTS):
+                mode = Mode(Fill.ALL)  # a look at another machine's Makefile leaves this one's results alone
+        return mode.as_dry_run() if self.dry_run else mode
+
+    def arguments(self) -> dict[str, str]:
+        """NAME=value. The home's commands see what make would; others forget."""
+        options = self.options
+        if not is_path(self.input):
+            return options.arguments
+        text = text_of(self.makefile or "Makefile")
+        earlier = remembered_arguments(text, relative_to_checkout(self.input))
+        for name in (*options.settings, *options.arguments):
+            earlier.pop(name, None)
+        if options.is_for_home:
+            return {**earlier, **options.arguments}
+        if options.jobs <= {"--make"} and self.makefile and not self.is_remaking:
+            for name, value in earlier.items():
+                argument = sh_argument(f"{name}={value.replace('$$', '$')}")
+                hint = f"to keep it, run `{options.command()} --set {argument}`"
+                warn(f"{name}, which the last compile was given, is forgotten", hint=hint)
+        return options.arguments
+
+    def plan_output(self, program: Program) -> tuple[Program, list[Step]]:
+        if not self.is_stream:
+            return plan_makefile(program, "--force" in self.options.flags, self.is_remaking)
+        if self.output == "-":
+            has_results = self.macros.compilation.mode.templates is not Fill.ALL
+            return plan_stream(program, sys.stdout, bool(self.makefile), has_results)
+        device = open(self.output, "wb")  # noqa: SIM115 (the last step closes it)
+        program, plan = plan_stream(program, device, is_file=False)
+        return program, [*plan, Step("write", self.output, device.close)]
+
+
+# ---- commands that compile -----------------------------------------------------------
+
+
+def report_differences(program: Program) -> list[str]:
+    """Name the files that a compile would change."""
+    stale = [each.path for each in program.results if each.content is not None and not is_written(each)]
+    if content_of(program.model.makefile) != encode(render(program, Form.FILE)):
+        stale.append(program.model.makefile)
+    for path in stale:
+        tell(f"plink.py: {path} differs from what would be written")
+    return stale
+
+
+def report_failures(program: Program, is_remaking: bool) -> int:
+    """Name the templates that were not filled. Under make, only their links fail."""
+    status = 0
+    for result in program.results:
+        outcome = f"{relative_to_checkout(result.path)} is left as it was"
+        if result.error and (is_remaking or isinstance(result.error, Withheld)):
+            warn(f"{outcome}: {failure_text(result.error)}")
+        elif result.error:
+            tell(f"{result.error}\n{outcome}")
+            status = 1
+    return status
+
+
+def exit_status(done: CompletedProcess[bytes]) -> int:
+    """As sh gives it, also after a signal."""
+    return done.returncode if done.returncode >= 0 else 128 - done.returncode
+
+
+def run_compile(run: Run) -> int:
+    program = run.read_program()
+    if run.dry_run:
+        report_differences(program)
+    else:
+        program, plan = run.plan_output(program)
+        carry_out(silently(plan))
+    return report_failures(program, run.is_remaking)
+
+
+def run_check(run: Run) -> int:
+    program = run.read_program(Mode(Fill.ALL, may_change=False, may_ask=False))
+    return int(bool(report_differences(program))) | report_failures(program, run.is_remaking)
+
+
+def run_python_recipe(run: Run) -> int:
+    macros = run.read(Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True))
+    run_recipe(macros.compilation.python, macros.model.makefile, *run.options.rest)
+    return 0
+
+
+def run_make(run: Run) -> int:
+    arguments = run.options.rest
+    run.goals = [each for each in arguments if each[:1] != "-" and "=" not in each]
+    program = run.read_program()
+    makefile = program.model.makefile
+    if run.dry_run:
+        return run_with_makefile(program, make_line(["-n", *arguments]))
+    carry_out(silently(run.plan_output(program)[1]))
+    if makefile != "Makefile" or {"GNUmakefile", "makefile"}.intersection(os.listdir()):
+        arguments = ["-f", makefile, *arguments]
+    # The Makefile may regenerate, and must keep the goals that only a pattern has.
+    environment = {**os.environ, "PLINK_GOALS": " ".join(run.goals)}
+    return exit_status(run_program([*make_command(), *arguments], env=environment))
+
+
+# ---- commands that look --------------------------------------------------------------
+
+
+def run_status(run: Run) -> int:
+    return show_status(run.read_home(LOOKING), "--json" in run.options.flags, run.options.command())
+
+
+def run_diff(run: Run) -> int:
+    return show_diff(run.read_home(LOOKING))
+
+
+def run_unmanaged(run: Run) -> int:
+    home = run.read_home(UNFILLED)
+    above_links = directories_above([*home.links, home.checkout])
+    write_text(sys.stdout, "".join(name + "\n" for name in unmanaged(home, home.path, above_links)))
+    return 0
+
+
+# ---- commands that link --------------------------------------------------------------
+
+
+def write_for_linking(run: Run, home: Home, links: Iterable[str]) -> list[str]:
+    """Write the results and the Makefile. Returns the files that are new, or would be.
+
+    A hand-written makefile is no obstacle, and a secret that no link needs is not asked for.
+    """
+    waiting = {place for place, each in home.results.items() if each.content is None and not each.error}
+    for place in waiting.intersection(results_needed(home, links)) if waiting else ():
+        home.results[place] = fill_result(run.macros, home.results[place])._replace(is_private=True)
+    program = home.program._replace(results=list(home.results.values()))
+    makefile = program.model.makefile
+    may_write = not waiting and ("--force" in run.options.flags or run.is_stream or is_replaceable(makefile))
+    if may_write and not run.dry_run:
+        program, plan = run.plan_output(program)
+    else:
+        program, plan = make_results(program, makefile if may_write else "", run.dry_run)
+    carry_out(plan, run.dry_run)
+    new = [step.path for step in plan]
+    if may_write and run.dry_run and not run.is_stream:
+        new += report_differences(program)
+    home.program, home.results = program, {physical_path(each.path): each for each in program.results}
+    return list(map(os.path.abspath, new))
+
+
+def link(run: Run, home: Home, disk: Disk, pulled: Iterable[str] = ()) -> int:
+    """A dry run is given the disk as earlier steps would leave it, and what a pull would have brought."""
+    new_files = write_for_linking(run, home, home.selected_links())
+    return link_home(home, disk if run.dry_run else None, [*pulled, *new_files])
+
+
+def prune_and_link(run: Run, home: Home, is_update: bool, pulled: Iterable[str] = ()) -> int:
+    """A generated file goes only once its link leads elsewhere, which a dry run takes for granted."""
+    in_use = set() if run.dry_run else still_reached(home)
+    status, disk = prune(home, is_update, run.dry_run, in_use)
+    status |= link(run, home, disk, pulled)
+    if in_use and in_use - still_reached(home):
+        status |= prune(home, is_update, run.dry_run, still_reached(home))[0]
+    return status
+
+
+def adopt_and_link(run: Run, home: Home, paths: list[str], disk: Disk) -> tuple[int, Adoption]:
+    adoption = Adoption(home, partial(as_make_sees, run.macros.aside()), "--encrypt" in run.options.flags)
+    adoption.choose(paths)
+    adopt(adoption, run.dry_run)
+    status = int(bool(adoption.conflicts))
+    if adoption.links:
+        if not run.dry_run:  # the Plink file has new lines
+            home = find_home(run.read(LOOKING), run.goals)
+        write_for_linking(run, home, adoption.links.keys() & home.links.keys())
+        status |= link_adopted(home, adoption, disk if run.dry_run else None)
+    return status, adoption
+
+
+def run_link(run: Run) -> int:
+    return link(run, run.read_home(), Disk())
+
+
+def run_adopt(run: Run) -> int:
+    return adopt_and_link(run, run.read_home(LOOKING), run.options.rest, Disk())[0]
+
+
+def run_prune(run: Run) -> int:
+    home = run.read_home(UNFILLED)
+    return prune(home, False, run.dry_run, still_reached(home))[0]
+
+
+def run_together(run: Run) -> int:
+    """Two or three of prune, adopt and link, in that order."""
+    jobs, home = run.options.jobs, run.read_home()
+    if "--adopt" not in jobs:
+        return prune_and_link(run, home, is_update=False)
+    pruned, disk = prune(home, False, run.dry_run, still_reached(home)) if "--prune" in jobs else (0, Disk())
+    adopted, adoption = adopt_and_link(run, home, run.options.rest, disk)
+    if "--link" not in jobs:
+        return pruned | adopted
+    home = run.read_home()
+    home.links = {path: source for path, source in home.links.items() if path not in adoption.links}
+    return pruned | adopted | link(run, home, disk)
+
+
+def run_edit(run: Run) -> int:
+    paths = run.options.paths
+    if paths[1:] or not is_path(run.input):
+        raise UsageError("edit takes one path in your home, or none for the Plink file")
+    home = run.read_home(LOOKING) if paths else None  # a Plink file with a mistake in it must open too
+    if home and home.ciphertext_of(paths[0]) and not run.dry_run:
+        return edit_encrypted(run, home, paths[0])
+    file = file_to_edit(home, paths[0]) if home else os.path.abspath(run.input)
+    if run.dry_run:
+        say(f"would open {file}")
+        return 0
+    run_editor(file)
+    return run_link(run)
+
+
+def edit_encrypted(run: Run, home: Home, path: str) -> int:
+    """The editor gets the latest plain text, and what it saves is encrypted."""
+    status = adopt_and_link(run, home, [path], Disk())[0] if os.path.exists(path) else link(run, home, Disk())
+    if status:
+        return status
+    run_editor(os.path.realpath(path))
+    return adopt_and_link(run, run.read_home(LOOKING), [path], Disk())[0]
+
+
+def run_import(run: Run) -> int:
+    return import_links(run.read_home(UNFILLED), run.dry_run)
+
+
+# ---- commands that undo --------------------------------------------------------------
+
+
+def run_unlink(run: Run) -> int:
+    return unlink(run.read_whole_links(UNFILLED), "--force" in run.options.flags, run.dry_run)
+
+
+def run_eject(run: Run) -> int:
+    home = run.read_whole_links(LOOKING)
+    if home.selection:
+        tell(f"plink.py: delete its line in {home.plinkfile}, or the next link or update links it again")
+    return eject(home, run.dry_run)
+
+
+def run_tidy(run: Run) -> int:
+    return tidy(run.read_home(UNFILLED), run.dry_run)
+
+
+# ---- commands that share -------------------------------------------------------------
+
+
+def link_after_pull(run: Run, home: Home, pulled: Iterable[str] = ()) -> int:
+    """Edits of copies and of generated files stay, and are named."""
+    os.environ[KEEP_EDITS] = "1"
+    try:
+        status = prune_and_link(run, home, True, pulled)
+    finally:
+        del os.environ[KEEP_EDITS]
+    if not run.dry_run:
+        tell_of_edits(read_home(home.program, home.values))
+    return status
+
+
+def preview_update(run: Run, pull: Pull) -> int:
+    """A dry run in the checkout, of the Plink file as the pull would leave it."""
+    checkout = os.getcwd()
+    os.chdir(pull.preview())
+    run.input = choose_input(run.options)  # which the pull may have renamed
+    program = run.read_program()
+    values = values_now(run.macros, program, ask_make)
+    os.chdir(checkout)
+    pulled = set(map(pull.path, pull.move.changes))
+    new_directories = {each for each in directories_above(pulled) if not os.path.exists(each)}
+    return link_after_pull(run, read_home(program, values), pulled | new_directories)
+
+
+def hand_over(options: Options, script: str) -> int:
+    """Have the plink.py that was pulled do the rest of the update."""
+    jobs = ["--update"] if b"PLINK_PULLED" in read_bytes(script) else ["--prune", "--link"]
+    output = ["-o", options.values["-o"]] if "-o" in options.values else []
+    if options.settings:
+        save_settings(options.settings)
+    command = [sys.executable, as_operand(script), *jobs, *options.operands(), *output]
+    environment = {**os.environ, "PLINK_PULLED": "1", KEEP_EDITS: "1"}
+    return int(bool(run_program(command, env=environment).returncode))
+
+
+def run_update(run: Run) -> int:
+    """Pull and fetch the submodules. Then prune and link, with the plink.py that was pulled."""
+    import tempfile
+
+    if os.environ.pop("PLINK_PULLED", ""):  # by the plink.py that has handed over to this one
+        return link_after_pull(run, run.read_home())
+    top = work_tree_of()
+    if not top or not is_program("git"):
+        hint = "without them, run plink.py prune link"
+        raise PlinkError(f"update needs git, and a clone at {os.getcwd()}", hint=hint)
+    old_scripts = content_of(SCRIPT), content_of(script_in_checkout() or ""), None
+    lock = GitLock(top, run.dry_run)
+    with cleaning_up_on_signals(), lock, tempfile.TemporaryDirectory(prefix="plink") as scratch:
+        pull = start_pull(top, scratch, run.dry_run)
+        pull.run(may_follow="--follow-remote" in run.options.flags)
+        if run.dry_run and pull.move.changes:
+            return preview_update(run, pull)
+        url = git(top, "ls-remote", "--get-url", branch_setting(pull.branch, "remote")) or ""
+        is_whole = run.dry_run or fetch_submodules(url, top, pull.move.old)
+    script = script_in_checkout() or ""
+    run.input = choose_input(run.options)
+    is_same_script = content_of(script) in old_scripts
+    status = link_after_pull(run, run.read_home()) if is_same_script else hand_over(run.options, script)
+    return status or int(not is_whole)
+
+
+def run_save(run: Run) -> int:
+    """Commit, update and push."""
+    home = run.read_home(LOOKING)
+    refuse_wrong_repository()
+    if not run.dry_run:
+        confirm_removals(home)
+    save_changes(home, run.options.values.get("-m", ""), run.options.command(), run.dry_run)
+    branch = current_branch(work_tree_of() or ".")
+    remote = branch_setting(branch, "remote") or first_remote()
+    if not remote:
+        command = f"{run.options.command()} git remote add origin URL"
+        tell(f"plink.py: there is no remote to push to; to add one, run `{command}`, and save again")
+    if not remote or run.dry_run:
+        return 0
+    names = [] if branch_setting(branch, "merge") else [branch]
+    is_first_push = git(".", "ls-remote", "--heads", remote, *names) == ""
+    try:
+        status = 0 if is_first_push else run_update(run)
+    except PlinkError as error:
+        tell("plink.py: your work is committed here, but the update failed, so it is not pushed")
+        error.message = error.message.replace(NOTHING_CHANGED, "; nothing was pulled")
+        raise
+    push(branch, is_first_push)
+    return status
+
+
 # ---- the table of commands -----------------------------------------------------------
 
 
@@ -14563,126 +15317,146 @@ class Takes(Enum):
 
 
 class Verb(NamedTuple):
-    """A command. It is typed as a word, or as an option. Command has a method run_WORD for a job."""
+    """A command. It is typed as a word, or as an option."""
 
     usage: str  # its word, and its operands
     takes: Takes
+    run: Callable[[Run], int] | None  # None for one that is seen to before the Plink file is chosen
     summary: str  # without one, it is not for users
     more: str = ""
     example: str = ""
-    mode: Mode = Mode()  # what its compile may do
     is_for_home: bool = True  # it looks for the checkout, and reads the home
     options: Sequence[str] = ()  # those that go only with it
 
 
-LOOKING, UNFILLED = Mode(Fill.PUBLIC), Mode(Fill.NONE)
 # fmt: off
 ALL_VERBS = [
     Verb(
-        "adopt PATH ...", Takes.NEW_PATHS, "copy into the checkout, add a line, and link",
+        "adopt PATH ...", Takes.NEW_PATHS, run_adopt,
+        "copy into the checkout, add a line, and link",
         "For a name that is linked already, it takes the version that is in your home.\n"
         "With --encrypt, the checkout gets the file encrypted by PLINK_ENCRYPT.",
-        "adopt ~/.bashrc ~/.config/nvim", LOOKING, options=["--encrypt"],
+        "adopt ~/.bashrc ~/.config/nvim", options=["--encrypt"],
     ),
     Verb(
-        "link [PATH ...]", Takes.PATHS, "make the links; what is in the way becomes a backup",
+        "link [PATH ...]", Takes.PATHS, run_link,
+        "make the links; what is in the way becomes a backup",
         "It also fills templates, and has make build the sources that have a rule.",
         "link ~/.bashrc",
     ),
     Verb(
-        "status [PATH ...]", Takes.PATHS, "show what is left to do",
+        "status [PATH ...]", Takes.PATHS, run_status,
+        "show what is left to do",
         "It fails if a link is not ok. A pipe gets every link. --json is for programs.",
-        "status ~/.config", LOOKING, options=["--json"],
+        "status ~/.config", options=["--json"],
     ),
     Verb(
-        "diff [PATH ...]", Takes.PATHS, "show how files in your home differ from their sources",
+        "diff [PATH ...]", Takes.PATHS, run_diff,
+        "show how files in your home differ from their sources",
         "It does not show what is in a private file.",
-        "diff ~/.bashrc", LOOKING,
+        "diff ~/.bashrc",
     ),
     Verb(
-        "edit [PATH]", Takes.PATHS, "open the source or the template, and then link",
+        "edit [PATH]", Takes.PATHS, run_edit,
+        "open the source or the template, and then link",
         "It runs $VISUAL or $EDITOR. With no path, it opens the Plink file.",
-        "edit ~/.gitconfig", LOOKING,
+        "edit ~/.gitconfig",
     ),
     Verb(
-        "save [-m TEXT]", Takes.FILE, "commit the checkout, update, and push",
+        "save [-m TEXT]", Takes.FILE, run_save,
+        "commit the checkout, update, and push",
         "It stops if a new line seems to hold a credential. -n only lists the commit.",
-        "save -m 'Add an alias'", LOOKING, options=["-m"],
+        "save -m 'Add an alias'", options=["-m"],
     ),
     Verb(
-        "update", Takes.FILE, "pull, fetch submodules, prune and link",
+        "update", Takes.FILE, run_update,
+        "pull, fetch submodules, prune and link",
         "If anything collides, it changes nothing. If the remote has dropped commits,\n"
         "it stops, and --follow-remote drops them here too.",
         "update", options=["--follow-remote"],
     ),
     Verb(
-        "git ARG ...", Takes.REST, "run git in the checkout",
+        "git ARG ...", Takes.REST, None,
+        "run git in the checkout",
         "It works from any directory.",
         "git log --oneline",
     ),
     Verb(
-        "unmanaged", Takes.FILE, "list what is worth adopting",
+        "unmanaged", Takes.FILE, run_unmanaged,
+        "list what is worth adopting",
         "It leaves out histories, caches and browsers' profiles.",
-        "unmanaged", UNFILLED,
+        "unmanaged",
     ),
     Verb(
-        "import", Takes.FILE, "add lines for what another tool has linked or copied",
+        "import", Takes.FILE, run_import,
+        "add lines for what another tool has linked or copied",
         "Run it in that tool's checkout. It changes nothing in your home.",
-        "import", UNFILLED,
+        "import",
     ),
     Verb(
-        "prune", Takes.PATHS, "remove the links whose lines are gone",
+        "prune", Takes.PATHS, run_prune,
+        "remove the links whose lines are gone",
         "It puts back what was there before. A file that a rule made becomes a backup.",
-        "prune", UNFILLED,
+        "prune",
     ),
     Verb(
-        "tidy", Takes.PATHS, "remove the backups that git has too",
+        "tidy", Takes.PATHS, run_tidy,
+        "remove the backups that git has too",
         "After that, unlink restores those files from git.",
-        "tidy", UNFILLED,
+        "tidy",
     ),
     Verb(
-        "unlink [PATH ...]", Takes.PATHS, "remove the links, and put back what was there",
+        "unlink [PATH ...]", Takes.PATHS, run_unlink,
+        "remove the links, and put back what was there",
         "It lists what it leaves. --force also removes links that Plink did not make.",
-        "unlink ~/.vimrc", UNFILLED,
+        "unlink ~/.vimrc",
     ),
     Verb(
-        "eject [PATH ...]", Takes.PATHS, "turn the links into plain files, and forget them",
+        "eject [PATH ...]", Takes.PATHS, run_eject,
+        "turn the links into plain files, and forget them",
         "Then delete their lines, or the next link makes them again.",
-        "eject ~/.vimrc", LOOKING,
+        "eject ~/.vimrc",
     ),
     Verb(
-        "clone URL", Takes.VALUE, "clone into ~/.dotfiles, and link",
+        "clone URL", Takes.VALUE, None,
+        "clone into ~/.dotfiles, and link",
         "-C DIR names another directory. A clone that is there already is used again.",
         "clone user/dotfiles update",
     ),
     Verb(
-        "set NAME=value", Takes.VALUE, "keep a value on this machine",
+        "set NAME=value", Takes.VALUE, None,
+        "keep a value on this machine",
         "It wins over the value in the Plink file, and stays out of git.",
         "set email=me@work.example",
     ),
     Verb(
-        "unset NAME", Takes.VALUE, "drop such a value",
+        "unset NAME", Takes.VALUE, None,
+        "drop such a value",
         "The value in the Plink file counts again.",
         "unset email",
     ),
     Verb(
-        "make [ARG ...]", Takes.REST, "write the Makefile, and run make",
+        "make [ARG ...]", Takes.REST, run_make,
+        "write the Makefile, and run make",
         "It works from any directory.",
         "make install", is_for_home=False,
     ),
     Verb(
-        "check", Takes.FILE, "fail if the Makefile is out of date",
+        "check", Takes.FILE, run_check,
+        "fail if the Makefile is out of date",
         "It writes nothing.",
-        "check", Mode(Fill.ALL, may_change=False, may_ask=False), is_for_home=False,
+        "check", is_for_home=False,
     ),
     Verb(
-        "completion SHELL", Takes.REST, "print completion for bash, zsh or fish",
+        "completion SHELL", Takes.REST, None,
+        "print completion for bash, zsh or fish",
         "Have your shell read it when it starts.",
         "completion bash", is_for_home=False,
     ),
     Verb(
-        "recipe KEY TARGET ...", Takes.REST, "",
-        mode=Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True), is_for_home=False,
+        "recipe KEY TARGET ...", Takes.REST, run_python_recipe,
+        "",
+        is_for_home=False,
     ),
 ]
 # fmt: on
@@ -14766,7 +15540,7 @@ def completion_text(shell: str) -> str:
     )
 
 
-# ---- options -------------------------------------------------------------------------
+# ---- reading the command line --------------------------------------------------------
 
 OTHER_SPELLINGS = {
     "-n": "--dry-run",
@@ -14793,177 +15567,10 @@ OTHER_WORDS = {
 }
 
 
-class UsageError(PlinkError):
-    """A command line that makes no sense."""
-
-    def __init__(self, message: str, hint: str = "plink.py --help shows the usage") -> None:
-        super().__init__(message, hint=hint)
-
-
 def refuse_other_tools_word(word: str) -> None:
     for spellings, way in OTHER_WORDS.items():
         if word in spellings.split():
             raise UsageError(f"there is no command {word}; {way}", hint="")
-
-
-class Options:
-    """The command line, read and checked."""
-
-    def __init__(self, argv: Sequence[str]) -> None:
-        self.flags: set[str] = set()
-        self.values: dict[str, str] = {}  # of -o, -C, -m and --clone
-        self.arguments: dict[str, str] = {}  # NAME=value
-        self.settings: dict[str, str | None] = {}  # None for --unset
-        self.files: list[str] = []
-        self.paths: list[str] = []  # in the home, once they are told from the files
-        self.rest: list[str] = []  # the new paths, or the words for another program
-        self.waiting = list(argv)[::-1]
-        while self.waiting:
-            self.take(self.waiting.pop())
-        self.jobs = self.flags & JOBS
-        if "--clone" in self.values and not self.jobs:
-            self.jobs = {"--link"}
-        self.dry_run = "--dry-run" in self.flags
-        if not self.flags & {"--help", "--version"}:
-            self.check()
-
-    def may_be_command(self, word: str) -> bool:
-        """Whether a word stands where a command would, and is no file."""
-        is_early = not self.files and not self.flags & JOBS - {"--prune"}
-        return is_early and not os.path.isfile(os.path.join(self.values.get("-C", ""), word))
-
-    def take(self, word: str) -> None:
-        """Read one word of the command line, and any that belong to it."""
-        if word in WORDS and self.may_be_command(word):
-            word = "--" + word
-        elif not self.flags & JOBS and word not in JOB_OF_OPTION and self.may_be_command(word):
-            refuse_other_tools_word(word.lstrip("-"))
-        name, has_value, value = word.partition("=")
-        if word[:2] in WITH_A_VALUE:
-            name, has_value, value = word[:2], word[2:], word[2:]
-        name = OTHER_SPELLINGS.get(name, name)
-        if name in WITH_A_VALUE and self.asks_for_help():
-            self.flags.update([name, "--help"])
-        elif name in WITH_A_VALUE:
-            if has_value:
-                self.waiting.append(value)
-            self.take_value(name)
-        elif name in OPTIONS and not has_value:
-            self.flags.add(name)
-            if self.takes(Takes.REST) and not self.asks_for_help():
-                self.rest, self.waiting = self.waiting[::-1], []
-        elif word == "--":
-            while self.waiting:
-                self.take_operand(self.waiting.pop())
-        elif word.startswith("-") and word != "-":
-            meant = most_like(name, OPTIONS)
-            guess = f"; did you mean {meant}?" if meant else ""
-            raise UsageError(f"there is no option {word}{guess}")
-        elif ARGUMENT.match(word) and not os.path.isfile(word):
-            self.arguments[name] = value
-        else:
-            self.take_operand(word)
-
-    def asks_for_help(self) -> bool:
-        """Whether that is all that the last word is for: help WORD, or WORD --help."""
-        return self.waiting == ["--help"] or "--help" in self.flags
-
-    def takes(self, kind: Takes) -> bool:
-        return any(VERBS[job[2:]].takes is kind for job in self.flags & JOBS)
-
-    def take_operand(self, word: str) -> None:
-        (self.rest if self.takes(Takes.NEW_PATHS) else self.files).append(word)
-
-    def take_value(self, option: str) -> None:
-        """Read what follows an option that takes a value."""
-        word = self.waiting[-1] if self.waiting else ""
-        if option == "--set":
-            if not ARGUMENT.match(word):
-                raise UsageError("--set needs NAME=value")
-            while self.waiting and ARGUMENT.match(self.waiting[-1]):
-                name, _, value = self.waiting.pop().partition("=")
-                self.settings[name] = value
-        elif option == "--unset":
-            if not SETTING_NAME.match(word):
-                raise UsageError("--unset needs a NAME")
-            self.settings[self.waiting.pop()] = None
-        elif word:
-            self.values[option] = self.waiting.pop()
-        else:
-            raise UsageError(f"{option} needs a value")
-
-    def check(self) -> None:
-        """Refuse what does not go together."""
-        jobs = self.jobs
-        if len(jobs) > 1 and not jobs <= {"--link", "--prune", "--adopt"}:
-            raise UsageError(" and ".join(sorted(jobs)) + " do not go together")
-        if "" in self.files:
-            raise UsageError("a file's name cannot be empty")
-        for option, job in JOB_OF_OPTION.items():
-            if option in {*self.flags, *self.values} and job not in jobs:
-                raise UsageError(f"{option} goes with {job}")
-        if "--completion" in jobs and " ".join(self.rest) not in COMPLETIONS:
-            raise UsageError("completion needs the name of a shell: bash, zsh or fish")
-        if "--adopt" in jobs and (not self.rest or self.files == ["-"]):
-            raise UsageError("--adopt needs a path, and a Plink file that it can add to")
-        if "--import" in jobs and self.files == ["-"]:
-            raise UsageError("--import needs a Plink file that it can add to")
-        if "--recipe" in jobs and len(self.rest) < 3:
-            raise UsageError("--recipe is for the generated Makefile")
-        if any("\n" in value for value in self.arguments.values()):
-            raise UsageError("a macro's value cannot hold a newline")
-        if any(set("\r\n").intersection(value or "") for value in self.settings.values()):
-            raise UsageError("a setting cannot hold a newline")
-
-    def command(self) -> str:
-        """This command, less its job, as the user would type it again."""
-        is_named = os.path.basename(sys.argv[0]) == os.path.basename(SCRIPT)
-        parts = way_to_start(sys.argv[0] if is_named else "plink.py")
-        if "-C" in self.values:
-            parts += "-C", self.values["-C"]
-        return typed(parts + self.operands())
-
-    def operands(self) -> list[str]:
-        """The Plink file, and each NAME=value."""
-        return self.files + [f"{name}={value}" for name, value in self.arguments.items()]
-
-
-# ---- choosing the input --------------------------------------------------------------
-
-
-def plink_files_in(directory: str) -> list[str]:
-    names = sorted(os.listdir(directory))
-    return [name for name in names if name.endswith(".plink") and name[0] != "."]
-
-
-def default_file(may_start: bool) -> str:
-    """dotfiles.plink, or the only Plink file here."""
-    names = plink_files_in(".")
-    if "dotfiles.plink" in names or (may_start and not names):
-        return "dotfiles.plink"
-    if len(names) == 1:
-        return names[0]
-    found = "several: " + ", ".join(names) if names else "no *.plink"
-    raise UsageError(f"name a Plink file: there is no dotfiles.plink here, and {found}")
-
-
-def checkout_in_clone() -> str:
-    """The top, or else the only directory in it that has a Plink file."""
-    from glob import glob
-
-    found = {os.path.dirname(path) for start in ("*", ".*", "*/*") for path in glob(start + "/*.plink")}
-    return found.pop() if len(found) == 1 and not plink_files_in(".") else "."
-
-
-def has_input(stdin: Any, if_empty_pipe: bool = False) -> bool:
-    """Whether it is a file, or a pipe with data."""
-    try:
-        mode = os.fstat(stdin.fileno()).st_mode
-    except (OSError, ValueError, AttributeError):
-        return hasattr(stdin, "getvalue")
-    if stat.S_ISREG(mode) or stat.S_ISCHR(mode):
-        return stat.S_ISREG(mode)
-    return bool(stdin.peek(1)) or if_empty_pipe
 
 
 def refuse_misspelt_command(word: str) -> None:
@@ -14975,26 +15582,114 @@ def refuse_misspelt_command(word: str) -> None:
         raise PlinkError(f"there is no file or command {word}", hint=f"did you mean {meant}?")
 
 
-def choose_input(options: Options) -> Any:
-    """A path, or standard input if it is named or something is piped in."""
-    stdin = getattr(sys.stdin, "buffer", sys.stdin)
-    if options.files == ["-"]:
-        if stdin is None:
-            raise PlinkError("standard input is closed")
-        return stdin
-    if options.files:
-        if not options.jobs:
-            refuse_misspelt_command(options.files[0])
-        return options.files[0]
-    is_for_checkout = options.jobs & HOME_JOBS or options.settings or "--clone" in options.values
-    # Fed from curl, the script itself is what was piped in.
-    if (
-        not is_for_checkout
-        and os.path.isfile(SCRIPT)
-        and has_input(stdin, if_empty_pipe=not plink_files_in("."))
-    ):
-        return stdin
-    return default_file(may_start=bool(options.jobs & {"--adopt", "--import"}))
+def takes(options: Options, kind: Takes) -> bool:
+    return any(VERBS[job[2:]].takes is kind for job in options.flags & JOBS)
+
+
+class OptionReader:
+    """Sorts the words of a command line into Options."""
+
+    def __init__(self, argv: Sequence[str]) -> None:
+        self.options = Options()
+        self.waiting = list(argv)[::-1]
+
+    def read(self) -> Options:
+        options = self.options
+        while self.waiting:
+            self.take(self.waiting.pop())
+        options.jobs = options.flags & JOBS
+        if "--clone" in options.values and not options.jobs:
+            options.jobs = {"--link"}
+        options.is_for_home = bool(options.jobs & HOME_JOBS)
+        if not options.flags & {"--help", "--version"}:
+            check_options(options)
+        return options
+
+    def may_be_command(self, word: str) -> bool:
+        """Whether a word stands where a command would, and is no file."""
+        is_early = not self.options.files and not self.options.flags & JOBS - {"--prune"}
+        return is_early and not os.path.isfile(os.path.join(self.options.values.get("-C", ""), word))
+
+    def take(self, word: str) -> None:
+        """Read one word of the command line, and any that belong to it."""
+        if word in WORDS and self.may_be_command(word):
+            word = "--" + word
+        elif not self.options.flags & JOBS and word not in JOB_OF_OPTION and self.may_be_command(word):
+            refuse_other_tools_word(word.lstrip("-"))
+        name, has_value, value = word.partition("=")
+        if word[:2] in WITH_A_VALUE:
+            name, has_value, value = word[:2], word[2:], word[2:]
+        name = OTHER_SPELLINGS.get(name, name)
+        if name in WITH_A_VALUE and self.asks_for_help():
+            self.options.flags.update([name, "--help"])
+        elif name in WITH_A_VALUE:
+            if has_value:
+                self.waiting.append(value)
+            self.take_value(name)
+        elif name in OPTIONS and not has_value:
+            self.options.flags.add(name)
+            if takes(self.options, Takes.REST) and not self.asks_for_help():
+                self.options.rest, self.waiting = self.waiting[::-1], []
+        elif word == "--":
+            while self.waiting:
+                self.take_operand(self.waiting.pop())
+        elif word.startswith("-") and word != "-":
+            meant = most_like(name, OPTIONS)
+            guess = f"; did you mean {meant}?" if meant else ""
+            raise UsageError(f"there is no option {word}{guess}")
+        elif ARGUMENT.match(word) and not os.path.isfile(word):
+            self.options.arguments[name] = value
+        else:
+            self.take_operand(word)
+
+    def asks_for_help(self) -> bool:
+        """Whether that is all that the last word is for: help WORD, or WORD --help."""
+        return self.waiting == ["--help"] or "--help" in self.options.flags
+
+    def take_operand(self, word: str) -> None:
+        (self.options.rest if takes(self.options, Takes.NEW_PATHS) else self.options.files).append(word)
+
+    def take_value(self, option: str) -> None:
+        """Read what follows an option that takes a value."""
+        word = self.waiting[-1] if self.waiting else ""
+        if option == "--set":
+            if not ARGUMENT.match(word):
+                raise UsageError("--set needs NAME=value")
+            while self.waiting and ARGUMENT.match(self.waiting[-1]):
+                name, _, value = self.waiting.pop().partition("=")
+                self.options.settings[name] = value
+        elif option == "--unset":
+            if not SETTING_NAME.match(word):
+                raise UsageError("--unset needs a NAME")
+            self.options.settings[self.waiting.pop()] = None
+        elif word:
+            self.options.values[option] = self.waiting.pop()
+        else:
+            raise UsageError(f"{option} needs a value")
+
+
+def check_options(options: Options) -> None:
+    """Refuse what does not go together."""
+    jobs = options.jobs
+    if len(jobs) > 1 and not jobs <= {"--link", "--prune", "--adopt"}:
+        raise UsageError(" and ".join(sorted(jobs)) + " do not go together")
+    if "" in options.files:
+        raise UsageError("a file's name cannot be empty")
+    for option, job in JOB_OF_OPTION.items():
+        if option in {*options.flags, *options.values} and job not in jobs:
+            raise UsageError(f"{option} goes with {job}")
+    if "--completion" in jobs and " ".join(options.rest) not in COMPLETIONS:
+        raise UsageError("completion needs the name of a shell: bash, zsh or fish")
+    if "--adopt" in jobs and (not options.rest or options.files == ["-"]):
+        raise UsageError("--adopt needs a path, and a Plink file that it can add to")
+    if "--import" in jobs and options.files == ["-"]:
+        raise UsageError("--import needs a Plink file that it can add to")
+    if "--recipe" in jobs and len(options.rest) < 3:
+        raise UsageError("--recipe is for the generated Makefile")
+    if any("\n" in value for value in options.arguments.values()):
+        raise UsageError("a macro's value cannot hold a newline")
+    if any(set("\r\n").intersection(value or "") for value in options.settings.values()):
+        raise UsageError("a setting cannot hold a newline")
 
 
 # ---- finding the checkout ------------------------------------------------------------
@@ -15015,7 +15710,7 @@ def is_plink_file(operand: str) -> bool:
     path, home = os.path.abspath(operand), home_directory()
     if operand == "-" or operand.endswith(".plink") or path.startswith("/dev/"):
         return True
-    entries = Record(home).entries
+    entries = read_record(home).entries
     if any(same_file(owner, path) for owner in {each.owner for each in entries}):
         return True
     if not os.path.isfile(path) or any(each.path == path for each in entries):
@@ -15030,16 +15725,16 @@ def is_plink_file(operand: str) -> bool:
 
 def sort_operands(options: Options) -> None:
     """Part the paths in the home from the Plink file, before the directory changes."""
-    if options.takes(Takes.PATHS):
+    if takes(options, Takes.PATHS):
         operands = [os.path.expanduser(each) for each in options.files]
         options.files = [each for each in operands if is_plink_file(each)]
         options.paths = [os.path.abspath(each) for each in operands if each not in options.files]
-    if options.takes(Takes.NEW_PATHS):
+    if takes(options, Takes.NEW_PATHS):
         options.rest = [os.path.abspath(os.path.expanduser(each)) for each in options.rest]
     if (
         options.files
         and options.jobs & HOME_JOBS - {"--import"}
-        and options.takes(Takes.FILE)
+        and takes(options, Takes.FILE)
         and not is_plink_file(os.path.expanduser(options.files[0]))
     ):
         raise UsageError(f"{min(options.jobs)[2:]} takes no paths")
@@ -15064,7 +15759,7 @@ def is_own_checkout(directory: str, may_start: bool) -> bool:
         return False
     if not holds_home(directory):
         return True
-    known = {os.path.dirname(each.owner) for each in Record(home_directory()).entries}
+    known = {os.path.dirname(each.owner) for each in read_record(home_directory()).entries}
     return directory in known or not (known or may_start)
 
 
@@ -15074,7 +15769,7 @@ def checkout_elsewhere(may_start: bool) -> tuple[str, list[str]]:
     beside = os.path.dirname(os.path.realpath(SCRIPT)) if os.path.isfile(SCRIPT) else ""
     if beside and plink_files_in(beside):
         return beside, []
-    owners = sorted(filter(os.path.isfile, {each.owner for each in Record(home).entries}))
+    owners = sorted(filter(os.path.isfile, {each.owner for each in read_record(home).entries}))
     if len(owners) == 1:
         return os.path.dirname(owners[0]), [os.path.basename(owners[0])]
     is_copied_in = beside not in ("", *os.get_exec_path()) and is_within(beside, os.path.realpath(home))
@@ -15087,7 +15782,7 @@ def checkout_elsewhere(may_start: bool) -> tuple[str, list[str]]:
 def find_checkout(options: Options) -> None:
     """Where there is no Plink file, go to the checkout, or stay to start one."""
     here = os.getcwd()
-    may_start = bool(options.jobs & {"--adopt", "--import"})
+    may_start = options.may_start_checkout
     is_home = holds_home(here)
     if may_start and is_home and not all(map(os.path.exists, options.files)):
         raise UsageError("the home cannot become a checkout; choose a directory with -C DIR")
@@ -15108,372 +15803,6 @@ def find_checkout(options: Options) -> None:
         NOTICES.tell(f"plink.py: using the checkout {found}")
 
 
-# ---- commands ------------------------------------------------------------------------
-
-
-def exit_status(done: CompletedProcess[bytes]) -> int:
-    """As sh gives it, also after a signal."""
-    return done.returncode if done.returncode >= 0 else 128 - done.returncode
-
-
-class Command:
-    """One run of the program, in the checkout."""
-
-    def __init__(self, options: Options) -> None:
-        self.options = options
-        self.jobs = options.jobs
-        self.is_update = False  # whether it has pulled
-        self.input = choose_input(options)
-        default = "Makefile" if is_path(self.input) or self.jobs else "-"
-        output = options.values.get("-o") or os.environ.get("PLINK_OUTPUT") or default
-        self.output = "-" if output == "/dev/stdout" else output
-        is_device = os.path.exists(output) and not is_file_or_directory(output)
-        self.is_stream = self.output == "-" or is_device
-        if self.is_stream and self.jobs & {"--make", "--check"}:
-            raise UsageError("--make and --check need a file as the output")
-        self.makefile = None if is_device else relative_to_checkout(output)
-        if self.output == "-":
-            self.makefile = name_of_open_file(sys.stdout)
-        self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))  # under make
-        self.macros: Macros  # of the last reading
-        self.goals = os.environ.get("PLINK_GOALS", "").split()
-        if "--make" in self.jobs:
-            self.goals = [each for each in options.rest if each[:1] != "-" and "=" not in each]
-
-    def run(self) -> int:
-        """Do the job, and return the exit status. Of those that go together, each does all."""
-        status: int = getattr(self, "run_" + min(self.jobs, default="--compile")[2:])()
-        if not self.options.dry_run:
-            remember_notices(self.input if is_path(self.input) else "")
-        return status
-
-    def then(self, job: str) -> int:
-        """Go on as if this had been asked for."""
-        self.jobs = {job}
-        return self.run_link()
-
-    def foretell(self, checkout: str, pulled: Iterable[str]) -> int:
-        """A dry run in the checkout, of the Plink file that the working directory has."""
-        program = self.program()
-        values = values_now(self.macros, program, ask_make)
-        os.chdir(checkout)
-        new = {each for path in pulled for each in lineage(path) if each == path or not os.path.exists(each)}
-        return self.change_home(Home(program, values), new)
-
-    # Reading
-
-    def read(self) -> Macros:
-        """Keep any new settings, and read the Plink file with them."""
-        changes = self.options.settings
-        arguments = self.arguments()
-        settings = read_settings()
-        for name, value in changes.items():
-            if value is None and name not in settings:
-                warn(f"there is no setting {name}")
-        settings = with_changes(settings, changes)
-        mode = self.mode(arguments)
-        self.macros = start_compile(self.makefile or "Makefile", mode, arguments, settings)
-        if changes and mode.may_change:
-            save_settings(changes)
-        if self.jobs & {"--adopt", "--import"} and not os.path.lexists(self.input):
-            self.macros.model.path = relative_to_checkout(self.input)
-        else:
-            read_input(self.macros, self.input)
-        return self.macros
-
-    def program(self) -> Program:
-        return finish(self.read(), self.goals)
-
-    def mode(self, arguments: dict[str, str]) -> Mode:
-        mode = VERBS[min(self.jobs)[2:]].mode if len(self.jobs) == 1 else Mode()
-        if mode.templates is Fill.WRITE:
-            if self.options.paths:  # a secret waits until a link needs it
-                mode = LOOKING
-            elif self.output == "-" and (is_terminal() or arguments.keys() & FACTS):
-                mode = Mode(Fill.ALL)  # a look at another machine's Makefile leaves this one's results alone
-        return mode.as_dry_run() if self.options.dry_run else mode
-
-    def arguments(self) -> dict[str, str]:
-        """NAME=value. The home's commands see what make would; others forget."""
-        options = self.options
-        if not is_path(self.input):
-            return options.arguments
-        text = text_of(self.makefile or "Makefile")
-        earlier = remembered_arguments(text, relative_to_checkout(self.input))
-        for name in (*options.settings, *options.arguments):
-            earlier.pop(name, None)
-        if self.jobs & HOME_JOBS:
-            return {**earlier, **options.arguments}
-        if self.jobs <= {"--make"} and self.makefile and not self.is_remaking:
-            for name, value in earlier.items():
-                argument = sh_argument(f"{name}={value.replace('$$', '$')}")
-                hint = f"to keep it, run `{options.command()} --set {argument}`"
-                warn(f"{name}, which the last compile was given, is forgotten", hint=hint)
-        return options.arguments
-
-    # Compiling
-
-    def plan_output(self, program: Program) -> tuple[Program, list[Step]]:
-        if not self.is_stream:
-            return plan_makefile(program, "--force" in self.options.flags, self.is_remaking)
-        if self.output == "-":
-            has_results = self.macros.compilation.mode.templates is not Fill.ALL
-            return plan_stream(program, sys.stdout, bool(self.makefile), has_results)
-        device = open(self.output, "wb")  # noqa: SIM115 (the last step closes it)
-        program, plan = plan_stream(program, device, is_file=False)
-        return program, [*plan, Step("write", self.output, device.close)]
-
-    def report_differences(self, program: Program) -> list[str]:
-        """Name the files that a compile would change."""
-        stale = [each.path for each in program.results if each.content is not None and not is_written(each)]
-        if content_of(program.model.makefile) != encode(render(program, Form.FILE)):
-            stale.append(program.model.makefile)
-        for path in stale:
-            tell(f"plink.py: {path} differs from what would be written")
-        return stale
-
-    def report_failures(self, program: Program) -> int:
-        """Name the templates that were not filled. Under make, only their links fail."""
-        status = 0
-        for result in program.results:
-            outcome = f"{relative_to_checkout(result.path)} is left as it was"
-            if result.error and (self.is_remaking or isinstance(result.error, Withheld)):
-                warn(f"{outcome}: {failure_text(result.error)}")
-            elif result.error:
-                tell(f"{result.error}\n{outcome}")
-                status = 1
-        return status
-
-    def run_compile(self) -> int:
-        program = self.program()
-        if self.options.dry_run:
-            self.report_differences(program)
-        else:
-            program, plan = self.plan_output(program)
-            carry_out(silently(plan))
-        return self.report_failures(program)
-
-    def run_check(self) -> int:
-        program = self.program()
-        return int(bool(self.report_differences(program))) | self.report_failures(program)
-
-    def run_recipe(self) -> int:
-        macros = self.read()
-        run_recipe(macros.compilation.python, macros.model.makefile, *self.options.rest)
-        return 0
-
-    def run_make(self) -> int:
-        program = self.program()
-        arguments, makefile = self.options.rest, program.model.makefile
-        if self.options.dry_run:
-            return run_with_makefile(program, make_line(["-n", *arguments]))
-        carry_out(silently(self.plan_output(program)[1]))
-        if makefile != "Makefile" or {"GNUmakefile", "makefile"}.intersection(os.listdir()):
-            arguments = ["-f", makefile, *arguments]
-        # The Makefile may regenerate, and must keep the goals that only a pattern has.
-        environment = {**os.environ, "PLINK_GOALS": " ".join(self.goals)}
-        return exit_status(run_program([*make_command(), *arguments], env=environment))
-
-    # The jobs for the home
-
-    def home(self) -> Home:
-        home = find_home(self.read(), self.goals)
-        select_paths(home, self.options.paths)
-        return home
-
-    def whole_links(self) -> Home:
-        """For a command that cannot do just a part of a linked directory."""
-        home = self.home()
-        for path in self.options.paths:
-            top = home.link_over(path) or path
-            if top != path:
-                raise PlinkError(
-                    f"{home.short(path)} is only a part of {home.short(top)}", hint="name all of that"
-                )
-        return home
-
-    def run_status(self) -> int:
-        return show_status(self.home(), "--json" in self.options.flags, self.options.command())
-
-    def run_diff(self) -> int:
-        return show_diff(self.home())
-
-    def run_unlink(self) -> int:
-        return unlink(self.whole_links(), "--force" in self.options.flags, self.options.dry_run)
-
-    def run_eject(self) -> int:
-        home = self.whole_links()
-        if home.selection:
-            tell(f"plink.py: delete its line in {home.plinkfile}, or the next link or update links it again")
-        return eject(home, self.options.dry_run)
-
-    def run_tidy(self) -> int:
-        return tidy(self.home(), self.options.dry_run)
-
-    def run_import(self) -> int:
-        return import_links(self.home(), self.options.dry_run)
-
-    def run_unmanaged(self) -> int:
-        home = self.home()
-        above_links = directories_above([*home.links, home.checkout])
-        write_text(sys.stdout, "".join(name + "\n" for name in unmanaged(home, home.path, above_links)))
-        return 0
-
-    def run_link(self) -> int:
-        return self.change_home(self.home())
-
-    run_adopt = run_prune = run_link
-
-    def run_edit(self) -> int:
-        options = self.options
-        if options.paths[1:] or not is_path(self.input):
-            raise UsageError("edit takes one path in your home, or none for the Plink file")
-        path = "".join(options.paths)
-        home = self.home() if path else None  # a Plink file with a slip in it must open too
-        is_encrypted = home and home.ciphertext_of(path)
-        options.rest = options.paths  # for adopt
-        first_job = "--adopt" if os.path.exists(path) else "--link"
-        if is_encrypted and not options.dry_run and self.then(first_job):  # the editor needs the latest text
-            return 1
-        file = file_to_edit(home, path) if home else os.path.abspath(self.input)
-        if options.dry_run:
-            say(f"would open {file}")
-            return 0
-        run_editor(file)
-        return self.then("--adopt" if is_encrypted else "--link")
-
-    def run_save(self) -> int:
-        home = self.home()
-        refuse_wrong_repository()
-        if not self.options.dry_run:
-            confirm_removals(home)
-        save_changes(home, self.options.values.get("-m", ""), self.options.command(), self.options.dry_run)
-        branch = current_branch(work_tree_of() or ".")
-        remote = branch_setting(branch, "remote") or first_remote()
-        if not remote:
-            command = f"{self.options.command()} git remote add origin URL"
-            tell(f"plink.py: there is no remote to push to; to add one, run `{command}`, and save again")
-        if not remote or self.options.dry_run:
-            return 0
-        is_followed = branch_setting(branch, "merge")
-        is_first_push = (
-            branch and git(".", "ls-remote", "--heads", remote, *([] if is_followed else [branch])) == ""
-        )
-        try:
-            status = 0 if is_first_push else self.run_update()
-        except PlinkError as error:
-            tell("plink.py: your work is committed here, but the update failed, so it is not pushed")
-            error.message = error.message.replace(NOTHING_CHANGED, "; nothing was pulled")
-            raise
-        push(branch, bool(is_first_push))
-        return status
-
-    def run_update(self) -> int:
-        os.environ[KEEP_EDITS] = "1"
-        try:
-            self.is_update, self.jobs = True, {"--prune", "--link"}
-            return self.run_link() if os.environ.pop("PLINK_PULLED", "") else self.pull_and_link()
-        finally:
-            del os.environ[KEEP_EDITS]
-
-    def pull_and_link(self) -> int:
-        """Pull and fetch the submodules. Then prune and link, with the plink.py that was pulled."""
-        import tempfile
-
-        options, checkout, top = self.options, os.getcwd(), work_tree_of()
-        if not top or not is_program("git"):
-            hint = "without them, run plink.py prune link"
-            raise PlinkError(f"update needs git, and a clone at {checkout}", hint=hint)
-        # The scripts, before the pull changes either.
-        known = content_of(SCRIPT), content_of(script_in_checkout() or ""), None
-        lock = GitLock(top, options.dry_run)
-        with cleaning_up_on_signals(), lock, tempfile.TemporaryDirectory(prefix="plink") as scratch:
-            pull = start_pull(top, scratch, options.dry_run)
-            pull.run(may_follow="--follow-remote" in options.flags)
-            if options.dry_run and pull.move.changes:
-                os.chdir(pull.preview())
-                self.input = choose_input(options)  # which the pull may have renamed
-                return self.foretell(checkout, map(pull.path, pull.move.changes))
-            url = git(top, "ls-remote", "--get-url", branch_setting(pull.branch, "remote")) or ""
-            is_whole = options.dry_run or fetch_submodules(url, top, pull.move.old)
-        script = script_in_checkout() or ""
-        self.input = choose_input(options)
-        status = self.run_link() if content_of(script) in known else self.hand_over(script)
-        return status or int(not is_whole)
-
-    def hand_over(self, script: str) -> int:
-        """Have the plink.py that was pulled do the rest of the update."""
-        options = self.options
-        jobs = ["--update"] if b"PLINK_PULLED" in read_bytes(script) else ["--prune", "--link"]
-        output = ["-o", options.values["-o"]] if "-o" in options.values else []
-        if options.settings:
-            save_settings(options.settings)
-        command = [sys.executable, as_operand(script), *jobs, *options.operands(), *output]
-        return int(bool(run_program(command, env={**os.environ, "PLINK_PULLED": "1"}).returncode))
-
-    def change_home(self, home: Home, pulled: Iterable[str] = ()) -> int:
-        """--prune, --adopt and --link, in that order. A dry run is told what a pull would have brought."""
-        jobs, dry_run = self.jobs, self.options.dry_run
-        # A last good file goes only once its link leads elsewhere, which a dry run takes for granted.
-        waiting = still_reached(home) if "--prune" in jobs and not (dry_run and "--link" in jobs) else set()
-        status, disk = prune(home, self.is_update, dry_run, waiting) if "--prune" in jobs else (0, Disk())
-        adoption = None
-        if "--adopt" in jobs:
-            commands = partial(as_make_sees, self.macros.aside())
-            adoption = Adoption(home, self.options.rest, commands, "--encrypt" in self.options.flags)
-            adopt(adoption, dry_run)
-            status |= bool(adoption.conflicts)
-        adopted = adoption.links if adoption else {}
-        if not adopted and "--link" not in jobs:
-            return status
-        if adopted and not dry_run:
-            home = find_home(self.read(), self.goals)
-        wanted = home.selected_links() if "--link" in jobs else adopted.keys() & home.links.keys()
-        promised = [*pulled, *self.write_for_linking(home, wanted)]
-        dry_disk = disk if dry_run else None
-        if adoption and adopted:
-            copies = [path for path in adoption.taken if dry_run and adoption.stays(path)]
-            lists = {
-                "taken": adoption.conflicts + copies,
-                "promised": [*adoption.taken.values(), *adoption.encrypted.values()] if dry_run else (),
-            }
-            status |= run_linker(home, adopted, dry_disk, lists)
-            home.links = {k: v for k, v in home.links.items() if k not in adopted}
-        if "--link" in jobs:
-            status |= link_home(home, dry_disk, promised)
-        in_use = still_reached(home) if waiting else set()
-        if waiting - in_use:
-            status |= prune(home, self.is_update, dry_run, in_use)[0]
-        if self.is_update and not dry_run:
-            tell_of_edits(Home(home.program, home.values))
-        return status
-
-    def write_for_linking(self, home: Home, links: Iterable[str]) -> list[str]:
-        """Write the results and the Makefile. Returns the files that are new, or would be.
-
-        A hand-written makefile is no obstacle, and a secret that no link needs is not asked for.
-        """
-        program, dry_run = home.program, self.options.dry_run
-        waiting = {place for place, each in home.results.items() if each.content is None and not each.error}
-        for place in waiting.intersection(results_needed(home, links)) if waiting else ():
-            home.results[place] = fill_result(self.macros, home.results[place])._replace(is_private=True)
-        program = program._replace(results=list(home.results.values()))
-        makefile = program.model.makefile
-        may_write = not waiting and (
-            "--force" in self.options.flags or self.is_stream or is_replaceable(makefile)
-        )
-        if may_write and not dry_run:
-            program, plan = self.plan_output(program)
-        else:
-            program, plan = make_results(program, makefile if may_write else "", dry_run)
-        carry_out(plan, dry_run)
-        new = [step.path for step in plan]
-        if may_write and dry_run and not self.is_stream:
-            new += self.report_differences(program)
-        home.program, home.results = program, {physical_path(each.path): each for each in program.results}
-        return list(map(os.path.abspath, new))
-
-
 # ---- main ----------------------------------------------------------------------------
 
 
@@ -15490,6 +15819,19 @@ def show_help(options: Options) -> None:
     if asked and asked[0] not in SHOWN_VERBS and not os.path.exists(asked[0]):
         raise UsageError(f"there is no command {asked[0]}")
     say(help_text("".join(asked[:1])))
+
+
+def run_command(options: Options) -> int:
+    """Call the function that the table of commands names."""
+    if options.files and not options.jobs:
+        refuse_misspelt_command(options.files[0])
+    functions = [VERBS[job[2:]].run for job in options.jobs] or [run_compile]
+    function = run_together if functions[1:] else functions[0]
+    run = Run(options)
+    status = function(run) if function else 0
+    if not options.dry_run:
+        remember_notices(run.input if is_path(run.input) else "")
+    return status
 
 
 def dispatch(options: Options) -> int:
@@ -15516,16 +15858,16 @@ def dispatch(options: Options) -> int:
     sort_operands(options)
     needs_checkout = "--make" in options.jobs and not options.files and not plink_files_in(".")
     needs_checkout = needs_checkout and not has_input(getattr(sys.stdin, "buffer", sys.stdin))
-    if options.jobs & HOME_JOBS or options.settings or needs_checkout:
+    if options.is_for_home or options.settings or needs_checkout:
         find_checkout(options)
-    return run_git_in_checkout(options) if "--git" in options.jobs else Command(options).run()
+    return run_git_in_checkout(options) if "--git" in options.jobs else run_command(options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The command line, less the program's name. Returns the exit status."""
     start = None
     try:
-        options = Options(sys.argv[1:] if argv is None else argv)
+        options = OptionReader(sys.argv[1:] if argv is None else argv).read()
         start = os.getcwd()
         status = dispatch(options)
         if options.dry_run:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import json
 import os
 import pty
@@ -125,7 +126,12 @@ class Case(unittest.TestCase):
     """Each test has its own home, checkout and environment, and works in the checkout."""
 
     MAKE = ("make",)
+    NUMBERS = itertools.count()
     maxDiff = None
+
+    def __init_subclass__(cls):
+        super().__init_subclass__()
+        cls.NUMBER = next(cls.NUMBERS)  # for run.py: the order in which the classes were defined
 
     def setUp(self):
         self.scratch = Tree(os.path.realpath(tempfile.mkdtemp(prefix="plink-test")))

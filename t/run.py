@@ -1,6 +1,7 @@
 """Run the tests, or those named, on every core, and end with one line of totals.
 
 A name is a directory (commands), a module (test_update), or a class or test in one (test_update.Update).
+Each test runs once. With --all, it runs again in each class that inherits it, as for another make.
 Skipped tests are summed up by what they need. With --strict, a skipped test is a failure.
 """
 
@@ -50,6 +51,14 @@ def flattened(suite):
             yield item
 
 
+def once_each(tests):
+    """Of the classes that share a test, the one that was defined first runs it."""
+    first = {}
+    for test in sorted(tests, key=lambda test: getattr(test, "NUMBER", 0)):
+        first.setdefault(getattr(type(test), test._testMethodName, test), test)
+    return list(first.values())
+
+
 def leave_terminal():
     """No test may ask a question on the terminal of the person who runs the suite."""
     try:
@@ -72,7 +81,8 @@ def run_test(index):
 
 
 def main(arguments):
-    TESTS.extend(load([name for name in arguments if name != "--strict"]))
+    tests = list(load([name for name in arguments if name not in ("--strict", "--all")]))
+    TESTS.extend(tests if "--all" in arguments else once_each(tests))
     counts = {"passed": 0, "failed": 0, "skipped": 0}
     needs = Counter()
     with ProcessPoolExecutor(mp_context=get_context("fork"), initializer=leave_terminal) as pool:

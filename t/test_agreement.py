@@ -2,10 +2,15 @@
 
 import os
 import random
+import re
 
 from helper import Case, plink
 
 ROUNDS = int(os.environ.get("PLINK_TEST_ROUNDS", "25"))
+
+
+def ask_sh(*lines):
+    return plink.Linker().ask(tables=lines)
 
 
 class Agreement(Case):
@@ -35,7 +40,7 @@ class Agreement(Case):
             for _ in range(4):
                 for name in names * 2:
                     self.disturb(chance, name)
-                states, found = self.states(), plink.Record(self.home.root).found
+                states, found = self.states(), plink.read_record(self.home.root).found
                 lines = self.make("symlink").stdout.replace(self.home.root + "/", "").splitlines()
                 kept = {line.split()[1] for line in lines if line.startswith("kept ")}
                 placed = {line.split()[0] for line in lines} - {"kept"}
@@ -49,6 +54,62 @@ class Agreement(Case):
                 seen.update(states.values())
         self.assertEqual(seen, {"ok", "missing", "blocked", "changed", "outdated"})
 
+    def test_status_a_dry_run_and_link_give_one_answer(self):
+        """Whether a name is refused, and whether its source is built again."""
+        names = [".ssh", ".config", ".a/", ".a/b", ".file/x", ".ssh/authorized_keys", ".vim/after", ".plain"]
+        rules = [
+            "out: *.part",
+            "out: a.part",
+            "out [ a.part ]",
+            "out: step\nstep: b.part ! cat b.part >$@\nout:",
+        ]
+        seen = set()
+        for seed in range(ROUNDS):
+            chance = random.Random(seed)
+            self.move_in(f"home{seed}", f"checkout{seed}")
+            self.checkout.add("file", "directory/a", "a.part", "b.part")
+            self.home.add(*chance.sample([".ssh/authorized_keys", ".config/a", ".a/c", ".file", ".plain"], 3))
+            rule = chance.choice(rules).replace("\nout:", "\nout: step") + " ! cat *.part >$@"
+            self.compile(f".out <= out\n{rule}", "link")
+            self.checkout.age()
+            self.checkout.write(chance.choice(["a.part", "b.part", "c.part", "unrelated"]), "new")
+            name, source = chance.choice(names), chance.choice(["file", "directory"])
+            if chance.random() < 0.7:
+                self.declare(f".out <= out\n{rule}\n{name} <= {source}")
+            status, is_outdated = self.plink("status", status=None), self.states()[".out"] == "outdated"
+            dry = self.plink("-n", "link", status=None)
+            before = os.stat("out").st_mtime_ns
+            real = self.plink("link", status=None)
+            causes = re.findall("link would refuse it: (.*)", status.stderr)
+            for done in dry, real:
+                self.assertEqual(re.findall("cannot link [^:]*: (.*)", done.stderr), causes, seed)
+            self.assertEqual(f"built {self.checkout / 'out'}" in dry.stdout, is_outdated, seed)
+            self.assertEqual(os.stat("out").st_mtime_ns != before, is_outdated, seed)
+            seen.add((bool(causes), is_outdated))
+        self.assertEqual(len(seen), 4)
+
+    def test_a_note_says_when_only_make_can_tell(self):
+        self.compile(".o <= out\nout: always ! echo >$@\n.PHONY: always", "link")
+        self.assertIn("only make can tell whether out", self.plink("status").stderr)
+        self.compile(".o <= out\nout ! echo >$@", "link")
+        self.assertNotIn("only make", self.plink("status").stderr)
+
+    def test_a_dollar_in_the_environment_gives_one_name(self):
+        self.checkout.add("rc")
+        os.environ["CONF"] = self.home / "a$bc"
+        for more in "", "-include none.mk", "-include $(shell echo none.mk)\nX = $(eval Y = 1)\n$(X)":
+            self.install(f"$(CONF)/app <= rc\n{more}")
+            self.plink("link")
+            self.assertEqual((self.home.links(), self.states()), (["a$bc/app"], {"a$bc/app": "ok"}))
+
+    def test_a_name_is_not_taken_for_a_kind_of_row(self):
+        self.checkout.add("after", "later", "built_link")
+        sizes = set()
+        for name in "after", "later", "built_link":
+            self.compile(f".vim/{name} <= {name}")
+            sizes.add(self.checkout.read("Makefile").count("\n"))
+        self.assertEqual(len(sizes), 1)
+
     def test_private_globs(self):
         chance, home = random.Random(1), self.home.root
         starts, ends = ["", "", "/", "~/", "**/", home + "/"], ["", "", "/"]
@@ -60,7 +121,7 @@ class Agreement(Case):
             test = plink.table_row('is_listed "$anchored"', f"{home}/{name}")
             rows.append(f"{plink.table_row('anchor', glob)}; {test}; echo $?")
             expected.append((glob, name, "0" if plink.name_matcher(glob, home)(name) else "1"))
-        said = plink.ask_linker(*rows)
+        said = ask_sh(*rows)
         self.assertEqual([(glob, name, answer) for (glob, name, _), answer in zip(expected, said)], expected)
         self.assertEqual(set(said), {"0", "1"})
 
@@ -71,9 +132,7 @@ class Agreement(Case):
         paths = [
             self.home / (directory + name) for directory in directories for name in ("a", ".a", "b", "c.d")
         ]
-        said = plink.ask_linker(
-            *(plink.table_row("name_backup", path) + '; echo "$backup"' for path in paths)
-        )
+        said = ask_sh(*(plink.table_row("name_backup", path) + '; echo "$backup"' for path in paths))
         self.assertEqual(said, list(map(plink.backup_name, paths)))
 
     def test_the_place_of_the_record(self):
@@ -82,16 +141,14 @@ class Agreement(Case):
                 self.home.write(".plink-state/record", "")
             for state in "", "relative", self.scratch / "state", self.scratch / "state/":
                 os.environ["XDG_STATE_HOME"] = state
-                self.assertEqual(plink.ask_linker('echo "$record"'), [plink.Record(self.home.root).path])
+                self.assertEqual(ask_sh('echo "$record"'), [plink.read_record(self.home.root).path])
 
     def test_an_unfetched_submodule(self):
         self.checkout.add("full/a")
         self.commit()
         self.sh("mkdir empty sub && git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),sub")
         paths = [self.checkout / name for name in ("full", "empty", "sub")]
-        said = plink.ask_linker(
-            *(f"source={plink.table_word(path)}; is_unfetched; echo $?" for path in paths)
-        )
+        said = ask_sh(*(f"source={plink.table_word(path)}; is_unfetched; echo $?" for path in paths))
         self.assertEqual(
             (said, list(map(plink.is_unfetched, paths))), (["1", "1", "0"], [False, False, True])
         )
