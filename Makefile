@@ -27,7 +27,7 @@ lint:
 	ruff format --check --no-cache --config .ci/ruff.toml .
 	mypy --config-file .ci/mypy.ini plink.py
 	$(PYTHON) -B -c 'import plink as p; print(p.START, p.LOAD_REST, p.LINK_RECIPE, p.HELPERS, p.REFRESH, \
-	  p.REGENERATE, *p.CHECKS.values(), p.QUICK_LOOK, *p.LINKER, *p.FOR_MADE_FILES, p.QUESTIONS_SH)' | \
+	  p.REGENERATE, *p.CHECKS.values(), p.QUICK_LOOK, *p.LINKER, *p.FOR_GENERATED_FILES, p.QUESTIONS_SH)' | \
 	  shellcheck --shell=sh -
 	shellcheck t/demo.sh .ci/run
 

@@ -19,15 +19,31 @@ The file has five parts. Each is a few sections, and a section uses only those a
    the disk and run the file's own commands, and note each such use in Inputs. The three
    things that they need from below are named in Outside. Parts 3 and 4 evaluate nothing.
 3. The Makefile is written from a finished Program. It holds two sh programs: the
-   linker, which makes every link, copy and built source, and the checker, which decides
+   linker, which makes every link, copy and generated source, and the checker, which decides
    whether to run plink.py again. This part only makes text.
 4. The home is the only part that changes a user's files. Home is one table of facts
    about each name. To link, it runs the same linker. Any other command makes a list of
    Steps, which -n prints and a real run carries out.
 5. The front doors are Plinkfile, transform, plink and main.
 
-Only clone, update and save use the network, through git. Slow modules are imported where
-they are used, since Python reads this whole file on every run.
+Only clone, update, save and diff --incoming use the network, through git. Slow modules
+are imported where they are used.
+
+Glossary
+    checkout         the directory with the Plink file; the working directory of every command
+    source           the file in the checkout that a link leads to, or that a copy is made from
+    state file       what Plink has done in this home, one Entry to a line
+    template output  the file that a template gives
+    rule output      a file that a rule of make's builds
+    generated file   either of those two
+    place            a physical path: every link in it is followed, but the last
+    fingerprint      a link's text, or a file's permissions and MD5
+    owner-only       unreadable to other users; a private file is one that Plink keeps so
+    stale            a link that Plink made, and whose line is gone
+    linker           the sh program that makes links and copies; every Makefile holds it
+    row              one call of the linker, for one link
+    notice           a hint that a link run shows only once
+    escaped          moved to code points that no input has, so that a name is never syntax
 """
 
 from __future__ import annotations
@@ -160,24 +176,24 @@ def strip_folds(text: str) -> str:
 # A name that was found on the disk is never syntax. While it travels through macros,
 # each character that could be is shielded: moved to code points that no input decodes
 # to. A setting's value is protected in the same way, but its spaces still part words.
-SHIELD = {c: 0xD800 + c for c in (*range(33), *b"!\"#$%&'()*:;<=>?[\\]`{|}\x7f\xa0")}
-PROTECT = {c: 0xD900 + c for c in SHIELD if c > 32}
-UNSHIELD = {base + c: c for base in (0xD800, 0xD900) for c in range(256)}
-SHIELDED = Regex("[\ud800-\ud8ff]")
-PROTECTED = Regex("[\ud900-\ud9ff]+")
+NAME_ESCAPES = {c: 0xD800 + c for c in (*range(33), *b"!\"#$%&'()*:;<=>?[\\]`{|}\x7f\xa0")}
+SETTING_ESCAPES = {c: 0xD900 + c for c in NAME_ESCAPES if c > 32}
+UNESCAPES = {base + c: c for base in (0xD800, 0xD900) for c in range(256)}
+ESCAPED_IN_NAME = Regex("[\ud800-\ud8ff]")
+ESCAPED_IN_SETTING = Regex("[\ud900-\ud9ff]+")
 
 
-def shield(name: str) -> str:
-    name = name.translate(SHIELD)
+def escape_name(name: str) -> str:
+    name = name.translate(NAME_ESCAPES)
     return "\ud87e" + name[1:] if name.startswith("~") else name
 
 
-def protect(value: str) -> str:
-    return value.translate(PROTECT)
+def escape_setting(value: str) -> str:
+    return value.translate(SETTING_ESCAPES)
 
 
-def unshield(text: str) -> str:
-    return text if text.isascii() else text.translate(UNSHIELD)
+def unescape(text: str) -> str:
+    return text if text.isascii() else text.translate(UNESCAPES)
 
 
 # ---- errors --------------------------------------------------------------------------
@@ -193,7 +209,7 @@ class Place(NamedTuple):
 
 NOWHERE = Place()
 if TYPE_CHECKING:
-    Slips = Iterator[Tuple[str, Place]]  # warnings, each with its place
+    Mistakes = Iterator[Tuple[str, Place]]  # warnings, each with its place
 
 
 class PlinkError(Exception):
@@ -228,7 +244,7 @@ def format_message(message: str, where: Place, hint: str = "") -> str:
     place = f"{where.path}:{where.line}" if where.line else where.path or "plink.py"
     line = clip(where.text.strip().partition("\n")[0], 160)
     rows = [f"{place}: {clip(message, 2000)}", line and "    " + line, hint]
-    return unshield("\n".join(filter(None, rows))).replace("\033", "^[")
+    return unescape("\n".join(filter(None, rows))).replace("\033", "^[")
 
 
 def most_like(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
@@ -557,7 +573,7 @@ def unquote(text: str) -> str:
     if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'":
         text = text[1:-1]
     if "\\" in text:
-        text = text.replace("\\ ", " ").replace("\\#", "#").replace("\\*", shield("*"))
+        text = text.replace("\\ ", " ").replace("\\#", "#").replace("\\*", escape_name("*"))
     return text
 
 
@@ -939,10 +955,10 @@ def unsafe_name(name: str) -> str:
 
 def require_make_safe(text: str) -> str:
     """Text for make, which must hold no found name that would be taken for syntax."""
-    if not text.isascii() and SHIELDED.search(text):
-        name = next(word for word in words(text) if SHIELDED.search(word))
+    if not text.isascii() and ESCAPED_IN_NAME.search(text):
+        name = next(word for word in words(text) if ESCAPED_IN_NAME.search(word))
         hint = "rename it, filter it out, or use it only in a link line"
-        raise PlinkError(unsafe_name(clip(unshield(name), 200)), hint=hint)
+        raise PlinkError(unsafe_name(clip(unescape(name), 200)), hint=hint)
     return text
 
 
@@ -964,9 +980,9 @@ def macro_line(name: str, value: str) -> str:
     return f"{name} = {value}".rstrip()
 
 
-# ---- slips in lines ------------------------------------------------------------------
+# ---- mistakes in lines ---------------------------------------------------------------
 
-# Each function that starts with slip_ gives a warning's text, or nothing. None changes
+# Each function that starts with mistake_ gives a warning's text, or nothing. None changes
 # what a line means, so a reader can skip them.
 
 SH_VARIABLE = Regex(r"\$\$|\$([A-Za-z_]\w+)")
@@ -989,12 +1005,12 @@ def refuse_sh_variable(model: Model, text: str, where: Place = NOWHERE) -> None:
         raise PlinkError(as_make_reads(name), where, f"write $({name}), or $$ for a literal $")
 
 
-def slip_in_commands(model: Model, text: str) -> str:
+def mistake_in_commands(model: Model, text: str) -> str:
     name = sh_variable_in(model, text)
     return f"{as_make_reads(name)}; write $${name}" if len(name) > 2 else ""
 
 
-def slip_in_stray_line(masked: str) -> str:
+def mistake_in_stray_line(masked: str) -> str:
     arrow = WRONG_ARROW.search(masked)
     if arrow:
         return f"a link is written with <=, not {arrow.group(1)}"
@@ -1007,12 +1023,12 @@ def slip_in_stray_line(masked: str) -> str:
     return "this line is neither make nor Plink; a recipe starts with a tab"
 
 
-def slip_in_prerequisites(text: str) -> str:
+def mistake_in_prerequisites(text: str) -> str:
     is_code = re.search(r"""(?<!\S)\{(?:\s|$|[\["'])""", mask_line(text))
     return "to make, this { is a file's name; for names from Python, write $[python ...]" if is_code else ""
 
 
-def slip_in_assignment(name: str, rest: str) -> str:
+def mistake_in_assignment(name: str, rest: str) -> str:
     """The rest of the line starts with the operator."""
     if rest.startswith("==") and words(name)[:1] in (["if"], ["elif"]):
         return f"a condition starts with !{words(name)[0]}"
@@ -1034,7 +1050,7 @@ class Extensions:
     is_taken = True  # False in a branch of !if that is not taken
 
     def warn(self, message: str) -> None:
-        """Tell of a slip in the current line, unless the message is empty."""
+        """Tell of a mistake in the current line, unless the message is empty."""
         raise NotImplementedError
 
     def peek(self, text: str) -> str | None:
@@ -1176,7 +1192,7 @@ class Parser:
         head = rule_head(statement, self.model.makefile_target)
         self.open_rule(head, statement.text[statement.start :])
         self.model.body += rewrite_command(statement, head, self.model.tab)
-        self.extensions.warn(slip_in_commands(self.model, statement.text[statement.end :]))
+        self.extensions.warn(mistake_in_commands(self.model, statement.text[statement.end :]))
 
     def on_block(self, statement: Statement) -> None:
         model, language = self.model, trim(unfold(statement.after))
@@ -1197,7 +1213,7 @@ class Parser:
             recipe = [self.recipe_line(number, model.tab + line) for number, line in rows]
             model.body += rewrite_block(statement, head, recipe)
             rule.recipe += recipe
-            self.extensions.warn(slip_in_commands(model, "\n".join(recipe)))
+            self.extensions.warn(mistake_in_commands(model, "\n".join(recipe)))
         model.open_rule = None
 
     # make's statements
@@ -1216,9 +1232,9 @@ class Parser:
         self.on_directive(statement)
 
     def on_other(self, statement: Statement) -> None:
-        line, slip = statement.text, slip_in_stray_line(statement.masked)
-        self.extensions.warn(slip)
-        self.model.is_doubtful |= bool(slip)
+        line, mistake = statement.text, mistake_in_stray_line(statement.masked)
+        self.extensions.warn(mistake)
+        self.model.is_doubtful |= bool(mistake)
         if EVAL.search(line) or "$(call " in line:
             self.model.add_opaque_statement("eval", line)
         self.model.body.append(line)
@@ -1229,7 +1245,7 @@ class Parser:
         command = semicolon and statement.text[len(head) :]
         self.open_rule(RuleHead(statement.before, statement.operator, prerequisites), command)
         if "{" in prerequisites:
-            self.extensions.warn(slip_in_prerequisites(prerequisites))
+            self.extensions.warn(mistake_in_prerequisites(prerequisites))
         self.model.body.append(statement.text)
 
     def on_modifier(self, statement: Statement) -> None:
@@ -1251,7 +1267,7 @@ class Parser:
             has_gap = line.startswith(NBSP, end) and masked[end:].strip()
             stop = end + len(NBSP) if has_gap else end
             line = with_plain_spaces(line[:stop]) + line[stop:]
-        self.extensions.warn(slip_in_assignment(name, masked[start:]))
+        self.extensions.warn(mistake_in_assignment(name, masked[start:]))
         self.model.body.append(line)
         text = unfold(line[end : len(masked)]).lstrip(BLANK).replace("\\#", "#")
         self.assign(name, statement.operator, text, modifiers=line[:indent])
@@ -1378,13 +1394,13 @@ class Notices:
     """Hints about a state that lasts. A run that links gives each once, and status gives them all."""
 
     def __init__(self) -> None:
-        self.told: set[str] | None = None  # the digests of those that earlier runs gave, if that counts
+        self.shown: set[str] | None = None  # the digests of those that earlier runs gave, if that counts
         self.new: list[str] = []
 
     def tell(self, text: str, about: str = "") -> None:
         """The same text is news again if what it is about has changed."""
         digest = md5(encode(text + about))
-        if self.told is None or digest not in self.told:
+        if self.shown is None or digest not in self.shown:
             tell(text)
             self.new.append(digest)
 
@@ -1420,7 +1436,7 @@ def file_mode(path: str) -> int:
     return stat.S_IMODE(os.stat(path).st_mode)
 
 
-def is_closed(path: str) -> bool:
+def is_owner_only(path: str) -> bool:
     """Whether something is there that only its owner can read."""
     return os.path.exists(path) and not file_mode(path) & 0o044
 
@@ -1585,7 +1601,7 @@ class Input(NamedTuple):
     details: tuple[str, ...] = ()
 
     @property
-    def is_hidden(self) -> bool:
+    def may_give_secret(self) -> bool:
         """Whether it could give a secret that a run which only looks must not ask for."""
         if self.kind == "variable":
             return self.value is not None and self.name != "HOME"
@@ -1594,7 +1610,7 @@ class Input(NamedTuple):
     @property
     def is_secret(self) -> bool:
         """Whether what is made from it is private."""
-        return self.is_hidden or (self.kind == "file" and bool(self.value))
+        return self.may_give_secret or (self.kind == "file" and bool(self.value))
 
     @property
     def is_unsteady(self) -> bool:
@@ -1622,7 +1638,7 @@ class Inputs:
 
     def add(self, *used: Input) -> None:
         """Note inputs. A command is noted before it runs, so that it can be refused."""
-        if self.refuses_secrets and any(each.is_hidden for each in used):
+        if self.refuses_secrets and any(each.may_give_secret for each in used):
             raise SecretNeeded("this needs a secret")
         self.log += used
 
@@ -1642,7 +1658,7 @@ class Inputs:
         path = relative_to_checkout(path)
         if path not in self.texts:
             self.others[path] = read_bytes(path)
-        self.add(Input("file", path, "private" if is_closed(path) else None))
+        self.add(Input("file", path, "private" if is_owner_only(path) else None))
 
     def read(self, path: str) -> bytes:
         """The content of a Plink file or a template."""
@@ -1668,7 +1684,7 @@ class Inputs:
         return found
 
     def entries(
-        self, directory: str, wanted: str, skipped: Sequence[str], results: Iterable[str] = ()
+        self, directory: str, wanted: str, skipped: Sequence[str], outputs: Iterable[str] = ()
     ) -> dict[str, bool]:
         """What a directory holds, with the results to come: is each a real directory?
 
@@ -1679,7 +1695,7 @@ class Inputs:
                 entries = {entry.name: entry.is_dir(follow_symlinks=False) for entry in listing}
         except OSError:
             entries = {}
-        entries = dict(sorted({**entries, **dict.fromkeys(results, False)}.items()))
+        entries = dict(sorted({**entries, **dict.fromkeys(outputs, False)}.items()))
         wanted = wanted if SIMPLE_GLOB.match(wanted) else "*"
         skipped = list(filter(SIMPLE_GLOB.match, skipped))
         is_wanted, is_skipped = sh_matcher([wanted]), sh_matcher(skipped)
@@ -1716,7 +1732,7 @@ def glob_to_regex(pattern: str, for_paths: bool) -> str:
         if token[0] == "[" and len(token) > 2:
             inner = re.sub(r"[\\\[&|~]", r"\\\g<0>", token[1:])
             return "[^" + inner[1:] if token[1] in "!^" else "[" + inner
-        return re.escape(unshield(token[1:] if token[0] == "\\" else token) or "\\")
+        return re.escape(unescape(token[1:] if token[0] == "\\" else token) or "\\")
 
     return GLOB_TOKEN.sub(translate, pattern)
 
@@ -1763,7 +1779,7 @@ def find_paths(inputs: Inputs, pattern: str, is_deep: bool) -> list[str]:
         elif is_glob(part):
             found = matches_in(inputs, found, part, slash)
         else:
-            found = [path + unshield(part) + slash for path in found]
+            found = [path + unescape(part) + slash for path in found]
     if not is_glob(parts[-1]):
         found = [path for path in found if inputs.exists(path, os.path.lexists)]
         inputs.found += found
@@ -1772,12 +1788,12 @@ def find_paths(inputs: Inputs, pattern: str, is_deep: bool) -> list[str]:
 
 def shield_words(paths: Iterable[str]) -> str:
     """Names that were found, as one word each."""
-    return " ".join(map(shield, filter(None, paths)))
+    return " ".join(map(escape_name, filter(None, paths)))
 
 
 def split_paths(text: str) -> list[str]:
     """The words of the text, as plain names again."""
-    return [unshield(word) for word in words(text)]
+    return [unescape(word) for word in words(text)]
 
 
 # ---- callbacks -----------------------------------------------------------------------
@@ -1890,7 +1906,7 @@ def split_targets(text: str) -> list[str]:
     """The names in a rule's head, where a backslash keeps a space within one."""
     if text.isascii() and "\\" not in text:
         return text.split()
-    return split_paths(text.replace("\\ ", shield(" ")))
+    return split_paths(text.replace("\\ ", escape_name(" ")))
 
 
 class RuleIndex:
@@ -2032,9 +2048,9 @@ def substitute_captures(text: str, matches: list[str], others: Mapping[str, str]
 class PatternSearch:
     """Finds the pattern, or the chain of patterns, that makes a name."""
 
-    def __init__(self, patterns: list[GeneralRule], made: set[str], may_call: bool) -> None:
+    def __init__(self, patterns: list[GeneralRule], generated: set[str], may_call: bool) -> None:
         self.patterns = patterns[::-1]  # the latest first
-        self.made = made  # the names that need no pattern
+        self.generated = generated  # the names that need no pattern
         self.may_call = may_call  # callable prerequisites wait for the file's end
         self.found: dict[str, ExplicitRule | None] = {}
         self.chain: list[str] = []
@@ -2067,7 +2083,7 @@ class PatternSearch:
         return is_usable
 
     def can_make(self, name: str) -> bool:
-        return name in self.made or bool(self.resolve(name))
+        return name in self.generated or bool(self.resolve(name))
 
     def require(self, name: str, chain: list[str]) -> ExplicitRule | None:
         """As resolve, or else the nearest miss, so that make can name what it lacks."""
@@ -2081,7 +2097,7 @@ class PatternSearch:
         for prerequisite in rule.prerequisites:
             if prerequisite in chain:
                 raise endless_chain(" <- ".join([*chain, prerequisite]), rule.general)
-            if prerequisite not in self.made:
+            if prerequisite not in self.generated:
                 self.require(prerequisite, chain)
         return rule
 
@@ -2116,7 +2132,7 @@ class Mode(NamedTuple):
         return self._replace(templates=templates, may_change=False)
 
 
-class Result(NamedTuple):
+class TemplateOutput(NamedTuple):
     """The file that a template makes."""
 
     path: str
@@ -2177,7 +2193,7 @@ class Compilation:
         self.model.overrides.update(arguments)
         self.index = RuleIndex()
         self.python = PythonState()
-        self.results: dict[str, Result] = {}
+        self.template_outputs: dict[str, TemplateOutput] = {}
         self.skipped: list[tuple[Statement, Place]] = []  # lines not taken, each with its !if
         self.unsteady_choices: set[Place] = set()  # each !if whose outcome can differ between runs
         self.unsteady_macros: set[str] = set()  # those that are assigned under one
@@ -2394,7 +2410,7 @@ class Macros:
         self.harmless: set[tuple[int, str]] = set()  # opaque statements, for a name
         self.rule_names: dict[tuple[str, int], list[str]] = {}
         self.ahead: Macros | None = None  # of the same file, read to its end
-        self.sees_ahead = False  # whether the call at hand asks about all its rules
+        self.sees_ahead = False  # whether the current call asks about all its rules
         self.rule_branches: dict[Branch | None, bool] = {}
 
     def aside(self) -> Macros:
@@ -2540,7 +2556,7 @@ class Macros:
             if spelling in functions:
                 self.impure_calls += 1
                 self.use(Input("python"))
-                return as_text(run_python(functions[spelling], *map(unshield, arguments)))
+                return as_text(run_python(functions[spelling], *map(unescape, arguments)))
             if self.definition(spelling)[0] != "undefined":
                 return self.call_macro(spelling, arguments)
         meant = most_like(name, [*BUILTINS, *functions, *self.model.assignments, *FACTS])
@@ -2643,7 +2659,7 @@ class Macros:
             self.use(Input("setting", name))
             if name in self.compilation.arguments:
                 return "command line", [Assignment("=", self.model.overrides[name])]
-            value = protect(self.compilation.settings[name])
+            value = escape_setting(self.compilation.settings[name])
             return "command line", [Assignment("text", value)]
         latest: list[Assignment] = []
         since = 0  # the moment of the assignment that makes all before it irrelevant
@@ -2669,7 +2685,7 @@ class Macros:
 
     def inherited(self, name: str, has_default: bool) -> tuple[str, str | None]:
         """The origin and the value that a macro has before the file sets it."""
-        value = os.environ.get(unshield(name))
+        value = os.environ.get(unescape(name))
         if name.isdigit():
             return "undefined", None
         if AUTOMATIC.match(name):
@@ -2706,7 +2722,7 @@ class Macros:
             origin, value = "file", os.getcwd()
         if self.view is View.COMPILE:
             self.use(Input("variable" if name == "HOME" else "fact", name, value))
-        return origin, value and shield(value)
+        return origin, value and escape_name(value)
 
     # What make alone reads
 
@@ -2754,14 +2770,14 @@ class Macros:
         for each in reversed(list(branch.chain())) if branch else ():
             previous = each.previous
             while previous:
-                if self.holds(previous):
+                if self.comes_true(previous):
                     return False
                 previous = previous.previous
-            if not self.holds(each):
+            if not self.comes_true(each):
                 return False
         return True
 
-    def holds(self, branch: Branch) -> bool:
+    def comes_true(self, branch: Branch) -> bool:
         """The outcome of the branch's own test, as things stood on its line."""
         key = ("\0" + self.view.name, branch.at)
         if key not in self.memo:
@@ -2792,7 +2808,7 @@ class Macros:
         if sides.group(1) is not None:
             left, right = (*split_arguments(sides.group(1), "(", 2), "")[:2]
             left, right = left.rstrip(BLANK), right.lstrip(BLANK)
-        is_equal = unshield(self.expand(left)) == unshield(self.expand(right))
+        is_equal = unescape(self.expand(left)) == unescape(self.expand(right))
         return is_equal != bool(negation)
 
     # Names of files
@@ -2804,7 +2820,7 @@ class Macros:
 
     def paths_named(self, word: str) -> list[str]:
         """What a glob matches, or the one path that another word names."""
-        return self.glob(word) if is_glob(word) else [os.path.expanduser(unshield(word))]
+        return self.glob(word) if is_glob(word) else [os.path.expanduser(unescape(word))]
 
     def rule_index(self) -> RuleIndex:
         index = self.compilation.index
@@ -2818,7 +2834,7 @@ class Macros:
 def names_in(macros: Macros, text: str, at: int) -> list[str]:
     """The targets or prerequisites that text in a rule's head comes to."""
     if (text, at) not in macros.rule_names:
-        value = macros.evaluate(unfold(text).replace("\\ ", shield(" ")), View.MAKE, at)
+        value = macros.evaluate(unfold(text).replace("\\ ", escape_name(" ")), View.MAKE, at)
         names = (name for name in split_paths(value) if name != "|")
         macros.rule_names[text, at] = [re.sub(r"^\./", "", name) for name in names]
     return macros.rule_names[text, at]
@@ -2970,7 +2986,7 @@ def filter_words(patterns: str, text: str, keep: bool) -> str:
     def is_matched(word: str) -> bool:
         return word in names or bool(matches(word))
 
-    return " ".join(word for word in words(text) if is_matched(unshield(word)) == keep)
+    return " ".join(word for word in words(text) if is_matched(unescape(word)) == keep)
 
 
 @builtin(PLAIN_CALL, "filter")
@@ -2987,7 +3003,7 @@ def filter_out(patterns: str, text: str) -> str:
 
 def quote_globs(patterns: str) -> str:
     """Patterns in which nothing but the first % is special."""
-    return " ".join(shield(word).replace(shield("%"), "%", 1) for word in words(patterns))
+    return " ".join(escape_name(word).replace(escape_name("%"), "%", 1) for word in words(patterns))
 
 
 @builtin(GNU, "filter")
@@ -3005,7 +3021,7 @@ def gnu_filter_out(patterns: str, text: str) -> str:
 @builtin(SPACES)
 def findstring(part: str, text: str) -> str:
     """The part, if the text holds it."""
-    return part if unshield(part) in unshield(text) else ""
+    return part if unescape(part) in unescape(text) else ""
 
 
 @builtin()
@@ -3054,7 +3070,7 @@ def gnu_patsubst(pattern: str, replacement: str, text: str) -> str:
 @builtin()
 def sort(text: str) -> str:
     """The words in order, once each."""
-    return " ".join(sorted(set(words(text)), key=unshield))
+    return " ".join(sorted(set(words(text)), key=unescape))
 
 
 @builtin()
@@ -3068,7 +3084,7 @@ def subst(old: str, new: str, text: str) -> str:
     """Replace text wherever it stands."""
     if not old:
         return text
-    for spelling in dict.fromkeys([old, old.translate(SHIELD), protect(old)]):
+    for spelling in dict.fromkeys([old, old.translate(NAME_ESCAPES), escape_setting(old)]):
         check_size(len(text) + text.count(spelling) * (len(new) - len(old)))
         text = text.replace(spelling, new)
     return text
@@ -3163,7 +3179,7 @@ def gnu_value(macros: Macros, name: str) -> str:
 def info(macros: Macros, text: str) -> str:
     """Say the text."""
     if not macros.compilation.mode.is_quiet:
-        tell(unshield(text))
+        tell(unescape(text))
     return ""
 
 
@@ -3202,7 +3218,7 @@ def abspath(macros: Macros, names: str) -> str:
 @builtin(IMPURE, "realpath", "absolute_filename_nolink")
 def realpath(macros: Macros, names: str) -> str:
     """The names from the root, with links followed."""
-    return shield_words(os.path.realpath(unshield(path)) for path in absolute_names(macros, names))
+    return shield_words(os.path.realpath(unescape(path)) for path in absolute_names(macros, names))
 
 
 @builtin(IMPURE | GNU, "realpath")
@@ -3251,11 +3267,11 @@ def notdir(names: str) -> str:
 def filesubst(pattern: str, replacement: str, names: str) -> str:
     """The same as patsubst, however the directory before the % is spelt."""
     cut = pattern.partition("%")[0].rfind("/") + 1
-    directory = os.path.realpath(unshield(pattern[:cut]))
+    directory = os.path.realpath(unescape(pattern[:cut]))
 
     def replace(name: str) -> str:
         for start in [0] + [match.end() for match in re.finditer("/", name)]:
-            is_below = os.path.realpath(unshield(name[:start])) == directory
+            is_below = os.path.realpath(unescape(name[:start])) == directory
             if is_below and gnu_filter(pattern[cut:], name[start:]):
                 return replace_words(pattern[cut:], replacement, name[start:])
         return name
@@ -3275,7 +3291,7 @@ def relative_filename(names: str, slash: str = "") -> str:
 @builtin(IMPURE)
 def relative_to(names: str, directory: str = ".") -> str:
     """The names from a directory; from the root, if the way leads through it or the homes."""
-    start = os.path.abspath(unshield(directory.strip(BLANK)) or ".")
+    start = os.path.abspath(unescape(directory.strip(BLANK)) or ".")
     barriers = {"/", os.path.dirname(os.environ.get("HOME", "").rstrip("/"))} - {start}
     return shield_words(
         path if os.path.commonpath([path, start]) in barriers else os.path.relpath(path, start)
@@ -3293,21 +3309,21 @@ def gnu_wildcard(macros: Macros, patterns: str) -> str:
 def filter_out_dirs(macros: Macros, names: str) -> str:
     """The names that are not directories."""
     return " ".join(
-        n for n in words(names) if n[-1] != "/" and not macros.inputs.exists(unshield(n), os.path.isdir)
+        n for n in words(names) if n[-1] != "/" and not macros.inputs.exists(unescape(n), os.path.isdir)
     )
 
 
 @builtin(IMPURE)
 def findfile(macros: Macros, name: str, directories: str = "") -> str:
     """The file's full name in the first of the directories, or of PATH, that has it."""
-    name = unshield(name.strip(BLANK))
+    name = unescape(name.strip(BLANK))
     paths = [os.path.join(place, name) for place in split_paths(directories.replace(":", " "))]
     if paths or os.path.isabs(name):
         macros.value("CURDIR")  # on which the full name depends
         found = next(filter(macros.inputs.exists, paths or [name]), None)
     else:
         found = macros.inputs.find_on_path(name, must_run=False)
-    return shield(os.path.abspath(found)) if found else ""
+    return escape_name(os.path.abspath(found)) if found else ""
 
 
 @builtin(IMPURE)
@@ -3315,7 +3331,7 @@ def find_program(macros: Macros, names: str) -> str:
     """The first of the programs that is on PATH, else not-found."""
     for name in split_paths(names):
         if macros.inputs.exists(name, is_program) if "/" in name else macros.inputs.find_on_path(name, True):
-            return shield(name)
+            return escape_name(name)
     return "not-found"
 
 
@@ -3329,7 +3345,7 @@ def find_first_upwards(macros: Macros, names: str) -> str:
             break
         for path in (os.path.join(directory, name) for name in split_paths(names)):
             if macros.inputs.exists(path) or can_build(macros, os.path.relpath(path)):
-                return shield(path)
+                return escape_name(path)
     raise PlinkError(f"{' or '.join(words(names))} is not in this directory or one above")
 
 
@@ -3343,24 +3359,24 @@ def find_upwards(macros: Macros, names: str) -> str:
 def first_available(macros: Macros, names: str) -> str:
     """The first of the files that is there or can be built."""
     paths = (os.path.expanduser(path) for path in split_paths(names))
-    return shield(next((p for p in paths if macros.inputs.exists(p) or can_build(macros, p)), ""))
+    return escape_name(next((p for p in paths if macros.inputs.exists(p) or can_build(macros, p)), ""))
 
 
 @builtin(IMPURE)
 def mktemp(macros: Macros, prefix: str) -> str:
     """A new name, in which random letters replace the last Xs; for /, the last name again."""
     macros.use(Input("command", "mktemp"))
-    given, prefix = macros.compilation.temporaries, unshield(prefix.strip(BLANK)) or "tmp."
+    given, prefix = macros.compilation.temporaries, unescape(prefix.strip(BLANK)) or "tmp."
     if prefix == "/":
         if not given:
             raise PlinkError("mktemp / repeats the last name, and there is none yet")
-        return shield(given[-1])
+        return escape_name(given[-1])
     stem, letters = prefix.rstrip("X"), "abcdefghijklmnopqrstuvwxyz0123456789"
     for _ in range(1000):
         path = stem + "".join(letters[n % 36] for n in os.urandom(len(prefix) - len(stem) or 10))
         if not os.path.lexists(path) and path not in given:
             given.append(path)
-            return shield(path)
+            return escape_name(path)
     raise PlinkError(f"every name like {prefix} is taken", hint="add more Xs")
 
 
@@ -3376,7 +3392,7 @@ def quote_marked(command: str, escape: Callable[[str], str] = str) -> str:
 
     def replace(piece: str, match: Match[str]) -> str:
         quote = piece[0] if piece[0] in "'\"" else ""
-        character = escape(unshield(match.group()))
+        character = escape(unescape(match.group()))
         return quote + ("\\'" if character == "'" else f"'{character}'") + quote
 
     pieces = SH_PIECE.findall(command) if MARKED.search(command) else [command]
@@ -3431,7 +3447,7 @@ def sh_words(text: str) -> list[str]:
 @builtin(IMPURE | GNU, "&")
 def run_without_shell(macros: Macros, command: str) -> str:
     """$[&program arguments]: only quotes and backslashes are syntax."""
-    return output_of(macros.inputs, list(map(unshield, sh_words(command))) or [""], must_succeed=True)
+    return output_of(macros.inputs, list(map(unescape, sh_words(command))) or [""], must_succeed=True)
 
 
 # ---- functions of rules --------------------------------------------------------------
@@ -3449,9 +3465,9 @@ C_INCLUDE = Regex(r'(?m)^[ \t]*#[ \t]*include[ \t]*["<]([^">\n]+)[">]')
 def buildable(macros: Macros, glob: str) -> list[str]:
     """The files that match a glob and that the rules so far can build."""
     search = pattern_search(macros)
-    guesses = {unshield(glob)}
+    guesses = {unescape(glob)}
     if is_glob(glob):
-        guesses = set(search.made)
+        guesses = set(search.generated)
         for pattern in search.patterns[::-1] * 2:  # twice, for chains
             guesses.update(targets_from_sources(macros, pattern, glob, guesses))
     return list(filter(search.can_make, filter(glob_matcher([glob]), guesses)))
@@ -3466,7 +3482,7 @@ def targets_matching(macros: Macros, glob: str) -> set[str]:
     return {name for each in with_later_rules(macros) for name in buildable(each, glob)}
 
 
-def targets_from_sources(macros: Macros, pattern: GeneralRule, wanted: str, made: set[str]) -> list[str]:
+def targets_from_sources(macros: Macros, pattern: GeneralRule, wanted: str, generated: set[str]) -> list[str]:
     """What a pattern could make of the files that fit its first % prerequisite."""
     names = (each for each in pattern.prerequisites if isinstance(each, str))
     names = (name.replace("$1", "%").replace("$*", "%") for name in names)
@@ -3481,10 +3497,10 @@ def targets_from_sources(macros: Macros, pattern: GeneralRule, wanted: str, made
     head, _, tail = source.partition("%")
     stems = [
         path[len(head) : len(path) - len(tail)]
-        for path in (*macros.glob(shield(head) + middle + shield(tail)), *made)
+        for path in (*macros.glob(escape_name(head) + middle + escape_name(tail)), *generated)
         if path.startswith(head) and path.endswith(tail)
     ]
-    forms = {target, re.sub(r"(\*\*/)?\*+", "%", unshield(wanted), count=1)}
+    forms = {target, re.sub(r"(\*\*/)?\*+", "%", unescape(wanted), count=1)}
     return [form.replace("%", stem, 1) for stem in stems for form in forms if "%" in form]
 
 
@@ -3574,7 +3590,7 @@ def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
     def objects(pattern: str) -> list[str]:
         stem, ending = split_suffix(pattern)
         if not is_glob(pattern):
-            return [unshield(pattern)]
+            return [unescape(pattern)]
         sources = (path for path in macros.glob(stem + ".*") if path.endswith(SOURCE_SUFFIXES))
         return [*split_paths(wildcard(macros, pattern)), *(split_suffix(s)[0] + ending for s in sources)]
 
@@ -3648,7 +3664,7 @@ def plain_side(side: str) -> str:
     """A side of a link as plain make text, with nothing shielded or protected."""
     if side.isascii():
         return side
-    return unshield(side.replace(shield("$"), "$$").replace(protect("$"), "$$"))
+    return unescape(side.replace(escape_name("$"), "$$").replace(escape_setting("$"), "$$"))
 
 
 def both_sides(link: Link) -> str:
@@ -3685,7 +3701,7 @@ def empty_macro_fault(model: Model, text: str, value: str, expand: Callable[[str
 
 
 def as_make_sees(macros: Macros, text: str, at: int = END) -> str:
-    return unshield(macros.evaluate(text, View.MAKE, at))
+    return unescape(macros.evaluate(text, View.MAKE, at))
 
 
 def path_start(macros: Macros, text: str) -> str:
@@ -3726,16 +3742,16 @@ class Pattern:
         globs = words(macros.evaluate("$(PLINK_IGNORE)", View.MAKE))
         self.ignored = [each.rstrip("/") or each for each in globs]
         self.ignores = {each: glob_matcher([normalize_path(each).lstrip("/")]) for each in self.ignored}
-        self.outputs = [macros.model.makefile, os.path.dirname(script_in_checkout() or "")]
-        self.own_files = {*self.outputs, *macros.inputs.texts}
+        self.own_paths = [macros.model.makefile, os.path.dirname(script_in_checkout() or "")]
+        self.own_files = {*self.own_paths, *macros.inputs.texts}
         for statement, _ in macros.compilation.skipped:  # templates for other machines
             for path in TEMPLATE_CALL.findall(statement.text):
                 self.own_files.add(relative_to_checkout(os.path.join(self.links, path)))
-        self.results: dict[str, list[str]] = {}  # their names, by the physical directory
-        for path in macros.compilation.results:
+        self.template_outputs: dict[str, list[str]] = {}  # their names, by the physical directory
+        for path in macros.compilation.template_outputs:
             self.own_files.add(path + ".in")
-            directory, result = os.path.split(physical_path(path))
-            self.results.setdefault(directory, []).append(result)
+            directory, output = os.path.split(physical_path(path))
+            self.template_outputs.setdefault(directory, []).append(output)
 
     def spellings(self, below: str) -> tuple[str, ...]:
         """A path from the pattern's directory, from the checkout, and from LINKS."""
@@ -3764,7 +3780,7 @@ class Pattern:
             directory, slash, name = normalize_path(glob).rpartition("/")
             if not slash or any(map(glob_matcher([directory.lstrip("/")]), spellings)):
                 globs.append(name)
-        for directory, name in map(os.path.split, self.outputs):
+        for directory, name in map(os.path.split, self.own_paths):
             if directory == path.rstrip("/") and not is_glob(name):
                 globs.append(name)
         return globs
@@ -3772,9 +3788,9 @@ class Pattern:
     def entries(self, below: str) -> Iterator[tuple[str, bool]]:
         """Each path that a directory offers, and whether it is a real directory."""
         directory = self.directory + below
-        results = self.results.get(os.path.realpath(directory), ())
+        outputs = self.template_outputs.get(os.path.realpath(directory), ())
         for name, is_directory in self.inputs.entries(
-            directory, "*", self.skipped_in(below), results
+            directory, "*", self.skipped_in(below), outputs
         ).items():
             if not self.skips(below + name):
                 yield below + name, is_directory
@@ -3865,7 +3881,7 @@ def link_key(macros: Macros, name: str) -> str:
     known = "$" in name and macros.peek(name)
     if not known:
         return name
-    known = escape_dollars(unshield(known))
+    known = escape_dollars(unescape(known))
     if is_within(known, KNOWN_HOME):
         known = "~" + known[len(KNOWN_HOME) :]
     return normalize_link_name(known)
@@ -3964,15 +3980,15 @@ def name_matcher(globs: str, home: str = "") -> Callable[[str], bool]:
 def value_if_known(macros: Macros, text: str) -> str:
     """What make would expand the text to, or nothing if only make can say."""
     try:
-        return unshield(macros.peek(text) or "") or as_make_sees(macros, text)
+        return unescape(macros.peek(text) or "") or as_make_sees(macros, text)
     except PlinkError:
         return ""
 
 
-def with_privacy(macros: Macros, links: list[Link]) -> list[Result]:
+def with_privacy(macros: Macros, links: list[Link]) -> list[TemplateOutput]:
     """The results. One that a private link leads to is private, whatever it holds."""
-    results = macros.compilation.results.values()
-    if not results:
+    outputs = macros.compilation.template_outputs.values()
+    if not outputs:
         return []
     macros = macros.aside()
     globs = PRIVATE_GLOBS + value_if_known(macros, "$(PLINK_PRIVATE)")
@@ -3987,10 +4003,10 @@ def with_privacy(macros: Macros, links: list[Link]) -> list[Result]:
         sources = lineage(path)
         return any(is_listed(name + path[len(each) :]) for each in sources for name in names.get(each, ()))
 
-    return [each._replace(is_private=each.is_private or is_private(each.path)) for each in results]
+    return [each._replace(is_private=each.is_private or is_private(each.path)) for each in outputs]
 
 
-# ---- slips ---------------------------------------------------------------------------
+# ---- mistakes ------------------------------------------------------------------------
 
 # Warnings, for what was surely not meant as it will be read. A reader can skip them.
 
@@ -4008,7 +4024,7 @@ FACT_FOR_MAKE = Regex(r"(?<!\$)\$[({](os|arch|host|user|distro)[)}]")
 CALL_FOR_MAKE = Regex(r"(?<!\$)\$[({]([a-z_-]+) ")
 
 
-def slip_in_test(macros: Macros, left: str, operator: str, right: str) -> str:
+def mistake_in_test(macros: Macros, left: str, operator: str, right: str) -> str:
     """What is wrong with a test that was surely not meant as it will be read."""
     operands = [trim(left), trim(right)]
     for operand in operands:
@@ -4036,7 +4052,7 @@ def slip_in_test(macros: Macros, left: str, operator: str, right: str) -> str:
     return ""
 
 
-def slip_in_key(macros: Macros, match: Match[str], start: str, end: str) -> str:
+def mistake_in_key(macros: Macros, match: Match[str], start: str, end: str) -> str:
     """For what looks like a template's key or condition, and is left as it is."""
     key, text = match.group("key"), match.group()
     name = key or match.group("misspelt")
@@ -4050,13 +4066,13 @@ def slip_in_key(macros: Macros, match: Match[str], start: str, end: str) -> str:
     return "" if name else f"{text} stays as text; a condition has a line to itself, within its marks"
 
 
-def slip_in_target(target: Any) -> str:
+def mistake_in_target(target: Any) -> str:
     """Of a rule from Python."""
     ending = re.fullmatch(r"\\(\.\w+)\$?", str(getattr(target, "pattern", "")))
     return f'a regular expression must match the whole name; write "%{ending.group(1)}"' if ending else ""
 
 
-def slips_in_link_lines(lines: list[Link]) -> Slips:
+def mistakes_in_link_lines(lines: list[Link]) -> Mistakes:
     last: dict[str, Place] = {}  # of the certain line for each name
     for line in lines:
         both = both_sides(line)
@@ -4066,7 +4082,7 @@ def slips_in_link_lines(lines: list[Link]) -> Slips:
                 line.where,
             )
         # What is marked in the line was found on the disk, and not typed.
-        if not (both.isascii() or is_utf8(MARKED.sub("", line.where.text)) or is_utf8(unshield(both))):
+        if not (both.isascii() or is_utf8(MARKED.sub("", line.where.text)) or is_utf8(unescape(both))):
             yield "this name is not UTF-8, and will look garbled; save the file as UTF-8", line.where
         if line.kind == "line" and not line.branch:
             earlier = last.get(line.key, line.where)
@@ -4075,7 +4091,7 @@ def slips_in_link_lines(lines: list[Link]) -> Slips:
             last[line.key] = line.where
 
 
-def slips_in_patterns(links: Links) -> Slips:
+def mistakes_in_patterns(links: Links) -> Mistakes:
     matched = {link.where for link in links.found}
     for link in links.found:
         if "\t" in link.source or "\n" in link.source:
@@ -4092,7 +4108,7 @@ def slips_in_patterns(links: Links) -> Slips:
             yield f"{path} is not read; to skip what it lists, write: {line}", pattern.line.where
 
 
-def slips_for_a_mac(model: Model, links: list[Link]) -> Slips:
+def mistakes_for_a_mac(model: Model, links: list[Link]) -> Mistakes:
     seen: dict[str, Link] = {}
     for link in links:
         folded = link.key.lower()
@@ -4111,7 +4127,7 @@ def slips_for_a_mac(model: Model, links: list[Link]) -> Slips:
             )
 
 
-def slips_in_macros(macros: Macros, links: list[Link]) -> Slips:
+def mistakes_in_macros(macros: Macros, links: list[Link]) -> Mistakes:
     """In the assignments to the macros that Plink itself reads."""
     model = macros.model
     for assignment in model.assignments.get("PLINK_OUTPUT", [])[-1:]:
@@ -4125,13 +4141,13 @@ def slips_in_macros(macros: Macros, links: list[Link]) -> Slips:
             yield f"Plink's own recipes need a POSIX sh, so make will fail; {way}", assignment.where
     for name, assignments in model.assignments.items() if model.link_lines else ():
         if name in PLINK_MACROS:
-            yield from ((slip_in_value(name, each.make_text, links), each.where) for each in assignments)
+            yield from ((mistake_in_value(name, each.make_text, links), each.where) for each in assignments)
         elif LIKE_PLINKS_MACRO.match(name.upper()):
             meant = most_like(name.upper(), PLINK_MACROS, likeness=0.8)
             yield meant and f"Plink does not read {name}; write {meant}", assignments[0].where
 
 
-def slip_in_value(name: str, text: str, links: list[Link]) -> str:
+def mistake_in_value(name: str, text: str, links: list[Link]) -> str:
     """A glob may match nothing on this machine. These match nothing on any."""
     if name == "LINKS" and re.fullmatch(QUOTED, text.strip()):
         return "to make, these quotes are part of the value"
@@ -4144,7 +4160,7 @@ def slip_in_value(name: str, text: str, links: list[Link]) -> str:
     return ""
 
 
-def slips_left_to_make(model: Model) -> Slips:
+def mistakes_left_to_make(model: Model) -> Mistakes:
     """$(os) in an ifeq or a link line is expanded by make, which has no such macro."""
     lines = [(both_sides(line), line.where) for line in model.link_lines]
     for text, where in model.tests + lines if not model.opaque else ():  # which may set it
@@ -4156,7 +4172,7 @@ def slips_left_to_make(model: Model) -> Slips:
                 yield f"make has no $({name}); write $[{name}]", where
 
 
-def slips_in_calls(macros: Macros) -> Slips:
+def mistakes_in_calls(macros: Macros) -> Mistakes:
     """To make, $(dir_noslash a/b) is an empty macro. A file with no links may be for another make."""
     model, compilation = macros.model, macros.compilation
     sides = (side for line in model.link_lines for side in (line.name, line.source))
@@ -4168,18 +4184,18 @@ def slips_in_calls(macros: Macros) -> Slips:
         yield f"make has no $({name}); write $[{name}]", first_place(texts, rf"(?<!\$)\$[({{]{name} ")
 
 
-def warn_of_slips(macros: Macros, links: Links) -> None:
+def warn_of_mistakes(macros: Macros, links: Links) -> None:
     """Those that show only once the whole file is read."""
     model = macros.model
-    for slip in (
-        *slips_in_link_lines(model.link_lines),
-        *slips_in_patterns(links),
-        *slips_for_a_mac(model, links.kept),
-        *slips_in_macros(macros, links.kept),
-        *slips_left_to_make(model),
-        *slips_in_calls(macros),
+    for mistake in (
+        *mistakes_in_link_lines(model.link_lines),
+        *mistakes_in_patterns(links),
+        *mistakes_for_a_mac(model, links.kept),
+        *mistakes_in_macros(macros, links.kept),
+        *mistakes_left_to_make(model),
+        *mistakes_in_calls(macros),
     ):
-        macros.compilation.warn(*slip)
+        macros.compilation.warn(*mistake)
 
 
 # ---- conditions ----------------------------------------------------------------------
@@ -4238,9 +4254,9 @@ def is_met(macros: Macros, test: str, where: Place) -> bool:
 
     def value(operand: str) -> str:
         refuse_sh_variable(macros.model, operand.partition("$[")[0])
-        return unshield(trim(macros.evaluate(unquote(operand))))
+        return unescape(trim(macros.evaluate(unquote(operand))))
 
-    def holds(comparison: Comparison) -> bool:
+    def comes_true(comparison: Comparison) -> bool:
         if comparison.operator:
             is_equal = value(comparison.left) == value(comparison.right)
             return is_equal == (comparison.operator == "==")
@@ -4253,8 +4269,8 @@ def is_met(macros: Macros, test: str, where: Place) -> bool:
 
     alternatives = parse_test(test)
     for comparison in (each for group in alternatives for each in group):
-        macros.compilation.warn(slip_in_test(macros, *comparison), where)
-    return any(all(map(holds, comparisons)) for comparisons in alternatives)
+        macros.compilation.warn(mistake_in_test(macros, *comparison), where)
+    return any(all(map(comes_true, comparisons)) for comparisons in alternatives)
 
 
 def macros_used(model: Model, text: str) -> dict[str, str]:
@@ -4395,45 +4411,45 @@ class Template:
             key = match.group("key")
             value = key and self.value(key, match.start())
             if value is not None:
-                yield self.text[position : match.start()] + unshield(value)
+                yield self.text[position : match.start()] + unescape(value)
                 position = match.end() + len(self.end)
             else:
-                slip = slip_in_key(self.macros, match, self.start, self.end)
-                self.macros.compilation.warn(slip, self.place(match.start()))
+                mistake = mistake_in_key(self.macros, match, self.start, self.end)
+                self.macros.compilation.warn(mistake, self.place(match.start()))
         yield self.text[position:stop]
 
 
-def render_template(macros: Macros, result: Result) -> Result:
-    """Give the result its content, in the template's own encoding."""
-    check_size(len(result.template))
-    mark, codec = byte_order_mark(result.template)
-    data = result.template[len(mark) :]
+def render_template(macros: Macros, output: TemplateOutput) -> TemplateOutput:
+    """Give the template output its content, in the template's own encoding."""
+    check_size(len(output.template))
+    mark, codec = byte_order_mark(output.template)
+    data = output.template[len(mark) :]
     text = os.fsdecode(data) if codec == "utf-8" else data.decode(codec, "replace")
-    template = Template(macros, result.path + ".in", text, result.marks)
-    text = macros.within(View.COMPILE, result.at, result.names, lambda: join_within_limit(template.render()))
+    template = Template(macros, output.path + ".in", text, output.marks)
+    text = macros.within(View.COMPILE, output.at, output.names, lambda: join_within_limit(template.render()))
     content = mark + (encode(text) if codec == "utf-8" else text.encode(codec, "replace"))
-    return result._replace(content=content, secrets=template.secrets)
+    return output._replace(content=content, secrets=template.secrets)
 
 
-def fill_result(macros: Macros, result: Result, may_use_secrets: bool = True) -> Result:
-    """Fill a template. A failure is kept with the result, since it costs only that."""
-    inputs, path = macros.inputs, result.path + ".in"
+def fill_output(macros: Macros, output: TemplateOutput, may_use_secrets: bool = True) -> TemplateOutput:
+    """Fill a template. A failure is kept with the template output, since it costs only that."""
+    inputs, path = macros.inputs, output.path + ".in"
     mark = inputs.mark()
     macros.is_filling, inputs.refuses_secrets = True, not may_use_secrets
     try:
-        result = result._replace(template=inputs.read(path), mode=file_mode(path))
-        result = render_template(macros, result)
+        output = output._replace(template=inputs.read(path), mode=file_mode(path))
+        output = render_template(macros, output)
     except SecretNeeded:
-        return result._replace(is_private=True)
+        return output._replace(is_private=True)
     except PlinkError as error:
         if macros.compilation.mode.is_strict:
             raise
-        result = result._replace(error=error.at(result.where))
+        output = output._replace(error=error.at(output.where))
     finally:
         macros.is_filling = inputs.refuses_secrets = False
     used = inputs.since(mark)
     is_private = any(each.is_secret for each in used)
-    return result._replace(
+    return output._replace(
         inputs=[each for each in used if each.kind not in PATH_KINDS], is_private=is_private
     )
 
@@ -4445,14 +4461,14 @@ def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
     if not name.endswith(".in") or not os.path.basename(name[:-3]) or not start:
         raise PlinkError("template takes FILE.in, or FILE.in and the marks that start and end a key")
     prefix = links_prefix(as_make_sees(macros, "$(LINKS)", macros.at))
-    path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unshield(name))))
+    path = os.path.normpath(os.path.join(prefix, os.path.expanduser(unescape(name))))
     marks, model, fill = (start, end.strip() or start), macros.model, macros.compilation.mode.templates
-    result = Result(
+    output = TemplateOutput(
         relative_to_checkout(path)[:-3], marks, min(macros.at, model.clock + 1), macros.locals, model.where
     )
     if fill is not Fill.NONE:
-        result = fill_result(macros, result, may_use_secrets=fill is not Fill.PUBLIC)
-    macros.compilation.results[result.path] = result
+        output = fill_output(macros, output, may_use_secrets=fill is not Fill.PUBLIC)
+    macros.compilation.template_outputs[output.path] = output
     return name[:-3]
 
 
@@ -4473,16 +4489,16 @@ def split_command(command: str) -> list[str]:
 def shellparse(text: str) -> list[str]:
     """The words that sh would make of the text, with the environment's variables. It runs nothing."""
 
-    def expand(match: Match[str], as_text: Callable[[str], str] = protect) -> str:
+    def expand(match: Match[str], as_text: Callable[[str], str] = escape_setting) -> str:
         token, name = match.group(), match.group(1) or match.group(2)
         if token[0] == '"':
-            return re.sub(VARIABLE_OR_ESCAPE, partial(expand, as_text=shield), token)
+            return re.sub(VARIABLE_OR_ESCAPE, partial(expand, as_text=escape_name), token)
         if name:
             return as_text(os.environ.get(name, ""))
-        return shield("$") if token == "\\$" else token
+        return escape_name("$") if token == "\\$" else token
 
     expanded = re.sub(rf"""{VARIABLE_OR_ESCAPE}|'[^']*'|"(?:[^"\\]|\\.)*["]""", expand, text)
-    return list(map(unshield, sh_words(expanded)))
+    return list(map(unescape, sh_words(expanded)))
 
 
 def determine(name: str, *commands: Any, default: Any = None) -> Deferred:
@@ -4622,7 +4638,7 @@ class PythonNames:
         """Add a link. Both names are literal, but for a leading ~/."""
 
         def side(path: str | os.PathLike[str]) -> str:
-            return escape_dollars(os.fspath(path)).replace("*", shield("*"))
+            return escape_dollars(os.fspath(path)).replace("*", escape_name("*"))
 
         self.model.add_link(side(name), side(source), self.caller())
 
@@ -4644,7 +4660,7 @@ class PythonNames:
 
     def expand(self, text: str) -> str:
         """Expand $(...) and $[...] in the text, from the assignments so far."""
-        return unshield(self.macros.evaluate(text))
+        return unescape(self.macros.evaluate(text))
 
     def function(self, function: Function) -> Function:
         """A decorator: make $[name a,b] call the function."""
@@ -4667,7 +4683,7 @@ class PythonNames:
         if not names or "" in names:
             raise PlinkError("this rule has no target", self.caller())
         for name in names:
-            self.macros.compilation.warn(slip_in_target(name), self.caller())
+            self.macros.compilation.warn(mistake_in_target(name), self.caller())
         prerequisites = [
             Deferred(each) if takes_nothing(each) else each for each in names_from_python(prereqs)
         ]
@@ -4756,7 +4772,7 @@ class PythonNames:
 
 # ---- reading -------------------------------------------------------------------------
 
-# A call whose result depends on the rule that it stands in.
+# A call whose template output depends on the rule that it stands in.
 RULE_CALL = Regex(r"\$@|\$[(\[]+(?:mktemp|only[-_](?:targets|nontargets|phony[-_]targets))\b")
 # What stands before a colon, a bracket or a bang that is not part of an assignment.
 LEADING_TARGETS = Regex(r"([^=]*?)(?::(?![:=]*=)|\s\[|\s!(?!=))")
@@ -4786,7 +4802,7 @@ class TextReader(Extensions):
         self.lines = lines
         self.choices = Choices()
         self.calls: list[tuple[int, list[Input]]] = []  # each $[...]: line and inputs
-        is_private = bool(macros.compilation.open_files or macros.model.path) and is_closed(lines.path)
+        is_private = bool(macros.compilation.open_files or macros.model.path) and is_owner_only(lines.path)
         self.own_inputs = [Input("file", relative_to_checkout(lines.path), "private")] if is_private else []
 
     def warn(self, message: str) -> None:
@@ -4822,7 +4838,7 @@ class TextReader(Extensions):
                     value = value.replace("\n", "\n" + self.model.tab)
                 elif "#" in value and not (hash_is_text or starts_recipe(parts[0])):
                     rest = line[:start] + line[end:].partition("#")[0]
-                    if rest.strip():  # within a line, a result starts no comment
+                    if rest.strip():  # within a line, a template output starts no comment
                         value = re.sub(r"(?<!\\)#", r"\\#", value)
                 parts.append(value)
                 copied = end
@@ -4891,14 +4907,14 @@ class TextReader(Extensions):
             self.note_assignment(trim(statement.before))
 
     def include(self, names: str, is_optional: bool) -> None:
-        for name in words(self.macros.evaluate(names.replace("\\ ", shield(" ")))):
+        for name in words(self.macros.evaluate(names.replace("\\ ", escape_name(" ")))):
             for path in self.macros.paths_named(name):
                 include_file(self.macros, path, is_optional)
 
     def run_python_block(self) -> None:
         python, first = self.compilation.python, self.model.where.line + 1
-        lines, is_closed = self.lines.python()
-        if not is_closed:
+        lines, has_end = self.lines.python()
+        if not has_end:
             if "}" in lines:  # a bracket or a quote is open, and Python can say where
                 compile_python(self.compilation, lines[: lines.index("}")], first)
             hint = "end it with a line that holds only }"
@@ -5054,7 +5070,7 @@ def evaluate_python(macros: Macros, code: str, scopes: Iterable[dict[str, str]])
     """The expression's value in each of the scopes, as text."""
     macros.use(Input("python"))
     line = macros.model.where.line or 1
-    compiled = compile_python(macros.compilation, [unshield(code).strip()], line, "eval")
+    compiled = compile_python(macros.compilation, [unescape(code).strip()], line, "eval")
 
     def evaluate_all() -> list[str]:
         names = python_namespace(macros)
@@ -5065,7 +5081,7 @@ def evaluate_python(macros: Macros, code: str, scopes: Iterable[dict[str, str]])
 
 def escape_for_python(code: str) -> str:
     """Found names keep out of the syntax: each odd character becomes a string escape."""
-    return MARKED.sub(lambda match: f"\\x{ord(unshield(match.group())):02x}", code)
+    return MARKED.sub(lambda match: f"\\x{ord(unescape(match.group())):02x}", code)
 
 
 @builtin(LAZY | IMPURE)
@@ -5084,8 +5100,10 @@ def makepython(macros: Macros, code: str) -> str:
 def map_(macros: Macros, items: str, code: str) -> str:
     """The expression's value for each word, which is _. None drops the word."""
     each = words(macros.expand(items))
-    texts = evaluate_python(macros, code, ({"_": unshield(item)} for item in each))
-    return join_words(shield(text) if SHIELDED.search(item) else text for item, text in zip(each, texts))
+    texts = evaluate_python(macros, code, ({"_": unescape(item)} for item in each))
+    return join_words(
+        escape_name(text) if ESCAPED_IN_NAME.search(item) else text for item, text in zip(each, texts)
+    )
 
 
 @builtin(LAZY | IMPURE)
@@ -5108,8 +5126,8 @@ def ask(macros: Macros, name: str, question: str = "", default: str | None = Non
         raise PlinkError(f"{name!r} cannot be a setting's name", hint=hint)
     if name not in macros.model.overrides:
         macros.use(Input("setting", name))
-        default = default and unshield(default.strip(BLANK))
-        prompt = unshield(question.strip(BLANK)) or name + "?"
+        default = default and unescape(default.strip(BLANK))
+        prompt = unescape(question.strip(BLANK)) or name + "?"
         prompt += f" [{default}] " if default else " "
         answer = ask_on_terminal(prompt) if compilation.mode.may_ask else None
         if answer is None:
@@ -5128,26 +5146,26 @@ def ask(macros: Macros, name: str, question: str = "", default: str | None = Non
     return macros.value(name) or ""
 
 
-def generated(macros: Macros, names: str, maker: Macros, is_stale: bool) -> str:
+def generated_among(macros: Macros, names: str, placed_by: Macros, is_stale: bool) -> str:
     macros.use(Input("command", "record"))
-    ask_record = macros.compilation.outside.generated
-    return find_for_each(names, lambda name: ask_record(maker, macros.paths_named(name), is_stale))
+    ask_state_file = macros.compilation.outside.generated
+    return find_for_each(names, lambda name: ask_state_file(placed_by, macros.paths_named(name), is_stale))
 
 
 @builtin(IMPURE)
 def only_generated(macros: Macros, names: str) -> str:
-    """The links, results and built sources that Plink made, and that are unchanged."""
-    return generated(macros, names, macros, is_stale=False)
+    """The links, template outputs and generated sources that Plink made, and that are unchanged."""
+    return generated_among(macros, names, macros, is_stale=False)
 
 
 @builtin(IMPURE)
 def only_stale(macros: Macros, names: str) -> str:
     """Those of them that this file made and, read to its end, makes no longer."""
     whole = read_ahead(macros)
-    return generated(macros, names, whole, is_stale=True) if whole else ""
+    return generated_among(macros, names, whole, is_stale=True) if whole else ""
 
 
-# ---- made files ----------------------------------------------------------------------
+# ---- generated files -----------------------------------------------------------------
 
 TARGET_USE = Regex(r"(?<!\$)(?:\$\$)*\$[({]?(?:@|TARGET\b)")
 ONLY_MAKE_READS = Regex(r"[$|*?[]")  # among prerequisites
@@ -5162,7 +5180,7 @@ class Certainty(Enum):
     UNSEEN = "a pattern, or an include of make's, may hold one"
 
 
-class Made(NamedTuple):
+class RuleOutput(NamedTuple):
     """A file that a rule builds."""
 
     certainty: Certainty
@@ -5189,7 +5207,7 @@ def reached_from(index: RuleIndex, targets: list[str], expand: Callable[[str, in
     return targets
 
 
-class MadeFiles:
+class RuleOutputFinder:
     """Finds the files that rules build, under the names that make has for them.
 
     `expand` gives the value of text in a rule's head at a moment, or None.
@@ -5243,7 +5261,7 @@ class MadeFiles:
         steps = (each for each in prerequisites if self.index.may_make(each) and each != self.model.makefile)
         return Certainty.SURE if is_plain and not any(steps) else Certainty.ASK
 
-    def find(self, sources: set[str], candidates: Iterable[str] = ()) -> dict[str, Made]:
+    def find(self, sources: set[str], candidates: Iterable[str] = ()) -> dict[str, RuleOutput]:
         """The sources that have a rule, the outputs of all rules, and what those need.
 
         The candidates are sources under another LINKS.
@@ -5252,9 +5270,9 @@ class MadeFiles:
         for target in self.index.named if self.search.patterns else ():
             rules = filter(None, map(self.by_pattern, self.prerequisites(target)))
             names += (rule.target for rule in rules if self.names_target(rule.general.steps))
-        made: dict[str, Made] = {}
+        generated: dict[str, RuleOutput] = {}
         for name in names:  # which grows as it is read
-            if name in made or name in self.phony or NOT_A_FILE.search(name):
+            if name in generated or name in self.phony or NOT_A_FILE.search(name):
                 continue
             rule, prerequisites = self.by_pattern(name), self.prerequisites(name)
             if rule:
@@ -5268,9 +5286,9 @@ class MadeFiles:
                 certainty = self.certainty(name, prerequisites)
             else:
                 continue
-            made[name] = Made(certainty, prerequisites, name in sources)
+            generated[name] = RuleOutput(certainty, prerequisites, name in sources)
             names += prerequisites
-        return made
+        return generated
 
     def unknown_outputs(self) -> list[str]:
         """The make text of the outputs whose names only make knows."""
@@ -5295,8 +5313,8 @@ class Program(NamedTuple):
     patterns: list[Pattern]
     skipped: list[tuple[Statement, Place]]  # as in Compilation
     unsteady_choices: set[Place]
-    results: list[Result]
-    made: dict[str, Made]  # as far as the file alone says
+    template_outputs: list[TemplateOutput]
+    rule_outputs: dict[str, RuleOutput]  # as far as the file alone says
     unknown_outputs: list[str]
     references: dict[str, Place]  # those whose values the linker needs
     known: dict[str, str]  # what the file alone says of those, and of the links' sides
@@ -5322,18 +5340,18 @@ def finish(macros: Macros, goals: Sequence[str] = ()) -> Program:
         index = RuleIndex()
         index.update(all_rules(model, python_rules), macros.peek)
     refuse_macros_of_one_target(macros, links, index)
-    warn_of_slips(macros, resolved)
+    warn_of_mistakes(macros, resolved)
     new_phony = [each.target for each in python_rules if each.general.is_phony(each.target)]
-    finder = MadeFiles(macros, index if model.link_lines else RuleIndex(), macros.peek)
+    finder = RuleOutputFinder(macros, index if model.link_lines else RuleIndex(), macros.peek)
     unknown_outputs = finder.unknown_outputs()
     references = linker_references(model, [*links, *model.link_lines], unknown_outputs)
     sides = (side for link in links for side in (link.name, link.source) if "$" in side)
-    known = {text: unshield(macros.peek(text) or "") for text in (*references, *sides)}
+    known = {text: unescape(macros.peek(text) or "") for text in (*references, *sides)}
     names = {known.get(link.source, link.source): link.name for link in links}
     prefix = links_prefix(known["$(LINKS)"])
     sources = {source_name(prefix, source): name for source, name in names.items() if source}
     candidates = (name for name in index.named if "/" in name and names.keys() & tails(name))
-    made = finder.find(set(sources), candidates)
+    generated = finder.find(set(sources), candidates)
     body = body_with_deferred_values(macros, links, python_rules)
     for branch in model.branch.chain() if model.branch and compilation.open_files else ():
         body.append(".endif" if branch.test.startswith(".") else "endif")  # this is only the file so far
@@ -5345,8 +5363,8 @@ def finish(macros: Macros, goals: Sequence[str] = ()) -> Program:
         patterns=resolved.patterns,
         skipped=compilation.skipped,
         unsteady_choices=compilation.unsteady_choices,
-        results=with_privacy(macros, links),
-        made=made,
+        template_outputs=with_privacy(macros, links),
+        rule_outputs=generated,
         unknown_outputs=unknown_outputs,
         references=references,
         known=known,
@@ -5423,14 +5441,14 @@ def needed_python_rules(macros: Macros, links: list[Link], goals: Sequence[str])
     patterns = [rule for rule in rules if rule.regex]
     if not patterns:
         return found
-    made, needed = names_in_rules(macros)
-    made.update(r.target for r in found if r.general.steps or r.general.is_phony(r.target))
-    made.update([macros.model.makefile, "symlink"])
+    targets_with_recipes, needed = names_in_rules(macros)
+    targets_with_recipes.update(r.target for r in found if r.general.steps or r.general.is_phony(r.target))
+    targets_with_recipes.update([macros.model.makefile, "symlink"])
     needed[:0] = (name for rule in found for name in (rule.target, *rule.prerequisites))
     needed += goals
     needed += (each.source if each.source[0] in "/$" else "$(LINKS)" + each.source for each in links)
     named = {rule.target: rule.prerequisites for rule in found}
-    search, seen = PatternSearch(patterns, made, may_call=True), set(made)
+    search, seen = PatternSearch(patterns, targets_with_recipes, may_call=True), set(targets_with_recipes)
     for text in needed:  # which grows as it is read
         for name in split_paths(macros.evaluate(text, View.MAKE)) if "$" in text else [text]:
             rule = None if name in seen else search.require(name, [])
@@ -5455,7 +5473,7 @@ def with_other_prerequisites(index: RuleIndex, rule: ExplicitRule, from_python: 
 
 def names_in_rules(macros: Macros) -> tuple[set[str], list[str]]:
     """The names that the file's own rules make, and all the files that they name."""
-    made: set[str] = set()
+    targets_with_recipes: set[str] = set()
     named: list[str] = []
     for rule in macros.rule_index().rules():
         try:
@@ -5468,11 +5486,11 @@ def names_in_rules(macros: Macros) -> tuple[set[str], list[str]]:
         except PlinkError as error:
             raise error.at(rule.where) from None
         if targets == [".PHONY"]:
-            made.update(prerequisites)
+            targets_with_recipes.update(prerequisites)
         elif rule.recipe:
-            made.update(targets)
+            targets_with_recipes.update(targets)
         named += (name for name in targets + prerequisites if not NOT_A_FILE.search(name))
-    return made, named
+    return targets_with_recipes, named
 
 
 def body_with_deferred_values(
@@ -5488,7 +5506,7 @@ def body_with_deferred_values(
     used = set(MACRO_USE.findall("\n".join(texts)))
     for position, (name, assignment) in deferred.items():
         if name in used:
-            value = unshield(macros.assigned_value(name, assignment, True))
+            value = unescape(macros.assigned_value(name, assignment, True))
             body[position] = macro_line(name, escape_dollars(value))
     return body
 
@@ -5502,9 +5520,9 @@ class Values(NamedTuple):
     macros: dict[str, str]  # by reference
     unset: set[str]  # the references that need a variable which is not set
     unsteady_branches: set[Place]  # make's conditionals whose outcome can differ between runs
-    made: dict[str, Made]
+    rule_outputs: dict[str, RuleOutput]
     needed: list[str]  # the targets that the file's rules for symlink lead to
-    unsure: set[str]  # the made files of which only make can tell whether they are outdated
+    unsure: set[str]  # the generated files of which only make can tell whether they are outdated
 
 
 def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], dict[str, str]]) -> Values:
@@ -5531,7 +5549,7 @@ def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], d
     if len(values) < len(program.references):
         values = ask_make(program)
     values = {k: os.path.expanduser(v) if is_within(v, "~") else v for k, v in values.items()}
-    return Values(values, unset, unsteady, *made_now(macros, program, values))
+    return Values(values, unset, unsteady, *rule_outputs_now(macros, program, values))
 
 
 def with_values(text: str, values: dict[str, str]) -> str:
@@ -5543,9 +5561,9 @@ def with_values(text: str, values: dict[str, str]) -> str:
     return "".join(parts)
 
 
-def made_now(
+def rule_outputs_now(
     macros: Macros, program: Program, values: dict[str, str]
-) -> tuple[dict[str, Made], list[str], set[str]]:
+) -> tuple[dict[str, RuleOutput], list[str], set[str]]:
     """The last three fields of Values, by the rules that count here, with every name and glob expanded."""
     unexpanded = set()
 
@@ -5573,12 +5591,12 @@ def made_now(
     index, prefix = RuleIndex(values["$(HOME)"]), links_prefix(values["$(LINKS)"])
     index.update(list(filter(counts, all_rules(program.model, program.python_rules))), expand)
     sources = {source_name(prefix, with_values(link.source, values)) for link in program.links}
-    made = MadeFiles(macros, index, expand).find(sources)
-    for each in made.values():
+    generated = RuleOutputFinder(macros, index, expand).find(sources)
+    for each in generated.values():
         matches = (macros.glob(name, is_deep=False) if is_glob(name) else [] for name in each.prerequisites)
         each.prerequisites[:] = flatten([found or name for found, name in zip(matches, each.prerequisites)])
-    unsure = {name for name, each in made.items() if is_unsure(name, each.prerequisites)}
-    return made, reached_from(index, ["symlink"], expand), unsure
+    unsure = {name for name, each in generated.items() if is_unsure(name, each.prerequisites)}
+    return generated, reached_from(index, ["symlink"], expand), unsure
 
 
 # ======================================================================================
@@ -5592,7 +5610,7 @@ START = (
     r"""
 # shellcheck disable=SC2012,SC2015,SC2016,SC2030,SC2031,SC2034,SC2046,SC2086,SC2088,SC2094
 # shellcheck disable=SC2044,SC2154,SC2174,SC2254,SC2317,SC3013
-# The Makefile may have chosen another shell, or stricter flags.
+# Setting up the shell. The Makefile may have chosen another one, or stricter flags.
 [ -z "${ZSH_VERSION-}" ] || emulate sh
 set +eu -f
 unset CDPATH GREP_OPTIONS
@@ -5622,13 +5640,13 @@ plink_md5() {
   exec md5 -q "$@"
 }
 
-find_record() {
+find_state_file() {
   case $XDG_STATE_HOME in
   /*) usual=${XDG_STATE_HOME%/}/plink ;;
   *) usual=$HOME/.local/state/plink ;;
   esac
-  record=$HOME/.plink-state/record
-  [ -f "$record" ] || record=$usual/record
+  state_file=$HOME/.plink-state/record
+  [ -f "$state_file" ] || state_file=$usual/record
 }
 """
 )
@@ -5640,13 +5658,14 @@ plink_end=
 [ -z "$plink_end" ] || exit 1 #
 """
 LOAD_REST = r"""
+# Reading the second part of this sh, once there is work.
 plink_load() {
   eval "$(PATH=$PATH:/usr/bin:/bin LC_ALL=C exec sed -n '/^plink-force:/,$s/^#: //p' "$plink_file")"
 }
 """
 # Under -n, -q and -t, make still runs a line that names $(MAKE).
 LINK_RECIPE = r"""
-# [WORD]: the recipe of symlink, or of one link.
+# The recipe of symlink. Given a name, it is the recipe of that one link.
 plink_link() {
   [ -z "$PLINK_BUSY" ] || exit 0 # a source's own rule needs symlink
   has_option Nqt && exit
@@ -5655,30 +5674,32 @@ plink_link() {
   make_links "$1"
 }
 
-# Whether no other run has come since one of this Makefile gave the record its time.
+# Whether no other run has come since one of this Makefile gave the state file its time.
 is_last_run() {
-  [ -f "$record" ] && [ -f "$plink_stamp" ] || return
-  [ ! "$record" -nt "$plink_stamp" ] && [ ! "$record" -ot "$plink_stamp" ]
+  [ -f "$state_file" ] && [ -f "$plink_stamp" ] || return
+  [ ! "$state_file" -nt "$plink_stamp" ] && [ ! "$state_file" -ot "$plink_stamp" ]
 }
 """
 # For a table of plain links. One that is right costs only tests that every sh has built in.
 QUICK_LOOK = r"""
+# A quick look at the links, which is all that a run with nothing to do needs.
 link() { [ -h "$HOME/$1" ] && [ "$HOME/$1" -ef "${m_LINKS:-.}/$2" ] || plink_is_due=1; }
 
 # A hidden name that is now a directory may be the user's.
-add_made() { [ ! -d "$1" ] || plink_is_due=1; }
-add_made_words() { plink_is_due=1; }
+add_generated() { [ ! -d "$1" ] || plink_is_due=1; }
+add_generated_words() { plink_is_due=1; }
 
 plink_is_done() {
   plink_is_due=$plink_must_ask$m_PLINK_PRIVATE$m_PLINK_COPY
-  find_record
+  find_state_file
   [ -z "$plink_is_due" ] && [ "$m_HOME" = "$HOME" ] && is_last_run || return
   link_table
-  made_table
+  generated_table
   [ -z "$plink_is_due" ]
 }
 """
 HELPERS = r"""
+# Messages, and running make again.
 tell() { printf 'plink: %s\n' "$1" >&2; }
 
 die() {
@@ -5743,10 +5764,10 @@ is_a() {
   fi
 }
 """,
-    "holds": r"""
+    "directory_has": r"""
 # DIRECTORY/ WANTED SKIPPED NAME...: the directory holds these names, and no other that
 # matches the glob WANTED and none of SKIPPED. A real directory's name ends in a slash.
-holds() {
+directory_has() {
   plink_directory=$1
   plink_wanted=$2
   plink_skipped=$3
@@ -5811,21 +5832,22 @@ has_values() {
 }
 """,
     "were_filled_from": r"""
-# VALUES RESULT...: a digest of secrets is kept in the private record, and never here.
+# VALUES RESULT...: a digest of secrets is kept in the private state file, and never here.
 were_filled_from() (
   PATH=$PATH:/usr/bin:/bin:/sbin
   sum=$({ printf %s "$1" && shift && cat "$@"; } 2>/dev/null | plink_md5)
-  find_record
-  grep -Fqs "$tab${sum%% *}$tab" "$record"
+  find_state_file
+  grep -Fqs "$tab${sum%% *}$tab" "$state_file"
 )
 """,
 }
 REFRESH = r"""
+# Checking whether this Makefile is outdated.
 # GNU make starts again after the Makefile is remade, and once is enough.
 plink_check() {
   plink_is_remade=""
   [ -z "$plink_restarts$PLINK_AGAIN" ] && ! has_option Nnqt || return 0
-  plink_holds && return
+  plink_inputs_unchanged && return
   plink_load
   regenerate
 }
@@ -5834,7 +5856,7 @@ plink_check() {
 plink_refresh() {
   plink_check
   [ -z "$1" ] || has_option j || return 0
-  [ -z "$plink_has_made_files" ] || [ -n "$PLINK_AGAIN" ] || has_option Nnqt || {
+  [ -z "$plink_generates" ] || [ -n "$PLINK_AGAIN" ] || has_option Nnqt || {
     plink_load
     guard_for_any_goal
   }
@@ -5848,12 +5870,13 @@ plink_refresh_and_link() {
 }
 """
 REGENERATE = r"""
+# Running plink.py to write this Makefile again.
 regenerate() {
   (export PLINK_REMAKING=1 MAKE="$plink_make" && plink_py) && plink_is_remade=1 && return
   # Python may be missing, too old, or the Mac's stub that only offers to install it.
   [ -z "$(plink_py --version 2>/dev/null)" ] || exit 1
   stuck="$plink_file cannot be regenerated without Python 3.7 and plink.py"
-  plink_files_hold ||
+  plink_files_unchanged ||
     die "$plink_source or a file that it reads has changed, and $stuck; get them, and run python3 plink.py"
   tell "note: $stuck; it was made for the machine and the files of that time"
 }
@@ -5866,17 +5889,18 @@ regenerate() {
 # local variables, so each job opens with those that only it sets. Any job may use each,
 # name, file, glob, count and said, which hold nothing across a call.
 RUN_SH = r"""
-# A run. It reads the Makefile's tables, and m_HOME, m_LINKS, m_PLINK_PRIVATE and m_PLINK_COPY.
+# One run of the linker, from its start to its exit.
+# It reads the Makefile's tables, and m_HOME, m_LINKS, m_PLINK_PRIVATE and m_PLINK_COPY.
 #   checkout, real_home    the two physical directories
 #   started_in, own_path   the checkout and PATH, as make has them
-#   owner                  the Plink file, as the record names it
+#   plink_path             the Plink file, as the state file names it
 #   sources, make_sources  the directory of LINKS with a final slash: absolute, and as make has it
 #   only                   the one name that is wanted, or nothing for all
 #   dry                    not empty if nothing is to change
-#   promised               in a dry run: the sources that would be new by now
+#   planned                in a dry run: the sources that would be new by now
 #   failed                 1 once something has failed
 #   written                under sudo: the paths to give back to the user
-unset started_in own_path only dry promised written
+unset started_in own_path only dry planned written
 failed=0
 
 # [MESSAGE]: the run goes on, and ends as a failure.
@@ -5888,7 +5912,7 @@ fail() {
 
 is_dry() { [ -n "$dry" ]; }
 
-promise() { promised=$promised$nl$1; }
+plan_source() { planned=$planned$nl$1; }
 
 # A second make prints the macros under -n: the one way to get any value as text.
 ask_make() {
@@ -5939,33 +5963,33 @@ prepare() {
   while [ "$make_sources" != "${make_sources% }" ]; do make_sources=${make_sources% }; done
   make_sources=${make_sources:+${make_sources%/}/}
   locate "${make_sources#./}" && sources=$located
-  locate "$plink_source" && owner=${located#"$real_home"/}
-  case $owner in *"$tab"* | *"$nl"*) die "the checkout's path holds a tab or a newline" ;; esac
+  locate "$plink_source" && plink_path=${located#"$real_home"/}
+  case $plink_path in *"$tab"* | *"$nl"*) die "the checkout's path holds a tab or a newline" ;; esac
   [ -z "$plink_stamp" ] || { locate "$plink_stamp" && plink_stamp=$located; }
   [ ! -O / ] || { [ -O "$checkout/" ] && [ -O "$real_home/" ]; } || written=$nl
   read_globs
-  find_record
+  find_state_file
   trap finish EXIT
   trap "exit 1" HUP INT TERM
 }
 
 # Make every link, or the one whose name is in only.
 link_all() {
-  is_last_run || read_record
-  [ -z "$plink_has_made_files" ] || start_building
+  is_last_run || read_state_file
+  [ -z "$plink_generates" ] || start_building
   [ -n "$only" ] || stamp_table
   link_table
-  [ -z "$plink_has_made_files" ] || end_building
+  [ -z "$plink_generates" ] || end_building
   make_private
-  ! has_git || hide_credentials "$checkout" || fail
+  ! has_git || ignore_credentials_in "$checkout" || fail
   flush
   [ "$row_count" = 0 ] || make_copies
-  [ -z "$has_spare" ] || is_dry || ! is_news "$record" tidy ||
+  [ -z "$has_spare" ] || is_dry || ! is_new_notice "$state_file" tidy ||
     tell "once the sources are committed, plink.py tidy removes the backups that are the same"
   [ -z "$only$dry" ] && [ "$failed" = 0 ] || exit "$failed"
   tell_of_dead_links
-  [ ! -f "$plink_stamp" ] || [ ! -f "$record" ] || is_last_run ||
-    { touch -r "$plink_stamp" "$record" 2>/dev/null & }
+  [ ! -f "$plink_stamp" ] || [ ! -f "$state_file" ] || is_last_run ||
+    { touch -r "$plink_stamp" "$state_file" 2>/dev/null & }
   exit 0
 }
 
@@ -5981,17 +6005,17 @@ finish() {
   [ "$?" = 0 ] || wait # for any ln; a run that ends well can leave touch at work meanwhile
   # make passes a signal on, so a second may come while a file is put back.
   trap "" HUP INT TERM
-  [ -z "$plink_has_made_files" ] || put_back
+  [ -z "$plink_generates" ] || put_back
   IFS=$nl
-  give_back $written
+  chown_to_user $written
   unlock
   wait
 }
 
-give_back_later() { [ -z "$written" ] || written=$written$nl$1; }
+chown_later() { [ -z "$written" ] || written=$written$nl$1; }
 
 # PATH...: under sudo, what root has made in a user's directory becomes that user's.
-give_back() {
+chown_to_user() {
   [ -n "$written" ] || return 0
   for file; do
     [ -O "${file%/*}/" ] && continue
@@ -6060,7 +6084,7 @@ physical() {
 }
 
 # PATH...: prints those that only their owner can read.
-closed_among() { [ "$#" = 0 ] || find -L "$@" -prune ! -perm -4 ! -perm -40 2>/dev/null; }
+owner_only_among() { [ "$#" = 0 ] || find -L "$@" -prune ! -perm -4 ! -perm -40 2>/dev/null; }
 
 # Given a directory and a file, diff would compare just one file of the directory.
 is_alike() {
@@ -6102,20 +6126,20 @@ discard_scratch() {
 # ---- linker: rows --------------------------------------------------------------------
 
 ROWS_SH = r"""
-# The rows of the table of links.
-#   link, source    the paths of the link at hand
-#   later           in a dry run: the path that the file at link would have by now
-#   seen            the links that a later line has already claimed
-#   unfilled        the results that could not be filled, each with its cause
-unset later seen unfilled
+# What each row of the table of links does.
+#   link, source  the paths of the current link
+#   planned_name  in a dry run: the path that the file at link would have by now
+#   seen          the links that a later line has already claimed
+#   unfilled      the template outputs that could not be filled, each with its cause
+unset planned_name seen unfilled
 
-take() { link=$1 source=$2 later=$3; }
+select_link() { link=$1 source=$2 planned_name=$3; }
 
 # NAME SOURCE [LATER]: the same for a row. Fails if another name is wanted.
-take_row() {
+select_row() {
   case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
   case $2 in /*) source=$2 ;; *) source=$sources$2 ;; esac
-  later=$3
+  planned_name=$3
   [ "${only:-$1}" = "$1" ]
 }
 
@@ -6126,24 +6150,24 @@ strip_slashes() {
 
 refuse() {
   note_refusal "$link"
-  fail "cannot link ${later:-$link}: $1"
+  fail "cannot link ${planned_name:-$link}: $1"
 }
 
 link() {
-  take_row "$@" || return 0
+  select_row "$@" || return 0
   [ -z "$m_PLINK_COPY$m_PLINK_PRIVATE$unfilled" ] || as_link "$2" || return 0
   if [ -h "$link" ] && [ "$link" -ef "$source" ]; then
     [ -z "$finding$others" ] || claim
   elif [ -z "$2" ]; then
     refuse "its source is empty"
   else
-    mend place_link
+    refuse_or_mend place_link
   fi
 }
 
 # The same, for a name that may be private whatever PLINK_PRIVATE says.
 private_link() {
-  take_row "$@" || return 0
+  select_row "$@" || return 0
   [ -z "$2" ] || [ -n "$m_PLINK_PRIVATE" ] || find_private
   link "$@"
 }
@@ -6153,9 +6177,9 @@ as_link() {
   [ -z "$1" ] && return
   [ -z "$m_PLINK_PRIVATE" ] || find_private
   [ -z "$unfilled" ] || is_filled || return 1
-  is_listed "$copy_globs" "${later:-$link}" || return 0
+  is_listed "$copy_globs" "${planned_name:-$link}" || return 0
   case $link$tab$source in */"$tab"* | */) strip_slashes ;; esac
-  want_copy "$link" "$source" "$later"
+  want_copy "$link" "$source" "$planned_name"
   return 1
 }
 
@@ -6163,7 +6187,7 @@ mark_seen() { seen=$seen$nl$1; }
 
 # NAME: rows that may share a name come latest first, and only the first counts.
 is_new() {
-  take_row "${1%/}"
+  select_row "${1%/}"
   ! is_in "$seen" "$link" && mark_seen "$link"
 }
 
@@ -6192,7 +6216,7 @@ is_filled() {
   done
 }
 
-# A subshell, to go through the rows again: is the record below one of the links?
+# A subshell, to go through the rows again: is the state file below one of the links?
 is_covered() (
   seen=""
   link() {
@@ -6202,7 +6226,7 @@ is_covered() (
     esac
   }
   private_link() { link "$1"; }
-  built_link() { link "$1"; }
+  generated_link() { link "$1"; }
   after() { :; }
   link_table 2>/dev/null
   exit 1
@@ -6250,13 +6274,13 @@ is_listed() {
 }
 
 is_private_name() {
-  has_secret_name "${later:-$link}" ||
-    is_listed "*/.netrc$nl*/.ssh$nl*/.gnupg$private_globs" "${later:-$link}"
+  has_secret_name "${planned_name:-$link}" ||
+    is_listed "*/.netrc$nl*/.ssh$nl*/.gnupg$private_globs" "${planned_name:-$link}"
 }
 
 # Whether a glob of PLINK_PRIVATE could match below the link, by its text before a wildcard.
 may_hold_private() {
-  name=${later:-$link}
+  name=${planned_name:-$link}
   name=${name#"$HOME"}/
   IFS=$nl
   for glob in $private_globs; do
@@ -6271,11 +6295,11 @@ may_hold_private() {
 find_private() {
   if is_private_name; then
     add_private "$source"
-    hide_usual_keys
+    ignore_usual_keys
   elif [ -d "$source" ] && may_hold_private; then
     IFS=$nl
     for each in $(cd "$source" && find . -name .git -prune -o ! -type l -print); do
-      ! is_listed "$private_globs" "${later:-$link}${each#.}" || add_private "${source%/}${each#.}"
+      ! is_listed "$private_globs" "${planned_name:-$link}${each#.}" || add_private "${source%/}${each#.}"
     done
   fi
 }
@@ -6294,11 +6318,11 @@ make_private() {
   if has_git; then
     for file in $private; do # git's list for the checkout has nothing from a submodule
       [ -d "$file" ] && find_work_tree "$file" && ! is_within "$checkout" "$top" || continue
-      hide_credentials "$top" || fail
+      ignore_credentials_in "$top" || fail
     done
   elif [ -n "$private" ] && { [ -n "$begun" ] || [ -z "$plink_stamp" ]; }; then
     # Outside git, the other sources are for plink.py to read.
-    hide_credentials_among $(find $private -type f) || fail
+    ignore_credentials_among $(find $private -type f) || fail
   fi
   if [ -n "$private" ] && ! is_dry && ! chmod -R go-rwx $private 2>/dev/null; then
     # On a read-only disk, chmod fails even if there is nothing to change.
@@ -6314,7 +6338,7 @@ make_private() {
 # ---- linker: git ---------------------------------------------------------------------
 
 GIT_SH = r"""
-# What git knows.
+# Asking git what it tracks, ignores and has committed.
 #   top, git_file  from find_work_tree and find_git_file
 #   tracked        the names that git tracks in the checkout, once they have been asked for
 unset top tracked
@@ -6423,7 +6447,7 @@ with_ignore_file() {
 }
 
 # Prints the paths that Plink has hidden in the ignore file.
-hidden_paths() {
+ignored_paths() {
   with_ignore_file "$ignore_file" 'END {
     for (row = start; start && row <= count; row++) {
       if (plain[row] !~ /^\// || !is_ours(plain[row])) continue
@@ -6494,7 +6518,7 @@ rewrite() {
   file=$1.$$.plink-tmp
   [ -d "${1%/*}" ] || mkdir "${1%/*}"
   { [ ! -f "$1" ] || cp -p "$1" "$file"; } && printf '%s\n' "$2" >"$file" && mv -f "$file" "$1" &&
-    give_back "${1%/*}" "$1" && return
+    chown_to_user "${1%/*}" "$1" && return
   discard_scratch "$file"
   return 1
 }
@@ -6515,16 +6539,16 @@ change_ignores() (
   edit_ignore_file "$batch_file" "$1" "$2" "$names"
 )
 
-hide() { change_ignores add "" "$@"; }
+ignore_paths() { change_ignores add "" "$@"; }
 """
 CREDENTIALS_SH = r"""
-# Credentials. The test is a help and no guarantee: it knows their usual forms.
+# Finding credentials in files. The test is a help and no guarantee: it knows their usual forms.
 #   keys      what is a credential by itself: a key's header, a vendor's prefix, a line of a netrc
 #   settings  a telling name, and then a literal value
 #   harmless  such a match, if the value is a word or a name in code, a number, a path, a placeholder,
 #             the command of an alias, or a few words where a machine would have made up the value
 #   start, end, vendor, telling, quote, value, word, spoken  parts of those
-#   looked, listing, unread, holders            in hide_credentials and hide_credentials_among
+#   looked, listing, unread, holders  in ignore_credentials_in and ignore_credentials_among
 start='(^|[^A-Za-z0-9+/_-])'
 vendor='gh[pousr]_|github_pat_|glpat-|xox[abeps]-|sk-(proj|ant|or|svcacct)-|[rs]k_live_|pypi-Ag|hvs\.|AIza'
 vendor=$vendor'|GOCSPX-|dop_v1_|tskey-|ya29\.|glsa_|lin_api_|shpat_'
@@ -6588,20 +6612,20 @@ credentials_among() (
 
 # FILE...: the same for the private files that Plink made under another name, as before a git mv.
 moved_secrets_among() {
-  LC_ALL=C grep -qs "^made$tab" "$record" || return 0
+  LC_ALL=C grep -qs "^made$tab" "$state_file" || return 0
   for file in $(printf '%s\0' "$@" | find_among "-type f -size +0 -size -2048 ! -perm -4"); do
     digest "$file"
-    ! LC_ALL=C grep -Fq "$tab$sum " "$record" || printf '1\t%s\n' "$file"
+    ! LC_ALL=C grep -Fq "$tab$sum " "$state_file" || printf '1\t%s\n' "$file"
   done
 }
 
-hide_as_credentials() {
+ignore_as_credentials() {
   said="; it seems to hold a key, a password or a token. If it is no secret, add it with git add -f"
   change_ignores add "$said" "$@"
 }
 
-# For the link at hand. A key that is made in a linked directory may be added to git before the next run.
-hide_usual_keys() {
+# For the current link. A key that is made in a linked directory may be added to git before the next run.
+ignore_usual_keys() {
   name=${source%/}
   is_within "$name" "$checkout" || return 0
   case ${link%/} in
@@ -6610,15 +6634,15 @@ hide_usual_keys() {
     ;;
   */.gnupg) set -- "$name/private-keys-v1.d" ;;
   *)
-    ! has_secret_name "$link" || is_tracked "${name#"$checkout"/}" || hide_as_credentials "$name" || exit
+    ! has_secret_name "$link" || is_tracked "${name#"$checkout"/}" || ignore_as_credentials "$name" || exit
     return
     ;;
   esac
-  [ ! -d "$name" ] || said=$(hide "$@" 2>&1) || die "${said#plink: }"
+  [ ! -d "$name" ] || said=$(ignore_paths "$@" 2>&1) || die "${said#plink: }"
 }
 
 # FILE...
-hide_credentials_among() {
+ignore_credentials_among() {
   holders=""
   IFS=$nl
   for each in $([ "$#" = 0 ] || { credentials_among "$@" && moved_secrets_among "$@"; }); do
@@ -6627,12 +6651,12 @@ hide_credentials_among() {
     # A committed file that has only moved is no alarm.
     is_committed "$each" && ! is_committed "$each" "$each" || holders=$holders$nl$each
   done
-  [ -z "$holders" ] || hide_as_credentials $holders
+  [ -z "$holders" ] || ignore_as_credentials $holders
 }
 
 # DIRECTORY: keep from git the credentials that it would add there for the first time. A file of
 # git's lists what the last look saw, and has its time, so that only new and changed files are read.
-hide_credentials() (
+ignore_credentials_in() (
   in_checkout "$1" && cd "$1" || exit 0 # in a checkout that holds the home, nearly all would be new
   find_work_tree "$1" && find_git_file plink-looked && looked=$git_file
   [ -s "$looked" ] || [ -n "$(git_in . ls-files -o --exclude-standard)" ] || exit 0
@@ -6648,7 +6672,7 @@ hide_credentials() (
   [ -n "$unread" ] || exit 0
   listing=$(list_new_files)
   IFS=$nl
-  hide_credentials_among $unread || exit
+  ignore_credentials_among $unread || exit
   [ -n "$dry$holders" ] || rewrite "$looked" "$listing" 2>/dev/null
   exit 0
 )
@@ -6657,28 +6681,28 @@ list_new_files() { git_in . ls-files -zo --exclude-standard | tr '\0' '\n' | LC_
 """
 
 
-# ---- linker: the record --------------------------------------------------------------
+# ---- linker: the state file ----------------------------------------------------------
 
-RECORD_SH = r"""
-# The record, and the lock on it.
-#   state, record  its directory, and the record
-#   begun          not empty once it is locked and open as file 8
-#   flag           this run's file for the lock
-#   unnoted        until it is open: the directory above those made for it
-#   line_start     what goes before the next line
-#   noted          the path of the last line that went into it
-#   finding        not empty while right links are to be noted as found
-#   others, dead   the links that it gives to another Plink file; those that lead nowhere
-#   gone           in tell_of_dead_links
+STATE_FILE_SH = r"""
+# The state file, and the lock on it.
+#   state, state_file  its directory, and the state file
+#   begun              not empty once it is locked and open as file 8
+#   flag               this run's file for the lock
+#   unnoted            until it is open: the directory above those made for it
+#   line_start         what goes before the next line
+#   noted              the path of the last line that went into it
+#   finding            not empty while right links are to be noted as found
+#   others, dead       the links that it gives to another Plink file; those that lead nowhere
+#   gone               in tell_of_dead_links
 unset state begun flag unnoted line_start noted finding others dead
 
 # KIND PATH DETAIL: one line, written before the change that it tells of.
 note() {
   noted=$2
-  [ -z "$written" ] || give_back_later "$2"
+  [ -z "$written" ] || chown_later "$2"
   [ -n "$dry" ] ||
-    printf '%s\t%s\t%s\t%s\t.\n' "$line_start$1" "${2#"$HOME"/}" "$3" "$owner" >&8 ||
-    die "cannot write $record"
+    printf '%s\t%s\t%s\t%s\t.\n' "$line_start$1" "${2#"$HOME"/}" "$3" "$plink_path" >&8 ||
+    die "cannot write $state_file"
   line_start=""
 }
 
@@ -6688,17 +6712,17 @@ note_refusal() {
   noted=""
 }
 
-# KIND PATH DETAIL: whether the record has such a line.
-is_noted() { LC_ALL=C grep -Fqs "$1$tab${2#"$HOME"/}$tab$3$tab" "$record"; }
+# KIND PATH DETAIL: whether the state file has such a line.
+is_noted() { LC_ALL=C grep -Fqs "$1$tab${2#"$HOME"/}$tab$3$tab" "$state_file"; }
 
-# PROGRAM: run awk on the record, and then on standard input. last[PATH] is the kind of the
+# PROGRAM: run awk on the state file, and then on standard input. last[PATH] is the kind of the
 # latest line that says what is at an absolute path, and detail and maker have its fields.
-# rule[PATH] is the latest word on a built file, or the number of the make for which it was due.
-with_record() {
-  file=$record
+# rule[PATH] is the latest word on a generated file, or the number of the make for which it was due.
+with_state_file() {
+  file=$state_file
   [ -f "$file" ] || file=/dev/null
-  PLINK_HOME=$HOME PLINK_OWNER=$owner PLINK_REAL=$real_home LC_ALL=C awk -F "$tab" '
-    is_record {
+  PLINK_HOME=$HOME PLINK_PATH=$plink_path PLINK_REAL=$real_home LC_ALL=C awk -F "$tab" '
+    is_state_file {
       if (NF != 5 || $5 != ".") next
       path = ($2 ~ /^\//) ? $2 : ENVIRON["PLINK_HOME"] "/" $2
       if ($1 ~ /^(due|made|seen|removed)$/) rule[path] = ($1 == "due") ? $3 : $1
@@ -6709,7 +6733,7 @@ with_record() {
       if ($1 == "link") texts[path, "->" $3] = 1
       next
     }
-    '"$1" is_record=1 "$file" is_record=0 -
+    '"$1" is_state_file=1 "$file" is_state_file=0 -
 }
 
 # A link that is right is this file's from now on, if another Plink file made it.
@@ -6717,21 +6741,21 @@ claim() {
   if is_in "$others" "$link" && is_our_link "$link"; then
     begin
     note link "$link" "${ours#->}"
-  elif [ -n "$finding" ] && ! is_there "$link.plink-bak"; then # else Plink made it, and the record was lost
+  elif [ -n "$finding" ] && ! is_there "$link.plink-bak"; then # else Plink made it, and lost the note
     begin
     [ -z "$finding" ] || note found "$link" ""
   fi
 }
 
-# Sets finding if the record has no link of this file's, and others and dead.
-read_record() {
+# Sets finding if the state file has no link of this file's, and others and dead.
+read_state_file() {
   finding=1
   ! is_dry && [ -w "$HOME" ] || finding=""
-  [ -f "$record" ] || return 0
+  [ -f "$state_file" ] || return 0
   IFS=$nl
-  for each in $(with_record 'END {
+  for each in $(with_state_file 'END {
     for (path in last)
-      if (last[path] ~ /link|copy|found/) print (maker[path] == ENVIRON["PLINK_OWNER"]) path
+      if (last[path] ~ /link|copy|found/) print (maker[path] == ENVIRON["PLINK_PATH"]) path
   }' </dev/null); do
     name=${each#?}
     case $each in
@@ -6745,17 +6769,17 @@ read_record() {
 }
 
 # PATH WORD: whether no run has given that notice yet. This one is taken to give it.
-is_news() { ! is_noted told "$1" "$2" && begin && note told "$1" "$2"; }
+is_new_notice() { ! is_noted told "$1" "$2" && begin && note told "$1" "$2"; }
 
 tell_of_dead_links() {
   IFS=$nl
   for gone in $dead; do
-    [ -h "$gone" ] && [ ! -e "$gone" ] && ! is_in "$seen" "$gone" && is_news "$gone" dead || continue
+    [ -h "$gone" ] && [ ! -e "$gone" ] && ! is_in "$seen" "$gone" && is_new_notice "$gone" dead || continue
     tell "$gone leads nowhere; run plink.py --prune to remove such links"
   done
 }
 
-# Before the first change: choose the record's place, wait for other runs, and open it.
+# Before the first change: choose the state file's place, wait for other runs, and open it.
 begin() {
   [ -z "$begun" ] || return 0
   begun=1
@@ -6766,35 +6790,35 @@ begin() {
     in_checkout "$real" || is_covered; then
     state=$HOME/.plink-state
   fi
-  record=$state/record
+  state_file=$state/record
   physical "$state"
   unnoted=$found/
   lock
-  [ -f "$record" ] || [ ! -f "$usual/record" ] || mv "$usual/record" "$record"
-  [ -z "$finding" ] || read_record # another run may have made links meanwhile
-  open_record
+  [ -f "$state_file" ] || [ ! -f "$usual/record" ] || mv "$usual/record" "$state_file"
+  [ -z "$finding" ] || read_state_file # another run may have made links meanwhile
+  open_state_file
   add_directories "$found" "$rest"
-  give_back_later "$record"
+  chown_later "$state_file"
   unnoted=""
 }
 
 try_to_begin() { [ -w "$HOME" ] && begin; }
 
-open_record() {
-  if [ -s "$record" ]; then
-    IFS="" read -r said <"$record"
+open_state_file() {
+  if [ -s "$state_file" ]; then
+    IFS="" read -r said <"$state_file"
     case $said in
     "plink-record${tab}1$tab"*) ;;
     "plink-record$tab"*"$tab.")
-      die "$record is from a later plink.py; regenerate the Makefile with that one"
+      die "$state_file is from a later plink.py; regenerate the Makefile with that one"
       ;;
     esac
     line_start=$nl # the last line may be torn
-  elif ! printf 'plink-record\t1\t.\n' >>"$record"; then
-    [ -s "$record" ] || remove_if_unchanged "$record" "$(fingerprint "$record")"
-    die "cannot write $record"
+  elif ! printf 'plink-record\t1\t.\n' >>"$state_file"; then
+    [ -s "$state_file" ] || remove_if_unchanged "$state_file" "$(fingerprint "$state_file")"
+    die "cannot write $state_file"
   fi
-  exec 8>>"$record"
+  exec 8>>"$state_file"
 }
 
 # Some mkdir -p reset the modes of the parents, so it is run in the last one that exists.
@@ -6837,7 +6861,7 @@ is_raised() {
   [ ! -d /proc/self/fd ] || [ "/proc/${1##*.}/fd/9" -ef "$1" ]
 }
 
-# A run that could not even begin its record takes back the directories made for it.
+# A run that could not even begin its state file takes back the directories made for it.
 unlock() {
   [ -n "$flag" ] || return 0
   discard_scratch "$flag"
@@ -6859,7 +6883,7 @@ SHARED_DIRECTORIES = (
     + ["~/Library/Application Support"]
 )
 DECIDING_SH = r"""
-# Whether something may be put at the link at hand.
+# Deciding whether to refuse a link.
 #   is_taken          not empty if something is there
 #   surveyed          the two directories that survey last looked at. It sets these:
 #   from, parent      those two, physical
@@ -6872,7 +6896,7 @@ unset surveyed
 forget_survey() { surveyed=""; }
 
 # ACTION: do it, unless it must be refused.
-mend() {
+refuse_or_mend() {
   case $link$source in *"$tab"* | *"$nl"*) refuse "a name holds a tab or a newline" || return ;; esac
   case $source in */) strip_slashes ;; esac
   case $link in */ | */. | */..)
@@ -6897,7 +6921,7 @@ mend() {
     refuse "it has a key that its source lacks, which the next login may need; add that key to $source"
   elif [ -z "$begun" ]; then
     begin
-    mend "$1" # another run may have been here while this one waited
+    refuse_or_mend "$1" # another run may have been here while this one waited
   elif [ -z "$is_taken$top" ] || has_content; then
     [ -z "$absent" ] || add_directories "$existing" "$absent"
     absent=""
@@ -6919,7 +6943,7 @@ is_source_itself() {
 has_source() {
   # It may be a link that is still in the queue.
   [ -e "$source" ] || is_within "$source" "$checkout" || flush
-  is_in "$promised" "$source" && return
+  is_in "$planned" "$source" && return
   if is_unfetched; then
     refuse "the submodule $found is empty; run git submodule update --init"
   elif [ ! -e "$source" ]; then
@@ -6994,14 +7018,14 @@ survey() {
 
 # Whether the link's name was written with a final slash, or is one that many programs share.
 names_a_directory() {
-  case ${later:-$link} in SHARED_DIRECTORIES) return 0 ;; esac
-  has_slash "${later:-$link}/"
+  case ${planned_name:-$link} in SHARED_DIRECTORIES) return 0 ;; esac
+  has_slash "${planned_name:-$link}/"
 }
 
 # Whether the link would replace an authorized_keys that is not Plink's, and lacks one of its keys.
 would_lose_keys() {
-  case ${later:-$link} in */.ssh/authorized_keys | */.ssh/authorized_keys2) ;; *) return 1 ;; esac
-  [ -s "$link" ] && [ -f "$source" ] && ! is_in "$promised" "$source" && ! (is_ours) || return 1
+  case ${planned_name:-$link} in */.ssh/authorized_keys | */.ssh/authorized_keys2) ;; *) return 1 ;; esac
+  [ -s "$link" ] && [ -f "$source" ] && ! is_in "$planned" "$source" && ! (is_ours) || return 1
   ! LC_ALL=C awk '
     { sub(/\r$/, ""); key = match($0, /AAAA[^ \t]*/) ? substr($0, RSTART, RLENGTH) : $0 }
     /^[ \t]*(#|$)/ { next }
@@ -7009,7 +7033,7 @@ would_lose_keys() {
     !(key in has) { exit 1 }' "$source" "$link"
 }
 
-# Whether a link that some Plink file made is above the one at hand. Sets outer.
+# Whether a link that some Plink file made is above the current one. Sets outer.
 is_below_a_link() {
   outer=$link
   while outer=${outer%/*} && [ -n "$outer" ]; do
@@ -7038,16 +7062,16 @@ is_vital() {
 }
 """.replace("SHARED_DIRECTORIES", " | ".join(f'"$HOME{each[1:]}"' for each in SHARED_DIRECTORIES))
 REPLACING_SH = r"""
-# Replacing what is at the link at hand.
-#   ours                  its fingerprint, if it is as Plink left it
-#   backup, stem, kind    the name of its backup, if it gets one; that less its suffix; its kind in the record
-#   has_spare             not empty once a backup is the same as its source
-#   fresh                 what is to take its place
+# Replacing what is in a link's place, and keeping it as a backup.
+#   ours                its fingerprint, if it is as Plink left it
+#   backup, stem, kind  its backup's name, if it gets one; that less its suffix; its entry's kind
+#   has_spare           not empty once a backup is the same as its source
+#   fresh               what is to take its place
 unset has_spare
 
 # PATH: whether it is a link as Plink made it. Sets ours.
 is_our_link() {
-  [ -f "$record" ] && ours=$(fingerprint "$1") || return 1
+  [ -f "$state_file" ] && ours=$(fingerprint "$1") || return 1
   case $ours in *"$nl"*) return 1 ;; esac
   is_noted link "$1" "${ours#->}"
 }
@@ -7059,7 +7083,7 @@ is_ours() {
   elif [ -d "$link" ]; then
     is_noted dir "$link" && is_alike "$link" "$source" && ours=$(our_files)
   else
-    [ -f "$link" ] && LC_ALL=C grep -Fqs "copy$tab${link#"$HOME"/}$tab" "$record" || return 1
+    [ -f "$link" ] && LC_ALL=C grep -Fqs "copy$tab${link#"$HOME"/}$tab" "$state_file" || return 1
     look_at "$link"
     said=$(compare_copies "$link$tab$source$tab-${tab}other$tab$there")
     ours=${said##*"$tab"}
@@ -7072,7 +7096,7 @@ our_files() {
   set -- "$link" "$source"
   IFS=$nl
   for each in $(find "$1" ! -type d); do
-    take "$each" "$2${each#"$1"}"
+    select_link "$each" "$2${each#"$1"}"
     is_ours && printf '%s\t%s\n' "$link" "$ours" || return
   done
 }
@@ -7101,7 +7125,7 @@ plan_no_backup() { backup="" ours=${1:-$ours}; }
 
 plan_backup() {
   name_backup "$link"
-  is_dry || ! is_within "$parent" "$checkout" || hide "$parent/" || exit
+  is_dry || ! is_within "$parent" "$checkout" || ignore_paths "$parent/" || exit
   [ -n "$has_spare" ] || ! is_alike "$link" "$source" || has_spare=1
   note "$kind" "$link" "${backup#"$stem"}"
 }
@@ -7153,7 +7177,7 @@ report_kept() { printf 'kept %s as %s\n' "$1" "$2"; }
 
 # ARROW TARGET
 report() {
-  name=${later:-$link}
+  name=${planned_name:-$link}
   [ -z "$backup" ] || report_kept "$name" "${name%/*}/${backup##*/}"
   printf '%s %s %s\n' "$name" "$1" "$2"
 }
@@ -7162,7 +7186,7 @@ place_link() {
   set -- "$way${source##*/}"
   if [ -z "$is_taken" ]; then
     note link "$link" "$1"
-    enqueue link_queue "${later:-$link}$tab$1"
+    enqueue link_queue "${planned_name:-$link}$tab$1"
     return
   fi
   forget_survey
@@ -7178,10 +7202,10 @@ place_link() {
 """
 COPIES_SH = r"""
 # Copies. A copied directory is only the parent of its files.
-# A row is gathered for each file, and all are compared with the record at once.
-#   copies, row_count         the last rows, and how many there are in all
-#   taken                     the names that adopt has just seen to; plink.py sets it
-#   verdict, wanted, there    the state of the copy at hand, and two fingerprints
+# A row is gathered for each file, and all are compared with the state file at once.
+#   copies, row_count       the last rows, and how many there are in all
+#   taken                   the names that adopt has just seen to; plink.py sets it
+#   verdict, wanted, there  the state of the current copy, and two fingerprints
 unset copies taken
 row_count=0
 
@@ -7189,7 +7213,11 @@ row_count=0
 # A row is PATH SOURCE LATER WANTED [THERE]. One with no THERE is not compared, and its copy stays.
 want_copy() {
   [ -n "$begun" ] || try_to_begin
-  case $1$2 in *"$tab"* | *"$nl"*) take "$@" && refuse "a name holds a tab or a newline" || return ;; esac
+  case $1$2 in *"$tab"* | *"$nl"*)
+    select_link "$@"
+    refuse "a name holds a tab or a newline" || return
+    ;;
+  esac
   if [ -n "$taken" ] && is_in "$taken" "${3:-$1}"; then
     wanted=taken there=""
   elif [ -n "$4" ] && [ -h "$2" ]; then # within a directory, a link keeps its text
@@ -7198,15 +7226,15 @@ want_copy() {
     look_at "$1"
   elif [ -f "$2" ] && [ -r "$2" ]; then
     wanted="file" there="file"
-    [ -z "$promised" ] || ! is_in "$promised" "$2" || wanted=other
+    [ -z "$planned" ] || ! is_in "$planned" "$2" || wanted=other
     [ -f "$1" ] && [ ! -h "$1" ] && [ -r "$1" ] || look_at "$1"
-  elif take "$@" && [ -d "$2" ] && [ -r "$2" ]; then
+  elif select_link "$@" && [ -d "$2" ] && [ -r "$2" ]; then
     [ -n "$4" ] || has_source && want_directory "$@"
     return
   elif [ -f "$2" ] || [ -d "$2" ]; then
     wanted=taken there=""
     refuse "its source cannot be read"
-  elif [ -z "$4" ] && has_source; then # such as one that a dry run has promised
+  elif [ -z "$4" ] && has_source; then # such as one that a dry run has planned
     wanted=other
     look_at "$1"
   else
@@ -7217,7 +7245,7 @@ want_copy() {
 
 want_directory() {
   if ! is_real_directory "$1"; then
-    mend place_directory || return
+    refuse_or_mend place_directory || return
     ! is_dry || set -- "$1.plink-gone" "$2" "${3:-$1}" "$4"
   elif [ "$1" -ef "$2" ]; then
     return
@@ -7284,7 +7312,7 @@ compare_copies() {
         wait
         printf "%s\n" "$said"' sh
     printf '%s\n' "$1"
-  } | with_record '
+  } | with_state_file '
     function state(made, there, wanted) {
       if (there == wanted) return "ok"
       if (there == "-") return "missing"
@@ -7296,7 +7324,7 @@ compare_copies() {
       if ((path, there) in texts) return there
       if (last[path] != "copy") return ""
       file = (maker[path] ~ /^\//) ? maker[path] : ENVIRON["PLINK_REAL"] "/" maker[path]
-      if (maker[path] != ENVIRON["PLINK_OWNER"] && (getline line <file) < 0) return ""
+      if (maker[path] != ENVIRON["PLINK_PATH"] && (getline line <file) < 0) return ""
       return index(" " detail[path] " ", " " there " ") ? there : "other than that"
     }
     function fingerprint(fact) {
@@ -7313,7 +7341,7 @@ compare_copies() {
       verdict = state(made($1, there), there, wanted == "other" ? "unknown" : wanted)
       if (sub(/ adopted$/, "", detail[$1]) && verdict == "outdated") verdict = "adopted"
       if (verdict ~ /changed|blocked/ && detail[$1] == wanted && ENVIRON["PLINK_KEEP_EDITS"]) next
-      is_noted = detail[$1] == wanted && maker[$1] == ENVIRON["PLINK_OWNER"]
+      is_noted = detail[$1] == wanted && maker[$1] == ENVIRON["PLINK_PATH"]
       if (verdict == "ok" && last[$1] != "copy") verdict = (wanted ~ /^-[r-]/) ? "found" : ""
       if (verdict != "" && (verdict !~ /ok|found/ || !is_noted))
         jobs[++count] = verdict FS $1 FS $2 FS $3 FS wanted FS there
@@ -7321,7 +7349,7 @@ compare_copies() {
     END {
       if (used != mode_count || used != sum_count) exit 1
       for (path in last) {
-        if (path in listed || maker[path] != ENVIRON["PLINK_OWNER"]) continue
+        if (path in listed || maker[path] != ENVIRON["PLINK_PATH"]) continue
         if (last[path] !~ /copy|link|found/) continue
         for (top = path; !(top in listed) && sub(/\/[^\/]*$/, "", top); ) continue
         if (listed[top] == "directory") print "unwanted" FS path
@@ -7337,13 +7365,13 @@ make_copies() {
   for each in $said; do
     IFS=$tab
     set -- $each
-    take "$2" "$3" "${4#-}"
+    select_link "$2" "$3" "${4#-}"
     verdict=$1 wanted=$5 there=$6
     case $verdict in
     ok) note copy "$link" "$wanted" ;; # an edit has reached the source, or the name is now this file's
     found) [ -z "$begun" ] || note found "$link" "$wanted" ;;
     unwanted) remove_copy ;;
-    *) mend place_copy ;;
+    *) refuse_or_mend place_copy ;;
     esac
   done
   flush
@@ -7374,7 +7402,7 @@ place_copy() {
   *) note copy "$link" "$wanted" ;;
   esac
   if [ -z "$backup" ] && [ "$wanted" = "${wanted#->}" ] && [ ! -d "$link" ]; then
-    enqueue copy_queue "${later:-$link}$tab$source$tab$wanted$tab$verdict"
+    enqueue copy_queue "${planned_name:-$link}$tab$source$tab$wanted$tab$verdict"
   else
     flush_directories
     copy_one
@@ -7399,7 +7427,7 @@ copy_queue() {
   for each in $queue; do
     IFS=$tab
     set -- $each
-    take "$1" "$2"
+    select_link "$1" "$2"
     wanted=$3
     [ -n "$verdict" ] || { copy_one; continue; }
     [ "$4" = missing ] || note copy "$1" "$3"
@@ -7541,32 +7569,32 @@ report_link() {
 """
 
 
-# ---- linker: made files --------------------------------------------------------------
+# ---- linker: generated files ---------------------------------------------------------
 
 # A Makefile has these two jobs only if it has a rule that may make a file.
-MADE_SH = r"""
+GENERATED_SH = r"""
 # What is known of the files that rules make.
-# made_table calls add_made for each. rule_for NAME sets rule (sure, ask, maybe or unseen: see
+# generated_table calls add_generated for each. rule_for NAME sets rule (sure, ask, maybe or unseen: see
 # Certainty), prerequisites and is_source.
-#   made_names                 their names, as make has them
-#   target, made_name, saved   the file at hand: its path, its name in the record, its last good version
-#   digests                    what the record knows as made, an MD5 and a name each; what was due or seen
-#   is_older                   from is_behind
-#   hidden, unknown, to_hide   in hide_made_files
+#   generated_names                 their names, as make has them
+#   target, target_name, saved      the current file: its path, its noted name, its last good version
+#   digests                         from the state file: each MD5 and name; what was due or seen
+#   is_older                        from is_outdated
+#   ignored, unknown, to_ignore     in ignore_generated_files
 #   rule, prerequisites, is_source  from rule_for
-unset made_names digests hidden
+unset generated_names digests ignored
 
-add_made() { made_names=$made_names$nl$1; }
+add_generated() { generated_names=$generated_names$nl$1; }
 
 # WORDS: names that only make could give.
-add_made_words() {
+add_generated_words() {
   IFS=" "
-  for name in $1; do add_made "$name"; done
+  for name in $1; do add_generated "$name"; done
 }
 
-list_made_files() {
-  made_table
-  digests=$nl$(with_record 'END {
+list_generated_files() {
+  generated_table
+  digests=$nl$(with_state_file 'END {
     for (path in last) if (last[path] == "made") print detail[path]
     for (path in rule) if (rule[path] == "'"$PPID"'") print "due" FS path
     for (path in rule) if (rule[path] ~ /made|seen/) print "seen" FS path
@@ -7574,36 +7602,36 @@ list_made_files() {
   IFS=$nl
   for name in $digests; do
     case $name in *"$tab"*) continue ;; esac
-    ! rule_for "${name#* }" || [ "$rule" != unseen ] || add_made "${name#* }"
+    ! rule_for "${name#* }" || [ "$rule" != unseen ] || add_generated "${name#* }"
   done
 }
 
-# NAME: make it the file at hand.
-take_made() {
+# NAME: make it the current file.
+select_generated() {
   locate "$1"
   target=$located
-  made_name=${target#"$checkout"/}
+  target_name=${target#"$checkout"/}
   saved=${target%/*}/.${target##*/}.plink-tmp-good
   rule_for "$1" || rule=unseen is_source="" prerequisites=""
 }
 
-# Whether the rule at hand surely makes its file.
+# Whether the current rule surely makes its file.
 is_certain() { [ "$rule" = sure ] || [ "$rule" = ask ]; }
 
 is_recorded() {
-  case $digests$nl in *" $made_name$nl"*) return 0 ;; esac
+  case $digests$nl in *" $target_name$nl"*) return 0 ;; esac
   return 1
 }
 
-note_made() {
+note_generated() {
   digest "$target"
-  note made "$target" "$sum $made_name"
-  digests=$digests$nl"$sum $made_name${nl}seen$tab$target"
+  note made "$target" "$sum $target_name"
+  digests=$digests$nl"$sum $target_name${nl}seen$tab$target"
 }
 
 # Who wrote a hidden file is not known. From here on, an edit of it can be told.
 note_seen() {
-  [ -f "$target" ] && is_in "$hidden" "$target" && ! is_in "$digests" "seen$tab$target" || return 0
+  [ -f "$target" ] && is_in "$ignored" "$target" && ! is_in "$digests" "seen$tab$target" || return 0
   digest "$target"
   note seen "$target" "$sum"
 }
@@ -7612,23 +7640,23 @@ mark_due() { digests=$digests${nl}due$tab$target; }
 
 was_due() { is_in "$digests" "due$tab$target"; }
 
-# PATH: whether that version of the file at hand needs no backup. Sets sum.
-is_as_made() {
+# PATH: whether that version of the current file needs no backup. Sets sum.
+is_as_generated() {
   [ -e "$1" ] && [ ! -h "$1" ] || return 0
   digest "$1"
   # A rule with no input but the Makefile may make something else each time, such as a key.
-  { [ "$is_source" != anew ] || [ -d "$1" ]; } && is_in "$digests" "$sum $made_name" ||
+  { [ "$is_source" != anew ] || [ -d "$1" ]; } && is_in "$digests" "$sum $target_name" ||
     is_committed "$1" "$target"
 }
 
 # Whether the file is missing, or a prerequisite is newer. Sets is_older for the second.
-is_behind() {
+is_outdated() {
   is_older=""
   [ -e "$target" ] && ! has_option B || return 0
   IFS=$nl
   for each in $prerequisites; do
     locate "$each"
-    [ -e "$located" ] && ! is_in "$promised" "$located" || return 0
+    [ -e "$located" ] && ! is_in "$planned" "$located" || return 0
     # Some shells see only whole seconds, as some makes do.
     [ "$target" -nt "$located" ] || is_older=$is_older$(find -L "$located" -prune -newer "$target")
   done
@@ -7636,24 +7664,24 @@ is_behind() {
 }
 
 # A name is hidden before its rule first runs. What is there already may be the user's own,
-# and is hidden only if the record knows it, or if it is private.
-hide_made_files() {
-  hidden=$nl$(for_ignore_files hidden_paths)
-  unknown="" to_hide=""
+# and is hidden only if the state file knows it, or if it is private.
+ignore_generated_files() {
+  ignored=$nl$(for_ignore_files ignored_paths)
+  unknown="" to_ignore=""
   IFS=$nl
-  for name in $made_names; do
-    take_made "$name"
-    if is_in "$hidden" "$target" || is_real_directory "$target"; then
+  for name in $generated_names; do
+    select_generated "$name"
+    if is_in "$ignored" "$target" || is_real_directory "$target"; then
       continue
-    elif ! { has_git && is_tracked "$made_name"; } &&
+    elif ! { has_git && is_tracked "$target_name"; } &&
       { ! is_there "$target" || is_recorded || was_renamed; }; then
-      to_hide=$to_hide$nl$target
+      to_ignore=$to_ignore$nl$target
     elif is_certain || is_recorded; then
       unknown=$unknown$nl$target
     fi
   done
-  [ -z "$to_hide$unknown" ] || hide $to_hide $(closed_among $unknown) || exit
-  for file in $hidden; do
+  [ -z "$to_ignore$unknown" ] || ignore_paths $to_ignore $(owner_only_among $unknown) || exit
+  for file in $ignored; do
     ! is_users_directory "$file" || for_ignore_files withdraw_name "$file"
   done
 }
@@ -7664,14 +7692,14 @@ was_renamed() {
   case $digests in *"$nl$sum "*) ;; *) return 1 ;; esac
 }
 
-# PATH: a hidden directory stays so if its rule has filled it. Where the record does not say,
+# PATH: a hidden directory stays so if its rule has filled it. Where the state file does not say,
 # so does one that is private, or that git could not carry anyway.
 is_users_directory() {
   is_real_directory "$1" && ! has_secret_name "$1" && [ ! -e "$1/.git" ] || return 1
-  [ -n "$digests" ] || list_made_files
-  take_made "$1"
-  is_in "$digests" "d41d8cd98f00b204e9800998ecf8427e $made_name" && return # the sum of no files
-  ! is_recorded && [ -z "$(closed_among "$1")" ]
+  [ -n "$digests" ] || list_generated_files
+  select_generated "$1"
+  is_in "$digests" "d41d8cd98f00b204e9800998ecf8427e $target_name" && return # the sum of no files
+  ! is_recorded && [ -z "$(owner_only_among "$1")" ]
 }
 
 withdraw_name() {
@@ -7680,33 +7708,33 @@ withdraw_name() {
 """
 BUILDING_SH = r"""
 # Running rules. make decides when one runs. Plink only keeps a copy of the file meanwhile.
-#   tried, broken  the names that build has seen to, and those that failed
-#   unsure         sources that are there, and that a rule out of sight may build again
-#   saving         the names whose last good version this run has saved
-#   building       the name whose rule is running
-#   is_secret      not empty if the link at hand is private
-#   is_linked      not empty if the file at hand is the source of a link
-#   has_run        not empty once a rule has changed a file
+#   tried, broken          the names that build has seen to, and those that failed
+#   unsure                 sources that are there, and that a rule out of sight may build again
+#   saving                 the names whose last good version this run has saved
+#   building               the name whose rule is running
+#   is_secret              not empty if the current link is private
+#   is_linked              not empty if the current file is the source of a link
+#   has_run                not empty once a rule has changed a file
 #   was_there, goal, edit  in run_rule and has_backup
 unset tried broken unsure saving building is_secret has_run
 
 # The row for a source that a rule may build.
-built_link() {
-  take_row "$@" || return 0
+generated_link() {
+  select_row "$@" || return 0
   is_secret=""
   ! is_private_name || is_secret=1
   locate "$2" "$make_sources"
   if build "${located#./}" 1; then
     private_link "$@"
   else
-    take_row "$@"
+    select_row "$@"
     refuse "its source cannot be built"
   fi
 }
 
 # NAME PREREQUISITES: what a rule of the file's says that the link needs.
 after() {
-  take_row "$1" || return
+  select_row "$1" || return
   ! may_run_make || make_goals "$2" || refuse "a prerequisite cannot be made"
 }
 
@@ -7720,32 +7748,32 @@ make_goals() {
 }
 
 start_building() {
-  list_made_files
-  is_dry && [ -z "$plink_stamp" ] || hide_made_files # else plink.py has just said what it would hide
+  list_generated_files
+  is_dry && [ -z "$plink_stamp" ] || ignore_generated_files # else plink.py has just said what it would hide
   ! may_run_make || save_edits
 }
 
 end_building() {
   build_unsure
   IFS=$nl
-  for name in $saving; do take_made "$name" && settle; done
-  [ -z "$has_run" ] || hide_made_files
+  for name in $saving; do select_generated "$name" && keep_replaced_edit; done
+  [ -z "$has_run" ] || ignore_generated_files
 }
 
 # The work of the Makefile's own rule. No linker may follow, so an edit becomes a backup at once.
-# One that does follow under the same make learns from the record which rules were due.
+# One that does follow under the same make learns from the state file which rules were due.
 guard_for_any_goal() {
   prepare
-  guard_made_files
+  guard_generated_files
 }
 
-guard_made_files() {
-  list_made_files
-  hide_made_files
+guard_generated_files() {
+  list_generated_files
+  ignore_generated_files
   save_edits
   IFS=$nl
-  for name in $made_names; do
-    take_made "$name"
+  for name in $generated_names; do
+    select_generated "$name"
     ! is_there "$saved" || keep_version "$saved"
     ! was_due || ! try_to_begin || note due "$target" "$PPID"
   done
@@ -7754,16 +7782,16 @@ guard_made_files() {
 # Any rule may lead make to any other, so the edits that are at risk are saved first.
 save_edits() {
   IFS=$nl
-  for name in $made_names; do
-    take_made "$name"
+  for name in $generated_names; do
+    select_generated "$name"
     ! is_there "$saved" || recover
     is_recorded || { [ -n "$is_source" ] && is_certain; } || continue
-    if is_behind; then
+    if is_outdated; then
       mark_due
     elif [ "$rule" = sure ] || ! is_recorded; then
       continue
     fi
-    [ ! -f "$target" ] || is_as_made "$target" || save || die "cannot keep $target"
+    [ ! -f "$target" ] || is_as_generated "$target" || save || die "cannot keep $target"
   done
 }
 
@@ -7771,8 +7799,8 @@ save_edits() {
 recover() {
   begin
   is_there "$saved" || return 0
-  is_as_made "$target" || is_alike "$saved" "$target" || keep_version "$target"
-  building=$made_name
+  is_as_generated "$target" || is_alike "$saved" "$target" || keep_version "$target"
+  building=$target_name
   put_back
 }
 
@@ -7780,11 +7808,11 @@ save() {
   try_to_begin
   is_there "$saved" && return
   saving=$saving$nl$target
-  discard_scratch "$saved.plink-tmp" && hide "${target%/*}/" &&
+  discard_scratch "$saved.plink-tmp" && ignore_paths "${target%/*}/" &&
     (umask 077 && cp -PpR "$target" "$saved.plink-tmp") && mv "$saved.plink-tmp" "$saved"
 }
 
-# Whether a backup of the file at hand has that sum. Else sets backup to a free name.
+# Whether a backup of the current file has that sum. Else sets backup to a free name.
 has_backup() {
   name_backup "$target"
   edit=$sum
@@ -7796,27 +7824,27 @@ has_backup() {
   return 1
 }
 
-# PATH: that version of the file at hand becomes a private backup, unless one has its content.
+# PATH: that version of the current file becomes a private backup, unless one has its content.
 keep_version() {
   digest "$1"
   if ! has_backup; then
     is_dry || { mv "$1" "$backup" && chmod go-rwx "$backup"; } || die "cannot keep $target"
-    give_back_later "$backup"
+    chown_later "$backup"
     report_kept "$target" "$backup"
   fi
   [ "$1" != "$saved" ] || discard_scratch "$saved"
 }
 
 # make is done. The saved version is kept if it held an edit, and a rule has replaced it.
-settle() {
-  is_alike "$saved" "$target" || is_as_made "$saved" || keep_version "$saved"
+keep_replaced_edit() {
+  is_alike "$saved" "$target" || is_as_generated "$saved" || keep_version "$saved"
   discard_scratch "$saved"
 }
 
 # What a rule that failed has written must not pass as current.
 put_back() {
   [ -n "$building" ] || return 0
-  take_made "$building"
+  select_generated "$building"
   building=""
   if ! is_real_directory "$target"; then
     ! is_there "$target" || remove_if_unchanged "$target" "$(fingerprint "$target")"
@@ -7829,12 +7857,12 @@ put_back() {
   is_there "$target" || ! is_there "$saved" || mv "$saved" "$target"
 }
 
-# NAME [1 for a link's source]: bring a made file up to date, after those that it needs.
+# NAME [1 for a link's source]: bring a generated file up to date, after those that it needs.
 build() {
   is_in "$broken" "$1" && return 1
   ! is_in "$tried" "$1" && rule_for "$1" || return 0
   case $1 in *[\"\#\$%\&\'\(\)*:\;\<=\>?[\\\`\|]*) return 0 ;; esac # make could not be given it
-  take_made "$1"
+  select_generated "$1"
   if [ "$rule" = unseen ] && { [ -z "$2" ] || { is_there "$target" && ! is_recorded; }; }; then
     [ -z "$2" ] || [ "$1" != "${1#* }" ] || unsure="$unsure $1"
     [ "${#unsure}" -lt 50000 ] || build_unsure
@@ -7858,35 +7886,35 @@ build_unsure() {
 # NAME [1]: make is asked, unless the times alone say that it has nothing to do.
 follow_rule() {
   try_to_begin
-  take_made "$1"
+  select_generated "$1"
   is_linked=$is_source$2
-  [ -z "$is_secret" ] || [ ! -f "$target" ] || is_recorded || ! is_certain || hide "$target" || return
-  if is_behind; then
-    ! is_dry || [ "$rule" = unseen ] || foretell
+  [ -z "$is_secret" ] || [ ! -f "$target" ] || is_recorded || ! is_certain || ignore_paths "$target" || return
+  if is_outdated; then
+    ! is_dry || [ "$rule" = unseen ] || report_planned_build
     run_rule "$1" behind
   elif was_due; then # make has just built it, on the way to another goal
-    settle
-    ! is_ours_to_note || note_made
+    keep_replaced_edit
+    ! is_ours_to_note || note_generated
   elif [ "$rule" != sure ]; then
     run_rule "$1"
   fi || return
   [ -z "$is_linked" ] || [ -z "$begun" ] || note_seen
 }
 
-foretell() {
+report_planned_build() {
   [ -z "$is_linked" ] || ! { is_certain || is_recorded; } || ! is_worth_saving behind ||
-    is_as_made "$target" || keep_version "$target"
-  promise "$target"
+    is_as_generated "$target" || keep_version "$target"
+  plan_source "$target"
   printf 'built %s\n' "$target"
 }
 
 # [behind]: programs write into a directory, and one that git tracks is the user's.
-is_worth_saving() { ! is_real_directory "$target" || { [ -n "$1" ] && ! is_tracked "$made_name"; }; }
+is_worth_saving() { ! is_real_directory "$target" || { [ -n "$1" ] && ! is_tracked "$target_name"; }; }
 
 # A file that was there before its rule ran is not made the rule's while git can see it.
 is_ours_to_note() {
   is_recorded || [ -n "$is_secret" ] || is_ignored "$target" ||
-    grep -Fqsx "/$made_name" "$checkout/.gitignore"
+    grep -Fqsx "/$target_name" "$checkout/.gitignore"
 }
 
 # NAME [behind]: run make for the one file, whose last good version is kept meanwhile.
@@ -7911,24 +7939,24 @@ run_rule() {
     return 1
   fi
   is_there "$target" || put_back
-  [ -z "$building" ] || accept_result "$2"
+  [ -z "$building" ] || accept_new_version "$2"
 }
 
 # [behind]: the rule has succeeded. See to the saved version, and note the new one.
-accept_result() {
+accept_new_version() {
   building="" has_run=1
-  give_back_later "$target"
+  chown_later "$target"
   [ ! "$target" -ot "$saved" ] || touch -r "$saved" "$target"
   if is_alike "$saved" "$target"; then
     discard_scratch "$saved"
-    [ -n "$1" ] && ! is_behind || return 0 # else the rule has made just what was there
+    [ -n "$1" ] && ! is_outdated || return 0 # else the rule has made just what was there
   else
-    [ -z "$is_linked" ] || settle
+    [ -z "$is_linked" ] || keep_replaced_edit
     discard_scratch "$saved"
     printf 'built %s\n' "$target"
   fi
   [ -d "$target" ] || { [ -n "$is_linked" ] && [ -e "$target" ]; } || return 0
-  [ -n "$was_there" ] && ! is_ours_to_note || note_made
+  [ -n "$was_there" ] && ! is_ours_to_note || note_generated
 }
 
 # In a subshell. What is made from a file that only its owner can read is private too.
@@ -7939,9 +7967,9 @@ ready_to_build() {
   IFS=$nl
   set -- $(find -L "$saved" $prerequisites -prune -type f ! -perm -4 ! -perm -40 2>/dev/null)
   if ! is_there "$target"; then
-    [ -z "$is_secret" ] && has_git && is_tracked "$made_name" || hide "$target" || return
+    [ -z "$is_secret" ] && has_git && is_tracked "$target_name" || ignore_paths "$target" || return
   elif [ -n "$is_secret$1" ] && [ -f "$target" ] && is_certain; then
-    hide "$target" || return
+    ignore_paths "$target" || return
   fi
   if [ -n "$is_secret" ] && [ ! -d "$target" ] && is_exposed "$target"; then
     said="if git tracks it, run git rm --cached on it, and else see why git check-ignore fails on it"
@@ -7960,13 +7988,13 @@ LINKER = (
     GIT_SH,
     IGNORING_SH,
     CREDENTIALS_SH,
-    RECORD_SH,
+    STATE_FILE_SH,
     DECIDING_SH,
     REPLACING_SH,
     COPIES_SH,
     BATCHES_SH,
 )
-FOR_MADE_FILES = (MADE_SH, BUILDING_SH)
+FOR_GENERATED_FILES = (GENERATED_SH, BUILDING_SH)
 
 
 # ---- quoting -------------------------------------------------------------------------
@@ -8072,17 +8100,17 @@ def fill_in(text: str, **values: str) -> str:
 
 def spell_settings(lines: str) -> str:
     """Lines for make, with the protected characters of settings written as text."""
-    if lines.isascii() or not PROTECTED.search(lines):
+    if lines.isascii() or not ESCAPED_IN_SETTING.search(lines):
         return lines
 
     def for_make(match: Match[str]) -> str:
-        return escape_hashes(escape_dollars(unshield(match.group())))
+        return escape_hashes(escape_dollars(unescape(match.group())))
 
     def spell(line: str) -> str:
         if line.startswith("\t"):
             return quote_marked(line, escape=escape_dollars)
-        ending = "$(PLINK_NOTHING)" if line.endswith(protect("\\")) else ""
-        return PROTECTED.sub(for_make, line) + ending
+        ending = "$(PLINK_NOTHING)" if line.endswith(escape_setting("\\")) else ""
+        return ESCAPED_IN_SETTING.sub(for_make, line) + ending
 
     return "\n".join(map(spell, lines.split("\n")))
 
@@ -8127,7 +8155,7 @@ def name_word(name: str) -> str:
 class LinkRow(NamedTuple):
     """A row of the linker's table. Its fields are words and commands of sh."""
 
-    function: Literal["link", "private_link", "built_link"]
+    function: Literal["link", "private_link", "generated_link"]
     name: str
     source: str
     needs: str = ""  # what make must build first
@@ -8136,7 +8164,7 @@ class LinkRow(NamedTuple):
 
     @property
     def runs_make(self) -> bool:
-        return self.function == "built_link" or bool(self.needs)
+        return self.function == "generated_link" or bool(self.needs)
 
     @property
     def is_plain(self) -> bool:
@@ -8150,18 +8178,18 @@ class LinkRow(NamedTuple):
 
 
 class LinkTable:
-    """The links and the made files as calls of the linker. Each macro is a variable of sh's."""
+    """The links and the generated files as calls of the linker. Each macro is a variable of sh's."""
 
-    def __init__(self, program: Program, made: dict[str, Made]) -> None:
+    def __init__(self, program: Program, rule_outputs: dict[str, RuleOutput]) -> None:
         self.program = program
         self.model = program.model
-        self.made = made
+        self.rule_outputs = rule_outputs
         self.variables = {
             reference: f"m_{reference[2:-1] if SH_NAME.match(reference[2:-1]) else number}"
             for number, reference in enumerate(program.references)
         }
         self.prefix = source_name(links_prefix(program.known["$(LINKS)"]), "")
-        self.tails = {tail for name in made for tail in tails(name)}
+        self.tails = {tail for name in rule_outputs for tail in tails(name)}
         self.endings = tuple(sorted(program.rules.endings))
         has_suffixes = any(rule.head.prerequisites.strip() for rule in program.rules.rules_for(".SUFFIXES"))
         if has_suffixes or any(
@@ -8185,7 +8213,7 @@ class LinkTable:
         """Whether a rule may make the source, under this or another LINKS."""
         source = self.known(link.source)
         if not source:
-            return bool(self.made or self.endings)
+            return bool(self.rule_outputs or self.endings)
         return (source in self.tails or source.endswith(self.endings)) and not self.is_phony(link)
 
     def is_phony(self, link: Link) -> bool:
@@ -8216,7 +8244,7 @@ class LinkTable:
             return row
         needs = " ".join(self.prerequisites(link))
         row = row._replace(needs=needs and table_word(needs))
-        return row._replace(function="built_link") if self.may_build(link) else row
+        return row._replace(function="generated_link") if self.may_build(link) else row
 
     def guards(self, name: str, text: str) -> list[str]:
         return [
@@ -8238,35 +8266,39 @@ class LinkTable:
     def rows(self) -> dict[Link, LinkRow]:
         """In the linker's order. Rows that may share a name come latest first."""
         links, ambiguous = self.program.links, ambiguous_links(self.program.links)
-        settled = [link for link in links if link not in ambiguous]
-        settled.sort(key=lambda link: batch_order(link.key, link.source[0] in "/$"))
-        rows = {link: self.row(link, is_ambiguous=False) for link in settled}
+        finished = [link for link in links if link not in ambiguous]
+        finished.sort(key=lambda link: batch_order(link.key, link.source[0] in "/$"))
+        rows = {link: self.row(link, is_ambiguous=False) for link in finished}
         rows = dict(sorted(rows.items(), key=lambda item: not item[1].runs_make))
         rows.update(
             (link, self.row(link, is_ambiguous=True)) for link in reversed(links) if link in ambiguous
         )
         return rows
 
-    def first_rows(self, results: Iterable[Result]) -> list[str]:
+    def first_rows(self, outputs: Iterable[TemplateOutput]) -> list[str]:
         rows = [f"{test} || exit" for test in self.guards('"${only:-anything}"', "$(LINKS)")]
         return rows + [
-            table_row("not_filled", each.path, failure_text(each.error)) for each in results if each.error
+            table_row("not_filled", each.path, failure_text(each.error)) for each in outputs if each.error
         ]
 
     def stamps(self) -> list[str]:
-        """The prerequisites of symlink, if all are made files: the linker builds those, each by itself."""
+        """The prerequisites of symlink, if all are generated files. The linker builds those one by one."""
         rules = self.program.rules.rules_for("symlink")
         names = [
             name for rule in rules for name in words(rule.head.prerequisites) if name != self.model.makefile
         ]
         is_plain = all(rule.head.colon == ":" and not rule.branch for rule in rules)
         return (
-            names if is_plain and self.model.link_lines and all(name in self.made for name in names) else []
+            names
+            if is_plain and self.model.link_lines and all(name in self.rule_outputs for name in names)
+            else []
         )
 
-    def source_word(self, made: Made) -> str:
-        has_no_input = made.certainty is Certainty.SURE and made.prerequisites == [self.model.makefile]
-        if made.is_source:
+    def source_word(self, generated: RuleOutput) -> str:
+        has_no_input = generated.certainty is Certainty.SURE and generated.prerequisites == [
+            self.model.makefile
+        ]
+        if generated.is_source:
             return "anew" if has_no_input else "1"
         return ""
 
@@ -8277,29 +8309,29 @@ class LinkTable:
                 name = self.word(link.name) + ("/" if link.has_slash else "")
                 yield f'case $1 in {name} | "$HOME"/{name}) return 0 ;; esac'
 
-    def has_made_files(self, rows: Iterable[LinkRow] = ()) -> bool:
-        return bool(self.made or self.program.unknown_outputs) or any(row.runs_make for row in rows)
+    def has_generated_files(self, rows: Iterable[LinkRow] = ()) -> bool:
+        return bool(self.rule_outputs or self.program.unknown_outputs) or any(row.runs_make for row in rows)
 
     def functions(
-        self, rows: Sequence[LinkRow] = (), results: Iterable[Result] = (), has_stamps: bool = True
+        self, rows: Sequence[LinkRow] = (), outputs: Iterable[TemplateOutput] = (), has_stamps: bool = True
     ) -> list[str]:
         """The tables that the linker reads, for these links and the templates that they need."""
-        made_rows = [f"add_made {name_word(name)}" for name in self.made]
-        made_rows += (f"add_made_words {self.word(text)}" for text in self.program.unknown_outputs)
+        generated_rows = [f"add_generated {name_word(name)}" for name in self.rule_outputs]
+        generated_rows += (f"add_generated_words {self.word(text)}" for text in self.program.unknown_outputs)
         # Under -j, make is at them already.
         stamps = [f"has_option j || build {name_word(name)}" for name in self.stamps() if has_stamps]
         cases = [
-            f"{name_word(name)}) rule={made.certainty.name.lower()} is_source={self.source_word(made)}"
-            f" prerequisites={'${nl}'.join(map(name_word, made.prerequisites))} ;;"
-            for name, made in self.made.items()
+            f"{name_word(name)}) rule={each.certainty.name.lower()} is_source={self.source_word(each)}"
+            f" prerequisites={'${nl}'.join(map(name_word, each.prerequisites))} ;;"
+            for name, each in self.rule_outputs.items()
         ]
         cases += (
             f"*{end and table_word(end)}) rule=unseen is_source= prerequisites= ;;" for end in self.endings
         )
         return [
-            *sh_function("link_table", [*self.first_rows(results), *map(str, rows)]),
-            f"plink_has_made_files={'1' if self.has_made_files(rows) else ''}",
-            *sh_function("made_table", made_rows),
+            *sh_function("link_table", [*self.first_rows(outputs), *map(str, rows)]),
+            f"plink_generates={'1' if self.has_generated_files(rows) else ''}",
+            *sh_function("generated_table", generated_rows),
             *sh_function("stamp_table", stamps),
             *sh_function("has_slash", [*self.slash_rows(), "false"]),
             "rule_for() {",
@@ -8420,7 +8452,7 @@ class Form(Enum):
     PIPE = "it cannot be read twice, so the sh stands in its recipes"
 
 
-class Output(NamedTuple):
+class Destination(NamedTuple):
     """What the Makefile's text depends on, besides the program."""
 
     form: Form
@@ -8443,64 +8475,72 @@ def values_word(variables: dict[str, str]) -> str:
     return '"' + "".join(f"${{{name}+{name}=${name};}}" for name in variables) + '"'
 
 
-def secret_results(program: Program) -> list[Result]:
-    """The results of which the Makefile must not hold even a digest."""
-    return [r for r in program.results if any(each.is_secret or each.kind == "setting" for each in r.inputs)]
+def secret_outputs(program: Program) -> list[TemplateOutput]:
+    """The template outputs of which the Makefile must not hold even a digest."""
+    return [
+        r
+        for r in program.template_outputs
+        if any(each.is_secret or each.kind == "setting" for each in r.inputs)
+    ]
 
 
 def secret_variables(program: Program) -> dict[str, str]:
-    return variables_in(each for result in secret_results(program) for each in result.inputs)
+    return variables_in(each for output in secret_outputs(program) for each in output.inputs)
 
 
 def is_volatile(program: Program) -> bool:
     """Whether only plink.py can tell if the Makefile is current."""
     used = program.inputs.since(0)
     has_odd_name = not all(map(SH_NAME.match, variables_in(used)))
-    has_failure = any(each.error for each in program.results)
+    has_failure = any(each.error for each in program.template_outputs)
     return has_odd_name or has_failure or any(each.kind in CODE_KINDS for each in used)
 
 
-def file_checks(program: Program, output: Output, results: Iterable[Result] = ()) -> Iterator[str]:
+def file_checks(
+    program: Program, destination: Destination, outputs: Iterable[TemplateOutput] = ()
+) -> Iterator[str]:
     """The rows that compare contents."""
     files = {**program.inputs.others, **program.inputs.texts}
     files.pop(program.model.makefile, None)
-    files.update((each.path, each.content or b"") for each in results)
-    if output.settings is None:
+    files.update((each.path, each.content or b"") for each in outputs)
+    if destination.settings is None:
         yield f"[ ! -e {SETTINGS_FILE} ]"
     else:
-        files[SETTINGS_FILE] = output.settings
+        files[SETTINGS_FILE] = destination.settings
     for paths in in_rows(list(files)):
         yield table_row("has_bytes", " ".join(md5(files[path]) for path in paths), *map(as_operand, paths))
 
 
-def input_checks(program: Program, output: Output) -> tuple[list[str], list[str]]:
+def input_checks(program: Program, destination: Destination) -> tuple[list[str], list[str]]:
     """Lines that read the environment before sh sets anything, and a row for each input."""
     if is_volatile(program):
         return [], ["false"]
-    used, secrets = program.inputs.since(0), secret_results(program)
+    used, secrets = program.inputs.since(0), secret_outputs(program)
     start, rows = [], list(filter(None, map(input_check, used)))
     unset = (each.name for each in used if each.kind == "variable" and each.value is None)
     tests = "".join(f"${{{name}+1}}" for name in unset if SH_NAME.match(name))
     if tests:
         start.append(f"plink_now_set={tests}")
         rows.append('[ -z "$plink_now_set" ]')
-    hidden = secret_variables(program)
-    variables = {name: value for name, value in variables_in(used).items() if name not in hidden}
+    secret = secret_variables(program)
+    variables = {name: value for name, value in variables_in(used).items() if name not in secret}
     if variables:
         start.append(f"plink_values={values_word(variables)}")
         rows.append(f'has_values "$plink_values" {md5(joined_values(variables))}')
     if secrets:
-        start.append(f"plink_secrets={values_word(hidden)}")
-    for results in in_rows(secrets):
+        start.append(f"plink_secrets={values_word(secret)}")
+    for outputs in in_rows(secrets):
         rows.append(
-            table_row('were_filled_from "$plink_secrets"', *(as_operand(each.path) for each in results))
+            table_row('were_filled_from "$plink_secrets"', *(as_operand(each.path) for each in outputs))
         )
-    for result in program.results:
+    for output in program.template_outputs:
         rows.append(
-            table_row("test -x" if result.mode & 0o100 else "test ! -x", as_operand(result.path + ".in"))
+            table_row("test -x" if output.mode & 0o100 else "test ! -x", as_operand(output.path + ".in"))
         )
     paths = {each.path for each in secrets}
-    rows += file_checks(program, output, (each for each in program.results if each.path not in paths))
+    rows += file_checks(
+        program, destination, (each for each in program.template_outputs if each.path not in paths)
+    )
     return start, rows
 
 
@@ -8509,7 +8549,7 @@ def input_check(used: Input) -> str:
     if used.kind == "path":
         return table_row("is_a", used.value or "", as_operand(used.name))
     if used.kind == "directory":
-        return table_row("holds", used.name, *used.details)
+        return table_row("directory_has", used.name, *used.details)
     if used.kind == "fact":
         return table_row("has_fact", used.name, used.value or "")
     if used.kind == "program":
@@ -8517,7 +8557,7 @@ def input_check(used: Input) -> str:
     return ""
 
 
-def all_must_hold(name: str, rows: Iterable[str]) -> list[str]:
+def all_must_succeed(name: str, rows: Iterable[str]) -> list[str]:
     return sh_function(name, [row + " || return" for row in rows])
 
 
@@ -8526,6 +8566,7 @@ def all_must_hold(name: str, rows: Iterable[str]) -> list[str]:
 ARGUMENT_MARK = "#plink-setting\t"
 # git's configuration has the path of a plink.py that only this machine has.
 RUN_PLINK = r"""
+# Finding plink.py.
 plink_py() {
   set -- @arguments@ "$@"
   if [ -f @script@ ]; then
@@ -8560,13 +8601,13 @@ def argument_words(program: Program) -> list[str]:
     return [f"{name}={value}" for name, value in program.arguments.items()]
 
 
-def python_runner(program: Program, output: Output) -> str:
+def python_runner(program: Program, destination: Destination) -> str:
     """sh that defines plink_py, and plink_recipe if the file has a use for it."""
     model = program.model
     text = "plink_py() { return 127; }"
     if model.path:
         arguments = [as_operand(model.path), *argument_words(program), "-o", model.makefile]
-        script = table_word(as_operand(output.script))
+        script = table_word(as_operand(destination.script))
         text = fill_in(RUN_PLINK, script=script, arguments=" ".join(map(table_word, arguments)))
     return text + RUN_RECIPE.rstrip() if program.python.recipes else text
 
@@ -8585,15 +8626,15 @@ def makefile_prerequisites(program: Program, with_directories: bool) -> list[str
     ]
 
 
-def regenerates(program: Program, output: Output) -> bool:
+def regenerates(program: Program, destination: Destination) -> bool:
     has_own_recipe = program.rules.has_recipe(program.model.makefile_target)
-    return output.form is Form.FILE and bool(program.model.path) and not has_own_recipe
+    return destination.form is Form.FILE and bool(program.model.path) and not has_own_recipe
 
 
-def makefile_rule(program: Program, output: Output, force: str = "plink-force") -> Iterator[str]:
+def makefile_rule(program: Program, destination: Destination, force: str = "plink-force") -> Iterator[str]:
     """The rule for the Makefile itself."""
     target, index = program.model.makefile_target, program.rules
-    if regenerates(program, output):
+    if regenerates(program, destination):
         paths = makefile_prerequisites(program, with_directories=False)
         recipe = "@$(PLINK_LINK); plink_refresh $(PLINK_FIRST_$(MAKECMDGOALS)$(.TARGETS))"
         yield f"{target}: {continued_list([*paths, force])}\n\t{recipe}"
@@ -8607,7 +8648,7 @@ def makefile_rule(program: Program, output: Output, force: str = "plink-force") 
 
 # ---- link rules ----------------------------------------------------------------------
 
-# The quick part of the sh ends at the first line of the rest. With no record, that is needed too.
+# The quick part of the sh ends at the first line of the rest. With no state file, that is needed too.
 READ_SH = r"""
 PLINK_SH = $(PLINK_CD); plink_file=@file@ plink_restarts=$(MAKE_RESTARTS) @values@\
   plink_has_no_macros=$(PLINK_ONE$(MAKEOVERRIDES)); \
@@ -8680,44 +8721,48 @@ def symlink_rule(program: Program) -> str:
 def table_lines(table: LinkTable, rows: list[LinkRow]) -> list[str]:
     """The sh that is about this file's links."""
     macros = " ".join(table.variables.values())
-    return [*table.functions(rows, table.program.results), f"plink_macros='{macros}'"]
+    return [*table.functions(rows, table.program.template_outputs), f"plink_macros='{macros}'"]
 
 
-def sh_of_file(table: LinkTable, rows: list[LinkRow], output: Output) -> Iterator[str]:
+def sh_of_file(table: LinkTable, rows: list[LinkRow], destination: Destination) -> Iterator[str]:
     """The two parts of a file's sh, as comment lines. A file with no links has no linker."""
     program, model = table.program, table.model
-    stamp = table_word(as_operand(model.makefile)) if output.form is Form.FILE else ""
+    stamp = table_word(as_operand(model.makefile)) if destination.form is Form.FILE else ""
     first = [f"plink_source={table_word(model.path or '-')} plink_stamp={stamp}", LOAD_REST]
-    rest = [IS_LOADED, HELPERS, python_runner(program, output)]
+    rest = [IS_LOADED, HELPERS, python_runner(program, destination)]
     if model.link_lines:
         first += (*Variables(table).for_file(), "# The links.", *table_lines(table, rows), LINK_RECIPE)
-        is_plain = not table.first_rows(program.results) and all(row.is_plain for row in rows)
+        is_plain = not table.first_rows(program.template_outputs) and all(row.is_plain for row in rows)
         first.append(QUICK_LOOK if is_plain and not table.stamps() else NO_QUICK_LOOK)
-        jobs = LINKER + FOR_MADE_FILES if table.has_made_files(rows) else LINKER
+        jobs = LINKER + FOR_GENERATED_FILES if table.has_generated_files(rows) else LINKER
         rest += (INNER_COMMENT.sub("", job.rstrip()) for job in jobs)
     else:
-        first.append("plink_has_made_files=\nplink_link() { exit 0; }")
+        first.append("plink_generates=\nplink_link() { exit 0; }")
     start: list[str] = []
-    if regenerates(program, output):
-        start, checks = input_checks(program, output)
+    if regenerates(program, destination):
+        start, checks = input_checks(program, destination)
         used = {row.partition(" ")[0] for row in checks} | {"has_bytes"}
-        first += ("# What this file was made from.", *all_must_hold("plink_holds", checks), REFRESH)
+        first += (
+            "# What this file was made from.",
+            *all_must_succeed("plink_inputs_unchanged", checks),
+            REFRESH,
+        )
         first += (text for name, text in CHECKS.items() if name in used)
-        rest += (*all_must_hold("plink_files_hold", file_checks(program, output)), REGENERATE)
+        rest += (*all_must_succeed("plink_files_unchanged", file_checks(program, destination)), REGENERATE)
     yield "# The comments below are sh. Every run reads the first part, and the rest if there is work."
     yield as_comments("|", [LINE_END_TEST, START, *start, *first])
     yield as_comments(":", rest)
 
 
-def file_rules(program: Program, output: Output) -> Iterator[str]:
+def file_rules(program: Program, destination: Destination) -> Iterator[str]:
     """A table of links, a few short rules, and the sh programs that they run."""
-    model, table = program.model, LinkTable(program, program.made)
+    model, table = program.model, LinkTable(program, program.rule_outputs)
     rows, variables = list(table.rows().values()), Variables(table)
-    if output.can_name_home and rows:
+    if destination.can_name_home and rows:
         yield "\n# Each link by itself, as a goal or a prerequisite."
         yield from single_rules(table, False, lambda link: "$(PLINK_LINK)")
     yield symlink_rule(program)
-    checks_once = regenerates(program, output) and not program.rules.rules_for("symlink")
+    checks_once = regenerates(program, destination) and not program.rules.rules_for("symlink")
     # Only a line that names make itself shares its jobs and its -n with another make.
     runs_make = table.stamps() or any(row.runs_make for row in rows)
     run = '$(PLINK_SH); plink_make="$(MAKE)"' if runs_make else "$(PLINK_LINK)"
@@ -8730,9 +8775,9 @@ def file_rules(program: Program, output: Output) -> Iterator[str]:
     if checks_once or table.stamps():
         yield "PLINK_FIRST_symlink = 1"
     yield from makefile_rule(
-        program, output, "$(PLINK_CHECK$(PLINK_ALONE))" if checks_once else "plink-force"
+        program, destination, "$(PLINK_CHECK$(PLINK_ALONE))" if checks_once else "plink-force"
     )
-    is_kept = output.form is Form.FILE
+    is_kept = destination.form is Form.FILE
     file = sh_word(as_operand(model.makefile)) if is_kept else '"$$PLINK_SELF"'
     yield fill_in(READ_SH, file=file, values="".join(each + " " for each in variables.in_recipe(False)))
     if program.python.recipes:
@@ -8740,13 +8785,13 @@ def file_rules(program: Program, output: Output) -> Iterator[str]:
         yield "PLINK_RECIPE = " + command
     yield from (f"{ARGUMENT_MARK}{model.path}\t{each}\t." for each in argument_words(program) if model.path)
     yield FORCE
-    yield from sh_of_file(table, rows, output)
+    yield from sh_of_file(table, rows, destination)
 
 
-def pipe_rules(program: Program, output: Output) -> Iterator[str]:
+def pipe_rules(program: Program, destination: Destination) -> Iterator[str]:
     """The same sh, in batches that fit a recipe. No second make can read this, so it builds the sources."""
-    table = LinkTable(program, program.made)
-    parts = START, LINK_RECIPE, IS_LOADED, HELPERS, *LINKER, *FOR_MADE_FILES
+    table = LinkTable(program, program.rule_outputs)
+    parts = START, LINK_RECIPE, IS_LOADED, HELPERS, *LINKER, *FOR_GENERATED_FILES
     linker = sh_eval("\n".join(parts))
     room = max(MAX_LINE - len(linker) - len(encode(sh_eval("\n".join(table_lines(table, []))))), MAX_NAME)
     batches: dict[int, list[LinkRow]] = {}
@@ -8757,7 +8802,7 @@ def pipe_rules(program: Program, output: Output) -> Iterator[str]:
         batch_of[link] = size // room + 1
         batches.setdefault(batch_of[link], []).append(row)
     yield FORCE
-    if output.can_name_home:
+    if destination.can_name_home:
         yield from single_rules(table, True, lambda link: f"$(PLINK_LINK_{batch_of[link]})")
     yield symlink_rule(program)
     sources = [source_prerequisite(table, link) for link in program.links if table.may_build(link)]
@@ -8784,9 +8829,9 @@ def pipe_rules(program: Program, output: Output) -> Iterator[str]:
             *Variables(table).in_recipe(True),
         ]
         yield "PLINK_START = " + "; \\\n  ".join([*start, linker])
-    yield from makefile_rule(program, output)
+    yield from makefile_rule(program, destination)
     if program.python.recipes:
-        yield f"PLINK_RECIPE = $(PLINK_CD); {sh_eval(python_runner(program, output))}; plink_recipe"
+        yield f"PLINK_RECIPE = $(PLINK_CD); {sh_eval(python_runner(program, destination))}; plink_recipe"
 
 
 # ---- rules from python ---------------------------------------------------------------
@@ -8853,10 +8898,10 @@ PLINK_CD = set -- $(.CURDIR:Q) .; cd "$$1"
 LEADING_POSIX = Regex(r"\.POSIX\s*:\s*(?:#.*)?$")
 
 
-def makefile_text(program: Program, output: Output) -> str:
+def makefile_text(program: Program, destination: Destination) -> str:
     """The header, the body and the footer."""
     model = program.model
-    body = body_lines(program, output)
+    body = body_lines(program, destination)
     patterns = [explicit_rule_text(model, rule, "\t") for rule in program.python_rules if rule.general.regex]
     settings = override_lines(program, [*body, *patterns])
     first = next((n for n, line in enumerate(body) if line.strip()[:1] not in "#"), 0)
@@ -8866,7 +8911,7 @@ def makefile_text(program: Program, output: Output) -> str:
     if model.tab != "\t":
         lines.append(".RECIPEPREFIX =")
     lines += settings  # again, in case an included file has set them
-    lines += footer_lines(program, output, patterns)
+    lines += footer_lines(program, destination, patterns)
     return "\n".join([*lines, ""])
 
 
@@ -8879,7 +8924,7 @@ def all_prerequisites(program: Program, rule: Rule) -> list[str]:
     return names_from_python(" ".join(unfold(each.head.prerequisites) for each in rules))
 
 
-def body_lines(program: Program, output: Output) -> list[str]:
+def body_lines(program: Program, destination: Destination) -> list[str]:
     """The body, with Python's rules and recipes in their places."""
     model = program.model
     body = list(map(spell_settings, program.body) if program.settings else program.body)
@@ -8895,7 +8940,7 @@ def body_lines(program: Program, output: Output) -> list[str]:
     if program.rules.colon("symlink") == "::":  # such rules run in order
         for rule in program.rules.rules_for("symlink"):
             body[rule.position] = "symlink:: plink-links\n" + body[rule.position]
-    elif output.form is not Form.PIPE and LinkTable(program, program.made).stamps():
+    elif destination.form is not Form.PIPE and LinkTable(program, program.rule_outputs).stamps():
         position = program.rules.rules_for("symlink")[0].position
         body[position] = "symlink: plink-links\n" + body[position]
     return body
@@ -8904,23 +8949,23 @@ def body_lines(program: Program, output: Output) -> list[str]:
 def override_lines(program: Program, rules: list[str]) -> list[str]:
     """The arguments and settings, less those that only templates use: secrets."""
     model = program.model
-    in_templates = {used.name for result in program.results for used in result.inputs}
-    hidden = in_templates & program.settings.keys() - program.arguments.keys()
+    in_templates = {used.name for output in program.template_outputs for used in output.inputs}
+    left_out = in_templates & program.settings.keys() - program.arguments.keys()
     if model.opaque:
-        hidden = set()
-    elif hidden:
+        left_out = set()
+    elif left_out:
         text = "\n".join([*rules, "$(HOME)", *linking_texts(program.links)])
-        hidden.difference_update(re.findall(r"[\w.-]+", text))
-    return [macro_line(k, v) for k, v in model.overrides.items() if k not in hidden]
+        left_out.difference_update(re.findall(r"[\w.-]+", text))
+    return [macro_line(k, v) for k, v in model.overrides.items() if k not in left_out]
 
 
-def footer_lines(program: Program, output: Output, patterns: list[str]) -> Iterator[str]:
+def footer_lines(program: Program, destination: Destination, patterns: list[str]) -> Iterator[str]:
     phony = "".join(" " + name for name in program.new_phony)
     yield fill_in(FOOTER, colon=program.rules.colon("symlink"), phony=phony)
     if program.secondary:
         yield ".SECONDARY: " + continued_list(program.secondary)
     yield from patterns
-    yield from (pipe_rules if output.form is Form.PIPE else file_rules)(program, output)
+    yield from (pipe_rules if destination.form is Form.PIPE else file_rules)(program, destination)
 
 
 # ======================================================================================
@@ -8944,8 +8989,8 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if names[10:] else "")
 
 
-def fits_record(text: str) -> bool:
-    """Whether it can be a field of the record, or of a row for the linker."""
+def fits_state_file(text: str) -> bool:
+    """Whether it can be a field of the state file, or of a row for the linker."""
     return "\t" not in text and "\n" not in text
 
 
@@ -8989,7 +9034,7 @@ def identity(path: str) -> tuple[int, int] | None:
     return found.st_dev, found.st_ino
 
 
-def give_back(path: str) -> None:
+def chown_to_user(path: str) -> None:
     """Under sudo, what root has made in a user's directory becomes that user's."""
     if not os.geteuid():
         directory = os.stat(os.path.dirname(path) or ".")
@@ -8997,7 +9042,7 @@ def give_back(path: str) -> None:
             os.lchown(path, directory.st_uid, directory.st_gid)
 
 
-def describe(path: str, follows: bool = False) -> str:
+def fingerprint(path: str, follows: bool = False) -> str:
     """What is at a path, in the linker's words: a link's text, or a file's fingerprint.
 
     That is its permissions and its content, and nothing else.
@@ -9015,7 +9060,7 @@ def describe(path: str, follows: bool = False) -> str:
 
 def remove_if_unchanged(path: str, expected: str) -> None:
     """The only place that removes a file or a link. A directory goes by rmdir, or to a backup."""
-    if describe(path) != expected:
+    if fingerprint(path) != expected:
         raise OSError(0, "something else is there now")
     os.unlink(path)
 
@@ -9028,7 +9073,7 @@ def discard_scratch(path: str) -> None:
             discard_scratch(each)
         os.rmdir(path)
     elif os.path.lexists(path):
-        remove_if_unchanged(path, describe(path))
+        remove_if_unchanged(path, fingerprint(path))
 
 
 def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
@@ -9043,7 +9088,7 @@ def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
             file.write(data)
             if mode is not None:
                 os.fchmod(file.fileno(), mode)
-        give_back(temporary)
+        chown_to_user(temporary)
         os.replace(temporary, path)
     except OSError as error:
         raise PlinkError(f"cannot write {path}: {error.strerror}") from None
@@ -9051,21 +9096,21 @@ def replace_file(path: str, data: bytes, mode: int | None = None) -> None:
         discard_scratch(temporary)
 
 
-def hidden_name(path: str) -> str:
+def dotted_name(path: str) -> str:
     directory, name = os.path.split(path)
     return os.path.join(directory, "." + name)
 
 
 def scratch_name(path: str) -> str:
     """Where a file is put together before it is renamed to the path."""
-    return hidden_name(path) + ".plink-tmp"
+    return dotted_name(path) + ".plink-tmp"
 
 
 def backup_stem(path: str) -> str:
     """Some directories are read whole, but for the names that start with a dot."""
     directory, name = os.path.split(path)
     is_read_whole = directory.endswith(".d") or os.path.basename(directory) == "start"
-    return (hidden_name(path) if is_read_whole and name[:1] != "." else path) + BACKUP
+    return (dotted_name(path) if is_read_whole and name[:1] != "." else path) + BACKUP
 
 
 def backup_name(path: str) -> str:
@@ -9086,17 +9131,17 @@ def copy_tree(path: str, copy: str, new_text: Callable[[str], str | None], depth
     text = new_text(path) if os.path.islink(path) else None
     if text:
         os.symlink(text, copy)
-        give_back(copy)
+        chown_to_user(copy)
     elif os.path.isdir(path):
         os.mkdir(copy, 0o700)
-        give_back(copy)
+        chown_to_user(copy)
         for name in os.listdir(path):
             copy_tree(f"{path}/{name}", f"{copy}/{name}", new_text, depth + 1)
         # A directory that cannot be written to cannot be renamed either.
         os.chmod(copy, file_mode(path) if depth else file_mode(path) | 0o700)
     elif os.path.isfile(path):
         os.close(os.open(copy, os.O_CREAT | os.O_EXCL, 0o600))  # private until it is whole
-        give_back(copy)
+        chown_to_user(copy)
         shutil.copy2(path, copy)
 
 
@@ -9106,7 +9151,7 @@ def make_parents(path: str, source: str) -> None:
     if not os.path.isdir(directory):
         make_parents(model, directory)
         os.mkdir(directory, file_mode(model) | 0o700)
-        give_back(directory)
+        chown_to_user(directory)
 
 
 def make_private(path: str) -> None:
@@ -9146,7 +9191,7 @@ def is_same_content(one: str, other: str) -> bool:
 
     def listing(top: str) -> dict[str, str]:
         top = os.path.realpath(top)
-        return {path[len(top) :]: describe(path) for path in files_below(top)}
+        return {path[len(top) :]: fingerprint(path) for path in files_below(top)}
 
     return os.path.isdir(one) == os.path.isdir(other) and listing(one) == listing(other)
 
@@ -9235,9 +9280,9 @@ def run_git(
     """A hook's environment may name another repository, or change what a path means."""
     dropped = GIT_PLACES if is_repository(directory) else ()
     environment = {k: v for k, v in os.environ.items() if k not in dropped and not k.endswith("_PATHSPECS")}
-    owner = os.stat(directory)
-    if owner.st_uid and not os.geteuid():  # under sudo
-        options["preexec_fn"] = partial(become, owner.st_uid, owner.st_gid)
+    directory_stat = os.stat(directory)
+    if directory_stat.st_uid and not os.geteuid():  # under sudo
+        options["preexec_fn"] = partial(become, directory_stat.st_uid, directory_stat.st_gid)
     return run_program(["git", *arguments], cwd=directory, env={**environment, **variables}, **options)
 
 
@@ -9514,19 +9559,19 @@ def spare_from_merges(makefile: str) -> None:
 # What only plink.py asks of the linker. No Makefile has it.
 QUESTIONS_SH = r"""
 # What a Makefile would have set.
-plink_file='' plink_stamp='' plink_macros='' plink_must_ask='' plink_has_made_files='' plink_has_no_macros=1
+plink_file='' plink_stamp='' plink_macros='' plink_must_ask='' plink_generates='' plink_has_no_macros=1
 MAKEFLAGS='' m_LINKS='' m_PLINK_PRIVATE='' m_PLINK_COPY=''
 
-must_hide() { hide "$@" || exit; }
+must_ignore() { ignore_paths "$@" || exit; }
 
 print_digest() { digest "$1" && echo "$sum"; }
 
 print_if_committed() { ! is_committed "$1" "$1" || echo yes; }
 
-hide_new_credentials() { hide_credentials "$checkout"; }
+ignore_new_credentials() { ignore_credentials_in "$checkout"; }
 
 # PATH SOURCE
-hide_keys_of() { take "$1" "$2" && hide_usual_keys; }
+ignore_keys_of() { select_link "$1" "$2" && ignore_usual_keys; }
 
 # Release 1.2 had a line that hid every name with a ~. Any edit of the file takes that out.
 renew_ignore_file() { edit_ignore_file "$ignore_file" add ""; }
@@ -9552,8 +9597,8 @@ print_refusal() (
   }
   place_link() { :; }
   place_copy() { :; }
-  take "$1" "$2"
-  mend "place_$3"
+  select_link "$1" "$2"
+  refuse_or_mend "place_$3"
 )
 """
 
@@ -9579,7 +9624,7 @@ class Linker:
         variables = {**self.variables, "dry": "1" if self.dry_run else ""}
         variables.update((name, "".join("\n" + each for each in items)) for name, items in lists.items())
         assignments = (f"{name}={table_word(value)}" for name, value in variables.items())
-        parts = START, LINK_RECIPE, HELPERS, *LINKER, *FOR_MADE_FILES, QUESTIONS_SH
+        parts = START, LINK_RECIPE, HELPERS, *LINKER, *FOR_GENERATED_FILES, QUESTIONS_SH
         lines = [*parts, *assignments, "prepare", *tables, *(table_row(*call) for call in calls), ""]
         return encode("\n".join(lines))
 
@@ -9603,29 +9648,29 @@ class Linker:
 
     def ignored_paths(self) -> list[str]:
         """The paths for which Plink has written a line in an ignore file."""
-        return self.ask(["for_ignore_files", "hidden_paths"])
+        return self.ask(["for_ignore_files", "ignored_paths"])
 
     def ignore_generated(
         self, program: Program, own_files: Iterable[str], may_be_secret: Iterable[str]
     ) -> None:
         """In one process: plink.py's own files, what rules make, and the credentials below some paths."""
-        table, calls = LinkTable(program, program.made), [ignoring_call(own_files)]
-        if table.has_made_files() or table.endings:
-            calls.append(["list_made_files"])
-        calls.append(["hide_made_files"])
+        table, calls = LinkTable(program, program.rule_outputs), [ignoring_call(own_files)]
+        if table.has_generated_files() or table.endings:
+            calls.append(["list_generated_files"])
+        calls.append(["ignore_generated_files"])
         if any("~" in source for source in program.sources):
             calls.append(["for_ignore_files", "renew_ignore_file"])
         self.ask(
-            *calls, ["hide_credentials_among", *files_to_search(may_be_secret)], tables=table.functions()
+            *calls, ["ignore_credentials_among", *files_to_search(may_be_secret)], tables=table.functions()
         )
 
     def ignore_credentials(self, private_links: Mapping[str, str] = {}) -> None:
         """Those that git would add for the first time, and the usual keys in the sources of the links."""
-        calls = [["hide_keys_of", path, source] for path, source in private_links.items()]
+        calls = [["ignore_keys_of", path, source] for path, source in private_links.items()]
         if work_tree_of():
-            self.ask(*calls, ["hide_new_credentials"])
+            self.ask(*calls, ["ignore_new_credentials"])
         else:
-            self.ask(*calls, ["hide_credentials_among", *files_to_search(["."])])
+            self.ask(*calls, ["ignore_credentials_among", *files_to_search(["."])])
 
     # Files
 
@@ -9642,9 +9687,11 @@ class Linker:
         """Whether a commit has the file's content, at its path."""
         return bool(work_tree_of() and self.ask(["print_if_committed", os.path.abspath(path)]))
 
-    def guard_made_files(self, program: Program) -> list[str]:
+    def guard_generated_files(self, program: Program) -> list[str]:
         """Keep a backup of each edit that a rule may replace. Returns the lines that say so."""
-        return self.ask(["guard_made_files"], tables=LinkTable(program, program.made).functions())
+        return self.ask(
+            ["guard_generated_files"], tables=LinkTable(program, program.rule_outputs).functions()
+        )
 
     # Links
 
@@ -9656,7 +9703,7 @@ class Linker:
         The planned sources are yet to be generated.
         """
         calls = (["print_refusal", *job] for job in jobs)
-        rows = self.ask(*calls, ["true"], tables=table.functions(), promised=planned)
+        rows = self.ask(*calls, ["true"], tables=table.functions(), planned=planned)
         return dict(row.partition("\t")[::2] for row in rows)
 
     def link(
@@ -9678,7 +9725,7 @@ class Linker:
 
 def ignoring_call(paths: Iterable[str]) -> list[str]:
     """To the linker, a tab in a name stands for any character."""
-    return ["must_hide", *(os.path.join(os.getcwd(), path).replace("\n", "\t") for path in paths)]
+    return ["must_ignore", *(os.path.join(os.getcwd(), path).replace("\n", "\t") for path in paths)]
 
 
 def files_to_search(paths: Iterable[str]) -> Iterator[str]:
@@ -9800,12 +9847,12 @@ def move_to_backup(path: str) -> str:
     return f"kept {path} as {backup}"
 
 
-# ---- record --------------------------------------------------------------------------
+# ---- state file ----------------------------------------------------------------------
 
-RECORD_HEAD = b"plink-record\t1\t.\n"
+STATE_FILE_HEAD = b"plink-record\t1\t.\n"
 BACKUP_KINDS = ("backup", "dot-backup")
 PLACED_KINDS = ("link", "copy", "removed")  # those that say what Plink left at a name
-RETURNING_KINDS = ("cleared", "waiting")  # those that --prune leaves for --unlink to bring back
+RETURNING_KINDS = ("cleared", "waiting")  # those that prune leaves for unlink to bring back
 NOTE_KINDS = ("made", "due", "seen", "file", "secrets", "host", "told", "taken", "adopted")  # undo nothing
 ADOPTED = " adopted"  # ends the detail of a copy whose content the user wrote
 BACKUP_SUFFIX = Regex(r"\.plink-bak(\.\d+)?$")
@@ -9820,43 +9867,43 @@ export LC_ALL=C
 
 
 class Entry(NamedTuple):
-    """A line of the record, with absolute paths."""
+    """A line of the state file, with absolute paths."""
 
     line: str
     kind: str
     path: str
     detail: str
-    owner: str  # the Plink file
+    plink_path: str  # the Plink file
 
     @property
     def backup(self) -> str:
         """Where the file was kept, if this is a backup's entry."""
-        stem = hidden_name(self.path) if self.kind == "dot-backup" else self.path
+        stem = dotted_name(self.path) if self.kind == "dot-backup" else self.path
         return stem + self.detail if self.kind in BACKUP_KINDS else ""
 
 
-def record_lines(entries: Iterable[Entry]) -> bytes:
+def state_file_lines(entries: Iterable[Entry]) -> bytes:
     return encode("".join(entry.line + "\n" for entry in entries))
 
 
 def state_directory(home: str) -> str:
-    """The record's usual place."""
+    """The state file's usual place."""
     state = os.environ.get("XDG_STATE_HOME", "")
     return os.path.normpath((state if state.startswith("/") else home + "/.local/state") + "/plink")
 
 
-def record_path(home: str) -> str:
+def state_file_path(home: str) -> str:
     fallback = os.path.normpath(home + "/.plink-state/record")
     return fallback if os.path.isfile(fallback) else state_directory(home) + "/record"
 
 
-class Record:
+class StateFile:
     """What Plink made in a home. It is a hint: a torn or strange line is skipped."""
 
     def __init__(self, home: str) -> None:
         self.home = home
         self.real_home = os.path.realpath(home)
-        self.path = record_path(home)
+        self.path = state_file_path(home)
         self.directories = [state_directory(home), os.path.dirname(self.path)]
         self.is_torn = False
         self.entries: list[Entry] = []
@@ -9865,24 +9912,24 @@ class Record:
         self.placed: dict[str, Entry] = {}  # the last that says what is at a name
         self.found: dict[str, Entry] = {}  # the copies that were right before Plink came
         self.links: dict[tuple[str, str], Entry] = {}  # by path and text
-        self.made: dict[str, Entry] = {}  # for each result and built source
-        self.seen: dict[str, str] = {}  # the MD5 that a built source last had, whoever wrote it
+        self.generated: dict[str, Entry] = {}  # for each template output and generated source
+        self.seen: dict[str, str] = {}  # the MD5 that a generated source last had, whoever wrote it
         self.tidied: dict[str, list[Entry]] = {}  # what was first at a name, if only git has it now
         self.migrated: list[Entry] = []  # from the entries of release 1.1, and not yet written
 
     def read_line(self, line: str) -> None:
-        """Take one line of the record. One that is cut short marks the record as torn."""
+        """Take one line of the state file. One that is cut short marks the state file as torn."""
         fields = line.split("\t")
         if fields[0] == "plink-record" and fields[-1] == "." and len(fields) > 2:
             if fields[1] != "1":
                 message = f"{self.path} is from a later plink.py"
                 raise PlinkError(message, hint="use that one")
         elif len(fields) == 5 and fields[4] == "." and fields[1] and "\0" not in line:
-            kind, path, detail, owner, _ = fields
+            kind, path, detail, plink_path, _ = fields
             if kind not in BACKUP_KINDS or BACKUP_SUFFIX.match(detail):
                 path = os.path.normpath(os.path.join(self.home, path))
-                owner = os.path.join(self.real_home, owner)
-                self.add(Entry(line, kind, path, detail, owner))
+                plink_path = os.path.join(self.real_home, plink_path)
+                self.add(Entry(line, kind, path, detail, plink_path))
         elif line:
             self.is_torn = True
 
@@ -9891,7 +9938,7 @@ class Record:
         kind, path = entry.kind, entry.path
         key = (path, kind == "dir")
         if kind == "made":
-            self.made[path] = entry
+            self.generated[path] = entry
             self.seen[path] = entry.detail.partition(" ")[0]
         elif kind == "seen":
             self.seen[path] = entry.detail
@@ -9912,7 +9959,7 @@ class Record:
         if kind == "link":
             self.links[path, entry.detail] = entry
         elif kind == "removed":
-            self.made.pop(path, None)
+            self.generated.pop(path, None)
 
     def forget_attempt(self, entries: list[Entry]) -> None:
         """The last change of a name was noted, but never made."""
@@ -9932,31 +9979,31 @@ class Record:
             return
         listing = run_program(["/bin/sh", "-c", OLD_FINGERPRINT], cwd=whole.path, capture_output=True).stdout
         is_intact = "directory:" + md5(listing) in whole.detail.split()
-        files = () if is_intact else files_below(os.path.dirname(whole.owner))
-        sources = {(os.path.basename(path), describe(path)) for path in files}
-        yield self.entry("removed", whole.path, "", whole.owner)
+        files = () if is_intact else files_below(os.path.dirname(whole.plink_path))
+        sources = {(os.path.basename(path), fingerprint(path)) for path in files}
+        yield self.entry("removed", whole.path, "", whole.plink_path)
         for directory, directories, names in os.walk(whole.path):
-            yield self.entry("dir", directory, "", whole.owner)
+            yield self.entry("dir", directory, "", whole.plink_path)
             for name in directories + names:
-                path, there = f"{directory}/{name}", describe(f"{directory}/{name}")
+                path, there = f"{directory}/{name}", fingerprint(f"{directory}/{name}")
                 if there != "other" and (is_intact or (name, there) in sources) and "\t" not in path + there:
-                    yield self.placement(path, there, whole.owner)
+                    yield self.placement(path, there, whole.plink_path)
 
-    def entry(self, kind: str, path: str, detail: str, owner: str) -> Entry:
+    def entry(self, kind: str, path: str, detail: str, plink_path: str) -> Entry:
         """A new entry. Its line has paths from the home, so that the home can move."""
 
         def spelling(name: str, home: str) -> str:
             return os.path.relpath(name, home) if is_within(name, home) else name
 
-        fields = kind, spelling(path, self.home), detail, spelling(owner, self.real_home)
-        return Entry("\t".join([*fields, "."]), kind, path, detail, owner)
+        fields = kind, spelling(path, self.home), detail, spelling(plink_path, self.real_home)
+        return Entry("\t".join([*fields, "."]), kind, path, detail, plink_path)
 
-    def placement(self, path: str, there: str, owner: str) -> Entry:
+    def placement(self, path: str, there: str, plink_path: str) -> Entry:
         """The entry which says that what is there is Plink's."""
         is_link = there.startswith("->")
-        return self.entry("link" if is_link else "copy", path, there[2:] if is_link else there, owner)
+        return self.entry("link" if is_link else "copy", path, there[2:] if is_link else there, plink_path)
 
-    def maker(self, path: str, there: str) -> Entry | None:
+    def placed_by(self, path: str, there: str) -> Entry | None:
         """The entry that tells of just what is there, if it is as Plink left it."""
         if there.startswith("->"):
             return self.links.get((path, there[2:]))
@@ -9969,47 +10016,49 @@ class Record:
     def of_kind(self, *kinds: str) -> list[Entry]:
         return [entry for entry in self.entries if entry.kind in kinds]
 
-    def made_places(self) -> set[str]:
-        """The physical paths of all the results and built sources that it tells of."""
+    def generated_places(self) -> set[str]:
+        """The physical paths of all the template outputs and generated sources that it tells of."""
         return {physical_path(each.path) for each in self.of_kind("made", "file")}
 
     def append(self, entries: Iterable[Entry]) -> None:
         with open(self.path, "ab") as file:
-            file.write(b"\n" + record_lines(entries))  # the last line may be torn
+            file.write(b"\n" + state_file_lines(entries))  # the last line may be torn
 
     def save(self, entries: list[Entry]) -> None:
-        replace_file(self.path, RECORD_HEAD + record_lines(entries))
+        replace_file(self.path, STATE_FILE_HEAD + state_file_lines(entries))
 
 
-def read_record(home: str) -> Record:
-    record = Record(home)
-    for line in text_of(record.path).split("\n"):
-        record.read_line(line)
-    wholes = [each for each in record.placed.values() if each.kind == "copy" and "directory:" in each.detail]
-    record.migrated = [new for each in wholes for new in record.file_by_file(each)]
-    for entry in record.migrated:
-        record.add(entry)
-    return record
+def read_state_file(home: str) -> StateFile:
+    state_file = StateFile(home)
+    for line in text_of(state_file.path).split("\n"):
+        state_file.read_line(line)
+    wholes = [
+        each for each in state_file.placed.values() if each.kind == "copy" and "directory:" in each.detail
+    ]
+    state_file.migrated = [new for each in wholes for new in state_file.file_by_file(each)]
+    for entry in state_file.migrated:
+        state_file.add(entry)
+    return state_file
 
 
 class Lock:
-    """The linker, started only to find the record and hold it against other runs."""
+    """The linker, started only to find the state file and hold it against other runs."""
 
     def __init__(self, home: str, plinkfile: str, links: Iterable[str] = ()) -> None:
-        """A new record is not begun below any of the links."""
+        """A new state file is not begun below any of the links."""
         self.home = home
         self.linker = Linker(plinkfile=plinkfile, macros={"m_HOME": home})
         self.links = [path for path in links if is_within(state_directory(home), path)]
 
-    def __enter__(self) -> Record:
+    def __enter__(self) -> StateFile:
         self.process = self.linker.hold_lock(self.links)
         try:
             if not (self.process.stdout and self.process.stdout.readline()):
                 raise PlinkError("cannot open the state file")
-            record = read_record(self.home)
-            if record.migrated:
-                record.append(record.migrated)
-            return record
+            state_file = read_state_file(self.home)
+            if state_file.migrated:
+                state_file.append(state_file.migrated)
+            return state_file
         except BaseException:
             self.process.communicate()
             raise
@@ -10019,20 +10068,20 @@ class Lock:
 
 
 def recall_notices() -> None:
-    """From here on, a notice is given only if the record does not have it."""
-    text = text_of(record_path(os.environ.get("HOME", "")))
-    NOTICES.told, NOTICES.new = set(re.findall(r"\ntold\t[^\t]*\t(\w+)", text)), []
+    """From here on, a notice is given only if the state file does not have it."""
+    text = text_of(state_file_path(os.environ.get("HOME", "")))
+    NOTICES.shown, NOTICES.new = set(re.findall(r"\ntold\t[^\t]*\t(\w+)", text)), []
 
 
 def remember_notices(plinkfile: str) -> None:
     """A line that is lost costs only a notice again, so this takes no lock."""
     if (
-        NOTICES.told is not None
+        NOTICES.shown is not None
         and NOTICES.new
-        and os.access(record_path(os.environ.get("HOME", "")), os.W_OK)
+        and os.access(state_file_path(os.environ.get("HOME", "")), os.W_OK)
     ):
-        record, owner = read_record(home_directory()), os.path.abspath(plinkfile or "-")
-        record.append(record.entry("told", owner, digest, owner) for digest in NOTICES.new)
+        state_file, plink_path = read_state_file(home_directory()), os.path.abspath(plinkfile or "-")
+        state_file.append(state_file.entry("told", plink_path, digest, plink_path) for digest in NOTICES.new)
 
 
 # ---- the rule ------------------------------------------------------------------------
@@ -10056,20 +10105,20 @@ WORST_FIRST = list(State)
 class Facts(NamedTuple):
     """The three facts about a name, in the words of `describe`. An empty one is nothing."""
 
-    made: str  # what Plink last made
+    last: str  # what Plink last made
     there: str
     wanted: str
 
     @property
     def state(self) -> State:
-        """The one rule, for links, copies and made files. The linker's `state` follows it."""
+        """The one rule, for links, copies and generated files. The linker's `state` follows it."""
         if self.there == self.wanted:
             return State.OK
         if not self.there:
             return State.MISSING
-        if not self.made:
+        if not self.last:
             return State.BLOCKED
-        if self.made != self.there:
+        if self.last != self.there:
             return State.CHANGED
         return State.OUTDATED if self.wanted else State.STALE
 
@@ -10084,33 +10133,37 @@ UNKNOWN = "something else"  # a fact of which only that is known
 
 
 class Digests:
-    """What the record knows of results and built sources."""
+    """What the state file knows of template outputs and generated sources."""
 
-    def __init__(self, record: Record | None) -> None:
-        self.last = {entry.detail for entry in record.made.values()} if record else set()
+    def __init__(self, state_file: StateFile | None) -> None:
+        self.last = {entry.detail for entry in state_file.generated.values()} if state_file else set()
         self.names = {detail.partition(" ")[2] for detail in self.last}
-        self.results = {entry.detail for entry in record.of_kind("file")} if record else set()
+        self.template_outputs = (
+            {entry.detail for entry in state_file.of_kind("file")} if state_file else set()
+        )
 
     def facts(self, path: str, wanted: str) -> Facts:
-        """For a made file, whose content alone counts."""
+        """For a generated file, whose content alone counts."""
         name, content = relative_to_checkout(path), content_of(path)
         if content is None or os.path.islink(path):
             return Facts("", "other" if os.path.lexists(path) else "", wanted)
         there = md5(content)
-        is_as_made = f"{there} {name}" in self.last
-        if not is_as_made and there != wanted:  # releases before 1.2 knew a result by another digest
-            is_as_made = name not in self.names and sha256(content) in self.results
+        is_as_generated = f"{there} {name}" in self.last
+        if (
+            not is_as_generated and there != wanted
+        ):  # releases before 1.2 knew a template output by another digest
+            is_as_generated = name not in self.names and sha256(content) in self.template_outputs
         earlier = UNKNOWN if name in self.names else ""
-        return Facts(there if is_as_made else earlier, there, wanted)
+        return Facts(there if is_as_generated else earlier, there, wanted)
 
-    def is_as_made(self, path: str) -> bool:
+    def is_as_generated(self, path: str) -> bool:
         return self.facts(path, "").state is State.STALE
 
 
 # ---- found links ---------------------------------------------------------------------
 
-# Links that were there before Plink. The record cannot hold them after --unlink, which
-# leaves the home as it was, or after --import, which does not change it.
+# Links that were there before Plink. The state file cannot hold them after unlink, which
+# leaves the home as it was, or after import, which does not change it.
 FOUND_FILE = ".plink-found"
 
 
@@ -10178,14 +10231,14 @@ def save_settings(changes: Mapping[str, str | None]) -> None:
         discard_scratch(SETTINGS_FILE)
 
 
-# ---- results -------------------------------------------------------------------------
+# ---- template outputs ----------------------------------------------------------------
 
 
 KEEP_EDITS = "PLINK_KEEP_EDITS"  # set in the environment while update links, for make's recipes too
 
 
-def owner_of(program: Program) -> str:
-    """The Plink file, as the record names it."""
+def plink_path_of(program: Program) -> str:
+    """The Plink file, as the state file names it."""
     return os.path.abspath(program.model.path or "-")
 
 
@@ -10195,10 +10248,12 @@ def host_in_use(program: Program) -> str:
     return next((each.value for each in used if each.value), "") if program.model.link_lines else ""
 
 
-def host_change(program: Program, record: Record) -> PlinkError | None:
-    """A Mac's name follows the network. One that the file has no word for is taken for such a slip."""
+def host_change(program: Program, state_file: StateFile) -> PlinkError | None:
+    """A Mac's name follows the network. One that the file has no word for is taken for such a mistake."""
     host = host_in_use(program)
-    earlier = {each.owner: each.detail for each in record.of_kind("host")}.get(owner_of(program), host)
+    earlier = {each.plink_path: each.detail for each in state_file.of_kind("host")}.get(
+        plink_path_of(program), host
+    )
     if not host or earlier == host:
         return None
     texts = [*program.inputs.texts, *map(os.fsdecode, program.inputs.texts.values())]
@@ -10208,146 +10263,146 @@ def host_change(program: Program, record: Record) -> PlinkError | None:
     return PlinkError(f"this machine was called {earlier}, and is now {host}", hint=hint)
 
 
-def warn_of_host_change(program: Program, record: Record) -> None:
-    change = host_change(program, record)
+def warn_of_host_change(program: Program, state_file: StateFile) -> None:
+    change = host_change(program, state_file)
     if change:
         NOTICES.warn(change.message, hint=change.hint)
 
 
-def result_mode(result: Result) -> int:
-    """The template's mode, but no looser than the result's, or than a secret allows."""
-    mode = result.mode & 0o700 if result.is_private else result.mode
-    if os.path.isfile(result.path) and not os.path.islink(result.path):
-        old = file_mode(result.path)
+def output_mode(output: TemplateOutput) -> int:
+    """The template's mode, but no looser than the template output's, or than a secret allows."""
+    mode = output.mode & 0o700 if output.is_private else output.mode
+    if os.path.isfile(output.path) and not os.path.islink(output.path):
+        old = file_mode(output.path)
         mode &= old | (old & 0o444) >> 2  # who may read it may now run it
     return mode
 
 
-def is_written(result: Result) -> bool:
-    """Whether the result is on the disk as it should be."""
-    if content_of(result.path) != result.content:
+def is_written(output: TemplateOutput) -> bool:
+    """Whether the template output is on the disk as it should be."""
+    if content_of(output.path) != output.content:
         return False
-    return os.lstat(result.path).st_mode == stat.S_IFREG | result_mode(result)
+    return os.lstat(output.path).st_mode == stat.S_IFREG | output_mode(output)
 
 
-def template_digest(result: Result, content: bytes) -> str:
-    """By this the record knows that a result is its template's, with no secret asked for."""
-    return sha256(result.template + b"\0" + content)
+def template_digest(output: TemplateOutput, content: bytes) -> str:
+    """By this the state file knows that a template output is its template's, with no secret asked for."""
+    return sha256(output.template + b"\0" + content)
 
 
-def result_facts(result: Result, digests: Digests) -> Facts:
-    facts = digests.facts(result.path, md5(result.content or b""))
-    if result.content is None:
-        is_current = template_digest(result, content_of(result.path) or b"") in digests.results
+def output_facts(output: TemplateOutput, digests: Digests) -> Facts:
+    facts = digests.facts(output.path, md5(output.content or b""))
+    if output.content is None:
+        is_current = template_digest(output, content_of(output.path) or b"") in digests.template_outputs
         return facts._replace(
-            wanted=facts.there if is_current and facts.made == facts.there != "" else UNKNOWN
+            wanted=facts.there if is_current and facts.last == facts.there != "" else UNKNOWN
         )
-    if facts.there == facts.wanted and not is_written(result):  # only its mode is behind
+    if facts.there == facts.wanted and not is_written(output):  # only its mode is behind
         return Facts(facts.there, facts.there, UNKNOWN)
-    return facts._replace(made=facts.made or UNKNOWN)
+    return facts._replace(last=facts.last or UNKNOWN)
 
 
 class Withheld(PlinkError):
     """A secret is not written, since git could take it. A warning has said so, and only its link fails."""
 
 
-def emptied_secret(result: Result, filled: Mapping[str, str]) -> PlinkError | None:
-    """A secret that comes back empty must not replace a good result.
+def emptied_secret(output: TemplateOutput, filled: Mapping[str, str]) -> PlinkError | None:
+    """A secret that comes back empty must not replace a good template output.
 
-    `filled` has for each result the keys that had a value; 1.1 did not note them.
+    `filled` has for each template output the keys that had a value; 1.1 did not note them.
     """
-    empty = [key for key, has_value in result.secrets.items() if not has_value]
-    if not empty or not os.path.exists(result.path):
+    empty = [key for key, has_value in output.secrets.items() if not has_value]
+    if not empty or not os.path.exists(output.path):
         return None
-    earlier = filled.get(physical_path(result.path))
+    earlier = filled.get(physical_path(output.path))
     for key in empty:
-        if is_closed(result.path) if earlier is None else key in earlier.split():
+        if is_owner_only(output.path) if earlier is None else key in earlier.split():
             hint = (
-                f"to empty it on purpose, run `{typed(['rm', os.path.abspath(result.path)])}` and link again"
+                f"to empty it on purpose, run `{typed(['rm', os.path.abspath(output.path)])}` and link again"
             )
-            return PlinkError(f"{key} has come back empty", result.where, hint)
+            return PlinkError(f"{key} has come back empty", output.where, hint)
     return None
 
 
-def judged_results(
-    results: list[Result], record: Record | None, exposed: Mapping[str, tuple[str, str]]
-) -> Iterator[Result]:
-    """The results, with an error in place of a content that must not be written."""
-    filled = {each.path: each.detail for each in record.of_kind("secrets")} if record else {}
-    for result in results:
+def judged_outputs(
+    outputs: list[TemplateOutput], state_file: StateFile | None, exposed: Mapping[str, tuple[str, str]]
+) -> Iterator[TemplateOutput]:
+    """The template outputs, with an error in place of a content that must not be written."""
+    filled = {each.path: each.detail for each in state_file.of_kind("secrets")} if state_file else {}
+    for output in outputs:
         error = None
-        if result.content is not None and content_of(result.path) != result.content:
-            error = emptied_secret(result, filled)
-            if result.path in exposed and any(each.is_secret for each in result.inputs):
-                cause, hint = exposed[result.path]
-                error = Withheld(f"{result.path} would hold a secret, but {cause}", result.where, hint)
-        yield result._replace(content=None, error=error) if error else result
+        if output.content is not None and content_of(output.path) != output.content:
+            error = emptied_secret(output, filled)
+            if output.path in exposed and any(each.is_secret for each in output.inputs):
+                cause, hint = exposed[output.path]
+                error = Withheld(f"{output.path} would hold a secret, but {cause}", output.where, hint)
+        yield output._replace(content=None, error=error) if error else output
 
 
-def result_entries(program: Program, record: Record) -> Iterator[Entry]:
-    """What the record is to know of the host's name, and of the results that are filled."""
-    owner = owner_of(program)
-    if PLAIN.match(host_in_use(program)) and not host_change(program, record):
-        yield record.entry("host", owner, host_in_use(program), owner)
-    for result in program.results:
-        path, content = physical_path(result.path), result.content
-        if content is not None and fits_record(path):
-            yield record.entry("made", path, f"{md5(content)} {result.path}", owner)
-            yield record.entry("file", path, template_digest(result, content), owner)
-            if result.secrets:
-                yield record.entry(
-                    "secrets", path, " ".join(filter(result.secrets.get, result.secrets)), owner
+def output_entries(program: Program, state_file: StateFile) -> Iterator[Entry]:
+    """What the state file is to know of the host's name, and of the template outputs that are filled."""
+    plink_path = plink_path_of(program)
+    if PLAIN.match(host_in_use(program)) and not host_change(program, state_file):
+        yield state_file.entry("host", plink_path, host_in_use(program), plink_path)
+    for output in program.template_outputs:
+        path, content = physical_path(output.path), output.content
+        if content is not None and fits_state_file(path):
+            yield state_file.entry("made", path, f"{md5(content)} {output.path}", plink_path)
+            yield state_file.entry("file", path, template_digest(output, content), plink_path)
+            if output.secrets:
+                yield state_file.entry(
+                    "secrets", path, " ".join(filter(output.secrets.get, output.secrets)), plink_path
                 )
     values = joined_values(secret_variables(program))
-    for results in in_rows(secret_results(program)):  # for the checker's were_filled_from
-        digest = md5(values + b"".join(each.content or b"" for each in results))
-        yield record.entry("file", physical_path(results[0].path), digest, owner)
+    for outputs in in_rows(secret_outputs(program)):  # for the checker's were_filled_from
+        digest = md5(values + b"".join(each.content or b"" for each in outputs))
+        yield state_file.entry("file", physical_path(outputs[0].path), digest, plink_path)
 
 
-def note_results(program: Program, record: Record) -> None:
-    """Put into the record what it lacks. The results are written even if that fails."""
-    last = {(each.kind, each.path): each.line for each in record.entries}
-    known = {*last.values(), *(each.line for each in record.of_kind("file"))}
-    new = [each for each in result_entries(program, record) if each.line not in known]
+def note_outputs(program: Program, state_file: StateFile) -> None:
+    """Put into the state file what it lacks. The template outputs are written even if that fails."""
+    last = {(each.kind, each.path): each.line for each in state_file.entries}
+    known = {*last.values(), *(each.line for each in state_file.of_kind("file"))}
+    new = [each for each in output_entries(program, state_file) if each.line not in known]
     try:
-        if new or record.migrated:
-            with Lock(record.home, program.model.path) as record:
-                record.append(new)
+        if new or state_file.migrated:
+            with Lock(state_file.home, program.model.path) as state_file:
+                state_file.append(new)
     except PlinkError as error:
         warn(f"template outputs are not noted in the state file: {error.message}")
 
 
-def write_result(result: Result, is_edited: bool) -> None:
-    mode = result_mode(result)
+def write_output(output: TemplateOutput, is_edited: bool) -> None:
+    mode = output_mode(output)
     if is_edited:
-        make_private(result.path)
-        warn(f"{result.path} is not as its template left it: {move_to_backup(result.path)}")
-    if Input("command", "printed nothing") in result.inputs and not all(result.secrets.values()):
-        warn(f"a command for {result.path} printed nothing", result.where)
-    is_new_secret = result.is_private and not os.path.lexists(result.path)
-    if is_new_secret and git(".", "ls-tree", "HEAD", "--", result.path):
+        make_private(output.path)
+        warn(f"{output.path} is not as its template left it: {move_to_backup(output.path)}")
+    if Input("command", "printed nothing") in output.inputs and not all(output.secrets.values()):
+        warn(f"a command for {output.path} printed nothing", output.where)
+    is_new_secret = output.is_private and not os.path.lexists(output.path)
+    if is_new_secret and git(".", "ls-tree", "HEAD", "--", output.path):
         hint = "commit its removal now: after git stash or git reset, git would take the secret"
-        warn(f"{result.path} is private, but the last commit still has a file of that name", hint=hint)
-    replace_file(result.path, result.content or b"", mode)
+        warn(f"{output.path} is private, but the last commit still has a file of that name", hint=hint)
+    replace_file(output.path, output.content or b"", mode)
 
 
-def plan_results(program: Program, record: Record | None) -> Iterator[Step]:
-    """The steps that write the templates' results. An edit is kept as a private backup."""
-    digests = Digests(record)
-    if record:
-        yield Step("write", record.path, partial(note_results, program, record))
-    for result in program.results:
-        state = State.OK if result.content is None else result_facts(result, digests).state
-        is_current = f"{md5(result.content or b'')} {result.path}" in digests.last
+def plan_writing_outputs(program: Program, state_file: StateFile | None) -> Iterator[Step]:
+    """The steps that write the template outputs. An edit is kept as a private backup."""
+    digests = Digests(state_file)
+    if state_file:
+        yield Step("write", state_file.path, partial(note_outputs, program, state_file))
+    for output in program.template_outputs:
+        state = State.OK if output.content is None else output_facts(output, digests).state
+        is_current = f"{md5(output.content or b'')} {output.path}" in digests.last
         if state is State.CHANGED and is_current and os.environ.get(KEEP_EDITS):
             continue
         if state is not State.OK:
-            is_edited = state is State.CHANGED and not Linker().is_committed(result.path)
-            path = os.path.abspath(result.path)
+            is_edited = state is State.CHANGED and not Linker().is_committed(output.path)
+            path = os.path.abspath(output.path)
             report = f"rendered {path}"
             if is_edited:
                 report = f"kept {path} as {backup_name(path)}\n{report}"
-            yield Step("write", result.path, partial(write_result, result, is_edited), report)
+            yield Step("write", output.path, partial(write_output, output, is_edited), report)
 
 
 # ---- running make --------------------------------------------------------------------
@@ -10368,7 +10423,7 @@ def can_name_home() -> bool:
 
 
 def temporary_text(program: Program) -> str:
-    text = makefile_text(program, Output(Form.TEMPORARY, can_name_home=can_name_home()))
+    text = makefile_text(program, Destination(Form.TEMPORARY, can_name_home=can_name_home()))
     if "MAKEFILE_LIST" in text:
         return macro_line("MAKEFILE_LIST", escape_dollars(program.model.makefile)) + "\n" + text
     return text
@@ -10496,7 +10551,7 @@ def file_version(path: str) -> tuple[int, ...] | None:
     return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
-# ---- outputs -------------------------------------------------------------------------
+# ---- writing the Makefile ------------------------------------------------------------
 
 
 def script_elsewhere() -> str | None:
@@ -10517,7 +10572,7 @@ def render(program: Program, form: Form) -> str:
     if program.model.path:
         elsewhere = None if work_tree_of() else script_elsewhere()
         script = elsewhere or script_in_checkout() or script
-    return makefile_text(program, Output(form, script, can_name_home(), content_of(SETTINGS_FILE)))
+    return makefile_text(program, Destination(form, script, can_name_home(), content_of(SETTINGS_FILE)))
 
 
 def is_local(program: Program) -> bool:
@@ -10529,20 +10584,20 @@ def is_local(program: Program) -> bool:
         return True
     present = (each.name for each in used if each.kind != "directory" and each.value != "nothing")
     paths = set(map(os.path.normpath, [*present, *program.inputs.found]))
-    return bool(ignored_by_git(paths - {".", *(each.path for each in program.results)}))
+    return bool(ignored_by_git(paths - {".", *(each.path for each in program.template_outputs)}))
 
 
 def may_hold_secret(program: Program) -> bool:
     """Whether the Makefile's own text could. No template's text is in it."""
-    templates = {each.path + ".in" for each in program.results}
+    templates = {each.path + ".in" for each in program.template_outputs}
     return bool(program.settings) or any(
         each.is_secret and each.name not in templates for each in program.inputs.log
     )
 
 
-def open_record() -> Record | None:
+def state_file_if_readable() -> StateFile | None:
     try:
-        return read_record(home_directory())
+        return read_state_file(home_directory())
     except PlinkError as error:
         warn(f"the state file is not used: {error.message}")
         return None
@@ -10550,7 +10605,7 @@ def open_record() -> Record | None:
 
 def own_files(program: Program, makefile: str) -> dict[str, bool | None]:
     """What plink.py writes in the checkout. Is each private? None means that tracking it does no harm."""
-    files = {r.path: r.is_private or (False if r.inputs else None) for r in program.results}
+    files = {r.path: r.is_private or (False if r.inputs else None) for r in program.template_outputs}
     files.update(
         (path, path == SETTINGS_FILE) for path in (SETTINGS_FILE, FOUND_FILE) if os.path.exists(path)
     )
@@ -10563,8 +10618,10 @@ def own_files(program: Program, makefile: str) -> dict[str, bool | None]:
 
 def warn_of_exposures(program: Program, files: dict[str, bool | None]) -> dict[str, tuple[str, str]]:
     """Of those files, and of the private ones that rules make: name and return what git could take."""
-    certain = (name for name, made in program.made.items() if made.certainty is not Certainty.MAYBE)
-    files = {**files, **{name: True for name in certain if os.path.isfile(name) and is_closed(name)}}
+    certain = (
+        name for name, generated in program.rule_outputs.items() if generated.certainty is not Certainty.MAYBE
+    )
+    files = {**files, **{name: True for name in certain if os.path.isfile(name) and is_owner_only(name)}}
     exposed = exposures(path for path in files if files[path] is not None)
     for path, (cause, hint) in exposed.items():
         NOTICES.warn(
@@ -10585,7 +10642,7 @@ def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, t
     return {} if dry_run else warn_of_exposures(program, files)
 
 
-def settle_makefile_with_git(program: Program) -> None:
+def tell_git_of_makefile(program: Program) -> None:
     """After it is written. A file with no links shares its Makefile, unless that is this machine's."""
     makefile = program.model.makefile
     if not work_tree_of(makefile):
@@ -10598,10 +10655,13 @@ def settle_makefile_with_git(program: Program) -> None:
             spare_from_merges(makefile)
 
 
-def warn_of_former_results(program: Program, record: Record) -> None:
+def warn_of_former_outputs(program: Program, state_file: StateFile) -> None:
     """A file that was made may have become a source that the user writes."""
-    sources = program.sources.keys() - {*program.made, *(each.path for each in program.results)}
-    former = ignored_by_git(filter(os.path.isfile, sources & Digests(record).names))
+    sources = program.sources.keys() - {
+        *program.rule_outputs,
+        *(each.path for each in program.template_outputs),
+    }
+    former = ignored_by_git(filter(os.path.isfile, sources & Digests(state_file).names))
     for path in sorted(set(former) - credentials_among(former)):
         hint = f"if it holds no secret, run {git_command('add', '-f', as_operand(path))}"
         NOTICES.warn(f"git still ignores {path}, which Plink no longer generates", hint=hint)
@@ -10614,16 +10674,23 @@ def warn_of_crlf(program: Program) -> None:
         NOTICES.warn("core.autocrlf gives the sources CRLF line ends, which no shell can read", hint=hint)
 
 
-def make_results(program: Program, makefile: str = "", dry_run: bool = False) -> tuple[Program, list[Step]]:
-    """Keep the made files from git. Returns the program, its results judged, and the steps to write them."""
+def plan_template_outputs(
+    program: Program, makefile: str = "", dry_run: bool = False
+) -> tuple[Program, list[Step]]:
+    """Have git ignore the generated files, and plan to write the template outputs.
+
+    In the program that is returned, an output that must not be written has an error.
+    """
     exposed = keep_from_git(program, makefile, dry_run)
-    record = open_record() if program.results or program.model.link_lines else None
-    if record:
-        warn_of_host_change(program, record)
-        warn_of_former_results(program, record)
+    state_file = state_file_if_readable() if program.template_outputs or program.model.link_lines else None
+    if state_file:
+        warn_of_host_change(program, state_file)
+        warn_of_former_outputs(program, state_file)
     warn_of_crlf(program)
-    program = program._replace(results=list(judged_results(program.results, record, exposed)))
-    return program, list(plan_results(program, record))
+    program = program._replace(
+        template_outputs=list(judged_outputs(program.template_outputs, state_file, exposed))
+    )
+    return program, list(plan_writing_outputs(program, state_file))
 
 
 def silently(plan: Iterable[Step]) -> list[Step]:
@@ -10631,7 +10698,7 @@ def silently(plan: Iterable[Step]) -> list[Step]:
     return [step._replace(report="") for step in plan]
 
 
-def is_generated(path: str) -> bool:
+def is_plinks_makefile(path: str) -> bool:
     """Whether a Plink wrote the file, the Perl one included."""
     return SIGNATURE.encode() in (content_of(path) or b"").splitlines()
 
@@ -10641,7 +10708,7 @@ def is_replaceable(path: str) -> bool:
     data = content_of(path)
     if data is None:
         return not os.path.exists(path)
-    return not data.strip() or is_generated(path)
+    return not data.strip() or is_plinks_makefile(path)
 
 
 def refuse_to_write_over_input(program: Program) -> None:
@@ -10651,14 +10718,14 @@ def refuse_to_write_over_input(program: Program) -> None:
 
 
 def plan_makefile(program: Program, force: bool, is_remaking: bool = False) -> tuple[Program, list[Step]]:
-    """As make_results, with the steps that write the Makefile too."""
+    """As plan_template_outputs, with the steps that write the Makefile too."""
     model, path = program.model, program.model.makefile
     refuse_to_write_over_input(program)
     is_foreign = not is_replaceable(path)
     if is_foreign and (not force or os.path.isdir(path)):
         hint = "name another output with -o, or use --force, which keeps a backup"
         raise PlinkError(f"{path} was not written by Plink, and is left as it is", hint=hint)
-    program, plan = make_results(program, path)
+    program, plan = plan_template_outputs(program, path)
     data = encode(render(program, Form.FILE))
     is_doubtful = (model.is_doubtful or model.branch) and (model.link_lines or os.path.exists(path))
     if content_of(path) != data and (is_remaking or is_doubtful) and is_program(make_command()[0]):
@@ -10680,8 +10747,8 @@ def write_makefile(program: Program, data: bytes, is_remaking: bool) -> None:
         os.chmod(real, mode)
     elif program.rules.has_recipe(program.model.makefile_target):  # else that would run every time
         os.utime(real)
-    warn_if_hidden(path)
-    settle_makefile_with_git(program)
+    warn_if_shadowed(path)
+    tell_git_of_makefile(program)
 
 
 def wait_for_next_second(then: float) -> None:
@@ -10693,7 +10760,7 @@ def wait_for_next_second(then: float) -> None:
         time.sleep(wait)
 
 
-def warn_if_hidden(makefile: str) -> None:
+def warn_if_shadowed(makefile: str) -> None:
     """make reads the first of three names that it finds."""
     directory, name = os.path.split(makefile)
     order = ["GNUmakefile", "makefile", "Makefile"]
@@ -10704,16 +10771,16 @@ def warn_if_hidden(makefile: str) -> None:
             NOTICES.warn(f"make reads {other} and not {name}", hint=hint)
 
 
-def guard_made_files(program: Program) -> None:
+def guard_generated_files(program: Program) -> None:
     """Before make runs on a makefile that does not do this itself."""
-    if program.made:
-        for line in Linker().guard_made_files(program):
+    if program.rule_outputs:
+        for line in Linker().guard_generated_files(program):
             say(line)
 
 
 def make_goals(program: Program, goals: Sequence[str]) -> None:
     """Run make on the program, and raise if it fails."""
-    guard_made_files(program)
+    guard_generated_files(program)
     status = run_with_makefile(program, make_line(goals))
     if status:
         raise PlinkError(f"`{' '.join(['make', *goals])}` failed with status {status}")
@@ -10729,27 +10796,29 @@ TEMPORARY_OR_BACKUP = Regex(r"\.plink-(?:bak(?:\.[0-9]|/|$)|tmp)")  # or a path 
 class Home:
     """The links of a file as make would see them, and the one table of what is at each name."""
 
-    def __init__(self, program: Program, values: Values, record: Record) -> None:
+    def __init__(self, program: Program, values: Values, state_file: StateFile) -> None:
         self.program = program
         self.values = values
         self.plinkfile = program.model.path
         self.checkout = os.getcwd()
-        self.owner = os.path.join(self.checkout, self.plinkfile or "-")  # as the record names it
-        self.path = record.home
+        self.plink_path = os.path.join(self.checkout, self.plinkfile or "-")  # as the state file names it
+        self.path = state_file.home
         self.real = os.path.realpath(self.path)
         self.prefix = os.path.join(self.checkout, links_prefix(self.value("$(LINKS)")))
-        self.record = record
-        self.digests = Digests(self.record)
-        self.seen = {physical_path(path): digest for path, digest in self.record.seen.items()}
+        self.state_file = state_file
+        self.digests = Digests(self.state_file)
+        self.seen = {physical_path(path): digest for path, digest in self.state_file.seen.items()}
         self.matches_private = name_matcher(PRIVATE_GLOBS + self.value("$(PLINK_PRIVATE)"), self.path)
         self.matches_copy = name_matcher(self.value("$(PLINK_COPY)"), self.path)
-        # The made files, by their physical paths.
-        self.results = {physical_path(each.path): each for each in program.results}
-        self.built = {physical_path(name): made for name, made in values.made.items()}
-        self.results_below: dict[str, list[str]] = {}
-        for place in self.results:
+        # The generated files, by their physical paths.
+        self.template_outputs = {physical_path(each.path): each for each in program.template_outputs}
+        self.rule_outputs = {
+            physical_path(name): generated for name, generated in values.rule_outputs.items()
+        }
+        self.outputs_below: dict[str, list[str]] = {}
+        for place in self.template_outputs:
             for each in lineage(place):
-                self.results_below.setdefault(each, []).append(place)
+                self.outputs_below.setdefault(each, []).append(place)
         # The links, by their absolute paths.
         self.links: dict[str, str] = {}  # the source of each
         self.lines: dict[str, Link] = {}
@@ -10817,7 +10886,7 @@ class Home:
         """Whether it is there, or is yet to be made."""
         if os.path.exists(source):
             return not (is_unfetched(source) if os.path.isdir(source) else is_placeholder(source))
-        return physical_path(source) in self.results or physical_path(source) in self.built
+        return physical_path(source) in self.template_outputs or physical_path(source) in self.rule_outputs
 
     def placeholder_for(self, path: str) -> str:
         """One in the link's source. As in the linker, a directory counts if it would displace something."""
@@ -10827,17 +10896,17 @@ class Home:
 
     def facts(self, path: str, wanted: str) -> Facts:
         """For a link or a copy. A copy whose Plink file is gone may be the last of its content."""
-        there = describe(path)
-        if path in self.record.found and self.is_copy(path):
-            return Facts(self.record.found[path].detail, there, wanted)
-        maker, last = self.record.maker(path, there), self.record.placed.get(path)
-        if last and last.kind == "copy" and not (maker and maker.kind == "link"):
-            if last.owner != self.owner and not os.path.exists(last.owner):
+        there = fingerprint(path)
+        if path in self.state_file.found and self.is_copy(path):
+            return Facts(self.state_file.found[path].detail, there, wanted)
+        placed_by, last = self.state_file.placed_by(path, there), self.state_file.placed.get(path)
+        if last and last.kind == "copy" and not (placed_by and placed_by.kind == "link"):
+            if last.plink_path != self.plink_path and not os.path.exists(last.plink_path):
                 return Facts("", there, wanted)
             if last.detail.startswith(NO_MODES) and there.startswith(NO_MODES):
                 wanted = re.sub(r"^-[^>:]*:", NO_MODES, wanted)
-            return Facts(there if maker else UNKNOWN, there, wanted)
-        return Facts(there if maker else "", there, wanted)
+            return Facts(there if placed_by else UNKNOWN, there, wanted)
+        return Facts(there if placed_by else "", there, wanted)
 
     def table(self, path: str) -> dict[str, Facts]:
         """The facts for a link, a copy, or each file of a copied directory."""
@@ -10855,10 +10924,10 @@ class Home:
 
     def copy_table(self, path: str, source: str) -> dict[str, Facts]:
         if not os.path.isdir(source):
-            return {path: self.facts(path, describe(source, follows=True) or UNKNOWN)}
+            return {path: self.facts(path, fingerprint(source, follows=True) or UNKNOWN)}
         table = dict(self.copied_files(path, source))
         for name in self.placed_below().get(path, ()):
-            if name not in table and describe(name) not in ("", "other"):  # it has left the source
+            if name not in table and fingerprint(name) not in ("", "other"):  # it has left the source
                 table[name] = self.facts(name, "")
         return table
 
@@ -10875,36 +10944,39 @@ class Home:
             if is_real_directory(inner):
                 yield from self.copied_files(path, inner)
             elif os.path.isfile(inner) or os.path.islink(inner):
-                yield path, self.facts(path, describe(inner))
+                yield path, self.facts(path, fingerprint(inner))
 
     def placed_below(self) -> dict[str, list[str]]:
         """For each link: the names inside it at which this file has put something."""
         if self.below is None:
             self.below = {}
-            for path, entry in {**self.record.placed, **self.record.found}.items():
-                if entry.kind != "removed" and entry.owner == self.owner:
+            for path, entry in {**self.state_file.placed, **self.state_file.found}.items():
+                if entry.kind != "removed" and entry.plink_path == self.plink_path:
                     self.below.setdefault(self.link_over(os.path.dirname(path)) or "", []).append(path)
         return self.below
 
-    def made_at(self, path: str) -> list[str]:
-        """The made files that a link leads to."""
-        if not (self.results or self.built or self.digests.names):
+    def generated_at(self, path: str) -> list[str]:
+        """The generated files that a link leads to."""
+        if not (self.template_outputs or self.rule_outputs or self.digests.names):
             return []
         place = physical_path(self.links[path])
-        made, is_recorded = self.built.get(place), relative_to_checkout(place) in self.digests.names
-        if made:
-            is_built = made.certainty is not Certainty.MAYBE or is_recorded or not os.path.exists(place)
+        generated, is_recorded = (
+            self.rule_outputs.get(place),
+            relative_to_checkout(place) in self.digests.names,
+        )
+        if generated:
+            has_rule = generated.certainty is not Certainty.MAYBE or is_recorded or not os.path.exists(place)
         else:  # a rule out of sight has built it
-            is_built = is_recorded and bool(self.program.model.opaque) and place not in self.results
-        return [place] if is_built else self.results_below.get(place, [])
+            has_rule = is_recorded and bool(self.program.model.opaque) and place not in self.template_outputs
+        return [place] if has_rule else self.outputs_below.get(place, [])
 
-    def made_facts(self, place: str) -> Facts:
-        if place in self.results:
-            return result_facts(self.results[place], self.digests)
+    def generated_facts(self, place: str) -> Facts:
+        if place in self.template_outputs:
+            return output_facts(self.template_outputs[place], self.digests)
         there = self.digests.facts(place, UNKNOWN).there
-        # Only the record can say that a file was edited. One that git tracks is the user's to edit.
+        # Only the state file can say that a file was edited. One that git tracks is the user's to edit.
         is_edited = there not in ("other", self.seen.get(place, there)) and not is_tracked(place)
-        wanted = there if there and not is_edited and not self.is_behind(place, []) else UNKNOWN
+        wanted = there if there and not is_edited and not self.is_outdated(place, []) else UNKNOWN
         return Facts(UNKNOWN if is_edited else there, there, wanted)
 
     def recipe(self, place: str) -> str:
@@ -10914,25 +10986,25 @@ class Home:
     def ciphertext_of(self, path: str) -> str:
         """For a link whose source a rule decrypts: the file that it decrypts."""
         place = physical_path(self.links.get(path, path))
-        is_encrypted = place in self.built and DECRYPTS.search(self.recipe(place))
+        is_encrypted = place in self.rule_outputs and DECRYPTS.search(self.recipe(place))
         return "".join(self.inputs_of(place)[:1]) if is_encrypted else ""
 
     def inputs_of(self, place: str) -> list[str]:
-        """The files in which the user writes what goes into a made file."""
-        if place in self.results:
+        """The files in which the user writes what goes into a generated file."""
+        if place in self.template_outputs:
             return [relative_to_checkout(place) + ".in"]
-        names = self.built[place].prerequisites if place in self.built else []
+        names = self.rule_outputs[place].prerequisites if place in self.rule_outputs else []
         return [name for name in names if name not in (self.program.model.makefile, "plink.py")]
 
-    def is_behind(self, place: str, chain: list[str]) -> bool:
+    def is_outdated(self, place: str, chain: list[str]) -> bool:
         """Whether make would build the file again, by the times of its prerequisites. No recipe runs."""
-        if place in self.results:
-            return self.made_facts(place).state is not State.OK
-        if place not in self.built or place in chain:
+        if place in self.template_outputs:
+            return self.generated_facts(place).state is not State.OK
+        if place not in self.rule_outputs or place in chain:
             return False
         if not os.path.exists(place):
-            return self.built[place].certainty is not Certainty.MAYBE or not chain
-        for name in self.built[place].prerequisites:
+            return self.rule_outputs[place].certainty is not Certainty.MAYBE or not chain
+        for name in self.rule_outputs[place].prerequisites:
             other = physical_path(name)
             if name == self.program.model.makefile and self.has_old_makefile():
                 return True
@@ -10942,7 +11014,7 @@ class Home:
                 is_newer = (
                     relative_to_checkout(place) not in self.values.unsure and name not in self.program.phony
                 )
-            if is_newer or self.is_behind(other, [*chain, place]):
+            if is_newer or self.is_outdated(other, [*chain, place]):
                 return True
         return False
 
@@ -10950,11 +11022,11 @@ class Home:
         """Whether linking would write another Makefile. It has the MD5 of each of its inputs."""
         text = text_of(self.program.model.makefile)
         digests = map(md5, self.program.inputs.texts.values())
-        return "\n#: plink_files_hold() {" in text and not all(digest in text for digest in digests)
+        return "\n#: plink_files_unchanged() {" in text and not all(digest in text for digest in digests)
 
-    def made_state(self, path: str) -> State:
-        """Of the made files that a link leads to: ok, outdated or changed."""
-        return worst(self.made_facts(place).state for place in self.made_at(path))
+    def generated_state(self, path: str) -> State:
+        """Of the generated files that a link leads to: ok, outdated or changed."""
+        return worst(self.generated_facts(place).state for place in self.generated_at(path))
 
     def state(self, path: str) -> State:
         """What the table comes to for one link."""
@@ -10966,33 +11038,33 @@ class Home:
         table = self.table(path)
         if table[path].state in (State.MISSING, State.BLOCKED):
             return table[path].state
-        return worst([self.made_state(path), *(facts.state for facts in table.values())])
+        return worst([self.generated_state(path), *(facts.state for facts in table.values())])
 
     # Who owns what
 
-    def owners(self, record: Record) -> set[str]:
-        """This file's names in the record: its own, and those from before a move."""
+    def plink_paths(self, state_file: StateFile) -> set[str]:
+        """This file's names in the state file: its own, and those from before a move."""
         others: dict[str, list[Entry]] = {}
         rivals = set()  # those that were at work after this one had begun
-        for entry in record.of_kind("link", "copy", "found", "cleared"):
-            others.setdefault(entry.owner, []).append(entry)
-            if self.owner in others:
-                rivals.add(entry.owner)
-        others.pop(self.owner, None)
+        for entry in state_file.of_kind("link", "copy", "found", "cleared"):
+            others.setdefault(entry.plink_path, []).append(entry)
+            if self.plink_path in others:
+                rivals.add(entry.plink_path)
+        others.pop(self.plink_path, None)
         return {
-            self.owner,
+            self.plink_path,
             *(name for name in others if self.has_moved_from(name, others[name], name in rivals)),
         }
 
-    def has_moved_from(self, owner: str, entries: list[Entry], is_rival: bool) -> bool:
+    def has_moved_from(self, plink_path: str, entries: list[Entry], is_rival: bool) -> bool:
         """Whether a Plink file that is gone was this one, to judge by its links."""
-        if os.path.exists(owner):
-            return same_file(owner, self.plinkfile)  # by another spelling
+        if os.path.exists(plink_path):
+            return same_file(plink_path, self.plinkfile)  # by another spelling
         tail = "/" + self.plinkfile
-        old = owner[: -len(tail)] if owner.endswith(tail) else os.path.dirname(owner)
+        old = plink_path[: -len(tail)] if plink_path.endswith(tail) else os.path.dirname(plink_path)
         if old == self.checkout:
             return True
-        if is_rival or os.path.basename(owner) not in (os.path.basename(self.plinkfile), "-"):
+        if is_rival or os.path.basename(plink_path) not in (os.path.basename(self.plinkfile), "-"):
             return False
         links = [entry for entry in entries if entry.kind == "link"]
         moved = [
@@ -11006,7 +11078,7 @@ class Home:
 
 def read_home(program: Program, values: Values) -> Home:
     path = home_directory(values.macros["$(HOME)"] if program.model.sets("HOME") else None)
-    return Home(program, values, read_record(path))
+    return Home(program, values, read_state_file(path))
 
 
 # ---- choosing paths ------------------------------------------------------------------
@@ -11035,7 +11107,7 @@ def lines_not_taken(home: Home) -> Iterator[tuple[str, str, Place]]:
 
 def would_link(home: Home, path: str, name: str, source: str) -> bool:
     """Whether a line that does not count has a link at, above or below the path."""
-    name = os.path.join(home.path, unshield(normalize_link_name(name)))
+    name = os.path.join(home.path, unescape(normalize_link_name(name)))
     parts = re.split(r"(\*+|\$+)", mask_references(name))  # a macro may stand for anything
     parts[::2] = map(re.escape, parts[::2])
     parts[1::2] = ["(.+)" if each[0] == "*" else ".*" for each in parts[1::2]]
@@ -11088,7 +11160,7 @@ def select_paths(home: Home, paths: list[str]) -> None:
         if not is_within(path, home.path):
             above = next((each for each in lineage(path) if same_file(each, home.path)), "")
             path = home.path + path[len(above) :] if above else path
-        known = [*home.links, *home.record.placed]
+        known = [*home.links, *home.state_file.placed]
         if not any(is_within(each, path) or is_within(path, each) for each in known):
             hint = why_no_link(home, path) or "--status lists the links, and --adopt adds one"
             raise PlinkError(f"{home.plinkfile} has no link at or below {home.short(path)}", hint=hint)
@@ -11098,13 +11170,13 @@ def select_paths(home: Home, paths: list[str]) -> None:
 # ---- linking -------------------------------------------------------------------------
 
 
-def results_needed(home: Home, paths: Iterable[str]) -> set[str]:
-    """The results that the links lead to, or that their built sources are made from."""
-    places = [place for path in paths for place in home.made_at(path)]
+def outputs_needed(home: Home, paths: Iterable[str]) -> set[str]:
+    """The template outputs that the links lead to, or that their generated sources are made from."""
+    places = [place for path in paths for place in home.generated_at(path)]
     for place in places:  # which grows as it is read
-        if place in home.built:
-            places += set(map(physical_path, home.built[place].prerequisites)).difference(places)
-    return home.results.keys() & places
+        if place in home.rule_outputs:
+            places += set(map(physical_path, home.rule_outputs[place].prerequisites)).difference(places)
+    return home.template_outputs.keys() & places
 
 
 def linker_for(home: Home, table: LinkTable, dry_run: bool) -> Linker:
@@ -11114,10 +11186,10 @@ def linker_for(home: Home, table: LinkTable, dry_run: bool) -> Linker:
 
 def refusals(home: Home, paths: Iterable[str]) -> dict[str, str]:
     """Those of the links that linking would refuse, each with the cause. The linker decides."""
-    paths = [path for path in paths if fits_record(path + home.links[path]) and path not in home.faults]
+    paths = [path for path in paths if fits_state_file(path + home.links[path]) and path not in home.faults]
     if not paths:
         return {}
-    table = LinkTable(home.program, home.values.made)
+    table = LinkTable(home.program, home.values.rule_outputs)
     jobs = [(path, home.links[path], "copy" if home.is_copy(path) else "link") for path in paths]
     planned = [source for _, source, _ in jobs if not os.path.exists(source)]
     return linker_for(home, table, dry_run=True).refusals(table, jobs, planned)
@@ -11144,33 +11216,35 @@ def run_linker(
     faulty = links.keys() & home.faults.keys()
     for path in faulty:
         tell(f"plink: cannot link {path}: {home.faults[path]}")
-    table = LinkTable(home.program, home.values.made)
+    table = LinkTable(home.program, home.values.rule_outputs)
     rows = link_rows(home, table, {path: links[path] for path in links if path not in faulty}, disk)
-    needed = home.results.keys() if is_whole else results_needed(home, links.keys() & home.links.keys())
-    tables = table.functions(rows, [home.results[place] for place in needed], has_stamps=is_whole)
+    needed = (
+        home.template_outputs.keys() if is_whole else outputs_needed(home, links.keys() & home.links.keys())
+    )
+    tables = table.functions(rows, [home.template_outputs[place] for place in needed], has_stamps=is_whole)
     runs_make = not disk and any(row.runs_make for row in rows)
     under_make = partial(run_with_makefile, home.program) if runs_make else None
     status = linker_for(home, table, bool(disk)).link(tables, under_make, **lists)
     return int(bool(status or faulty))
 
 
-def link_home(home: Home, disk: Disk | None, promised: Iterable[str]) -> int:
-    """--link. make runs it if the file has rules of its own for symlink."""
+def link_home(home: Home, disk: Disk | None, planned: Iterable[str]) -> int:
+    """link. make runs it if the file has rules of its own for symlink."""
     if disk or home.selection or not home.program.rules.rules_for("symlink"):
         return run_linker(
-            home, home.selected_links(), disk, not home.selection, promised=promised if disk else ()
+            home, home.selected_links(), disk, not home.selection, planned=planned if disk else ()
         )
-    guard_made_files(home.program)
+    guard_generated_files(home.program)
     return int(bool(run_with_makefile(home.program, make_line(["symlink"]))))
 
 
 def tell_of_edits(home: Home) -> None:
     """After update, which leaves each where it is."""
-    for path in (each for each in home.links if home.is_copy(each) or home.made_at(each)):
+    for path in (each for each in home.links if home.is_copy(each) or home.generated_at(each)):
         edited = [name for name, facts in home.table(path).items() if facts.state is State.CHANGED]
-        for name in edited or ([path] if home.made_state(path) is State.CHANGED else []):
+        for name in edited or ([path] if home.generated_state(path) is State.CHANGED else []):
             text = f"plink.py: your edit of {home.short(name)} stays, and only this machine has it"
-            if home.ciphertext_of(name) or not home.made_at(path):
+            if home.ciphertext_of(name) or not home.generated_at(path):
                 text += f"; to share it, run {own_command('adopt', name)}"
             NOTICES.tell(text, about=str(content_of(name)))
 
@@ -11241,7 +11315,7 @@ class Search:
     def add(self, path: str) -> None:
         named = physical_path(link_target(path, link_text(path) or "."))
         for target in named, os.path.realpath(path):
-            if is_within(target, self.home.checkout) and fits_record(target):
+            if is_within(target, self.home.checkout) and fits_state_file(target):
                 self.links[path] = target
                 return
 
@@ -11260,7 +11334,7 @@ def links_to_clear(home: Home) -> list[str]:
     above = filter(os.path.islink, directories_above(unmet))
     folded = (path for path in above if is_inside(os.path.realpath(path), home.checkout))
     paths = (path for path in {*dead, *folded} if path not in home.links and home.may_change(path))
-    return sorted(filter(fits_record, paths))
+    return sorted(filter(fits_state_file, paths))
 
 
 # ---- undoing: shared steps -----------------------------------------------------------
@@ -11273,7 +11347,7 @@ def restore(backup: str, path: str) -> None:
 
 
 def restore_from_git(path: str, entries: list[Entry], source: str) -> None:
-    """Make again a backup that --tidy removed. If git has lost a file, its source stands in."""
+    """Make again a backup that tidy removed. If git has lost a file, its source stands in."""
     fresh = scratch_name(path)
     discard_scratch(fresh)
     for octal, blob, end in (each.split(" ", 2) for each in dict.fromkeys(e.detail for e in entries)):
@@ -11290,16 +11364,16 @@ def restore_from_git(path: str, entries: list[Entry], source: str) -> None:
                 os.symlink(said, fresh + end)
             else:
                 replace_file(fresh + end, encode(said), stat.S_IMODE(mode))
-        give_back(fresh + end)
+        chown_to_user(fresh + end)
     restore(fresh, path)
 
 
-def remove_result(path: str, expected: str) -> None:
+def remove_output(path: str, expected: str) -> None:
     remove_if_unchanged(path, expected)
     Linker().stop_ignoring(path)
 
 
-def retire_built_file(path: str) -> None:
+def retire_rule_output(path: str) -> None:
     """What a rule made may be the only copy."""
     make_private(path)
     move_to_backup(path)
@@ -11344,7 +11418,7 @@ def replace_by_copy(home: Home, path: str, source: str) -> None:
 
 def replace_link(path: str, expected: str, content: bytes) -> None:
     """Put a private file in place of a link, in one step."""
-    if describe(path) != expected:
+    if fingerprint(path) != expected:
         raise OSError(0, "something else is there now")
     replace_file(path, content, 0o600)
 
@@ -11359,18 +11433,20 @@ def plan_rmdir(home: Home, disk: Disk, path: str) -> Iterator[Step]:
 class Planner:
     """The steps that the planners of prune, unlink and eject share. Each of them has its own `plan`."""
 
-    def __init__(self, home: Home, record: Record) -> None:
+    def __init__(self, home: Home, state_file: StateFile) -> None:
         self.home = home
-        self.record = record
-        self.owners = home.owners(record)
+        self.state_file = state_file
+        self.plink_paths = home.plink_paths(state_file)
         self.recorded = {
-            path for (path, is_directory), entries in record.history.items() if entries and not is_directory
+            path
+            for (path, is_directory), entries in state_file.history.items()
+            if entries and not is_directory
         }
         self.steps: list[Step] = []
         self.disk = Disk()
         self.new_entries: list[Entry] = []  # to be noted before the steps are taken
         self.found: list[str] = []  # the links that stay, as they were there first
-        self.settled: set[str] = set()  # the paths whose entries are no longer needed
+        self.finished: set[str] = set()  # the paths whose entries are no longer needed
         self.returned: set[Entry] = set()  # the `cleared` and `waiting` entries that are no longer needed
         self.emptied: set[str] = set()  # the directories that lose something
         self.removed: set[str] = set()  # the directories that go; a backup may then take their names
@@ -11402,7 +11478,7 @@ class Planner:
 
     def plan_history(self) -> None:
         """Links and directories go latest first; then the directories that this has emptied."""
-        history = self.record.history
+        history = self.state_file.history
         for (path, is_directory), entries in reversed(list(history.items())):
             if is_directory:
                 self.plan_directory(entries[-1])
@@ -11414,29 +11490,29 @@ class Planner:
     def plan_link(self, path: str, entries: list[Entry]) -> None:
         """Take back one link or copy, given its entries, unless it is another's or has changed."""
         if not entries:  # every attempt was refused
-            self.settled.add(path)
+            self.finished.add(path)
             return
         if self.is_below_a_link(path):
             return
         place = self.disk.now(path)
         is_there = os.path.lexists(place)
-        maker = self.record.maker(path, describe(place)) if is_there else None
-        if not self.is_ours(maker or entries[-1]):
-            self.plan_foreign(maker or entries[-1])
+        placed_by = self.state_file.placed_by(path, fingerprint(place)) if is_there else None
+        if not self.is_ours(placed_by or entries[-1]):
+            self.plan_foreign(placed_by or entries[-1])
             return
-        if maker and self.would_lock_out(path, entries[0].backup):
+        if placed_by and self.would_lock_out(path, entries[0].backup):
             self.leave(path, "the next login needs its authorized_keys; run eject to keep it as a directory")
             return
-        self.settled.add(path)
+        self.finished.add(path)
         if not self.home.may_change(place):
             return
         self.steps += plan_leftovers(self.disk, path)
-        may_be_unnoted = self.record.is_torn or entries[-1].backup
-        if maker or not is_there or (may_be_unnoted and self.reaches_source(path)):
+        may_be_unnoted = self.state_file.is_torn or entries[-1].backup
+        if placed_by or not is_there or (may_be_unnoted and self.reaches_source(path)):
             self.plan_own(path, entries)
         elif entries[-1].kind != "removed" or os.path.isdir(place):
             self.leave(path, "it has changed since it was linked")
-            if path in self.record.tidied and os.path.isdir(place):  # whose copies have just gone
+            if path in self.state_file.tidied and os.path.isdir(place):  # whose copies have just gone
                 self.plan_from_git(path, backup_name(path))
         waiting = entries[0].backup if any(each.path == path for each in self.new_entries) else ""
         self.leave_backups(path, (each.backup for each in entries if each.backup != waiting))
@@ -11459,20 +11535,22 @@ class Planner:
     def is_ours(self, entry: Entry) -> bool:
         """A name belongs to the Plink file that last linked it."""
         # Whether the checkout has moved is a guess, which must cost no file.
-        is_guess = entry.kind == "copy" and not is_within(entry.owner, self.home.checkout)
+        is_guess = entry.kind == "copy" and not is_within(entry.plink_path, self.home.checkout)
         is_guess = is_guess and not self.source_of(entry.path)
-        return entry.owner == self.home.owner or (entry.owner in self.owners and not is_guess)
+        return entry.plink_path == self.home.plink_path or (
+            entry.plink_path in self.plink_paths and not is_guess
+        )
 
     def is_below_a_link(self, path: str) -> bool:
         """Whether the path lies in the backup of a directory that is now a link."""
         above = self.recorded.intersection(parents(path))
-        return any((each, link_text(self.disk.now(each))) in self.record.links for each in above)
+        return any((each, link_text(self.disk.now(each))) in self.state_file.links for each in above)
 
     def is_elsewhere(self, path: str, there: str) -> bool:
         """Whether what is there can be made again, or the checkout or git has its content."""
         if there.startswith("->"):
             return True
-        source, last = self.source_of(path), self.record.placed.get(path)
+        source, last = self.source_of(path), self.state_file.placed.get(path)
         if source and os.path.exists(source) and not same_file(source, path):
             is_adopted = last and last.detail.endswith(ADOPTED)
             if not is_adopted or is_same_content(source, path):
@@ -11480,8 +11558,8 @@ class Planner:
         if self.contents is None:
             others = set(files_below(self.home.checkout)) - self.recorded
             # git clean would take these.
-            others.difference_update(ignored_by_git(others - self.record.made_places()))
-            self.contents = {*(describe(each).partition(":")[2] for each in others), *committed_versions()}
+            others.difference_update(ignored_by_git(others - self.state_file.generated_places()))
+            self.contents = {*(fingerprint(each).partition(":")[2] for each in others), *committed_versions()}
         return not self.contents.isdisjoint([there.partition(":")[2], *blob_names(self.disk.now(path))])
 
     def leave(self, path: str, reason: str) -> None:
@@ -11497,7 +11575,7 @@ class Planner:
 
     def remove(self, path: str) -> None:
         """What is at the path goes, to a backup if nothing else has its content."""
-        there = describe(self.disk.now(path))
+        there = fingerprint(self.disk.now(path))
         kept = "" if self.is_elsewhere(path, there) else backup_name(path)
         if kept:
             self.add("unlink", path, f"kept {path} as {kept}\nremoved {path}", restore, path, kept)
@@ -11508,7 +11586,7 @@ class Planner:
 
     def vacate(self, path: str) -> None:
         """As `remove`, where no backup comes back. The keys for logging in stay, as a plain file."""
-        text, there = link_text(path), describe(path)
+        text, there = link_text(path), fingerprint(path)
         keys = None
         if path.endswith("/.ssh/authorized_keys") and not self.may_remove_keys(path):
             keys = content_of(path)
@@ -11526,7 +11604,7 @@ class Planner:
         """Remove what is at the path, and put the backup there if there is one."""
         if self.disk.has(path):
             (self.remove if self.has_backup(path, backup) else self.vacate)(path)
-        if path in self.record.tidied:
+        if path in self.state_file.tidied:
             self.plan_from_git(path, path)
         elif self.disk.has(backup):
             self.add("restore", path, f"restored {path} from {backup}", restore, backup, path)
@@ -11534,12 +11612,12 @@ class Planner:
         self.emptied.update(parents(path))
 
     def has_backup(self, path: str, backup: str) -> bool:
-        return path in self.record.tidied or self.disk.has(backup)
+        return path in self.state_file.tidied or self.disk.has(backup)
 
     def plan_from_git(self, path: str, place: str) -> None:
-        """Put at the place what was first at the path, and what --tidy has removed."""
+        """Put at the place what was first at the path, and what tidy has removed."""
         source = self.source_of(path) or os.path.realpath(path)
-        entries = self.record.tidied[path]
+        entries = self.state_file.tidied[path]
         self.add("restore", path, f"restored {place} from git", restore_from_git, place, entries, source)
 
     def plan_plain_file(self, path: str, source: str) -> None:
@@ -11568,7 +11646,7 @@ class Planner:
     def plan_directory(self, entry: Entry) -> None:
         """An empty one goes if this run has emptied it, or if the file no longer needs it."""
         path = entry.path
-        is_due = entry.owner in self.owners and self.is_due(path)
+        is_due = entry.plink_path in self.plink_paths and self.is_due(path)
         if (is_due or path in self.emptied) and path not in self.removed:
             for step in plan_rmdir(self.home, self.disk, path):
                 self.steps.append(step)
@@ -11576,11 +11654,11 @@ class Planner:
 
     def list_directories(self) -> None:
         """Those that Plink made and needs no longer, but that stay for what others have put there."""
-        made = {path for path, is_directory in self.record.history if is_directory}
+        directories = {path for path, is_directory in self.state_file.history if is_directory}
         needed = {each for path in self.home.links if not self.is_due(path) for each in lineage(path)}
-        for path in filter(self.is_due, sorted((made & self.emptied) - needed - self.recorded)):
+        for path in filter(self.is_due, sorted((directories & self.emptied) - needed - self.recorded)):
             inner = {f"{path}/{os.path.basename(each)}" for each in paths_in(self.disk.now(path))}
-            if any(map(self.disk.has, inner - made - self.recorded)):
+            if any(map(self.disk.has, inner - directories - self.recorded)):
                 self.leave(path, "it holds files that Plink did not put there")
 
     # The state file
@@ -11596,21 +11674,21 @@ class Planner:
             if entry.kind in RETURNING_KINDS:
                 return entry not in self.returned or entry.path in failed
             if entry.kind in NOTE_KINDS and self.ends_all():
-                return entry.owner not in self.owners
+                return entry.plink_path not in self.plink_paths
             is_waiting = entry.kind == "tidied" and entry.path in waiting
-            return is_waiting or entry.path not in self.settled or entry.path in failed
+            return is_waiting or entry.path not in self.finished or entry.path in failed
 
-        return list(filter(is_needed, self.record.entries + self.new_entries))
+        return list(filter(is_needed, self.state_file.entries + self.new_entries))
 
     def ends_all(self) -> bool:
         """Whether this Plink file has no links afterwards."""
         return not self.home.selection
 
 
-def plan_sweep(home: Home, disk: Disk, record: Record, remaining: list[Entry]) -> list[Step]:
-    """When the record has served, the directories that were made for it go too."""
-    disk.remove(record.path)
-    paths = sorted({*record.directories, *(entry.path for entry in remaining)}, reverse=True)
+def plan_sweep(home: Home, disk: Disk, state_file: StateFile, remaining: list[Entry]) -> list[Step]:
+    """When the state file has served, the directories that were made for it go too."""
+    disk.remove(state_file.path)
+    paths = sorted({*state_file.directories, *(entry.path for entry in remaining)}, reverse=True)
     return [step for path in paths for step in plan_rmdir(home, disk, path)]
 
 
@@ -11618,33 +11696,33 @@ def has_served(remaining: list[Entry]) -> bool:
     return all(entry.kind in ("dir", "told") for entry in remaining)
 
 
-def undo_links(home: Home, planner_for: Callable[[Record], Planner], dry_run: bool) -> tuple[int, Planner]:
+def undo_links(home: Home, planner_for: Callable[[StateFile], Planner], dry_run: bool) -> tuple[int, Planner]:
     """Carry out unlink, prune or eject. Returns the status, and the planner with its steps."""
-    record = read_record(home.path)
-    planner = planner_for(record)
+    state_file = read_state_file(home.path)
+    planner = planner_for(state_file)
     planner.plan()
     remaining = planner.remaining(set())
-    ends_record = os.path.exists(record.path) and has_served(remaining)
-    changes_record = ends_record or remaining != record.entries
-    if dry_run or not (changes_record or any(step.action for step in planner.steps)):
-        sweep = plan_sweep(home, planner.disk, record, remaining) if ends_record else []
+    ends_state_file = os.path.exists(state_file.path) and has_served(remaining)
+    changes_state_file = ends_state_file or remaining != state_file.entries
+    if dry_run or not (changes_state_file or any(step.action for step in planner.steps)):
+        sweep = plan_sweep(home, planner.disk, state_file, remaining) if ends_state_file else []
         carry_out(planner.steps + sweep, dry_run=True)
         return 0, planner
-    links = () if os.path.exists(record.path) else home.links
-    with Lock(home.path, home.plinkfile, links) as record:  # which another run may have changed
-        planner = planner_for(record)
+    links = () if os.path.exists(state_file.path) else home.links
+    with Lock(home.path, home.plinkfile, links) as state_file:  # which another run may have changed
+        planner = planner_for(state_file)
         planner.plan()
-        record.append(planner.new_entries)  # on a full disk, this stops the run before it begins
+        state_file.append(planner.new_entries)  # on a full disk, this stops the run before it begins
         failed = carry_out(planner.steps)
         remaining = planner.remaining(failed)
         if planner.found or planner.ends_all():
             remember_found(planner.found)
         if has_served(remaining):
-            discard_scratch(record.path)
+            discard_scratch(state_file.path)
         else:
-            record.save(remaining)
+            state_file.save(remaining)
     if has_served(remaining):
-        carry_out(plan_sweep(home, Disk(), record, remaining))
+        carry_out(plan_sweep(home, Disk(), state_file, remaining))
     return int(bool(failed)), planner
 
 
@@ -11661,8 +11739,8 @@ def remember_found(paths: list[str]) -> None:
 class Unlink(Planner):
     """Plans to put the home back as it was."""
 
-    def __init__(self, home: Home, record: Record, force: bool) -> None:
-        super().__init__(home, record)
+    def __init__(self, home: Home, state_file: StateFile, force: bool) -> None:
+        super().__init__(home, state_file)
         self.force = force  # links that were there first go too
 
     def plan(self) -> None:
@@ -11676,16 +11754,20 @@ class Unlink(Planner):
 
     def plan_foreign(self, entry: Entry) -> None:
         """It is listed if the user may take it for this file's."""
-        is_near = self.source_of(entry.path) or is_within(entry.owner, self.home.checkout)
-        if (is_near or not os.path.exists(entry.owner)) and self.disk.has(entry.path):
-            self.leave(entry.path, f"it belongs to {entry.owner}")
+        is_near = self.source_of(entry.path) or is_within(entry.plink_path, self.home.checkout)
+        if (is_near or not os.path.exists(entry.plink_path)) and self.disk.has(entry.path):
+            self.leave(entry.path, f"it belongs to {entry.plink_path}")
 
     def plan_unrecorded(self) -> None:
-        """A declared link that an intact record does not know was there first."""
-        known = [each for each in self.record.of_kind("link", "copy", "found") if each.owner in self.owners]
-        is_intact = known and not self.record.is_torn
+        """A declared link that an intact state file does not know was there first."""
+        known = [
+            each
+            for each in self.state_file.of_kind("link", "copy", "found")
+            if each.plink_path in self.plink_paths
+        ]
+        is_intact = known and not self.state_file.is_torn
         noted = {each.path for each in known if each.kind == "found"}
-        self.settled.update(filter(self.is_due, noted - self.recorded))
+        self.finished.update(filter(self.is_due, noted - self.recorded))
         found, recorded = noted | read_found(), set(map(identity, self.recorded))
         for path in self.home.selected_links():
             if identity(path) in recorded or not self.reaches_source(path):
@@ -11698,10 +11780,10 @@ class Unlink(Planner):
                 self.leave(path, "Plink did not make it; --force removes it")
 
     def plan_return_of_cleared(self) -> None:
-        """Bring back the links that --prune removed, and the backups that it left, where there is room."""
-        for entry in reversed(self.record.of_kind(*RETURNING_KINDS)):
+        """Bring back the links that prune removed, and the backups that it left, where there is room."""
+        for entry in reversed(self.state_file.of_kind(*RETURNING_KINDS)):
             path, text = entry.path, entry.detail
-            if entry.owner not in self.owners or not self.is_due(path):
+            if entry.plink_path not in self.plink_paths or not self.is_due(path):
                 continue
             is_free = not self.disk.has(path) and os.path.isdir(self.disk.now(os.path.dirname(path)))
             is_free = is_free and self.home.may_change(self.disk.now(path))
@@ -11718,16 +11800,18 @@ class Unlink(Planner):
             self.returned.add(entry)
 
     def plan_waiting(self, path: str, backup: str, is_free: bool) -> None:
-        if is_free and not (path in self.settled and path in self.record.tidied):
+        if is_free and not (path in self.finished and path in self.state_file.tidied):
             self.take_back(path, backup)
-            self.settled.add(path)
+            self.finished.add(path)
         else:
             self.leave_backups(path, [backup])
 
 
 def warn_of_unshared_sources(home: Home) -> None:
     """What was written through a link stays in the checkout, which the user may now delete."""
-    sources = set(map(os.path.normpath, home.selected_links().values())).difference(home.results, home.built)
+    sources = set(map(os.path.normpath, home.selected_links().values())).difference(
+        home.template_outputs, home.rule_outputs
+    )
     names = git_names("ls-files", "-zom", "--directory", "--no-empty-directory")
     paths = (os.path.abspath(name) for name in names if BACKUP not in name)
     unshared = [relative_to_checkout(path) for path in paths if sources.intersection(lineage(path))]
@@ -11751,17 +11835,21 @@ class Eject(Planner):
 
     def plan(self) -> None:
         self.plan_declared()
-        for (path, is_directory), entries in reversed(list(self.record.history.items())):
-            if not is_directory and self.is_due(path) and (not entries or entries[-1].owner in self.owners):
+        for (path, is_directory), entries in reversed(list(self.state_file.history.items())):
+            if (
+                not is_directory
+                and self.is_due(path)
+                and (not entries or entries[-1].plink_path in self.plink_paths)
+            ):
                 self.plan_recorded(path, entries)
-        ours = (each for each in self.record.entries if each.owner in self.owners)
+        ours = (each for each in self.state_file.entries if each.plink_path in self.plink_paths)
         self.returned.update(each for each in ours if self.is_due(each.path))
 
     def plan_declared(self) -> None:
         """The links that the Plink file has, whoever made them."""
         for path in self.home.selected_links():
             if path not in self.recorded:  # else it may be another checkout's
-                self.settled.add(path)
+                self.finished.add(path)
             for each in reversed(lineage(path)):  # Stow folds directories
                 is_ours = self.reaches_source(each) or is_inside(os.path.realpath(each), self.home.checkout)
                 if os.path.islink(each) and is_ours and self.home.may_change(each):
@@ -11769,10 +11857,10 @@ class Eject(Planner):
                     break
 
     def plan_recorded(self, path: str, entries: list[Entry]) -> None:
-        self.settled.add(path)
+        self.finished.add(path)
         source = self.home.links.get(path, "")
         is_copied = self.home.link_over(os.path.dirname(path))  # a link in a copied directory keeps its text
-        if (path, link_text(path)) in self.record.links and self.home.may_change(path) and not is_copied:
+        if (path, link_text(path)) in self.state_file.links and self.home.may_change(path) and not is_copied:
             self.plan_plain_file(path, os.path.realpath(path))
         elif not os.path.lexists(path) and os.path.lexists(scratch_name(path)) and source:
             self.plan_plain_file(path, os.path.realpath(source))  # a run was killed half way
@@ -11797,10 +11885,10 @@ def blobs_below(top: str) -> dict[str, set[str]]:
 class OldVersions:
     """Decides whether prune may restore a backup. An old version must not come back by itself."""
 
-    def __init__(self, home: Home, record: Record) -> None:
+    def __init__(self, home: Home, state_file: StateFile) -> None:
         self.home = home
-        self.record = record
-        self.adopted = {(each.path, each.detail) for each in record.of_kind("adopted")}
+        self.state_file = state_file
+        self.adopted = {(each.path, each.detail) for each in state_file.of_kind("adopted")}
         self.links = {physical_path(source): path for path, source in home.links.items()}
         self.links.pop(home.checkout, None)  # a link to the whole checkout is no new name for a file in it
         self.versions = lru_cache(1)(committed_versions)  # git is asked at most once
@@ -11813,7 +11901,7 @@ class OldVersions:
         if new_name:
             return f"its source is now at {new_name}"
         blobs = self.blobs_of(path, backup)
-        is_old = path in self.record.tidied or (path, os.path.basename(backup)) in self.adopted
+        is_old = path in self.state_file.tidied or (path, os.path.basename(backup)) in self.adopted
         if not is_old and not any(self.is_version_of(source, blobs) for source in sources):
             return ""
         for current in map(blobs_below, sources):
@@ -11827,14 +11915,16 @@ class OldVersions:
         if entries[-1].kind == "copy" and os.path.isfile(path):
             names = (name for blob in blob_names(path) for name, _ in self.versions().get(blob, ()))
             sources += map(os.path.abspath, names)
-            sources += (each for each in files_below(self.home.checkout) if describe(each) == describe(path))
+            sources += (
+                each for each in files_below(self.home.checkout) if fingerprint(each) == fingerprint(path)
+            )
         return sources
 
     def blobs_of(self, path: str, backup: str) -> dict[str, set[str]]:
         """As blobs_below, also for a backup that only git has now."""
-        if path not in self.record.tidied:
+        if path not in self.state_file.tidied:
             return blobs_below(backup)
-        fields = (each.detail.split(" ", 2) for each in self.record.tidied[path])
+        fields = (each.detail.split(" ", 2) for each in self.state_file.tidied[path])
         return {end: {blob} for _, blob, end in fields if blob != "-"}
 
     def is_version_of(self, source: str, blobs: Mapping[str, set[str]]) -> bool:
@@ -11851,7 +11941,9 @@ class OldVersions:
             return ""  # a directory that new links are to be in is wanted back
         for place in (each for source in sources for each in (source, *self.moved_to(source))):
             for other in filter(None, map(self.links.get, lineage(place))):
-                is_twin = not os.path.islink(path) and other in self.record.placed  # only its content agrees
+                is_twin = (
+                    not os.path.islink(path) and other in self.state_file.placed
+                )  # only its content agrees
                 if not is_twin and not is_within(path, other):
                     return other
         return ""
@@ -11877,23 +11969,23 @@ class Prune(Planner):
     def __init__(
         self,
         home: Home,
-        record: Record,
+        state_file: StateFile,
         is_update: bool,
         to_clear: Sequence[str] = (),
         in_use: Iterable[str] = (),
     ) -> None:
-        super().__init__(home, record)
+        super().__init__(home, state_file)
         self.absences = Absences(home) if is_update else None  # only prune itself removes every stale link
         self.to_clear = to_clear  # links that Plink did not make
         self.in_use = set(in_use)  # generated files that stay
         self.declared = set(filter(None, map(identity, home.links)))
-        self.old_versions = OldVersions(home, record)
+        self.old_versions = OldVersions(home, state_file)
         self.staying: dict[str, str] = {}  # the stale links and copies that stay, each with the reason
 
     def plan(self) -> None:
         self.plan_history()
         self.plan_clearing()
-        self.plan_made_files()
+        self.plan_generated_files()
         self.list_directories()
 
     def is_due(self, path: str) -> bool:
@@ -11916,7 +12008,7 @@ class Prune(Planner):
         return (os.path.basename(path), target) in self.home.unplaced
 
     def plan_link(self, path: str, entries: list[Entry]) -> None:
-        is_ours = entries and entries[-1].owner in self.owners and os.path.lexists(path)
+        is_ours = entries and entries[-1].plink_path in self.plink_paths and os.path.lexists(path)
         reason = self.absences.why_it_stays(path) if self.absences and is_ours else ""
         if reason:
             self.staying[path] = reason
@@ -11932,8 +12024,10 @@ class Prune(Planner):
             return
         if self.disk.has(path):
             self.vacate(path)
-        self.new_entries.append(self.record.entry("waiting", path, os.path.basename(backup), self.home.owner))
-        place = "git" if path in self.record.tidied else backup
+        self.new_entries.append(
+            self.state_file.entry("waiting", path, os.path.basename(backup), self.home.plink_path)
+        )
+        place = "git" if path in self.state_file.tidied else backup
         report = f"did not restore {path}: {reason}; unlink brings back what was here first, from {place}"
         self.steps.append(Step("leave", path, None, report))
 
@@ -11942,52 +12036,54 @@ class Prune(Planner):
             super().plan_directory(entry)
 
     def plan_clearing(self) -> None:
-        """Remove links that Plink did not make, and note them for --unlink."""
+        """Remove links that Plink did not make, and note them for unlink."""
         for path in self.to_clear:
             text = link_text(path) if self.disk.now(path) == path else None
-            if not text or (path, text) in self.record.links or self.is_declared(path):
+            if not text or (path, text) in self.state_file.links or self.is_declared(path):
                 continue
-            if not fits_record(text):  # the record could not bring it back
+            if not fits_state_file(text):  # the state file could not bring it back
                 continue
-            self.new_entries.append(self.record.entry("cleared", path, text, self.home.owner))
+            self.new_entries.append(self.state_file.entry("cleared", path, text, self.home.plink_path))
             report = f"removed {path}, a link to {text} that --unlink brings back"
             self.add("clear", path, report, remove_if_unchanged, path, "->" + text)
             self.disk.remove(path)
 
-    def plan_made_files(self) -> None:
-        """Remove the results and built sources that the file no longer makes, unless they were edited."""
+    def plan_generated_files(self) -> None:
+        """Remove the files that the Plink file no longer generates, unless they were edited."""
         home = self.home
-        entries = (each for each in self.record.of_kind("made", "file") if each.owner == home.owner)
-        wanted = {*home.results, *home.built}
+        entries = (
+            each for each in self.state_file.of_kind("made", "file") if each.plink_path == home.plink_path
+        )
+        wanted = {*home.template_outputs, *home.rule_outputs}
         places = {each.path for each in entries if physical_path(each.path) not in wanted}
         places = {path for path in places if self.in_use.isdisjoint(lineage(physical_path(path)))}
         if not places or home.selection or home.program.model.opaque:  # whose rules are out of sight
             return
         sources = set(map(physical_path, home.links.values()))
-        results = {each.path for each in self.record.of_kind("file")}
+        outputs = {each.path for each in self.state_file.of_kind("file")}
         unshared = ignored_by_git(places) if work_tree_of() else places
         for path in sorted(places):
             place = physical_path(path)
-            self.settled.add(path)
+            self.finished.add(path)
             if path not in unshared or sources.intersection(lineage(place)) or not self.disk.has(path):
                 continue  # it has become a plain source
-            if not home.digests.is_as_made(place):
+            if not home.digests.is_as_generated(place):
                 self.leave(path, "it is no longer generated, but may hold an edit")
-            elif path in results:  # which a template can give again
-                self.add("discard", path, f"removed {path}", remove_result, path, describe(path))
+            elif path in outputs:  # which a template can give again
+                self.add("discard", path, f"removed {path}", remove_output, path, fingerprint(path))
             else:
-                self.add("discard", path, f"kept {path} as {backup_name(path)}", retire_built_file, path)
+                self.add("discard", path, f"kept {path} as {backup_name(path)}", retire_rule_output, path)
 
 
 def still_reached(home: Home) -> set[str]:
-    """The made files to which a link still leads, though its line names another source."""
-    made = home.record.made_places().difference(home.results, home.built)
-    return made.intersection(map(os.path.realpath, home.links)) if made else made
+    """The generated files to which a link still leads, though its line names another source."""
+    generated = home.state_file.generated_places().difference(home.template_outputs, home.rule_outputs)
+    return generated.intersection(map(os.path.realpath, home.links)) if generated else generated
 
 
 def prune(home: Home, is_update: bool, dry_run: bool, in_use: Iterable[str]) -> tuple[int, Disk]:
     """Returns the status, and the disk as a dry run would leave it. An update does not search the home."""
-    change = host_change(home.program, home.record)
+    change = host_change(home.program, home.state_file)
     if change:
         tell(format_message(f"nothing is pruned, since {change.message}", NOWHERE, change.hint))
         return 1, Disk()
@@ -12001,9 +12097,9 @@ def prune(home: Home, is_update: bool, dry_run: bool, in_use: Iterable[str]) -> 
 
 def stale_names(home: Home, is_update: bool) -> list[str]:
     """The links and copies that prune, or update, would take back."""
-    if not any(map(os.path.lexists, home.record.placed.keys() - home.links.keys())):
+    if not any(map(os.path.lexists, home.state_file.placed.keys() - home.links.keys())):
         return []
-    planner = Prune(home, home.record, is_update)
+    planner = Prune(home, home.state_file, is_update)
     planner.plan()
     paths = [step.path for step in planner.steps if step.verb in ("unlink", "eject")]
     return [path for path in paths if not (home.link_over(path) and home.is_copy(home.link_over(path) or ""))]
@@ -12015,7 +12111,7 @@ BACKUP_IN_CHECKOUT = Regex(r"(.*?)(?:(?<=\.d/)\.|(?<=start/)\.)?([^/]+)\.plink-b
 
 
 def in_commits(backup: str, source: str, versions: Mapping[str, set[tuple[str, int]]]) -> list[str]:
-    """How to make a backup again from commits of its source, as details for the record.
+    """How to make a backup again from commits of its source, as details for the state file.
 
     There are none unless git has every name in it, with its bytes and its permissions.
     """
@@ -12024,7 +12120,7 @@ def in_commits(backup: str, source: str, versions: Mapping[str, set[tuple[str, i
         details = [f"{mode:o} - "]
         for inner in sorted(os.listdir(backup)) if mode & 0o700 == 0o700 else ():
             found = in_commits(f"{backup}/{inner}", f"{source}/{inner}", versions)
-            if not found or not fits_record(inner):
+            if not found or not fits_state_file(inner):
                 return []
             details += ("{} {} /{inner}{}".format(*each.split(" ", 2), inner=inner) for each in found)
         return details if details[1:] else []
@@ -12038,13 +12134,13 @@ def in_commits(backup: str, source: str, versions: Mapping[str, set[tuple[str, i
 
 
 def backups_with_sources(home: Home) -> Iterator[tuple[str, str, Entry | None]]:
-    """Each backup and its source. One that --unlink would restore comes with its entry."""
-    owners = home.owners(home.record)
-    for (path, _), entries in home.record.history.items():
+    """Each backup and its source. One that unlink would restore comes with its entry."""
+    plink_paths = home.plink_paths(home.state_file)
+    for (path, _), entries in home.state_file.history.items():
         top = home.link_over(path)
         for entry in entries:
-            if top and entry.backup and entry.owner in owners and home.is_selected(path):
-                is_first = entry is entries[0] and path not in home.record.tidied
+            if top and entry.backup and entry.plink_path in plink_paths and home.is_selected(path):
+                is_first = entry is entries[0] and path not in home.state_file.tidied
                 source = os.path.realpath(home.links[top]) + path[len(top) :]
                 yield entry.backup, source, entry if is_first else None
     for name in [] if home.selection else git_names("ls-files", "-oz"):
@@ -12053,10 +12149,10 @@ def backups_with_sources(home: Home) -> Iterator[tuple[str, str, Entry | None]]:
             yield os.path.abspath(match.group()), "".join(match.groups()), None
 
 
-def remove_backup(record: Record, entries: list[Entry], backup: str, files: dict[str, str]) -> None:
+def remove_backup(state_file: StateFile, entries: list[Entry], backup: str, files: dict[str, str]) -> None:
     """The files are those that git was found to have, each with its fingerprint."""
     if entries:
-        record.append(entries)
+        state_file.append(entries)
     for path, expected in files.items():
         remove_if_unchanged(path, expected)
     for directory, _, _ in os.walk(backup, topdown=False):
@@ -12064,17 +12160,19 @@ def remove_backup(record: Record, entries: list[Entry], backup: str, files: dict
 
 
 def plan_tidy(home: Home, tells: bool = False) -> Iterator[Step]:
-    """--tidy: remove the backups that git can make again."""
+    """tidy: remove the backups that git can make again."""
     versions, seen = committed_versions(), set()
     for backup, source, first in backups_with_sources(home):
         if backup in seen or not os.path.lexists(backup):
             continue
         seen.add(backup)
-        files = {path: describe(path) for path in files_below(backup)}
+        files = {path: fingerprint(path) for path in files_below(backup)}
         details = in_commits(backup, source, versions)
-        entries = [home.record.entry("tidied", first.path, each, first.owner) for each in details if first]
+        entries = [
+            home.state_file.entry("tidied", first.path, each, first.plink_path) for each in details if first
+        ]
         if details:
-            action = partial(remove_backup, home.record, entries, backup, files)
+            action = partial(remove_backup, home.state_file, entries, backup, files)
             yield Step("discard", backup, action, f"removed {backup}", "go on")
         elif tells:
             tell(f"plink.py: left {backup}: no commit of {os.path.relpath(source)} has its content and mode")
@@ -12082,9 +12180,9 @@ def plan_tidy(home: Home, tells: bool = False) -> Iterator[Step]:
 
 def tidy(home: Home, dry_run: bool) -> int:
     plan = list(plan_tidy(home, tells=True))
-    if dry_run or not plan or not os.path.exists(home.record.path):
+    if dry_run or not plan or not os.path.exists(home.state_file.path):
         return int(bool(carry_out(plan, dry_run)))
-    with Lock(home.path, home.plinkfile) as home.record:  # which another run may have changed
+    with Lock(home.path, home.plinkfile) as home.state_file:  # which another run may have changed
         return int(bool(carry_out(list(plan_tidy(home)))))
 
 
@@ -12138,9 +12236,13 @@ PLAIN_TEXT = "has its ciphertext beside it"
 def named_files(home: Home) -> set[str]:
     """The files that the Plink file itself names, on any machine, by their names from the checkout."""
     program = home.program
-    names = {*program.inputs.texts, *program.inputs.others, *(each.path + ".in" for each in program.results)}
+    names = {
+        *program.inputs.texts,
+        *program.inputs.others,
+        *(each.path + ".in" for each in program.template_outputs),
+    }
     names.update(source for path, source in home.links.items() if home.lines[path].kind == "line")
-    names.update(name for made in home.built.values() for name in made.prerequisites)
+    names.update(name for generated in home.rule_outputs.values() for name in generated.prerequisites)
     names.update(name for rule in program.model.rules for name in words(unfold(rule.head.prerequisites)))
     for _, source, _ in lines_not_taken(home):
         names.update(os.path.join(home.prefix, each) for each in TEMPLATE_CALL.findall(source) or [source])
@@ -12159,7 +12261,7 @@ class NewFiles:
         self.above_named = directories_above(self.named)
         self.links = {relative_to_checkout(source): path for path, source in home.links.items()}
         self.pattern_tops = {each.in_checkout.rstrip("/") for each in home.program.patterns}
-        self.adopted = {relative_to_checkout(each.path) for each in home.record.of_kind("taken")}
+        self.adopted = {relative_to_checkout(each.path) for each in home.state_file.of_kind("taken")}
         self.reasons: dict[str, str] = {}  # from why_a_programs, for each directory asked about
 
     def verdict(self, name: str) -> tuple[str, str]:
@@ -12179,7 +12281,7 @@ class NewFiles:
             return name, "is an editor's leftover"
         if os.lstat(name).st_size > MAX_NEW_FILE:
             return name, "is over 10 MB"
-        if is_closed(name) and not os.path.islink(name) and not self.is_meant_to_be_private(name):
+        if is_owner_only(name) and not os.path.islink(name) and not self.is_meant_to_be_private(name):
             return name, "can be read only by you"
         return name, ""
 
@@ -12193,7 +12295,7 @@ class NewFiles:
         return parts
 
     def is_meant_to_be_private(self, name: str) -> bool:
-        if name in self.links or name in self.adopted or is_closed(self.home.plinkfile):
+        if name in self.links or name in self.adopted or is_owner_only(self.home.plinkfile):
             return True
         in_home = (self.links[each] + name[len(each) :] for each in parents(name) if each in self.links)
         return any(map(self.home.is_private, in_home))
@@ -12334,30 +12436,32 @@ def notes_on_commits(home: Home, command: str) -> Iterator[str]:
 
 def is_kept_from_user(home: Home, path: str) -> bool:
     """Whether a path that Plink has hidden may hold the user's work."""
-    name, made = relative_to_checkout(path), home.built.get(path)
+    name, generated = relative_to_checkout(path), home.rule_outputs.get(path)
     own = SETTINGS_FILE, FOUND_FILE, home.program.model.makefile
-    if not os.path.lexists(path) or path in home.results or name in own or is_generated(path):
+    if not os.path.lexists(path) or path in home.template_outputs or name in own or is_plinks_makefile(path):
         return False
     if not is_real_directory(path):
-        is_built = name in home.digests.names or is_closed(path) or WRITES_A_FILE.search(home.recipe(path))
-        if made and (is_built or not made.is_source):
+        has_rule = (
+            name in home.digests.names or is_owner_only(path) or WRITES_A_FILE.search(home.recipe(path))
+        )
+        if generated and (has_rule or not generated.is_source):
             return False
-        has_lost_its_rule = not made and path in home.links.values() and not home.program.model.opaque
-        return content_of(path) != b"" and (has_lost_its_rule or not home.digests.is_as_made(path))
+        has_lost_its_rule = not generated and path in home.links.values() and not home.program.model.opaque
+        return content_of(path) != b"" and (has_lost_its_rule or not home.digests.is_as_generated(path))
     if name not in home.digests.names or is_repository(path):
-        return not is_repository(path) or not (made or name in home.digests.names)
+        return not is_repository(path) or not (generated or name in home.digests.names)
     return f"{Linker().digest(path)} {name}" not in home.digests.last
 
 
-def was_made_private(home: Home, path: str) -> bool:
+def was_generated_private(home: Home, path: str) -> bool:
     """Such a file may be a secret in no usual form. It may have been moved since."""
     is_moved = any(each.startswith(md5(content_of(path) or b"")) for each in home.digests.last)
-    return is_closed(path) and (is_moved or relative_to_checkout(path) in home.digests.names)
+    return is_owner_only(path) and (is_moved or relative_to_checkout(path) in home.digests.names)
 
 
-def notes_on_hidden_files(home: Home) -> Iterator[str]:
-    hidden = (path for path in Linker().ignored_paths() if is_within(path, home.checkout))
-    paths = sorted({path for path in hidden if is_kept_from_user(home, path)})
+def notes_on_ignored_files(home: Home) -> Iterator[str]:
+    ignored = (path for path in Linker().ignored_paths() if is_within(path, home.checkout))
+    paths = sorted({path for path in ignored if is_kept_from_user(home, path)})
     paths = ignored_by_git(paths) if work_tree_of() else paths
     if not paths:
         return
@@ -12367,7 +12471,9 @@ def notes_on_hidden_files(home: Home) -> Iterator[str]:
     plain = [
         as_operand(os.path.relpath(path))
         for path in paths
-        if secret.isdisjoint(files[path]) and not is_repository(path) and not was_made_private(home, path)
+        if secret.isdisjoint(files[path])
+        and not is_repository(path)
+        and not was_generated_private(home, path)
     ]
     add = git_command("-C", home.checkout, "add", "-f", *plain)
     way = f"; Plink sees no credential in some, so if you see none either, run {add}"
@@ -12385,30 +12491,32 @@ def notes_on_sources(home: Home, command: str) -> Iterator[str]:
     due = [
         name
         for name in home.values.needed
-        if name in home.values.made and home.is_behind(physical_path(name), [])
+        if name in home.values.rule_outputs and home.is_outdated(physical_path(name), [])
     ]
     if due:
         yield f"make has yet to run the rule for {listed(due)}; run `{command} link`"
-    places = (place for path in home.selected_links() for place in home.made_at(path))
+    places = (place for path in home.selected_links() for place in home.generated_at(path))
     names = [
-        relative_to_checkout(place) for place in places if place not in home.results and os.path.exists(place)
+        relative_to_checkout(place)
+        for place in places
+        if place not in home.template_outputs and os.path.exists(place)
     ]
-    unsure = [name for name in names if name in home.values.unsure or name not in home.values.made]
+    unsure = [name for name in names if name in home.values.unsure or name not in home.values.rule_outputs]
     if unsure:
         yield f"only make can tell whether {listed(unsure)} must be built again; `{command} link` asks it"
-    for source, made in home.built.items():
-        if made.is_source and CLONES.search(home.recipe(source)) and is_empty_directory(source):
+    for source, generated in home.rule_outputs.items():
+        if generated.is_source and CLONES.search(home.recipe(source)) and is_empty_directory(source):
             yield f"{source} is an empty directory; run `{typed(['rmdir', source])} && {command} link`"
 
 
 def status_notes(home: Home, command: str) -> Iterator[str]:
     """What is left to do besides the links. Nothing is fetched or built. The command starts plink.py."""
     makefile = home.program.model.makefile
-    warn_of_exposures(home.program, own_files(home.program, makefile if is_generated(makefile) else ""))
+    warn_of_exposures(home.program, own_files(home.program, makefile if is_plinks_makefile(makefile) else ""))
     if is_in_git():
         yield from notes_on_commits(home, command)
     yield from notes_on_other_repositories(home)
-    yield from notes_on_hidden_files(home)
+    yield from notes_on_ignored_files(home)
     yield from notes_on_sources(home, command)
 
 
@@ -12452,8 +12560,8 @@ def status_rows(home: Home) -> Iterator[StatusRow]:
 
 
 def show_status(home: Home, as_json: bool, command: str) -> int:
-    """--status. The command is how the user would start plink.py again."""
-    warn_of_host_change(home.program, home.record)
+    """status. The command is how the user would start plink.py again."""
+    warn_of_host_change(home.program, home.state_file)
     rows = list(status_rows(home))
     for path in set(home.selection).intersection(row.link for row in rows if row.state is State.STALE):
         tell(f"plink.py: {why_no_link(home, path) or home.short(path) + ' has no line'}")
@@ -12475,13 +12583,13 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
         say("[" + ",\n ".join(map(json.dumps, items)) + "]")
     elif is_terminal():
         for line, row in zip(status_lines(home, unmet), unmet):
-            say(f"{line}\n{'':11}{way_to_settle(home, row, command)}")
+            say(f"{line}\n{'':11}{remedy_for(home, row, command)}")
         say(summary)
     else:
         say("\n".join([*status_lines(home, rows), summary + status_advice(home, unmet, command)]))
     for row in unmet if not is_terminal() else ():  # for these, the last line's advice would not do
-        if row.refusal or is_edited_build(home, row) or home.placeholder_for(row.link):
-            tell(f"plink.py: {home.short(row.link)}: {way_to_settle(home, row, command)}")
+        if row.refusal or is_edited_rule_output(home, row) or home.placeholder_for(row.link):
+            tell(f"plink.py: {home.short(row.link)}: {remedy_for(home, row, command)}")
     absences = Absences(home)
     for row in unmet:
         if row.state is State.STALE and absences.why_it_stays(row.link):
@@ -12491,11 +12599,11 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
     return int(bool(unmet))
 
 
-def is_edited_build(home: Home, row: StatusRow) -> bool:
+def is_edited_rule_output(home: Home, row: StatusRow) -> bool:
     """Linking leaves such a file alone until make finds its rule due."""
     place = physical_path(row.source)
-    is_built = row.state is State.CHANGED and place in home.built and not home.is_behind(place, [])
-    return is_built and home.made_state(row.link) is State.CHANGED
+    has_rule = row.state is State.CHANGED and place in home.rule_outputs and not home.is_outdated(place, [])
+    return has_rule and home.generated_state(row.link) is State.CHANGED
 
 
 def is_folded(home: Home, path: str) -> bool:
@@ -12503,7 +12611,7 @@ def is_folded(home: Home, path: str) -> bool:
     return not home.may_change(path) and path != home.path
 
 
-def way_to_settle(home: Home, row: StatusRow, command: str) -> str:
+def remedy_for(home: Home, row: StatusRow, command: str) -> str:
     """What to do about one row."""
     name = re.sub(r"^'~/", "~/'", sh_argument(home.short(row.link)))
     link, adopt = f"`{command} link {name}`", f"`{command} adopt {name}`"
@@ -12521,11 +12629,11 @@ def way_to_settle(home: Home, row: StatusRow, command: str) -> str:
         return "run `git submodule update --init`" if is_submodule else "add its source, or remove its line"
     if row.state in (State.MISSING, State.OUTDATED):
         return f"run {link}"
-    if not home.made_at(row.link) or home.ciphertext_of(row.link):
+    if not home.generated_at(row.link) or home.ciphertext_of(row.link):
         return f"{adopt} keeps this version" + (
-            "" if is_edited_build(home, row) else f"; {link} puts back the source's"
+            "" if is_edited_rule_output(home, row) else f"; {link} puts back the source's"
         )
-    if is_edited_build(home, row):
+    if is_edited_rule_output(home, row):
         move = typed(["mv", row.source, backup_name(row.source)])
         return f"your edit stays until its rule runs; to build it now, run `{move} && {link[1:]}"
     return f"`{command} edit {name}` opens what it is made from; {link} makes it again"
@@ -12546,7 +12654,7 @@ def status_lines(home: Home, rows: list[StatusRow]) -> Iterator[str]:
     for (state, path, source, _), name in zip(rows, names):
         label = coloured(f"{state.value:9}", STATE_COLOURS[state])
         padding = " " * (width - display_width(name))
-        if state is State.STALE and source == path:  # the record does not say what was copied
+        if state is State.STALE and source == path:  # the state file does not say what was copied
             yield f"{label}  {name}{padding} (a copy)"
             continue
         if is_within(source, home.checkout):
@@ -12566,7 +12674,7 @@ def display_width(text: str) -> int:
 
 def status_advice(home: Home, unmet: list[StatusRow], command: str) -> str:
     """What to do about all the rows at once."""
-    states = {row.state for row in unmet if not row.refusal and not is_edited_build(home, row)}
+    states = {row.state for row in unmet if not row.refusal and not is_edited_rule_output(home, row)}
     options = []
     if State.STALE in states or any(is_folded(home, row.link) for row in unmet):
         options.append("--prune")
@@ -12584,40 +12692,44 @@ DIFF_COLOURS = {"+": 32, "-": 31, "@": 36}
 
 
 def show_diff(home: Home) -> int:
-    """--diff: each name and made file that the table does not call ok, but for missing links."""
+    """diff: each name and generated file that the table does not call ok, but for missing links."""
     sources: dict[str, str] = {}  # of the files in the home that differ
-    made = {} if home.selection else dict.fromkeys(home.results, False)  # is each private by its link?
+    generated = (
+        {} if home.selection else dict.fromkeys(home.template_outputs, False)
+    )  # is each private by its link?
     for path, source in home.selected_links().items():
         if path in home.faults or not home.has_source(source):
             continue
-        made.update(dict.fromkeys(home.made_at(path), home.is_private(path)))
+        generated.update(dict.fromkeys(home.generated_at(path), home.is_private(path)))
         for name, facts in home.table(path).items():
             if facts.state is not State.OK and (facts.there or name != path):
                 sources.update(pairs_below(name, source + name[len(path) :]))
-    secrets = credentials_among([*made, *sources, *sources.values()])
-    secrets.update(place for place in made if made[place] or is_closed(place))
-    secrets.update(place for place, each in home.results.items() if each.is_private or each.content is None)
+    secrets = credentials_among([*generated, *sources, *sources.values()])
+    secrets.update(place for place in generated if generated[place] or is_owner_only(place))
+    secrets.update(
+        place for place, each in home.template_outputs.items() if each.is_private or each.content is None
+    )
     lines: list[str] = []
     for path, source in sources.items():
         is_secret = not secrets.isdisjoint([source, physical_path(source), path])
         lines += difference_lines(home, source, path, is_secret)
-    for place in filter(os.path.exists, made):
-        lines += made_file_lines(home, place, place in secrets)
+    for place in filter(os.path.exists, generated):
+        lines += generated_file_lines(home, place, place in secrets)
     for line in lines:
         say(coloured(line[:-1], DIFF_COLOURS.get(line[0])))
     return int(bool(lines))
 
 
-def made_file_lines(home: Home, place: str, is_private: bool) -> Iterable[str]:
-    state = home.made_facts(place).state
+def generated_file_lines(home: Home, place: str, is_private: bool) -> Iterable[str]:
+    state = home.generated_facts(place).state
     if state is State.OK:
         return []
     start = f"{place} is {'changed' if state is State.CHANGED else 'outdated'}"
     if is_private:
         return [f"{start}; it is private, and is not shown\n"]
-    if place not in home.results:
+    if place not in home.template_outputs:
         return [f"{start}; it is built by a rule\n"]
-    filled = (place + " (from its template)", home.results[place].content or b"")
+    filled = (place + " (from its template)", home.template_outputs[place].content or b"")
     there = (place, content_of(place) or b"")
     return list(unified_diff(filled, there) if state is State.CHANGED else unified_diff(there, filled)) or [
         start + "\n"
@@ -12650,13 +12762,13 @@ def pairs_below(path: str, source: str, depth: int = 0) -> Iterator[tuple[str, s
 
 
 def difference_lines(home: Home, source: str, path: str, is_secret: bool) -> Iterator[str]:
-    """How two files differ, but not what a secret is. A result that is not yet written is as it is filled."""
-    result = home.results.get(physical_path(source))
-    filled = result.content if result else None
+    """How a file differs from its source. The lines of a private file are not shown."""
+    output = home.template_outputs.get(physical_path(source))
+    filled = output.content if output else None
     old = content_of(source) if os.path.lexists(source) else filled or b""
     new = content_of(path) if os.path.lexists(path) else b""
     # What only its owner can read, in place of an open source, is private too.
-    is_private = is_secret or home.is_private(path) or (is_closed(path) and not is_closed(source))
+    is_private = is_secret or home.is_private(path) or (is_owner_only(path) and not is_owner_only(source))
     if old is None or new is None:
         yield f"{source} and {path} are not the same kind of file\n"
     elif not old + new and os.path.lexists(source) != os.path.lexists(path):
@@ -12750,7 +12862,7 @@ def entries_of(directory: str) -> list[str]:
 
 
 def unmanaged(home: Home, directory: str, above_links: set[str]) -> Iterator[str]:
-    """--unmanaged: what is worth adopting in the home, a shared directory, or one that has links in it."""
+    """unmanaged: what is worth adopting in the home, a shared directory, or one that has links in it."""
     for path in entries_of(directory):
         name = home.short(path)
         is_parent = name in SHARED_DIRECTORIES or path in above_links
@@ -12816,8 +12928,8 @@ def plan_encrypting_again(home: Home, path: str, commands: Callable[[str], str])
     old = through("PLINK_DECRYPT", commands, read_bytes(place))
     if text == old:
         return [Step("write", place, partial(write_ciphertext, path, place, None))]
-    # Where the record does not say what was last decrypted, the times must do.
-    if home.seen[plain] != md5(old) if plain in home.seen else home.is_behind(plain, []):
+    # Where the state file does not say what was last decrypted, the times must do.
+    if home.seen[plain] != md5(old) if plain in home.seen else home.is_outdated(plain, []):
         return None
     action = partial(write_ciphertext, path, place, encrypted(commands, text))
     return [Step("write", place, action, f"encrypted {path} to {os.path.abspath(place)}")]
@@ -12833,14 +12945,14 @@ def private_line(names: Iterable[str]) -> str:
     return "PLINK_PRIVATE += " + " ".join("/" + NOT_IN_A_GLOB.sub("?", name.lstrip("/")) for name in names)
 
 
-def closed_parents(home: Home, path: str) -> Iterator[str]:
+def owner_only_parents(home: Home, path: str) -> Iterator[str]:
     """The directories between the home and the path that others cannot enter."""
     above = (each for each in parents(path) if is_within(os.path.dirname(each), home.path))
     return (each for each in above if not file_mode(each) & 0o011)
 
 
 class Adoption:
-    """Plans what --adopt copies and adds."""
+    """Plans what adopt copies and adds."""
 
     def __init__(self, home: Home, commands: Callable[[str], str], encrypts: bool) -> None:
         """`commands` gives the values of PLINK_ENCRYPT and PLINK_DECRYPT."""
@@ -12901,7 +13013,9 @@ class Adoption:
             return
         if declared and declared not in home.faults and self.add_declared(path, declared):
             return
-        outer = next((each for each in parents(path) if (each, link_text(each)) in home.record.links), None)
+        outer = next(
+            (each for each in parents(path) if (each, link_text(each)) in home.state_file.links), None
+        )
         if any(is_within(each, physical_path(path)) for each in (home.checkout, home.real)):
             raise self.refusal(path, "it holds the home or the checkout")
         if not home.may_change(path) or not (declared or is_within(path, home.path)):
@@ -12915,16 +13029,16 @@ class Adoption:
     def add_declared(self, path: str, top: str) -> bool:
         """See to a path at or in a link of the file's, unless it is simply in that link's way."""
         home, source = self.home, self.home.links[top]
-        is_copied = any(map(home.record.has_copy_at, [top, *home.placed_below().get(top, ())]))
+        is_copied = any(map(home.state_file.has_copy_at, [top, *home.placed_below().get(top, ())]))
         is_copy = (home.is_copy(top) or is_copied) and not os.path.islink(top) and home.has_source(source)
         table = home.copy_table(top, source) if is_copy else home.table(top)
         is_linked = table[top].state in (State.OK, State.OUTDATED) and not (is_copy and os.path.isdir(top))
-        for place in home.made_at(top):
+        for place in home.generated_at(top):
             name = top + place[len(physical_path(source)) :]
-            is_edited = home.made_facts(place).state is State.CHANGED
+            is_edited = home.generated_facts(place).state is State.CHANGED
             is_in_the_way = table.get(name, table[top]).state in (State.CHANGED, State.BLOCKED)
             if is_within(name, path) and (is_edited or is_in_the_way) and not self.is_users(place):
-                raise self.generated(name, place)
+                raise self.generated_refusal(name, place)
         if is_copy and not home.is_copy(top):
             self.notes.append(
                 f"{home.short(top)} stays a copy for now; name it in PLINK_COPY, or linking makes it a link"
@@ -12942,10 +13056,10 @@ class Adoption:
 
     def is_users(self, place: str) -> bool:
         """A file that git tracks is the user's, whatever rule names it."""
-        return place not in self.home.results and is_tracked(place)
+        return place not in self.home.template_outputs and is_tracked(place)
 
-    def generated(self, path: str, place: str) -> PlinkError:
-        """The refusal of a path whose source is the made file at the place."""
+    def generated_refusal(self, path: str, place: str) -> PlinkError:
+        """The refusal of a path whose source is the generated file at the place."""
         inputs = " ".join(self.home.inputs_of(place)) or f"its rule in {self.home.plinkfile}"
         return self.refusal(path, "its source is generated", f"edit {inputs}")
 
@@ -12954,20 +13068,20 @@ class Adoption:
         state = facts.state if facts else State.BLOCKED
         if state not in (State.CHANGED, State.BLOCKED) or TEMPORARY_OR_BACKUP.search(path[len(top) :]):
             return
-        last = self.home.record.found.get(path) or self.home.record.placed.get(path)
+        last = self.home.state_file.found.get(path) or self.home.state_file.placed.get(path)
         if not facts and path in self.leave_this_machines([path]):
             return
         if facts and last and state is State.CHANGED and facts.wanted not in last.detail.split():
             self.conflicts.append(path)
-        elif path == top or fits_record(path):
-            self.take(path, source)
+        elif path == top or fits_state_file(path):
+            self.plan_copy(path, source)
             if path != top:
                 self.tops[path] = top
 
     def add_unlinked(self, path: str) -> None:
         """Choose the source for a path that is not yet linked to one."""
         home = self.home
-        if not is_file_or_directory(path) or not fits_record(path):
+        if not is_file_or_directory(path) or not fits_state_file(path):
             raise self.refusal(path, "only files and directories with plain names can be")
         is_directory = is_real_directory(path)
         is_shared = os.path.isdir(path) and (home.short(path) in SHARED_DIRECTORIES or self.holds_a_key(path))
@@ -12987,18 +13101,20 @@ class Adoption:
             return
         patterns = [each for each in self.patterns if not (is_directory and each.is_deep)]
         source = home.links.get(path) or self.matched_source(path, patterns) or self.add_line(path)
-        if physical_path(source) in home.results:
-            raise self.generated(path, physical_path(source))
+        if physical_path(source) in home.template_outputs:
+            raise self.generated_refusal(path, physical_path(source))
         self.links[path] = source
         self.sources.add(source)
-        self.take(path, source)
+        self.plan_copy(path, source)
 
     def add_encrypted(self, path: str) -> None:
         """Its source has a rule, and so needs a name that make can read."""
         home = self.home
         if home.short(path)[1:] in self.commands("$(PLINK_DECRYPT)"):
             raise self.refusal(path, "PLINK_DECRYPT names it", "carry the key to each machine yourself")
-        if home.link_over(path) and (path not in home.links or home.made_at(path) or os.path.isdir(path)):
+        if home.link_over(path) and (
+            path not in home.links or home.generated_at(path) or os.path.isdir(path)
+        ):
             raise self.refusal(
                 path, "it is generated, or part of a linked directory", "link it as a file of its own first"
             )
@@ -13033,7 +13149,7 @@ class Adoption:
         self.sources.add(source)
         self.encrypted[path] = source
 
-    def take(self, path: str, source: str) -> None:
+    def plan_copy(self, path: str, source: str) -> None:
         self.taken[path] = source
         parent = first_existing(os.path.dirname(source))
         if not os.path.isdir(parent):
@@ -13118,7 +13234,7 @@ class Adoption:
         own = self.home.program.model.makefile, self.home.plinkfile, "GNUmakefile", "makefile"
         if relative_to_checkout(source) in own or self.sources.intersection(lineage(source)):
             return True
-        if physical_path(source) in self.home.built:
+        if physical_path(source) in self.home.rule_outputs:
             return True
         return os.path.lexists(source) and not is_same_content(source, path)
 
@@ -13138,13 +13254,13 @@ class Adoption:
 
     def is_secret(self, path: str) -> bool:
         """Whether it holds a credential, or others cannot read it where it is now."""
-        return path in self.credentials or is_closed(path) or any(closed_parents(self.home, path))
+        return path in self.credentials or is_owner_only(path) or any(owner_only_parents(self.home, path))
 
     def stays(self, path: str) -> bool:
         """Whether what is taken will be a current copy of its source."""
-        gets_closed = not is_closed(path) and (self.is_secret(path) or self.home.is_private(path))
+        becomes_private = not is_owner_only(path) and (self.is_secret(path) or self.home.is_private(path))
         is_followed = os.path.islink(path) and path not in self.tops
-        return self.home.is_copy(path) and not gets_closed and not is_followed
+        return self.home.is_copy(path) and not becomes_private and not is_followed
 
     def keep_secrets_from_git(self, dry_run: bool) -> None:
         """Before anything is copied. The pattern for backups covers what is half copied too."""
@@ -13177,25 +13293,27 @@ class Adoption:
 
     def copies_to_note(self) -> list[str]:
         """The files that are now Plink's: those that were, and those added to a directory that it made."""
-        record = self.home.record
+        state_file = self.home.state_file
         paths = (path for path in self.taken if os.path.isfile(path) or os.path.islink(path))
         return [
             path
             for path in paths
-            if (record.has_copy_at(path) and not os.path.islink(path))
-            or (self.tops.get(path) in self.home.links and (self.tops[path], True) in record.history)
+            if (state_file.has_copy_at(path) and not os.path.islink(path))
+            or (self.tops.get(path) in self.home.links and (self.tops[path], True) in state_file.history)
         ]
 
-    def entries(self, record: Record) -> Iterator[Entry]:
+    def entries(self, state_file: StateFile) -> Iterator[Entry]:
         """What the state file is to know, once the files are in the checkout."""
-        owner = self.home.owner
+        plink_path = self.home.plink_path
         for path in self.copies_to_note():
-            yield record.placement(path, describe(path) + ("" if os.path.islink(path) else ADOPTED), owner)
-        for path in filter(fits_record, self.links.keys() & {*self.taken, *self.encrypted}):
-            yield record.entry("adopted", path, os.path.basename(backup_name(path)), owner)
-        for copy in filter(fits_record, self.files.values()):
-            if is_closed(copy) and os.path.isfile(copy):  # which save would else take for a program's
-                yield record.entry("taken", copy, "", owner)
+            yield state_file.placement(
+                path, fingerprint(path) + ("" if os.path.islink(path) else ADOPTED), plink_path
+            )
+        for path in filter(fits_state_file, self.links.keys() & {*self.taken, *self.encrypted}):
+            yield state_file.entry("adopted", path, os.path.basename(backup_name(path)), plink_path)
+        for copy in filter(fits_state_file, self.files.values()):
+            if is_owner_only(copy) and os.path.isfile(copy):  # which save would else take for a program's
+                yield state_file.entry("taken", copy, "", plink_path)
 
     def warn_of_what_git_loses(self) -> None:
         """Say what the next machine would not get, and what to do about it."""
@@ -13256,7 +13374,7 @@ def copy_in(home: Home, path: str, source: str, top: str | None, secrets: list[s
     discard_scratch(fresh)
     try:
         copy_tree(original, fresh, new_text)
-        if describe(original).startswith(NO_MODES) and os.path.isfile(source):
+        if fingerprint(original).startswith(NO_MODES) and os.path.isfile(source):
             os.chmod(fresh, file_mode(source))
         for each in secrets:
             os.chmod(fresh + each, file_mode(fresh + each) & 0o7700)
@@ -13284,8 +13402,8 @@ def adopt(adoption: Adoption, dry_run: bool) -> None:
         tell(str(adoption.refusal(path, "both it and its source have changed", hint)))
     carry_out(list(adoption.plan()), dry_run)
     if (adoption.taken or adoption.encrypted) and not dry_run:
-        with Lock(home.path, home.plinkfile, adoption.links) as record:
-            record.append(adoption.entries(record))
+        with Lock(home.path, home.plinkfile, adoption.links) as state_file:
+            state_file.append(adoption.entries(state_file))
     adoption.warn_of_what_git_loses()
 
 
@@ -13293,7 +13411,7 @@ def link_adopted(home: Home, adoption: Adoption, disk: Disk | None) -> int:
     """With a disk it is a dry run, in which the new sources are not there yet."""
     copies = [path for path in adoption.taken if disk and adoption.stays(path)]
     planned = [*adoption.taken.values(), *adoption.encrypted.values()] if disk else []
-    return run_linker(home, adoption.links, disk, False, taken=adoption.conflicts + copies, promised=planned)
+    return run_linker(home, adoption.links, disk, False, taken=adoption.conflicts + copies, planned=planned)
 
 
 # ---- import --------------------------------------------------------------------------
@@ -13402,12 +13520,14 @@ class Copies:
         for path, source in self.sources.items():
             name = self.home.short(path)
             pairs = zip(lineage(name), reversed(source.split("/")))
-            closed = [each for each, part in pairs if "private_" in split_prefixes(part)[0]]
-            above = map(self.home.short, closed_parents(self.home, path))
-            closed += (each for each in above if each not in (*closed, *SHARED_DIRECTORIES))
+            owner_only = [each for each, part in pairs if "private_" in split_prefixes(part)[0]]
+            above = map(self.home.short, owner_only_parents(self.home, path))
+            owner_only += (each for each in above if each not in (*owner_only, *SHARED_DIRECTORIES))
             # Of a directory that many programs share, only this file is Plink's to close.
-            tops = [name, *(each for each in closed if each not in ("~", *SHARED_DIRECTORIES))]
-            if (closed or (is_closed(path) and not is_closed(source))) and not self.home.is_private(path):
+            tops = [name, *(each for each in owner_only if each not in ("~", *SHARED_DIRECTORIES))]
+            if (
+                owner_only or (is_owner_only(path) and not is_owner_only(source))
+            ) and not self.home.is_private(path):
                 yield tops[-1].lstrip("~")
 
     def plan_modes(self) -> Iterator[Step]:
@@ -13431,7 +13551,7 @@ class Copies:
 
 
 def import_links(home: Home, dry_run: bool) -> int:
-    """--import: write a line for each link into the checkout, and each copy from it, that has none."""
+    """import: write a line for each link into the checkout, and each copy from it, that has none."""
     if all(map(os.path.exists, ("HEAD", "objects", "refs"))):
         command = git_command("clone", home.checkout, home.path + "/.dotfiles")
         raise PlinkError("this is a bare repository", hint=f"run {command}, and import in that clone")
@@ -13441,7 +13561,7 @@ def import_links(home: Home, dry_run: bool) -> int:
     copies.find([*home.links.values(), *search.links.values()])
     targets = {path: os.path.abspath(source) for path, source in copies.sources.items()}
     above_declared = directories_above(home.links)
-    ours = {path for path, _ in home.record.links}
+    ours = {path for path, _ in home.state_file.links}
     sides, found, status = [], [], 0
     for path, target in sorted({**targets, **dict(unfolded(home, search.links))}.items()):
         name = os.path.relpath(path, home.path)
@@ -13655,7 +13775,7 @@ class GitLock:
         if path in ("", os.environ.get(HELD_LOCK)):
             return
         self.descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        give_back(path)
+        chown_to_user(path)
         try:
             flock(self.descriptor, LOCK_EX | LOCK_NB)
         except BlockingIOError:
@@ -13750,16 +13870,16 @@ class Scratch(Worktree):
     def is_merging(self) -> bool:
         return os.path.exists(git_file(self.top, "MERGE_HEAD"))
 
-    def settle(self) -> dict[str, str]:
+    def resolve_conflicts(self) -> dict[str, str]:
         """For each name that collides: nothing if that is settled and staged, else the copy to edit."""
         versions: dict[str, list[str]] = {}
         for blob, name in re.findall(r" (\w+) \d\t([^\0]+)", git(self.top, "ls-files", "-uz") or ""):
             versions.setdefault(name, []).append(blob)
         if not all(os.path.isfile(self.path(name)) for name in versions):
             return {}  # such as a submodule's pin, of which git's own message tells
-        return {name: self.settle_file(name, blobs) for name, blobs in versions.items()}
+        return {name: self.resolve_file(name, blobs) for name, blobs in versions.items()}
 
-    def settle_file(self, name: str, blobs: list[str]) -> str:
+    def resolve_file(self, name: str, blobs: list[str]) -> str:
         path = self.path(name)
         if name.endswith(ENCRYPTED):  # which nobody can merge by hand: the choice is to take the remote's
             replace_file(path, encode(self.content(f"{self.upstream}:{name}")))
@@ -13778,7 +13898,7 @@ class Scratch(Worktree):
         text = text_of(copy)
         is_resolved = text == text_of(path) if name.endswith(ENCRYPTED) else not CONFLICT_MARKER.search(text)
         if os.path.isfile(copy) and os.path.getmtime(copy) and is_resolved:
-            self.used[copy] = describe(copy)
+            self.used[copy] = fingerprint(copy)
             return self.stage(name, text)
         if not self.dry_run and not os.path.lexists(copy):
             make_parents(path, copy)
@@ -13802,7 +13922,7 @@ class Scratch(Worktree):
         """Remove the copies that have served or no longer count, unless that would lose the user's work."""
         still_open = [] if is_pulled else self.met
         for copy in set(files_below(self.copies)).difference(still_open):
-            if describe(copy) == self.used.get(copy) or not os.path.getmtime(copy):
+            if fingerprint(copy) == self.used.get(copy) or not os.path.getmtime(copy):
                 discard_scratch(copy)
         listing = os.path.join(os.path.dirname(self.copies), OPEN_CONFLICTS)
         if paths_in(self.copies):
@@ -13890,7 +14010,7 @@ class Move:
             raise not_pulled("a commit was made meanwhile", "update again")
         if self.edited:
             Linker().ignore([top + "/"])
-        closed = [path for path in map(self.checkout.path, self.changes) if is_closed(path)]
+        owner_only = [path for path in map(self.checkout.path, self.changes) if is_owner_only(path)]
         directory = git_file(top, "plink-spares")
         with SignalsWait():
             try:
@@ -13898,7 +14018,7 @@ class Move:
                 self.switch_or_go_back()
             finally:
                 discard_scratch(directory)
-            for path in filter(os.path.isfile, closed):  # git has written them anew, for all to read
+            for path in filter(os.path.isfile, owner_only):  # git has written them anew, for all to read
                 make_private(path)
             for name, place in self.aside.items():
                 if name in self.kept:
@@ -13914,12 +14034,12 @@ class Move:
         paths = [*map(self.checkout.path, names), git_file(self.checkout.top, "index")]
         for number, path in enumerate(paths):
             spare = f"{directory}/{number}"
-            if physical_path(path) == path and describe(path) not in ("", "other"):
+            if physical_path(path) == path and fingerprint(path) not in ("", "other"):
                 try:
                     os.link(path, spare, follow_symlinks=False)
                 except (OSError, NotImplementedError):  # some disks have no hard links
                     copy_tree(path, spare, os.readlink)
-                self.spares[path] = spare, describe(spare)
+                self.spares[path] = spare, fingerprint(spare)
 
     def switch_or_go_back(self) -> None:
         try:
@@ -13944,7 +14064,7 @@ class Move:
         for name in self.edited:
             self.refuse_if_written(name, path(name), self.edited[name])
         files = [name for name in self.edited if self.edited[name] not in ("", "other")]
-        in_place = {name for name in files if describe(self.scratch.path(name)) not in ("", "other")}
+        in_place = {name for name in files if fingerprint(self.scratch.path(name)) not in ("", "other")}
         in_place.difference_update(self.kept)
         for name in filter(self.edited.get, self.edited.keys() - in_place):
             place = self.place_aside(name)
@@ -13960,11 +14080,11 @@ class Move:
             self.write_merged(name)
         for name in self.changes:  # a program may have had the old file open
             if path(name) in self.spares:
-                spare, fingerprint = self.spares[path(name)]
-                self.refuse_if_written(name, spare, self.edited.get(name, fingerprint))
+                spare, expected = self.spares[path(name)]
+                self.refuse_if_written(name, spare, self.edited.get(name, expected))
 
-    def refuse_if_written(self, name: str, path: str, fingerprint: str) -> None:
-        if describe(path) != fingerprint:
+    def refuse_if_written(self, name: str, path: str, expected: str) -> None:
+        if fingerprint(path) != expected:
             raise not_pulled(f"{name} was written to during the pull", "update again")
 
     def write_merged(self, name: str) -> None:
@@ -13977,7 +14097,7 @@ class Move:
         discard_scratch(fresh)
         try:
             copy_tree(merged, fresh, os.readlink)
-            if is_closed(path):
+            if is_owner_only(path):
                 make_private(fresh)
             os.rename(fresh, path)
         finally:
@@ -14084,7 +14204,7 @@ class Pull(Worktree):
         common, configuration = self.common_directory(), self.configuration()
         for directory in copy, copy + "/objects", copy + "/objects/info":
             os.mkdir(directory)
-            give_back(directory)
+            chown_to_user(directory)
         replace_file(copy + "/objects/info/alternates", encode(common + "/objects\n"))
         for name in {*os.listdir(common), "index"} - {"objects", "modules", "worktrees", "lfs"}:
             own = git_file(self.top, name) if name in ("HEAD", "index") else f"{common}/{name}"
@@ -14127,7 +14247,9 @@ class Pull(Worktree):
         untracked, ignored = self.untracked_in_the_way()
         self.merge_edits()
         move.edited = {**self.fingerprints(untracked), **move.edited}
-        move.kept = [name for name in ignored if not (is_generated(self.path(name)) or self.is_same(name))]
+        move.kept = [
+            name for name in ignored if not (is_plinks_makefile(self.path(name)) or self.is_same(name))
+        ]
 
     def fetch(self) -> str:
         """The name of what the branch follows."""
@@ -14228,7 +14350,7 @@ class Pull(Worktree):
                 self.scratch.git(*command)
                 return
             except GitFailed:
-                copies = self.scratch.settle()
+                copies = self.scratch.resolve_conflicts()
                 if not copies:
                     raise
             copies = {name: copy for name, copy in copies.items() if copy}
@@ -14265,7 +14387,7 @@ class Pull(Worktree):
         return not_pulled(f"edits here collide with the remote in {', '.join(names)}", remedy)
 
     def fingerprints(self, names: Iterable[str]) -> dict[str, str]:
-        return {name: describe(self.path(name)) for name in sorted(names)}
+        return {name: fingerprint(self.path(name)) for name in sorted(names)}
 
     def is_same(self, name: str) -> bool:
         """Whether the checkout has there what the pull brings."""
@@ -14316,7 +14438,7 @@ class Pull(Worktree):
         edited = self.differing("HEAD")
         for name in {name.rstrip("/") for name in names}.difference(self.move.changes):
             path = self.scratch.path(name)
-            if physical_path(path) == path and (name in edited or not describe(path)):
+            if physical_path(path) == path and (name in edited or not fingerprint(path)):
                 discard_scratch(path)
                 os.makedirs(os.path.dirname(path), exist_ok=True)
                 os.symlink(self.path(name), path)
@@ -14370,9 +14492,9 @@ def confirm_removals(home: Home) -> None:
         return
     paths = stale_names(home, is_update=True)
     has_copies = not all(map(os.path.islink, paths))
-    contents = set(map(describe, files_below(home.checkout))) if has_copies else set()
+    contents = set(map(fingerprint, files_below(home.checkout))) if has_copies else set()
     paths = [
-        path for path in paths if (os.path.exists(path) if link_text(path) else describe(path) in contents)
+        path for path in paths if (os.path.exists(path) if link_text(path) else fingerprint(path) in contents)
     ]
     if not paths:
         return
@@ -14398,9 +14520,9 @@ def needed_by_lines(home: Home) -> Iterator[tuple[str, str, Place]]:
     """Each link, with what another machine needs from git for it: a source, a template or a ciphertext."""
     for path, source in home.links.items():
         place = physical_path(source)
-        is_generated = place in home.results or place in home.built
-        for name in home.inputs_of(place) if is_generated else [source]:
-            if physical_path(name) not in home.built:
+        has_inputs = place in home.template_outputs or place in home.rule_outputs
+        for name in home.inputs_of(place) if has_inputs else [source]:
+            if physical_path(name) not in home.rule_outputs:
                 yield home.short(path), relative_to_checkout(name), home.lines[path].where
     for link, source, where in lines_not_taken(home):
         for name in TEMPLATE_CALL.findall(source) or [source]:
@@ -14440,7 +14562,7 @@ def refuse_conflict_markers(changes: Mapping[str, str]) -> None:
 
 def refuse_secrets(names: list[str], exposed: Iterable[str]) -> None:
     """`exposed` has the generated files that git could take."""
-    for name in filter(is_closed, sorted(set(names).intersection(exposed))):
+    for name in filter(is_owner_only, sorted(set(names).intersection(exposed))):
         hint = f"{own_command('status')} says how to keep it from git"
         raise not_saved(f"{name} is generated and private, but git would take it", hint)
     refuse_without_git_crypt(filter(os.path.isfile, names), "nothing was saved")
@@ -14451,7 +14573,7 @@ def refuse_secrets(names: list[str], exposed: Iterable[str]) -> None:
         raise not_saved(f"there seems to be a credential at {listed(places)}", hint)
 
 
-def hide_before_saving(home: Home, dry_run: bool) -> Iterable[str]:
+def ignore_before_saving(home: Home, dry_run: bool) -> Iterable[str]:
     """All that linking would hide. Returns the generated files that git could take even so."""
     exposed = keep_from_git(home.program, home.program.model.makefile, dry_run)
     if work_tree_of():
@@ -14499,7 +14621,7 @@ def save_changes(home: Home, message: str, command: str, dry_run: bool) -> None:
 
     if not work_tree_of() and not dry_run:
         git_or_stop("init", "-q")
-    exposed = hide_before_saving(home, dry_run)
+    exposed = ignore_before_saving(home, dry_run)
     warn_if_ignored(home.plinkfile)
     lock = GitLock(work_tree_of() or ".", dry_run)
     with cleaning_up_on_signals(), lock, tempfile.TemporaryDirectory(prefix="plink") as scratch:
@@ -14545,17 +14667,17 @@ def file_to_edit(home: Home, path: str) -> str:
     place = physical_path(home.links[top] + path[len(top) :])
     if (
         home.is_copy(top)
-        and not home.made_at(top)
-        and home.facts(path, describe(place)).state is State.CHANGED
+        and not home.generated_at(top)
+        and home.facts(path, fingerprint(place)).state is State.CHANGED
     ):
         hint = f"run {own_command('adopt', path)} to keep that edit first, or link to drop it"
         raise PlinkError(f"the copy {home.short(path)} has been edited", hint=hint)
     for _ in range(MAX_DEPTH):  # rules may go in a circle
-        inputs = home.inputs_of(place) if place in home.results or not is_tracked(place) else []
+        inputs = home.inputs_of(place) if place in home.template_outputs or not is_tracked(place) else []
         if not inputs:
             break
         place = physical_path(inputs[0])
-    return home.plinkfile if place in home.built and not os.path.exists(place) else place
+    return home.plinkfile if place in home.rule_outputs and not os.path.exists(place) else place
 
 
 def run_editor(path: str) -> None:
@@ -14584,7 +14706,7 @@ def make_from_memory(macros: Macros, goals: Sequence[str]) -> None:
     """Run make on the file as it stands."""
     program = finish(macros, goals)
     if macros.compilation.mode.templates is Fill.WRITE:
-        program, plan = make_results(program)
+        program, plan = plan_template_outputs(program)
         carry_out(silently(plan))
     make_goals(program, goals)
 
@@ -14595,24 +14717,27 @@ def build_while_reading(macros: Macros, targets: list[str]) -> None:
         run_python(make_from_memory, macros, ["-s", *map(as_operand, targets)])
 
 
-def paths_in_record(macros: Macros, paths: list[str], only_stale: bool) -> list[str]:
+def paths_in_state_file(macros: Macros, paths: list[str], only_stale: bool) -> list[str]:
     """Those of the paths that are as Plink made them; if asked, only those that the file makes no longer."""
-    record = read_record(home_directory())
-    entries = record.of_kind("link", "made", "file")
+    state_file = read_state_file(home_directory())
+    entries = state_file.of_kind("link", "made", "file")
     if only_stale:
         home = find_home(macros)
-        wanted, owners = {*home.links, *home.results, *home.built}, home.owners(record)
-        entries = [each for each in entries if each.owner in owners and each.path not in wanted]
-    noted, digests = {physical_path(each.path): each.path for each in entries}, Digests(record)
+        wanted, plink_paths = (
+            {*home.links, *home.template_outputs, *home.rule_outputs},
+            home.plink_paths(state_file),
+        )
+        entries = [each for each in entries if each.plink_path in plink_paths and each.path not in wanted]
+    noted, digests = {physical_path(each.path): each.path for each in entries}, Digests(state_file)
 
-    def is_as_made(path: str) -> bool:
-        is_link = (noted[physical_path(path)], link_text(path)) in record.links
-        return is_link or digests.is_as_made(path)
+    def is_as_generated(path: str) -> bool:
+        is_link = (noted[physical_path(path)], link_text(path)) in state_file.links
+        return is_link or digests.is_as_generated(path)
 
-    return [path for path in paths if physical_path(path) in noted and is_as_made(path)]
+    return [path for path in paths if physical_path(path) in noted and is_as_generated(path)]
 
 
-OUTSIDE = Outside(build_while_reading, lambda name, value: save_settings({name: value}), paths_in_record)
+OUTSIDE = Outside(build_while_reading, lambda name, value: save_settings({name: value}), paths_in_state_file)
 
 
 # ---- input and output ----------------------------------------------------------------
@@ -14681,24 +14806,24 @@ def read_input(macros: Macros, infile: Any) -> None:
 
 
 def plan_stream(
-    program: Program, stream: IO[Any], is_file: bool, has_results: bool = True
+    program: Program, stream: IO[Any], is_file: bool, has_templates: bool = True
 ) -> tuple[Program, list[Step]]:
     """As plan_makefile, for an open file."""
     makefile = program.model.makefile
     plan: list[Step] = []
     if is_file:
         refuse_to_write_over_input(program)
-    if has_results:
-        program, plan = make_results(program, makefile if is_file else "")
+    if has_templates:
+        program, plan = plan_template_outputs(program, makefile if is_file else "")
     text = render(program, Form.FILE if is_file else Form.PIPE)
     return program, [*plan, Step("write", makefile, partial(write_text, stream, text))]
 
 
 def write_or_raise(program: Program, plan: list[Step]) -> None:
-    """For the library, in which a result that cannot be written is an error."""
-    for result in program.results:
-        if result.error:
-            raise result.error
+    """For the library, in which a template output that cannot be written is an error."""
+    for output in program.template_outputs:
+        if output.error:
+            raise output.error
     carry_out(silently(plan))
 
 
@@ -14743,7 +14868,7 @@ class Plinkfile(PythonNames):
     @property
     def links(self) -> list[Link]:
         """The links, with patterns matched. Each has a `name` and a `source`."""
-        state = (len(self.model.link_lines), self.model.clock, len(self.macros.compilation.results))
+        state = (len(self.model.link_lines), self.model.clock, len(self.macros.compilation.template_outputs))
         if self._links[0] != state:
             self._links = state, resolve_links(self.macros).kept
         return self._links[1]
@@ -14758,7 +14883,7 @@ class Plinkfile(PythonNames):
         return 0
 
     def write(self, force: bool = False, goals: Sequence[str] = ()) -> None:
-        """Write the templates' results and the Makefile, which regenerates itself."""
+        """Write the template outputs and the Makefile, which regenerates itself."""
         program = finish(self.macros, goals)
         if self.macros.compilation.mode.may_change:
             write_or_raise(*plan_makefile(program, force))
@@ -14770,7 +14895,7 @@ def transform(
     makefile: str = "Makefile",
     macros: dict[str, str] | None = None,
 ) -> str:
-    """Plink text to Makefile text. `name` is for messages. No result is written."""
+    """Plink text to Makefile text. `name` is for messages. No template output is written."""
     plinkfile = Plinkfile(makefile, macros)
     plinkfile.parse_string(text, name)
     return plinkfile.render()
@@ -14967,7 +15092,9 @@ class Run:
             if self.options.paths:  # a secret waits until a link needs it
                 mode = LOOKING
             elif self.output == "-" and (is_terminal() or arguments.keys() & FACTS):
-                mode = Mode(Fill.ALL)  # a look at another machine's Makefile leaves this one's results alone
+                mode = Mode(
+                    Fill.ALL
+                )  # a look at another machine's Makefile leaves this one's template outputs alone
         return mode.as_dry_run() if self.dry_run else mode
 
     def arguments(self) -> dict[str, str]:
@@ -14992,8 +15119,8 @@ class Run:
         if not self.is_stream:
             return plan_makefile(program, "--force" in self.options.flags, self.is_remaking)
         if self.output == "-":
-            has_results = self.macros.compilation.mode.templates is not Fill.ALL
-            return plan_stream(program, sys.stdout, bool(self.makefile), has_results)
+            has_templates = self.macros.compilation.mode.templates is not Fill.ALL
+            return plan_stream(program, sys.stdout, bool(self.makefile), has_templates)
         device = open(self.output, "wb")  # noqa: SIM115 (the last step closes it)
         program, plan = plan_stream(program, device, is_file=False)
         return program, [*plan, Step("write", self.output, device.close)]
@@ -15004,7 +15131,9 @@ class Run:
 
 def report_differences(program: Program) -> list[str]:
     """Name the files that a compile would change."""
-    stale = [each.path for each in program.results if each.content is not None and not is_written(each)]
+    stale = [
+        each.path for each in program.template_outputs if each.content is not None and not is_written(each)
+    ]
     if content_of(program.model.makefile) != encode(render(program, Form.FILE)):
         stale.append(program.model.makefile)
     for path in stale:
@@ -15015,12 +15144,12 @@ def report_differences(program: Program) -> list[str]:
 def report_failures(program: Program, is_remaking: bool) -> int:
     """Name the templates that were not filled. Under make, only their links fail."""
     status = 0
-    for result in program.results:
-        outcome = f"{relative_to_checkout(result.path)} is left as it was"
-        if result.error and (is_remaking or isinstance(result.error, Withheld)):
-            warn(f"{outcome}: {failure_text(result.error)}")
-        elif result.error:
-            tell(f"{result.error}\n{outcome}")
+    for output in program.template_outputs:
+        outcome = f"{relative_to_checkout(output.path)} is left as it was"
+        if output.error and (is_remaking or isinstance(output.error, Withheld)):
+            warn(f"{outcome}: {failure_text(output.error)}")
+        elif output.error:
+            tell(f"{output.error}\n{outcome}")
             status = 1
     return status
 
@@ -15088,25 +15217,32 @@ def run_unmanaged(run: Run) -> int:
 
 
 def write_for_linking(run: Run, home: Home, links: Iterable[str]) -> list[str]:
-    """Write the results and the Makefile. Returns the files that are new, or would be.
+    """Write the template outputs and the Makefile. Returns the files that are new, or would be.
 
     A hand-written makefile is no obstacle, and a secret that no link needs is not asked for.
     """
-    waiting = {place for place, each in home.results.items() if each.content is None and not each.error}
-    for place in waiting.intersection(results_needed(home, links)) if waiting else ():
-        home.results[place] = fill_result(run.macros, home.results[place])._replace(is_private=True)
-    program = home.program._replace(results=list(home.results.values()))
+    waiting = {
+        place for place, each in home.template_outputs.items() if each.content is None and not each.error
+    }
+    for place in waiting.intersection(outputs_needed(home, links)) if waiting else ():
+        home.template_outputs[place] = fill_output(run.macros, home.template_outputs[place])._replace(
+            is_private=True
+        )
+    program = home.program._replace(template_outputs=list(home.template_outputs.values()))
     makefile = program.model.makefile
     may_write = not waiting and ("--force" in run.options.flags or run.is_stream or is_replaceable(makefile))
     if may_write and not run.dry_run:
         program, plan = run.plan_output(program)
     else:
-        program, plan = make_results(program, makefile if may_write else "", run.dry_run)
+        program, plan = plan_template_outputs(program, makefile if may_write else "", run.dry_run)
     carry_out(plan, run.dry_run)
     new = [step.path for step in plan]
     if may_write and run.dry_run and not run.is_stream:
         new += report_differences(program)
-    home.program, home.results = program, {physical_path(each.path): each for each in program.results}
+    home.program, home.template_outputs = (
+        program,
+        {physical_path(each.path): each for each in program.template_outputs},
+    )
     return list(map(os.path.abspath, new))
 
 
@@ -15596,7 +15732,7 @@ class OptionReader:
     def read(self) -> Options:
         options = self.options
         while self.waiting:
-            self.take(self.waiting.pop())
+            self.read_word(self.waiting.pop())
         options.jobs = options.flags & JOBS
         if "--clone" in options.values and not options.jobs:
             options.jobs = {"--link"}
@@ -15610,7 +15746,7 @@ class OptionReader:
         is_early = not self.options.files and not self.options.flags & JOBS - {"--prune"}
         return is_early and not os.path.isfile(os.path.join(self.options.values.get("-C", ""), word))
 
-    def take(self, word: str) -> None:
+    def read_word(self, word: str) -> None:
         """Read one word of the command line, and any that belong to it."""
         if word in WORDS and self.may_be_command(word):
             word = "--" + word
@@ -15625,14 +15761,14 @@ class OptionReader:
         elif name in WITH_A_VALUE:
             if has_value:
                 self.waiting.append(value)
-            self.take_value(name)
+            self.read_value(name)
         elif name in OPTIONS and not has_value:
             self.options.flags.add(name)
             if takes(self.options, Takes.REST) and not self.asks_for_help():
                 self.options.rest, self.waiting = self.waiting[::-1], []
         elif word == "--":
             while self.waiting:
-                self.take_operand(self.waiting.pop())
+                self.read_operand(self.waiting.pop())
         elif word.startswith("-") and word != "-":
             meant = most_like(name, OPTIONS)
             guess = f"; did you mean {meant}?" if meant else ""
@@ -15640,16 +15776,16 @@ class OptionReader:
         elif ARGUMENT.match(word) and not os.path.isfile(word):
             self.options.arguments[name] = value
         else:
-            self.take_operand(word)
+            self.read_operand(word)
 
     def asks_for_help(self) -> bool:
         """Whether that is all that the last word is for: help WORD, or WORD --help."""
         return self.waiting == ["--help"] or "--help" in self.options.flags
 
-    def take_operand(self, word: str) -> None:
+    def read_operand(self, word: str) -> None:
         (self.options.rest if takes(self.options, Takes.NEW_PATHS) else self.options.files).append(word)
 
-    def take_value(self, option: str) -> None:
+    def read_value(self, option: str) -> None:
         """Read what follows an option that takes a value."""
         word = self.waiting[-1] if self.waiting else ""
         if option == "--set":
@@ -15710,8 +15846,8 @@ def is_plink_file(operand: str) -> bool:
     path, home = os.path.abspath(operand), home_directory()
     if operand == "-" or operand.endswith(".plink") or path.startswith("/dev/"):
         return True
-    entries = read_record(home).entries
-    if any(same_file(owner, path) for owner in {each.owner for each in entries}):
+    entries = read_state_file(home).entries
+    if any(same_file(plink_path, path) for plink_path in {each.plink_path for each in entries}):
         return True
     if not os.path.isfile(path) or any(each.path == path for each in entries):
         return False
@@ -15752,30 +15888,30 @@ def may_start_checkout(directory: str) -> bool:
 def is_own_checkout(directory: str, may_start: bool) -> bool:
     """A Plink file is a program, so one that another user left above is not taken.
 
-    One that is in the home or above it may be anything, unless the record knows it.
+    One that is in the home or above it may be anything, unless the state file knows it.
     """
     is_own = os.access(directory, os.R_OK) and os.stat(directory).st_uid == os.getuid()
     if not is_own or not plink_files_in(directory):
         return False
     if not holds_home(directory):
         return True
-    known = {os.path.dirname(each.owner) for each in read_record(home_directory()).entries}
+    known = {os.path.dirname(each.plink_path) for each in read_state_file(home_directory()).entries}
     return directory in known or not (known or may_start)
 
 
 def checkout_elsewhere(may_start: bool) -> tuple[str, list[str]]:
-    """The checkout beside the script or in the record, and its Plink file if known."""
+    """The checkout beside the script or in the state file, and its Plink file if known."""
     home = home_directory()
     beside = os.path.dirname(os.path.realpath(SCRIPT)) if os.path.isfile(SCRIPT) else ""
     if beside and plink_files_in(beside):
         return beside, []
-    owners = sorted(filter(os.path.isfile, {each.owner for each in read_record(home).entries}))
-    if len(owners) == 1:
-        return os.path.dirname(owners[0]), [os.path.basename(owners[0])]
+    plink_paths = sorted(filter(os.path.isfile, {each.plink_path for each in read_state_file(home).entries}))
+    if len(plink_paths) == 1:
+        return os.path.dirname(plink_paths[0]), [os.path.basename(plink_paths[0])]
     is_copied_in = beside not in ("", *os.get_exec_path()) and is_within(beside, os.path.realpath(home))
-    if may_start and is_copied_in and not owners and may_start_checkout(beside):
+    if may_start and is_copied_in and not plink_paths and may_start_checkout(beside):
         return beside, []
-    known = f"; Plink has linked from {', '.join(owners)}" if owners else ""
+    known = f"; Plink has linked from {', '.join(plink_paths)}" if plink_paths else ""
     raise UsageError(f"there is no *.plink here{known}; choose the checkout with -C DIR")
 
 
@@ -15793,7 +15929,7 @@ def find_checkout(options: Options) -> None:
     is_plainly_meant = not found and ("--import" in options.jobs or may_start_checkout(here))
     if may_start and not is_home and (is_plainly_meant or was_named):
         return
-    if not found and was_named:  # a slip there must not reach another checkout
+    if not found and was_named:  # a mistake there must not reach another checkout
         raise UsageError(f"there is no *.plink in {here}; choose the checkout with -C DIR")
     if not found:
         found, options.files = checkout_elsewhere(may_start)
@@ -15890,7 +16026,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Signalled as signal:
         return 128 + int(signal.args[0])
     finally:
-        NOTICES.told = None  # for a program that goes on to use the library
+        NOTICES.shown = None  # for a program that goes on to use the library
         if start and os.path.isdir(start):
             os.chdir(start)
 

@@ -40,7 +40,7 @@ class Agreement(Case):
             for _ in range(4):
                 for name in names * 2:
                     self.disturb(chance, name)
-                states, found = self.states(), plink.read_record(self.home.root).found
+                states, found = self.states(), plink.read_state_file(self.home.root).found
                 lines = self.make("symlink").stdout.replace(self.home.root + "/", "").splitlines()
                 kept = {line.split()[1] for line in lines if line.startswith("kept ")}
                 placed = {line.split()[0] for line in lines} - {"kept"}
@@ -141,7 +141,7 @@ class Agreement(Case):
                 self.home.write(".plink-state/record", "")
             for state in "", "relative", self.scratch / "state", self.scratch / "state/":
                 os.environ["XDG_STATE_HOME"] = state
-                self.assertEqual(ask_sh('echo "$record"'), [plink.read_record(self.home.root).path])
+                self.assertEqual(ask_sh('echo "$state_file"'), [plink.read_state_file(self.home.root).path])
 
     def test_an_unfetched_submodule(self):
         self.checkout.add("full/a")

@@ -300,13 +300,17 @@ class TheLinkersText(Case):
 
     def test_a_variable_is_set_only_by_the_job_that_names_it(self):
         owners = {}
-        for job in plink.LINKER + plink.FOR_MADE_FILES:
+        for job in plink.LINKER + plink.FOR_GENERATED_FILES:
             head, _, code = job.partition("\n\n")
             code = re.sub(r"(?m)^ *#.*| # .*", "", head + "\n" + code)
             code = re.sub(r"""(?s)"(?:\\.|[^"\\])*"|'[^']*'""", '""', code)
             names = set(re.findall(r"(?:^|[\s(;])(?:(\w+)=|for (\w+)\b)", code))
             for name in {a or b for a, b in names} - self.SCRATCH:
-                if not name.startswith("PLINK_") and name not in ("heading", "is_file", "is_record"):  # awk's
+                if not name.startswith("PLINK_") and name not in (
+                    "heading",
+                    "is_file",
+                    "is_state_file",
+                ):  # awk's
                     self.assertRegex(head, rf"#   (\w+, )*{name}\b")
                     self.assertEqual(owners.setdefault(name, job), job, name)
         self.assertGreater(len(owners), 50)
@@ -316,7 +320,7 @@ class TheLinkersText(Case):
         text = Tree(".").read("Makefile")
         places = [
             text.index(each)
-            for each in ("mine:", "$(HOME)/.b:", "symlink: plink-links", "link .a a", "mend()")
+            for each in ("mine:", "$(HOME)/.b:", "symlink: plink-links", "link .a a", "refuse_or_mend()")
         ]
         self.assertEqual(places, sorted(places))
         self.assertLess(text.count("\n"), 1700)
