@@ -2231,7 +2231,7 @@ MAKES_OWN = Regex(
 )
 PLACES = ("HOME", "PWD", "CURDIR")
 # Where these are not set, nobody expects the environment to set them.
-PLINK_MACROS = ("LINKS", "PLINK_IGNORE", "PLINK_PRIVATE", "PLINK_COPY")
+PLINK_MACROS = ("LINKS", "PLINK_IGNORE", "PLINK_PRIVATE", "PLINK_COPY", "PLINK_FORGET", "PLINK_AFTER")
 AUTOMATIC_USE = Regex(r"\$[({]?[@<^*?+]")
 TAKE_NAMES_APART = """abspath absolute_filename absolute_filename_nolink basename dir dir_noslash filesubst
     filter filter_out notdir patsubst realpath relative_filename relative_to suffix wildcard""".split()
@@ -4151,7 +4151,9 @@ def mistake_in_value(name: str, text: str, links: list[Link]) -> str:
     """A glob may match nothing on this machine. These match nothing on any."""
     if name == "LINKS" and re.fullmatch(QUOTED, text.strip()):
         return "to make, these quotes are part of the value"
-    globs = set(words(mask_references(text)) if name in ("PLINK_PRIVATE", "PLINK_COPY") else ())
+    globs = set(
+        words(mask_references(text)) if name in ("PLINK_PRIVATE", "PLINK_COPY", "PLINK_FORGET") else ()
+    )
     if any(glob.endswith(",") for glob in globs):
         return f"the globs in {name} need only spaces between them"
     for link in links:
@@ -5300,7 +5302,7 @@ class RuleOutputFinder:
 
 # ---- program -------------------------------------------------------------------------
 
-LINKER_MACROS = ("HOME", "LINKS", "PLINK_PRIVATE", "PLINK_COPY")
+LINKER_MACROS = ("HOME", "LINKS", "PLINK_PRIVATE", "PLINK_COPY", "PLINK_FORGET")
 
 
 class Program(NamedTuple):
@@ -5316,6 +5318,7 @@ class Program(NamedTuple):
     template_outputs: list[TemplateOutput]
     rule_outputs: dict[str, RuleOutput]  # as far as the file alone says
     unknown_outputs: list[str]
+    after: dict[str, list[str]]  # the targets of PLINK_AFTER, each with its prerequisites at any depth
     references: dict[str, Place]  # those whose values the linker needs
     known: dict[str, str]  # what the file alone says of those, and of the links' sides
     rules: RuleIndex  # Python's rules too
@@ -5351,7 +5354,9 @@ def finish(macros: Macros, goals: Sequence[str] = ()) -> Program:
     prefix = links_prefix(known["$(LINKS)"])
     sources = {source_name(prefix, source): name for source, name in names.items() if source}
     candidates = (name for name in index.named if "/" in name and names.keys() & tails(name))
-    generated = finder.find(set(sources), candidates)
+    after = targets_after_links(macros, index)
+    generated = finder.find(set(sources), [*candidates, *after])
+    warn_of_early_rules(macros, index, links)
     body = body_with_deferred_values(macros, links, python_rules)
     for branch in model.branch.chain() if model.branch and compilation.open_files else ():
         body.append(".endif" if branch.test.startswith(".") else "endif")  # this is only the file so far
@@ -5363,9 +5368,10 @@ def finish(macros: Macros, goals: Sequence[str] = ()) -> Program:
         patterns=resolved.patterns,
         skipped=compilation.skipped,
         unsteady_choices=compilation.unsteady_choices,
-        template_outputs=with_privacy(macros, links),
+        template_outputs=[with_advice(each, index) for each in with_privacy(macros, links)],
         rule_outputs=generated,
         unknown_outputs=unknown_outputs,
+        after=after,
         references=references,
         known=known,
         rules=index,
@@ -5378,6 +5384,42 @@ def finish(macros: Macros, goals: Sequence[str] = ()) -> Program:
         arguments=compilation.arguments,
         settings=compilation.settings,
     )
+
+
+def with_advice(output: TemplateOutput, index: RuleIndex) -> TemplateOutput:
+    """A template is read while compiling, before make could build it."""
+    name = output.path + ".in"
+    if output.error and not os.path.exists(name) and index.has_recipe(name):
+        output.error.hint = (
+            f"a rule makes it, so put that rule above, and write $[template $[prebuild {name}]]"
+        )
+    return output
+
+
+def targets_after_links(macros: Macros, index: RuleIndex) -> dict[str, list[str]]:
+    if not macros.model.sets("PLINK_AFTER"):
+        return {}
+    where = next(macros.model.assignments_before("PLINK_AFTER", END), Assignment("=", "")).where
+    try:
+        targets = list(map(index.spelling, words(as_make_sees(macros, "$(PLINK_AFTER)"))))
+    except PlinkError as error:
+        raise error.at(where) from None
+    if targets and not macros.model.link_lines:
+        macros.compilation.warn("PLINK_AFTER counts only in a file that has links", where)
+    return {target: reached_from(index, [target], macros.peek)[1:] for target in targets}
+
+
+def warn_of_early_rules(macros: Macros, index: RuleIndex, links: list[Link]) -> None:
+    """What symlink needs is built before the links, so it cannot use one."""
+    if not index.rules_for("symlink"):
+        return
+    names = {os.path.join(KNOWN_HOME, link.key) for link in links}
+    for target in reached_from(index, ["symlink"], macros.peek)[1:]:
+        if names.intersection(prerequisites_of(index, target, macros.peek)):
+            message = (
+                f"{target} needs a link, but runs before the links; name it in PLINK_AFTER, not in symlink"
+            )
+            macros.compilation.warn(message, index.rules_for(target)[0].where)
 
 
 def tails(path: str) -> Iterator[str]:
@@ -5445,7 +5487,7 @@ def needed_python_rules(macros: Macros, links: list[Link], goals: Sequence[str])
     targets_with_recipes.update(r.target for r in found if r.general.steps or r.general.is_phony(r.target))
     targets_with_recipes.update([macros.model.makefile, "symlink"])
     needed[:0] = (name for rule in found for name in (rule.target, *rule.prerequisites))
-    needed += goals
+    needed += [*goals, "$(PLINK_AFTER)"]
     needed += (each.source if each.source[0] in "/$" else "$(LINKS)" + each.source for each in links)
     named = {rule.target: rule.prerequisites for rule in found}
     search, seen = PatternSearch(patterns, targets_with_recipes, may_call=True), set(targets_with_recipes)
@@ -5521,7 +5563,7 @@ class Values(NamedTuple):
     unset: set[str]  # the references that need a variable which is not set
     unsteady_branches: set[Place]  # make's conditionals whose outcome can differ between runs
     rule_outputs: dict[str, RuleOutput]
-    needed: list[str]  # the targets that the file's rules for symlink lead to
+    needed: list[str]  # the targets of PLINK_AFTER, and those that the file's rules for symlink lead to
     unsure: set[str]  # the generated files of which only make can tell whether they are outdated
 
 
@@ -5591,12 +5633,12 @@ def rule_outputs_now(
     index, prefix = RuleIndex(values["$(HOME)"]), links_prefix(values["$(LINKS)"])
     index.update(list(filter(counts, all_rules(program.model, program.python_rules))), expand)
     sources = {source_name(prefix, with_values(link.source, values)) for link in program.links}
-    generated = RuleOutputFinder(macros, index, expand).find(sources)
+    generated = RuleOutputFinder(macros, index, expand).find(sources, program.after)
     for each in generated.values():
         matches = (macros.glob(name, is_deep=False) if is_glob(name) else [] for name in each.prerequisites)
         each.prerequisites[:] = flatten([found or name for found, name in zip(matches, each.prerequisites)])
     unsure = {name for name, each in generated.items() if is_unsure(name, each.prerequisites)}
-    return generated, reached_from(index, ["symlink"], expand), unsure
+    return generated, reached_from(index, ["symlink"], expand) + list(program.after), unsure
 
 
 # ======================================================================================
@@ -5690,7 +5732,7 @@ add_generated() { [ ! -d "$1" ] || plink_is_due=1; }
 add_generated_words() { plink_is_due=1; }
 
 plink_is_done() {
-  plink_is_due=$plink_must_ask$m_PLINK_PRIVATE$m_PLINK_COPY
+  plink_is_due=$plink_must_ask$m_PLINK_PRIVATE$m_PLINK_COPY$m_PLINK_FORGET
   find_state_file
   [ -z "$plink_is_due" ] && [ "$m_HOME" = "$HOME" ] && is_last_run || return
   link_table
@@ -5890,7 +5932,7 @@ regenerate() {
 # name, file, glob, count and said, which hold nothing across a call.
 RUN_SH = r"""
 # One run of the linker, from its start to its exit.
-# It reads the Makefile's tables, and m_HOME, m_LINKS, m_PLINK_PRIVATE and m_PLINK_COPY.
+# It reads the Makefile's tables, and its macros as m_HOME, m_LINKS, m_PLINK_COPY and so on.
 #   checkout, real_home    the two physical directories
 #   started_in, own_path   the checkout and PATH, as make has them
 #   plink_path             the Plink file, as the state file names it
@@ -5984,6 +6026,7 @@ link_all() {
   ! has_git || ignore_credentials_in "$checkout" || fail
   flush
   [ "$row_count" = 0 ] || make_copies
+  [ -z "$plink_generates" ] || [ -n "$only" ] || after_table
   [ -z "$has_spare" ] || is_dry || ! is_new_notice "$state_file" tidy ||
     tell "once the sources are committed, plink.py tidy removes the backups that are the same"
   [ -z "$only$dry" ] && [ "$failed" = 0 ] || exit "$failed"
@@ -6131,16 +6174,17 @@ ROWS_SH = r"""
 #   planned_name  in a dry run: the path that the file at link would have by now
 #   seen          the links that a later line has already claimed
 #   unfilled      the template outputs that could not be filled, each with its cause
-unset planned_name seen unfilled
+#   unlinked      the path and the source of each link that has failed
+unset planned_name seen unfilled unlinked
 
 select_link() { link=$1 source=$2 planned_name=$3; }
 
-# NAME SOURCE [LATER]: the same for a row. Fails if another name is wanted.
+# NAME SOURCE [LATER]: the same for a row. Fails if another name is wanted, or this one is forgotten.
 select_row() {
   case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
   case $2 in /*) source=$2 ;; *) source=$sources$2 ;; esac
   planned_name=$3
-  [ "${only:-$1}" = "$1" ]
+  [ "${only:-$1}" = "$1" ] && { [ -z "$forget_globs" ] || ! is_listed "$forget_globs" "$link"; }
 }
 
 strip_slashes() {
@@ -6149,6 +6193,7 @@ strip_slashes() {
 }
 
 refuse() {
+  unlinked=$unlinked$nl$link$nl$source
   note_refusal "$link"
   fail "cannot link ${planned_name:-$link}: $1"
 }
@@ -6235,12 +6280,14 @@ is_covered() (
 PRIVATE_SH = r"""
 # Private sources. git keeps no modes, so they lose their permissions on every run.
 #   copy_globs, private_globs  the patterns of PLINK_COPY and PLINK_PRIVATE
+#   forget_globs               those of PLINK_FORGET
 #   anchored                   from anchor
 #   private                    the sources that are yet to be made private
 unset private
 
 read_globs() {
   anchor "$m_PLINK_COPY" && copy_globs=$anchored
+  anchor "$m_PLINK_FORGET" && forget_globs=$anchored
   anchor "$m_PLINK_PRIVATE" && private_globs=$anchored
 }
 
@@ -7562,8 +7609,10 @@ report_link() {
   if [ -h "$1" ] && [ "$1" -ef "$file" ]; then
     printf '%s -> %s\n' "$1" "$2"
   else
-    note refused "$1" ""
-    fail "cannot link $1: ln failed, or another link is in the way"
+    physical "${file%/*}"
+    select_link "$1" "$real/${file##*/}"
+    [ "$noted" = "$1" ] || note refused "$1" ""
+    refuse "ln failed, or another link is in the way"
   fi
 }
 """
@@ -7729,6 +7778,25 @@ generated_link() {
   else
     select_row "$@"
     refuse "its source cannot be built"
+  fi
+}
+
+# TARGET PREREQUISITE...: the row for a target of PLINK_AFTER. It waits if a link that it needs has failed.
+build_after_links() {
+  IFS=$nl
+  for name; do
+    locate "$name"
+    for each in $unlinked; do
+      ! is_within "$located" "$each" || fail "$1 waits, since the link for $name has failed" || return
+    done
+  done
+  is_secret=""
+  if ! is_dry && ! may_run_make; then
+    fail "a Makefile from a pipe cannot build $1 after the links; write it to a file"
+  elif rule_for "$1" && [ "$rule" != unseen ]; then
+    build "$1"
+  else
+    is_dry || make_goals "$1" || fail
   fi
 }
 
@@ -8302,6 +8370,11 @@ class LinkTable:
             return "anew" if has_no_input else "1"
         return ""
 
+    def after_rows(self) -> list[str]:
+        targets = ([target, *needs] for target, needs in self.program.after.items())
+        rows = [" ".join(["build_after_links", *map(name_word, names)]) for names in targets]
+        return rows and [*rows, "end_building"]
+
     def slash_rows(self) -> Iterator[str]:
         """For has_slash: the names that end in a slash, or would if their last macro is empty."""
         for link in self.program.links:
@@ -8310,16 +8383,17 @@ class LinkTable:
                 yield f'case $1 in {name} | "$HOME"/{name}) return 0 ;; esac'
 
     def has_generated_files(self, rows: Iterable[LinkRow] = ()) -> bool:
-        return bool(self.rule_outputs or self.program.unknown_outputs) or any(row.runs_make for row in rows)
+        has_rules = self.rule_outputs or self.program.unknown_outputs or self.program.after
+        return bool(has_rules) or any(row.runs_make for row in rows)
 
     def functions(
-        self, rows: Sequence[LinkRow] = (), outputs: Iterable[TemplateOutput] = (), has_stamps: bool = True
+        self, rows: Sequence[LinkRow] = (), outputs: Iterable[TemplateOutput] = (), is_whole: bool = True
     ) -> list[str]:
         """The tables that the linker reads, for these links and the templates that they need."""
         generated_rows = [f"add_generated {name_word(name)}" for name in self.rule_outputs]
         generated_rows += (f"add_generated_words {self.word(text)}" for text in self.program.unknown_outputs)
         # Under -j, make is at them already.
-        stamps = [f"has_option j || build {name_word(name)}" for name in self.stamps() if has_stamps]
+        stamps = [f"has_option j || build {name_word(name)}" for name in self.stamps() if is_whole]
         cases = [
             f"{name_word(name)}) rule={each.certainty.name.lower()} is_source={self.source_word(each)}"
             f" prerequisites={'${nl}'.join(map(name_word, each.prerequisites))} ;;"
@@ -8328,11 +8402,13 @@ class LinkTable:
         cases += (
             f"*{end and table_word(end)}) rule=unseen is_source= prerequisites= ;;" for end in self.endings
         )
+        generates = self.has_generated_files(rows)
         return [
             *sh_function("link_table", [*self.first_rows(outputs), *map(str, rows)]),
-            f"plink_generates={'1' if self.has_generated_files(rows) else ''}",
+            f"plink_generates={'1' if generates else ''}",
             *sh_function("generated_table", generated_rows),
             *sh_function("stamp_table", stamps),
+            *(sh_function("after_table", self.after_rows() if is_whole else []) if generates else ()),
             *sh_function("has_slash", [*self.slash_rows(), "false"]),
             "rule_for() {",
             *(f"  {line}" for line in ("case $1 in", *cases, "*) return 1 ;;", "esac")),
@@ -8733,9 +8809,9 @@ def sh_of_file(table: LinkTable, rows: list[LinkRow], destination: Destination) 
     if model.link_lines:
         first += (*Variables(table).for_file(), "# The links.", *table_lines(table, rows), LINK_RECIPE)
         is_plain = not table.first_rows(program.template_outputs) and all(row.is_plain for row in rows)
-        first.append(QUICK_LOOK if is_plain and not table.stamps() else NO_QUICK_LOOK)
+        first.append(QUICK_LOOK if is_plain and not table.stamps() and not program.after else NO_QUICK_LOOK)
         jobs = LINKER + FOR_GENERATED_FILES if table.has_generated_files(rows) else LINKER
-        rest += (INNER_COMMENT.sub("", job.rstrip()) for job in jobs)
+        rest += jobs
     else:
         first.append("plink_generates=\nplink_link() { exit 0; }")
     start: list[str] = []
@@ -8751,7 +8827,7 @@ def sh_of_file(table: LinkTable, rows: list[LinkRow], destination: Destination) 
         rest += (*all_must_succeed("plink_files_unchanged", file_checks(program, destination)), REGENERATE)
     yield "# The comments below are sh. Every run reads the first part, and the rest if there is work."
     yield as_comments("|", [LINE_END_TEST, START, *start, *first])
-    yield as_comments(":", rest)
+    yield as_comments(":", (INNER_COMMENT.sub("", part.rstrip()) for part in rest))
 
 
 def file_rules(program: Program, destination: Destination) -> Iterator[str]:
@@ -8764,7 +8840,7 @@ def file_rules(program: Program, destination: Destination) -> Iterator[str]:
     yield symlink_rule(program)
     checks_once = regenerates(program, destination) and not program.rules.rules_for("symlink")
     # Only a line that names make itself shares its jobs and its -n with another make.
-    runs_make = table.stamps() or any(row.runs_make for row in rows)
+    runs_make = table.stamps() or program.after or any(row.runs_make for row in rows)
     run = '$(PLINK_SH); plink_make="$(MAKE)"' if runs_make else "$(PLINK_LINK)"
     function = "plink_$(PLINK_THEN$(PLINK_ALONE))link" if checks_once else "plink_link"
     yield f"plink-links: {model.makefile_target}\n\t@{run}; {function}"
@@ -9480,6 +9556,15 @@ def committed_versions() -> dict[str, set[tuple[str, int]]]:
     return versions
 
 
+def changed_names(old: str, new: str) -> list[str]:
+    """The files in which two commits differ, by their names from the checkout."""
+    top = work_tree_of() or "."
+    return [
+        os.path.relpath(f"{top}/{name}")
+        for name in git_names("diff-tree", "-r", "-z", "--name-only", old, new)
+    ]
+
+
 def renames() -> list[tuple[str, str]]:
     """Each move that git can see in the checkout, from the first commit to what is not yet committed."""
     options = "-M --diff-filter=R --name-status -z --relative".split()
@@ -9489,11 +9574,16 @@ def renames() -> list[tuple[str, str]]:
     return re.findall(r"R\d+\0([^\0]+)\0([^\0]+)\0", said)
 
 
+def committed_content(commit: str, name: str) -> bytes | None:
+    """None if the commit has no such file."""
+    text = git(".", "cat-file", "blob", f"{commit}:./{name}")
+    return None if text is None else encode(text)
+
+
 def last_committed(name: str) -> bytes | None:
     """The content that a file had in the last commit that has it."""
     commit = git(".", "--literal-pathspecs", "log", "-1", "--diff-filter=AM", "--format=%H", "--", name)
-    text = git(".", "show", f"{commit.strip()}:./{name}") if commit else None
-    return None if text is None else encode(text)
+    return committed_content(commit.strip(), name) if commit else None
 
 
 def is_committed_line(line: str, commits: Sequence[str]) -> bool:
@@ -9560,7 +9650,7 @@ def spare_from_merges(makefile: str) -> None:
 QUESTIONS_SH = r"""
 # What a Makefile would have set.
 plink_file='' plink_stamp='' plink_macros='' plink_must_ask='' plink_generates='' plink_has_no_macros=1
-MAKEFLAGS='' m_LINKS='' m_PLINK_PRIVATE='' m_PLINK_COPY=''
+MAKEFLAGS='' m_LINKS='' m_PLINK_PRIVATE='' m_PLINK_COPY='' m_PLINK_FORGET=''
 
 must_ignore() { ignore_paths "$@" || exit; }
 
@@ -10810,6 +10900,8 @@ class Home:
         self.seen = {physical_path(path): digest for path, digest in self.state_file.seen.items()}
         self.matches_private = name_matcher(PRIVATE_GLOBS + self.value("$(PLINK_PRIVATE)"), self.path)
         self.matches_copy = name_matcher(self.value("$(PLINK_COPY)"), self.path)
+        self.forget_globs = words(self.value("$(PLINK_FORGET)"))
+        self.matches_forgotten = name_matcher(" ".join(self.forget_globs), self.path)
         # The generated files, by their physical paths.
         self.template_outputs = {physical_path(each.path): each for each in program.template_outputs}
         self.rule_outputs = {
@@ -10821,6 +10913,7 @@ class Home:
                 self.outputs_below.setdefault(each, []).append(place)
         # The links, by their absolute paths.
         self.links: dict[str, str] = {}  # the source of each
+        self.forgotten: dict[str, str] = {}  # the same for the names in PLINK_FORGET, which get no link
         self.lines: dict[str, Link] = {}
         self.faults: dict[str, str] = {}  # why a link is refused for how it is written
         self.unplaced: set[tuple[str, str]] = set()  # base name and source; see add
@@ -10831,6 +10924,8 @@ class Home:
         for link in program.links:
             if not link.branch or self.value(link.branch.reference):
                 self.add(link)
+        for path in list(filter(self.is_forgotten, self.links)) if self.forget_globs else ():
+            self.forgotten[path] = self.links.pop(path)
 
     def value(self, text: str) -> str:
         return with_values(text, self.values.macros)
@@ -10853,6 +10948,9 @@ class Home:
 
     def is_copy(self, path: str) -> bool:
         return self.matches_copy(self.short(path).lstrip("~"))
+
+    def is_forgotten(self, path: str) -> bool:
+        return self.matches_forgotten(self.short(path).lstrip("~"))
 
     def link_over(self, path: str) -> str | None:
         """The link that the path is, or lies in."""
@@ -11120,6 +11218,8 @@ def would_link(home: Home, path: str, name: str, source: str) -> bool:
 
 def why_no_link(home: Home, path: str) -> str:
     """The glob or the condition that leaves a path out, if one does."""
+    if home.is_forgotten(path):
+        return "PLINK_FORGET names it; adopt undoes that"
     for pattern in home.program.patterns:
         sources = (source_by_pattern(home, each, pattern) for each in lineage(path))
         for below in filter(None, sources):
@@ -11154,12 +11254,18 @@ class Absences:
         return ""
 
 
+def spelt_in_home(home: Home, path: str) -> str:
+    """The path as Home spells it, if it reaches the home by another way."""
+    above = (
+        "" if is_within(path, home.path) else next((e for e in lineage(path) if same_file(e, home.path)), "")
+    )
+    return home.path + path[len(above) :] if above else path
+
+
 def select_paths(home: Home, paths: list[str]) -> None:
     """Limit the command to the links at or below the paths, or that hold one."""
     for path in paths:
-        if not is_within(path, home.path):
-            above = next((each for each in lineage(path) if same_file(each, home.path)), "")
-            path = home.path + path[len(above) :] if above else path
+        path = spelt_in_home(home, path)
         known = [*home.links, *home.state_file.placed]
         if not any(is_within(each, path) or is_within(path, each) for each in known):
             hint = why_no_link(home, path) or "--status lists the links, and --adopt adds one"
@@ -11181,7 +11287,8 @@ def outputs_needed(home: Home, paths: Iterable[str]) -> set[str]:
 
 def linker_for(home: Home, table: LinkTable, dry_run: bool) -> Linker:
     macros = {variable: home.values.macros[reference] for reference, variable in table.variables.items()}
-    return Linker(dry_run, home.plinkfile, {**macros, "m_HOME": home.path})
+    macros.update(m_HOME=home.path, m_PLINK_FORGET="")  # Home has left those names out
+    return Linker(dry_run, home.plinkfile, macros)
 
 
 def refusals(home: Home, paths: Iterable[str]) -> dict[str, str]:
@@ -11221,10 +11328,11 @@ def run_linker(
     needed = (
         home.template_outputs.keys() if is_whole else outputs_needed(home, links.keys() & home.links.keys())
     )
-    tables = table.functions(rows, [home.template_outputs[place] for place in needed], has_stamps=is_whole)
-    runs_make = not disk and any(row.runs_make for row in rows)
+    tables = table.functions(rows, [home.template_outputs[place] for place in needed], is_whole=is_whole)
+    runs_make = not disk and ((is_whole and home.program.after) or any(row.runs_make for row in rows))
     under_make = partial(run_with_makefile, home.program) if runs_make else None
-    status = linker_for(home, table, bool(disk)).link(tables, under_make, **lists)
+    unlinked = [*faulty, *(links[path] for path in faulty)]
+    status = linker_for(home, table, bool(disk)).link(tables, under_make, unlinked=unlinked, **lists)
     return int(bool(status or faulty))
 
 
@@ -11443,6 +11551,7 @@ class Planner:
             if entries and not is_directory
         }
         self.steps: list[Step] = []
+        self.advice: list[str] = []  # for standard error
         self.disk = Disk()
         self.new_entries: list[Entry] = []  # to be noted before the steps are taken
         self.found: list[str] = []  # the links that stay, as they were there first
@@ -11470,6 +11579,14 @@ class Planner:
     def plan_own(self, path: str, entries: list[Entry]) -> None:
         """For a name at which Plink's own link or copy is, or nothing."""
         self.take_back(path, entries[0].backup)
+
+    def plan_changed(self, path: str) -> None:
+        """For a name at which something else is now."""
+        self.leave(path, "it has changed since it was linked")
+        if path in self.state_file.tidied and os.path.isdir(
+            self.disk.now(path)
+        ):  # whose copies have just gone
+            self.plan_from_git(path, backup_name(path))
 
     def plan_foreign(self, entry: Entry) -> None:
         """For a name that another Plink file has linked."""
@@ -11511,9 +11628,7 @@ class Planner:
         if placed_by or not is_there or (may_be_unnoted and self.reaches_source(path)):
             self.plan_own(path, entries)
         elif entries[-1].kind != "removed" or os.path.isdir(place):
-            self.leave(path, "it has changed since it was linked")
-            if path in self.state_file.tidied and os.path.isdir(place):  # whose copies have just gone
-                self.plan_from_git(path, backup_name(path))
+            self.plan_changed(path)
         waiting = entries[0].backup if any(each.path == path for each in self.new_entries) else ""
         self.leave_backups(path, (each.backup for each in entries if each.backup != waiting))
 
@@ -11963,6 +12078,10 @@ class OldVersions:
 # ---- prune ---------------------------------------------------------------------------
 
 
+def way_to_drop(path: str) -> str:
+    return f"if you no longer need {relative_to_checkout(path)}, run `{typed(['rm', '-rf', path])}`"
+
+
 class Prune(Planner):
     """Plans to take back the links and copies that have no line, and files that are no longer generated."""
 
@@ -11980,16 +12099,39 @@ class Prune(Planner):
         self.in_use = set(in_use)  # generated files that stay
         self.declared = set(filter(None, map(identity, home.links)))
         self.old_versions = OldVersions(home, state_file)
-        self.staying: dict[str, str] = {}  # the stale links and copies that stay, each with the reason
 
     def plan(self) -> None:
+        self.plan_forgotten()
         self.plan_history()
         self.plan_clearing()
         self.plan_generated_files()
         self.list_directories()
 
     def is_due(self, path: str) -> bool:
-        return self.home.is_selected(path) and not self.is_declared(path)
+        return self.home.is_selected(path) and not self.is_declared(path) and not self.home.is_forgotten(path)
+
+    def plan_forgotten(self) -> None:
+        """A name in PLINK_FORGET keeps its file, and leaves the state file."""
+        home, placed = self.home, self.state_file.placed
+        ours = (path for path, entry in placed.items() if entry.plink_path in self.plink_paths)
+        for path in dict.fromkeys([*home.forgotten, *ours]) if home.forget_globs else ():
+            if not home.is_forgotten(path) or not home.is_selected(path) or self.is_declared(path):
+                continue
+            self.finished.add(path)
+            text, source = link_text(path), home.forgotten.get(path)
+            is_copied = any(each in home.forgotten for each in parents(path))  # such a link keeps its text
+            is_link = text and ((path, text) in self.state_file.links or (source and leads_to(path, source)))
+            if text and is_link and not is_copied and home.may_change(path):
+                self.plan_kept_file(path, text)
+
+    def plan_kept_file(self, path: str, text: str) -> None:
+        """Another machine may have deleted the source before this one has updated."""
+        source = link_target(path, text)
+        content = None if os.path.exists(path) else last_committed(os.path.relpath(source))
+        if content is None:
+            self.plan_plain_file(path, os.path.realpath(path))
+        else:
+            self.add("eject", path, f"{path} copied from {source}", replace_link, path, "->" + text, content)
 
     def may_remove_keys(self, path: str) -> bool:
         return bool(self.home.link_over(path))  # which is linked next
@@ -12011,14 +12153,19 @@ class Prune(Planner):
         is_ours = entries and entries[-1].plink_path in self.plink_paths and os.path.lexists(path)
         reason = self.absences.why_it_stays(path) if self.absences and is_ours else ""
         if reason:
-            self.staying[path] = reason
+            self.advice.append(
+                f"{self.home.short(path)} stays, since {reason}; {own_command('prune')} removes it"
+            )
             self.in_use.add(os.path.realpath(path))
         else:
             super().plan_link(path, entries)
 
+    def why_not_restore(self, path: str, entries: list[Entry]) -> str:
+        return self.old_versions.why_not_restore(path, entries)
+
     def plan_own(self, path: str, entries: list[Entry]) -> None:
         backup = entries[0].backup
-        reason = self.has_backup(path, backup) and self.old_versions.why_not_restore(path, entries)
+        reason = self.has_backup(path, backup) and self.why_not_restore(path, entries)
         if not reason:
             self.take_back(path, backup)
             return
@@ -12067,12 +12214,17 @@ class Prune(Planner):
             self.finished.add(path)
             if path not in unshared or sources.intersection(lineage(place)) or not self.disk.has(path):
                 continue  # it has become a plain source
-            if not home.digests.is_as_generated(place):
-                self.leave(path, "it is no longer generated, but may hold an edit")
-            elif path in outputs:  # which a template can give again
-                self.add("discard", path, f"removed {path}", remove_output, path, fingerprint(path))
-            else:
-                self.add("discard", path, f"kept {path} as {backup_name(path)}", retire_rule_output, path)
+            self.plan_generated_file(path, path in outputs)
+
+    def plan_generated_file(self, path: str, is_template_output: bool) -> None:
+        self.finished.add(path)
+        if not self.home.digests.is_as_generated(physical_path(path)):
+            self.leave(path, "it is no longer generated, but may hold an edit")
+            self.advice.append(way_to_drop(path))
+        elif is_template_output:  # which its template can give again
+            self.add("discard", path, f"removed {path}", remove_output, path, fingerprint(path))
+        else:
+            self.add("discard", path, f"kept {path} as {backup_name(path)}", retire_rule_output, path)
 
 
 def still_reached(home: Home) -> set[str]:
@@ -12090,8 +12242,8 @@ def prune(home: Home, is_update: bool, dry_run: bool, in_use: Iterable[str]) -> 
     to_clear = [] if is_update else list(filter(home.is_selected, links_to_clear(home)))
     planner_for = partial(Prune, home, is_update=is_update, to_clear=to_clear, in_use=in_use)
     status, planner = undo_links(home, planner_for, dry_run)
-    for path, reason in planner.staying.items() if isinstance(planner, Prune) else ():
-        NOTICES.tell(f"plink.py: {home.short(path)} stays, since {reason}; {own_command('prune')} removes it")
+    for advice in planner.advice:
+        NOTICES.tell("plink.py: " + advice)
     return status, planner.disk
 
 
@@ -12241,7 +12393,8 @@ def named_files(home: Home) -> set[str]:
         *program.inputs.others,
         *(each.path + ".in" for each in program.template_outputs),
     }
-    names.update(source for path, source in home.links.items() if home.lines[path].kind == "line")
+    links = {**home.links, **home.forgotten}
+    names.update(source for path, source in links.items() if home.lines[path].kind == "line")
     names.update(name for generated in home.rule_outputs.values() for name in generated.prerequisites)
     names.update(name for rule in program.model.rules for name in words(unfold(rule.head.prerequisites)))
     for _, source, _ in lines_not_taken(home):
@@ -12478,6 +12631,8 @@ def notes_on_ignored_files(home: Home) -> Iterator[str]:
     add = git_command("-C", home.checkout, "add", "-f", *plain)
     way = f"; Plink sees no credential in some, so if you see none either, run {add}"
     yield f"Plink keeps from git: {', '.join(map(os.path.relpath, paths))}{way if plain else ''}"
+    in_use = {each for source in home.links.values() for each in lineage(source)}
+    yield from (way_to_drop(path) for path in paths if is_repository(path) and path not in in_use)
 
 
 def notes_on_sources(home: Home, command: str) -> Iterator[str]:
@@ -12686,104 +12841,51 @@ def status_advice(home: Home, unmet: list[StatusRow], command: str) -> str:
     return f"; to mend, {', and '.join(advice)}" if advice else ""
 
 
-# ---- diff ----------------------------------------------------------------------------
-
-DIFF_COLOURS = {"+": 32, "-": 31, "@": 36}
+# ---- reading lines in every branch ---------------------------------------------------
 
 
-def show_diff(home: Home) -> int:
-    """diff: each name and generated file that the table does not call ok, but for missing links."""
-    sources: dict[str, str] = {}  # of the files in the home that differ
-    generated = (
-        {} if home.selection else dict.fromkeys(home.template_outputs, False)
-    )  # is each private by its link?
-    for path, source in home.selected_links().items():
-        if path in home.faults or not home.has_source(source):
-            continue
-        generated.update(dict.fromkeys(home.generated_at(path), home.is_private(path)))
-        for name, facts in home.table(path).items():
-            if facts.state is not State.OK and (facts.there or name != path):
-                sources.update(pairs_below(name, source + name[len(path) :]))
-    secrets = credentials_among([*generated, *sources, *sources.values()])
-    secrets.update(place for place in generated if generated[place] or is_owner_only(place))
-    secrets.update(
-        place for place, each in home.template_outputs.items() if each.is_private or each.content is None
-    )
-    lines: list[str] = []
-    for path, source in sources.items():
-        is_secret = not secrets.isdisjoint([source, physical_path(source), path])
-        lines += difference_lines(home, source, path, is_secret)
-    for place in filter(os.path.exists, generated):
-        lines += generated_file_lines(home, place, place in secrets)
-    for line in lines:
-        say(coloured(line[:-1], DIFF_COLOURS.get(line[0])))
-    return int(bool(lines))
+class LineScanner(Extensions):
+    """Has the parser pass over every line, as it does in a branch that is not taken. So nothing runs."""
+
+    is_taken = False
+
+    def __init__(self, text: str, path: str) -> None:
+        self.model = Model("Makefile")
+        self.lines = Lines(text, path, 1)
+        self.statements: dict[Place, Statement] = {}
+
+    def choose(self, statement: Statement) -> None:
+        """No branch is taken."""
+
+    def note_skipped(self, statement: Statement) -> None:
+        self.statements[self.model.where] = statement
+
+    def run_python_block(self) -> None:
+        self.lines.python()
 
 
-def generated_file_lines(home: Home, place: str, is_private: bool) -> Iterable[str]:
-    state = home.generated_facts(place).state
-    if state is State.OK:
-        return []
-    start = f"{place} is {'changed' if state is State.CHANGED else 'outdated'}"
-    if is_private:
-        return [f"{start}; it is private, and is not shown\n"]
-    if place not in home.template_outputs:
-        return [f"{start}; it is built by a rule\n"]
-    filled = (place + " (from its template)", home.template_outputs[place].content or b"")
-    there = (place, content_of(place) or b"")
-    return list(unified_diff(filled, there) if state is State.CHANGED else unified_diff(there, filled)) or [
-        start + "\n"
-    ]
+def statements_in(data: bytes, path: str) -> dict[Place, Statement]:
+    """The statements of a Plink file as they are written, in all branches."""
+    scanner = LineScanner(decode(data, path), path)
+    try:
+        Parser(scanner.model, scanner.lines, scanner).read()
+    except PlinkError as error:
+        raise error.at(scanner.model.where) from None
+    return scanner.statements
 
 
-def unified_diff(old: tuple[str, bytes], new: tuple[str, bytes]) -> Iterator[str]:
-    """Each side is a name and a content."""
-    import difflib
-
-    if old[1] != new[1] and b"\0" in old[1] + new[1]:
-        yield f"{old[0]} and {new[0]} differ; binary files are not shown\n"
-        return
-    before, after = (re.findall(".*\n|.+", os.fsdecode(data)) for _, data in (old, new))
-    for line in difflib.unified_diff(before, after, old[0], new[0]):
-        yield line if line.endswith("\n") else line + "\n\\ No newline at end of file\n"
+def all_plink_files(home: Home) -> list[str]:
+    """Those that this machine reads, and those in the checkout that another may include."""
+    names = git_names("ls-files", "-zco", "--exclude-standard") or [path[2:] for path in files_below(".")]
+    found = (name for name in (*home.program.inputs.texts, *names) if name.endswith(".plink"))
+    return list(filter(os.path.isfile, dict.fromkeys([home.plinkfile, *found])))
 
 
-def pairs_below(path: str, source: str, depth: int = 0) -> Iterator[tuple[str, str]]:
-    """The files to compare, each with its source."""
-    if same_file(source, path):
-        return
-    if not (os.path.isdir(source) and os.path.isdir(path) and depth < MAX_DEPTH):
-        yield path, source
-        return
-    for name in sorted({*os.listdir(source), *os.listdir(path)}):
-        one, other = f"{path}/{name}", f"{source}/{name}"
-        if link_text(one) is None or link_text(one) != link_text(other):
-            yield from pairs_below(one, other, depth + 1)
+def assigned_name(statement: Statement) -> str:
+    return "".join(words(statement.before)[-1:]) if statement.kind == "assignment" else ""
 
 
-def difference_lines(home: Home, source: str, path: str, is_secret: bool) -> Iterator[str]:
-    """How a file differs from its source. The lines of a private file are not shown."""
-    output = home.template_outputs.get(physical_path(source))
-    filled = output.content if output else None
-    old = content_of(source) if os.path.lexists(source) else filled or b""
-    new = content_of(path) if os.path.lexists(path) else b""
-    # What only its owner can read, in place of an open source, is private too.
-    is_private = is_secret or home.is_private(path) or (is_owner_only(path) and not is_owner_only(source))
-    if old is None or new is None:
-        yield f"{source} and {path} are not the same kind of file\n"
-    elif not old + new and os.path.lexists(source) != os.path.lexists(path):
-        yield f"only one of {source} and {path} is there, and it is empty\n"
-    elif (
-        old == new and home.is_copy(path) and os.path.exists(source) and file_mode(source) != file_mode(path)
-    ):
-        yield f"{source} has mode {file_mode(source):o}, and {path} has {file_mode(path):o}\n"
-    elif old != new and is_private:
-        yield f"{source} and {path} differ; private files are not shown\n"
-    else:
-        yield from unified_diff((source, old), (path, new))
-
-
-# ---- adding lines --------------------------------------------------------------------
+# ---- changing lines ------------------------------------------------------------------
 
 
 def quote_link_side(name: str) -> str:
@@ -12804,6 +12906,18 @@ def can_be_spelt(name: str, source: str) -> bool:
     return list(read) == [escape_dollars(name), escape_dollars(source)]
 
 
+NOT_IN_A_GLOB = Regex(r"[\s#$\\'\"[]")  # what make or sh would not read as text there
+
+
+def glob_for(name: str) -> str:
+    """A word for PLINK_PRIVATE or PLINK_FORGET that matches this name below the home."""
+    return "/" + NOT_IN_A_GLOB.sub("?", name.lstrip("/")).replace("*", "[*]")
+
+
+def private_line(names: Iterable[str]) -> str:
+    return "PLINK_PRIVATE += " + " ".join(map(glob_for, names))
+
+
 def append_lines(path: str, lines: list[str]) -> None:
     """Add lines to a Plink file, in its own encoding and with its own line ends."""
     data = content_of(path) or b""
@@ -12817,6 +12931,31 @@ def append_lines(path: str, lines: list[str]) -> None:
     text = "".join(line + end for line in lines)
     data += encode(text) if codec == "utf-8" else text.encode(codec)
     replace_file(os.path.realpath(path), data)
+
+
+def replace_lines(path: str, new: Mapping[Place, str]) -> None:
+    """Put a new text, or nothing, in place of statements. The file keeps its encoding and its line ends."""
+    data = read_bytes(path)
+    mark, codec = byte_order_mark(data)
+    text = os.fsdecode(data[len(mark) :]) if codec == "utf-8" else data[len(mark) :].decode(codec)
+    lines = re.findall(r"[^\n]*\n|[^\n]+" if "\n" in text else r"[^\r]*\r|[^\r]+", text)
+    for where in sorted(new, reverse=True):
+        span = slice(where.line - 1, where.line + where.text.count("\n"))
+        old = [line.rstrip("\r\n") for line in lines[span]]
+        if "\n".join(old) != where.text:
+            raise PlinkError("this line has just changed", where, "try again")
+        ending = lines[span][-1][len(old[-1]) :]
+        lines[span] = [new[where].replace("\n", ending or "\n") + ending] if new[where] else []
+    text = "".join(lines)
+    replace_file(os.path.realpath(path), mark + (encode(text) if codec == "utf-8" else text.encode(codec)))
+
+
+def plan_replacing_lines(new: Mapping[Place, str]) -> Iterator[Step]:
+    for path in dict.fromkeys(where.path for where in new):
+        own = {where: text for where, text in new.items() if where.path == path}
+        report = [f"removed from {path}: {unfold(where.text).strip()}" for where in own]
+        report += (f"added to {path}: {unfold(text).strip()}" for text in own.values() if text)
+        yield Step("write", path, partial(replace_lines, path, own), "\n".join(report))
 
 
 def warn_if_ignored(*paths: str) -> None:
@@ -12868,7 +13007,7 @@ def unmanaged(home: Home, directory: str, above_links: set[str]) -> Iterator[str
         is_parent = name in SHARED_DIRECTORIES or path in above_links
         is_left = THIS_MACHINES.match(name) or GUARDED_ON_A_MAC.match(name) or why_a_programs(path)
         is_ours = path in home.links or is_inside(os.path.realpath(path), home.checkout)
-        if is_left or is_ours or name in ("~/.local/state", "~/.plink-state"):
+        if is_left or is_ours or home.is_forgotten(path) or name in ("~/.local/state", "~/.plink-state"):
             continue
         if is_parent and os.path.isdir(path):
             yield from unmanaged(home, path, above_links)
@@ -12879,70 +13018,257 @@ def unmanaged(home: Home, directory: str, above_links: set[str]) -> Iterator[str
 # ---- encryption ----------------------------------------------------------------------
 
 DECRYPTING_RULE = "{plain}: {cipher} ! @umask 077 && {{ $(PLINK_DECRYPT); }} <{cipher} >$@"
+MAKES_EXECUTABLE = " && chmod u+x $@"  # ends that rule for a script
 
 
-def through(name: str, commands: Callable[[str], str], data: bytes) -> bytes:
-    """What the command in the macro of that name makes of the data."""
-    from subprocess import PIPE
+class Cipher:
+    """PLINK_ENCRYPT and PLINK_DECRYPT. Either may ask for a passphrase, so no text is decrypted twice."""
 
-    command = commands(f"$({name})")
-    if not command.strip():
-        example = "age -d -i ~/.config/age/key" if "DE" in name else "age -e -i ~/.config/age/key"
-        raise PlinkError(
-            f"{name} is not set", hint=f"add a line to the Plink file, such as: {name} = {example}"
-        )
-    done = run_program(["/bin/sh", "-c", command], input=data, stdout=PIPE)
-    if done.returncode:
-        raise PlinkError(f"{name} failed with status {done.returncode}; nothing was changed")
-    return done.stdout
+    def __init__(self, expand: Callable[[str], str]) -> None:
+        self.expand = expand  # gives the value of make text
+        self.texts: dict[bytes, bytes] = {}  # by their ciphertexts
+
+    def through(self, macro: str, data: bytes) -> bytes:
+        """What the macro's command makes of the data."""
+        from subprocess import PIPE
+
+        command = self.expand(f"$({macro})")
+        if not command.strip():
+            example = f"age {'-d' if macro == 'PLINK_DECRYPT' else '-e'} -i ~/.config/age/key"
+            raise PlinkError(
+                f"{macro} is not set", hint=f"add a line to the Plink file, such as: {macro} = {example}"
+            )
+        done = run_program(["/bin/sh", "-c", command], data, stdout=PIPE)
+        if done.returncode:
+            raise PlinkError(f"{macro} failed with status {done.returncode}")
+        return done.stdout
+
+    def decrypt(self, ciphertext: bytes) -> bytes:
+        if ciphertext not in self.texts:
+            self.texts[ciphertext] = self.through("PLINK_DECRYPT", ciphertext)
+        return self.texts[ciphertext]
+
+    def encrypt(self, text: bytes) -> bytes:
+        """The ciphertext, once it is known to give the text again."""
+        ciphertext = self.through("PLINK_ENCRYPT", text)
+        if self.decrypt(ciphertext) != text:
+            raise PlinkError("PLINK_DECRYPT does not undo PLINK_ENCRYPT; nothing was encrypted")
+        if ciphertext == text:
+            raise PlinkError("PLINK_ENCRYPT leaves the text as it is; nothing was encrypted")
+        return ciphertext
 
 
-def encrypted(commands: Callable[[str], str], text: bytes) -> bytes:
-    """The ciphertext, once it is known to give the text again."""
-    ciphertext = through("PLINK_ENCRYPT", commands, text)
-    if through("PLINK_DECRYPT", commands, ciphertext) != text:
-        raise PlinkError("PLINK_DECRYPT does not undo PLINK_ENCRYPT; nothing was changed")
-    if ciphertext == text:
-        raise PlinkError("PLINK_ENCRYPT leaves the text as it is; nothing was changed")
-    return ciphertext
+class Secret(NamedTuple):
+    """An encrypted file, as it is to be written."""
+
+    text: bytes
+    ciphertext: bytes
+    plain_place: str
+    cipher_place: str
 
 
-def write_ciphertext(path: str, place: str, ciphertext: bytes | None) -> None:
-    """The path has the plain text. With no new ciphertext, the old one only becomes due to be decrypted."""
-    make_private(os.path.realpath(path))  # it may become a backup
-    if ciphertext is None:
-        os.utime(place)
+def write_secret(home: Home, secret: Secret, original: str) -> None:
+    """Write the ciphertext, and the plain text as its rule would. The text came from the original."""
+    text, ciphertext, plain, cipher = secret
+    if os.path.exists(original):
+        make_private(os.path.realpath(original))  # it may become a backup
+        make_parents(original, os.path.abspath(cipher))
+    if content_of(cipher) != ciphertext:
+        if os.path.lexists(cipher) and not Linker().is_committed(cipher):
+            say(move_to_backup(cipher))
+        replace_file(cipher, ciphertext)
+    Linker().ignore([plain])
+    is_spare = not os.path.lexists(plain) or content_of(plain) == text or home.digests.is_as_generated(plain)
+    if not is_spare or exposures([plain]):
+        os.utime(cipher)  # so that the rule runs, for which the linker keeps a backup or refuses
         return
-    make_parents(path, os.path.abspath(place))
-    if os.path.lexists(place) and not Linker().is_committed(place):
-        say(move_to_backup(place))
-    replace_file(place, ciphertext)
+    with Lock(home.path, home.plinkfile, home.links) as state_file:
+        detail = f"{md5(text)} {relative_to_checkout(plain)}"
+        state_file.append([state_file.entry("made", plain, detail, home.plink_path)])
+    is_program = os.path.exists(original) and file_mode(original) & 0o100
+    replace_file(plain, text, 0o700 if is_program else 0o600)
 
 
-def plan_encrypting_again(home: Home, path: str, commands: Callable[[str], str]) -> list[Step] | None:
+def plan_secret(home: Home, secret: Secret, original: str) -> Step:
+    is_new = content_of(secret.cipher_place) != secret.ciphertext
+    report = f"encrypted {original} to {os.path.abspath(secret.cipher_place)}" if is_new else ""
+    return Step("write", secret.cipher_place, partial(write_secret, home, secret, original), report)
+
+
+def plan_encrypting_edit(home: Home, path: str, cipher: Cipher) -> list[Step] | None:
     """For a link whose source is decrypted. None if both the text and the ciphertext have changed."""
     place, plain = home.ciphertext_of(path), physical_path(home.links[path])
-    text, name = read_bytes(path), relative_to_checkout(plain)
-    if f"{md5(text)} {name}" in home.digests.last:
+    text, ciphertext = read_bytes(path), read_bytes(place)
+    if f"{md5(text)} {relative_to_checkout(plain)}" in home.digests.last:
         return []
-    old = through("PLINK_DECRYPT", commands, read_bytes(place))
-    if text == old:
-        return [Step("write", place, partial(write_ciphertext, path, place, None))]
-    # Where the state file does not say what was last decrypted, the times must do.
-    if home.seen[plain] != md5(old) if plain in home.seen else home.is_outdated(plain, []):
-        return None
-    action = partial(write_ciphertext, path, place, encrypted(commands, text))
-    return [Step("write", place, action, f"encrypted {path} to {os.path.abspath(place)}")]
+    old = cipher.decrypt(ciphertext)
+    if text != old:
+        # Where the state file does not say what was last decrypted, the times must do.
+        if home.seen[plain] != md5(old) if plain in home.seen else home.is_outdated(plain, []):
+            return None
+        ciphertext = cipher.encrypt(text)
+    return [plan_secret(home, Secret(text, ciphertext, plain, place), path)]
+
+
+def both_have_changed(home: Home, path: str) -> PlinkError:
+    """The refusal to adopt a copy or a decrypted file whose source has changed too."""
+    hint = f"{own_command('diff', path)} shows both; put what you want into the source, and link"
+    if home.ciphertext_of(path):
+        move = typed(["mv", os.path.realpath(path), backup_name(os.path.realpath(path))])
+        hint = f"set yours aside with `{move} && {own_command('link', path)[1:]}, and edit the new text"
+    return PlinkError(f"cannot adopt {home.short(path)}: both it and its source have changed", hint=hint)
+
+
+def plan_reencrypting(home: Home, plain: str, cipher: Cipher) -> Step:
+    """The text comes from the ciphertext. Only for a path that the user names may it come from here."""
+    place = home.ciphertext_of(plain)
+    path = next(
+        (path for path, source in home.selected_links().items() if physical_path(source) == plain), plain
+    )
+    try:
+        text = cipher.decrypt(read_bytes(place))
+    except PlinkError as error:
+        if not os.path.isfile(path):
+            raise
+        if path not in home.selection:
+            error.hint = f"to encrypt the plain text that is here, run {own_command('reencrypt', path)}"
+            raise
+        text = read_bytes(path)
+        warn(f"{error.message}, so {place} gets the plain text here, which may lack another machine's change")
+    else:
+        for each in filter(os.path.isfile, (path, plain)):
+            if (
+                read_bytes(each) != text
+                and f"{md5(read_bytes(each))} {relative_to_checkout(plain)}" not in home.digests.last
+            ):
+                raise PlinkError("it has an edit", hint=f"run {own_command('adopt', path)} first")
+    return plan_secret(home, Secret(text, cipher.encrypt(text), plain, place), path)
+
+
+def reencrypt(home: Home, cipher: Cipher, dry_run: bool) -> int:
+    """One file that fails stops no other."""
+    selected = set(map(physical_path, home.selected_links().values()))
+    places = [place for place in home.rule_outputs if home.ciphertext_of(place)]
+    places = [place for place in places if place in selected or not home.selection]
+    if not places:
+        raise PlinkError("there is no encrypted file to encrypt again", hint="adopt --encrypt makes one")
+    status = 0
+    for place in places:
+        try:
+            carry_out([plan_reencrypting(home, place, cipher)], dry_run)
+        except PlinkError as error:
+            tell(format_message(f"skipped {home.ciphertext_of(place)}: {error.message}", NOWHERE, error.hint))
+            status = 1
+    handled = set(map(home.ciphertext_of, places))
+    names = [] if home.selection else map(relative_to_checkout, files_below("."))
+    for name in (name for name in names if name.endswith(ENCRYPTED) and name not in handled):
+        tell(f"plink.py: skipped {name}: no rule decrypts it on this machine; run reencrypt where one does")
+    return status
+
+
+# ---- diff ----------------------------------------------------------------------------
+
+DIFF_COLOURS = {"+": 32, "-": 31, "@": 36}
+
+
+def show_diff(home: Home, cipher: Cipher | None) -> int:
+    """Each name and generated file that is not ok, but for missing links. With a cipher, private ones too."""
+    sources: dict[str, str] = {}  # of the files in the home that differ
+    # For each generated file: is its link private?
+    generated = {} if home.selection else dict.fromkeys(home.template_outputs, False)
+    for path, source in home.selected_links().items():
+        if path in home.faults or not home.has_source(source):
+            continue
+        generated.update(dict.fromkeys(home.generated_at(path), home.is_private(path)))
+        for name, facts in home.table(path).items():
+            if facts.state is not State.OK and (facts.there or name != path):
+                sources.update(pairs_below(name, source + name[len(path) :]))
+    secrets = credentials_among([*generated, *sources, *sources.values()])
+    secrets.update(place for place in generated if generated[place] or is_owner_only(place))
+    secrets.update(
+        place for place, each in home.template_outputs.items() if each.is_private or each.content is None
+    )
+    lines: list[str] = []
+    for path, source in sources.items():
+        is_secret = not secrets.isdisjoint([source, physical_path(source), path]) or home.is_private(path)
+        # What only its owner can read, in place of an open source, is private too.
+        is_secret = is_secret or (is_owner_only(path) and not is_owner_only(source))
+        lines += difference_lines(home, source, path, is_secret and not cipher)
+    for place in filter(os.path.exists, generated):
+        lines += generated_file_lines(home, place, place in secrets and not cipher, cipher)
+    show_lines(lines)
+    return int(bool(lines))
+
+
+def show_lines(lines: Iterable[str]) -> None:
+    for line in lines:
+        say(coloured(line[:-1], DIFF_COLOURS.get(line[0])))
+
+
+def generated_file_lines(home: Home, place: str, is_private: bool, cipher: Cipher | None) -> Iterable[str]:
+    state = home.generated_facts(place).state
+    if state is State.OK:
+        return []
+    start = f"{place} is {'changed' if state is State.CHANGED else 'outdated'}"
+    if is_private:
+        return [f"{start}; it is private, and is not shown\n"]
+    if cipher and home.ciphertext_of(place):
+        wanted = place + " (from its ciphertext)", cipher.decrypt(read_bytes(home.ciphertext_of(place)))
+    elif place in home.template_outputs:
+        wanted = place + " (from its template)", home.template_outputs[place].content or b""
+    else:
+        return [f"{start}; it is built by a rule\n"]
+    there = (place, content_of(place) or b"")
+    lines = unified_diff(wanted, there) if state is State.CHANGED else unified_diff(there, wanted)
+    return list(lines) or [start + "\n"]
+
+
+def unified_diff(old: tuple[str, bytes], new: tuple[str, bytes]) -> Iterator[str]:
+    """Each side is a name and a content."""
+    import difflib
+
+    if old[1] != new[1] and b"\0" in old[1] + new[1]:
+        yield f"{old[0]} and {new[0]} differ; binary files are not shown\n"
+        return
+    before, after = (re.findall(".*\n|.+", os.fsdecode(data)) for _, data in (old, new))
+    for line in difflib.unified_diff(before, after, old[0], new[0]):
+        yield line if line.endswith("\n") else line + "\n\\ No newline at end of file\n"
+
+
+def pairs_below(path: str, source: str, depth: int = 0) -> Iterator[tuple[str, str]]:
+    """The files to compare, each with its source."""
+    if same_file(source, path):
+        return
+    if not (os.path.isdir(source) and os.path.isdir(path) and depth < MAX_DEPTH):
+        yield path, source
+        return
+    for name in sorted({*os.listdir(source), *os.listdir(path)}):
+        one, other = f"{path}/{name}", f"{source}/{name}"
+        if link_text(one) is None or link_text(one) != link_text(other):
+            yield from pairs_below(one, other, depth + 1)
+
+
+def difference_lines(home: Home, source: str, path: str, is_secret: bool) -> Iterator[str]:
+    """How a file differs from its source. The lines of a private file are not shown."""
+    output = home.template_outputs.get(physical_path(source))
+    filled = output.content if output else None
+    old = content_of(source) if os.path.lexists(source) else filled or b""
+    new = content_of(path) if os.path.lexists(path) else b""
+    if old is None or new is None:
+        yield f"{source} and {path} are not the same kind of file\n"
+    elif not old + new and os.path.lexists(source) != os.path.lexists(path):
+        yield f"only one of {source} and {path} is there, and it is empty\n"
+    elif (
+        old == new and home.is_copy(path) and os.path.exists(source) and file_mode(source) != file_mode(path)
+    ):
+        yield f"{source} has mode {file_mode(source):o}, and {path} has {file_mode(path):o}\n"
+    elif old != new and is_secret:
+        yield f"{source} and {path} differ; private files are not shown\n"
+    else:
+        yield from unified_diff((source, old), (path, new))
 
 
 # ---- adopt ---------------------------------------------------------------------------
-
-NOT_IN_A_GLOB = Regex(r"[\s#$\\'\"[]")  # what make or sh would not read as text there
-
-
-def private_line(names: Iterable[str]) -> str:
-    """The line that makes these names below the home private."""
-    return "PLINK_PRIVATE += " + " ".join("/" + NOT_IN_A_GLOB.sub("?", name.lstrip("/")) for name in names)
 
 
 def owner_only_parents(home: Home, path: str) -> Iterator[str]:
@@ -12954,10 +13280,9 @@ def owner_only_parents(home: Home, path: str) -> Iterator[str]:
 class Adoption:
     """Plans what adopt copies and adds."""
 
-    def __init__(self, home: Home, commands: Callable[[str], str], encrypts: bool) -> None:
-        """`commands` gives the values of PLINK_ENCRYPT and PLINK_DECRYPT."""
+    def __init__(self, home: Home, cipher: Cipher, encrypts: bool) -> None:
         self.home = home
-        self.commands = commands
+        self.cipher = cipher
         self.encrypts = encrypts  # what is new
         self.above_keys: set[str] = set()  # the directories that hold a credential which is left
         self.swept: set[str] = set()  # the directories from which only what is worth it is taken
@@ -12965,11 +13290,12 @@ class Adoption:
         self.encrypted: dict[str, str] = {}  # for each new one, the source that a rule is to make
         self.taken: dict[str, str] = {}  # the source that each path is copied to
         self.links: dict[str, str] = {}  # the links to make afterwards
-        self.lines: list[str] = []
+        self.lines: list[str] = []  # to add
+        self.new_lines: dict[Place, str] = {}  # in place of old ones
         self.notes: list[str] = []  # of what is not taken
         self.conflicts: list[str] = []  # the copies that were changed on both sides
         self.tops: dict[str, str] = {}  # for a file taken by itself, the directory named
-        self.sources = set(home.links.values())
+        self.sources = {*home.links.values(), *home.forgotten.values()}
         self.above_links = {each: path for path in home.links for each in parents(path)}
         self.patterns = [each for each in reversed(home.program.patterns) if not each.line.branch]
         self.files: dict[str, str] = {}  # as `taken`, with all that is in its directories
@@ -12997,9 +13323,15 @@ class Adoption:
             raise self.refusal(path, "there is no such file", hint)
         if os.path.isdir(path) and not os.access(path, os.R_OK):
             raise self.refusal(path, "it cannot be read")
+        if home.is_forgotten(path):
+            self.take_out_of_forget(path)
         declared = home.link_over(path)
         if home.ciphertext_of(path) and path == declared:
-            steps = plan_encrypting_again(home, path, self.commands)
+            steps = plan_encrypting_edit(home, path, self.cipher)
+            if self.encrypts and steps is not None and not any(step.report for step in steps):
+                self.notes.append(
+                    f"{home.short(path)} is unchanged; for a new key, run {own_command('reencrypt')}"
+                )
             if steps is None:
                 self.conflicts.append(path)
             else:
@@ -13025,6 +13357,23 @@ class Adoption:
             raise self.refusal(path, "it is inside another link", hint)
         if not any(each in self.links for each in lineage(path)):
             self.add_unlinked(path)
+
+    def take_out_of_forget(self, path: str) -> None:
+        """Drop the word that forget wrote for this name. A wider glob is the user's to change."""
+        home = self.home
+        word = glob_for(home.short(path).lstrip("~"))
+        for assignment in home.program.model.assignments.get("PLINK_FORGET", ()):
+            where = assignment.where
+            if word in words(where.text) and os.path.isfile(where.path):
+                text = re.sub(rf"[ \t]+{re.escape(word)}(?!\S)", "", self.new_lines.get(where, where.text))
+                self.new_lines[where] = text if words(unfold(classify(text).after)) else ""
+                home.forget_globs = [each for each in home.forget_globs if each != word]
+        home.matches_forgotten = name_matcher(" ".join(home.forget_globs), home.path)
+        if home.is_forgotten(path):
+            raise self.refusal(path, "a glob in PLINK_FORGET matches it", f"change that in {home.plinkfile}")
+        for each in [each for each in home.forgotten if not home.is_forgotten(each)]:
+            home.links[each] = home.forgotten.pop(each)
+            self.above_links.update(dict.fromkeys(parents(each), each))
 
     def add_declared(self, path: str, top: str) -> bool:
         """See to a path at or in a link of the file's, unless it is simply in that link's way."""
@@ -13110,7 +13459,7 @@ class Adoption:
     def add_encrypted(self, path: str) -> None:
         """Its source has a rule, and so needs a name that make can read."""
         home = self.home
-        if home.short(path)[1:] in self.commands("$(PLINK_DECRYPT)"):
+        if home.short(path)[1:] in self.cipher.expand("$(PLINK_DECRYPT)"):
             raise self.refusal(path, "PLINK_DECRYPT names it", "carry the key to each machine yourself")
         if home.link_over(path) and (
             path not in home.links or home.generated_at(path) or os.path.isdir(path)
@@ -13128,22 +13477,18 @@ class Adoption:
             raise self.refusal(path, f"git tracks {plain}", hint)
         text = read_bytes(path)
         # A run that was cut short may have written it.
-        is_written = (
-            os.path.isfile(cipher) and through("PLINK_DECRYPT", self.commands, read_bytes(cipher)) == text
-        )
+        is_written = os.path.isfile(cipher) and self.cipher.decrypt(read_bytes(cipher)) == text
         if (os.path.lexists(cipher) and not is_written) or not PLAIN.match(plain):
             raise self.refusal(path, f"{cipher} is taken, or is no name for a rule", "rename it")
         if self.matched_source(path, self.patterns):
             self.lines.append(f"PLINK_IGNORE += {os.path.basename(cipher)}")
-        ending = " && chmod u+x $@" if file_mode(path) & 0o100 else ""
+        ending = MAKES_EXECUTABLE if file_mode(path) & 0o100 else ""
         self.lines.append(DECRYPTING_RULE.format(plain=plain, cipher=cipher) + ending)
         if not home.is_private(path):
             self.lines.append(private_line([home.short(path)[1:]]))
-        action = partial(
-            write_ciphertext, path, cipher, None if is_written else encrypted(self.commands, text)
-        )
+        ciphertext = read_bytes(cipher) if is_written else self.cipher.encrypt(text)
         self.encryptions.append(
-            Step("write", cipher, action, f"encrypted {path} to {os.path.abspath(cipher)}")
+            plan_secret(home, Secret(text, ciphertext, physical_path(source), cipher), path)
         )
         self.links[path] = source
         self.sources.add(source)
@@ -13201,6 +13546,7 @@ class Adoption:
         )
         self.above_keys |= directories_above(keys)
         reasons.update(dict.fromkeys(keys, "seems to hold a credential"))
+        reasons.update(dict.fromkeys(filter(self.home.is_forgotten, rest), "is in PLINK_FORGET"))
         reasons.update(dict.fromkeys(filter(is_empty_directory, rest), "is empty"))
         return reasons
 
@@ -13289,6 +13635,7 @@ class Adoption:
             action = partial(copy_in, self.home, path, source, self.tops.get(path), secrets.get(path, []))
             yield Step("copy", path, action, report)
         yield from self.encryptions
+        yield from plan_replacing_lines(self.new_lines)
         yield from plan_lines(self.home.plinkfile, self.lines)
 
     def copies_to_note(self) -> list[str]:
@@ -13393,13 +13740,7 @@ def adopt(adoption: Adoption, dry_run: bool) -> None:
     for note in adoption.notes:
         tell(note)
     for path in adoption.conflicts:
-        hint = (
-            f"`{typed(['plink.py', 'diff', path])}` shows both; put what you want into the source, and link"
-        )
-        if home.ciphertext_of(path):
-            move = typed(["mv", os.path.realpath(path), backup_name(os.path.realpath(path))])
-            hint = f"set yours aside with `{move} && {own_command('link', path)[1:]}, and edit the new text"
-        tell(str(adoption.refusal(path, "both it and its source have changed", hint)))
+        tell(str(both_have_changed(home, path)))
     carry_out(list(adoption.plan()), dry_run)
     if (adoption.taken or adoption.encrypted) and not dry_run:
         with Lock(home.path, home.plinkfile, adoption.links) as state_file:
@@ -13412,6 +13753,280 @@ def link_adopted(home: Home, adoption: Adoption, disk: Disk | None) -> int:
     copies = [path for path in adoption.taken if disk and adoption.stays(path)]
     planned = [*adoption.taken.values(), *adoption.encrypted.values()] if disk else []
     return run_linker(home, adoption.links, disk, False, taken=adoption.conflicts + copies, planned=planned)
+
+
+# ---- forget --------------------------------------------------------------------------
+
+
+def link_lines_anywhere(home: Home) -> Iterator[tuple[Place, str, str]]:
+    """Each link line in any branch of any Plink file: its place, its path in the home, and its source."""
+    for file in all_plink_files(home):
+        for where, statement in statements_in(read_bytes(file), file).items():
+            is_in_a_call = statement.before.count("$[") > statement.before.count("]")  # such as $[foreach]
+            if statement.kind == "link" and not is_in_a_call:
+                name, source = rewrite_link(statement)
+                path = os.path.join(home.path, unescape(normalize_link_name(name)).replace("$$", "$"))
+                yield where, path, unescape(normalize_path(source))
+
+
+def managed_names(home: Home, paths: Iterable[str]) -> list[str]:
+    """The names at or below the paths that have a link here, or a plain line for any machine."""
+    elsewhere = (path for _, path, _ in link_lines_anywhere(home) if "*" not in path and "$" not in path)
+    known, names = list(dict.fromkeys([*home.links, *home.forgotten, *elsewhere])), []
+    for path in map(partial(spelt_in_home, home), paths):
+        below = [each for each in known if is_within(each, path)]
+        top = next((each for each in parents(path) if each in home.links), "")
+        if top:
+            raise PlinkError(
+                f"{home.short(path)} is only a part of {home.short(top)}", hint="name all of that"
+            )
+        if not below:
+            hint = why_no_link(home, path) or "status lists the links"
+            raise PlinkError(f"{home.plinkfile} has no link at or below {home.short(path)}", hint=hint)
+        names += below
+    return list(dict.fromkeys(names))
+
+
+def forget(home: Home, names: list[str], dry_run: bool) -> int:
+    """The line comes first: with it, a run that is cut short is finished by the next prune."""
+    new = [name for name in names if not home.is_forgotten(name)]
+    lines = [f"PLINK_FORGET += {glob_for(home.short(name).lstrip('~'))}" for name in new]
+    carry_out(plan_lines(home.plinkfile, lines), dry_run)
+    home.selection = names
+    home.links.update(home.forgotten)
+    status = eject(home, dry_run)
+    tell("plink.py: now save; once every machine has updated, you can delete the line and the source")
+    return status
+
+
+# ---- remove --------------------------------------------------------------------------
+
+
+def star_value(side: str, path: str) -> str:
+    """What the star in a side of a pattern stands for in the path, or nothing."""
+    for start, star, end in ONE_STAR.findall(side) if ONE_STAR.match(side) else ():
+        middle: str = path[len(start) : len(path) - len(end)]
+        if path == start + middle + end and (star == "**" or "/" not in middle):
+            return middle
+    return ""
+
+
+def with_star(side: str, value: str) -> str:
+    return value.join(re.split(r"\*+", side))
+
+
+class Removal:
+    """Finds the lines and the sources that go with some names, in every branch of every Plink file."""
+
+    def __init__(self, home: Home, names: list[str]) -> None:
+        self.home = home
+        self.names = names
+        self.links = {**home.links, **home.forgotten}
+        self.link_lines: list[tuple[Place, str, str]] = []  # from link_lines_anywhere
+        self.lines: dict[Place, str] = {}  # those that go, for plan_replacing_lines
+        self.sources: list[str] = []  # the files and directories that go
+        self.generated: set[str] = set()  # the places that nothing generates afterwards
+        self.notes: list[str] = []  # why a source stays
+
+    def choose(self) -> None:
+        """Raises if a name would still be linked afterwards."""
+        self.link_lines = list(link_lines_anywhere(self.home))
+        sources = [source for name in self.names for source in self.choose_lines(name)]
+        for source in dict.fromkeys(sources):
+            self.choose_source(source)
+        for name in self.names:
+            self.refuse_if_matched(name)
+
+    def refusal(self, name: str, cause: str, where: Place) -> PlinkError:
+        hint = f"change that line yourself, or run {own_command('forget', name)}, which leaves a plain file"
+        return PlinkError(f"cannot remove {self.home.short(name)}: {cause}; nothing was changed", where, hint)
+
+    def choose_lines(self, name: str) -> Iterator[str]:
+        """Take each plain line for the name. Yields their sources, as they are written."""
+        home = self.home
+        if name in self.links and home.lines[name].kind == "match":
+            yield escape_dollars(self.links[name])
+        evaluated = [line for line in home.program.model.link_lines if self.path_of(line) == name]
+        written = {where[:2]: (where, source) for where, _, source in self.link_lines}
+        for line in evaluated:
+            is_alone = [each.where[:2] for each in home.program.model.link_lines].count(line.where[:2]) == 1
+            if line.where[:2] not in written or not is_alone:
+                raise self.refusal(name, "a function or Python makes its line", line.where)
+            self.lines[written[line.where[:2]][0]] = ""
+            template = TEMPLATE_CALL.search(written[line.where[:2]][1])
+            yield escape_dollars(home.value(line.source)) if not template else written[line.where[:2]][1]
+        for where, path, source in self.link_lines:
+            if path == name and where not in self.lines:
+                self.lines[where] = ""
+                yield source
+        for where in self.lines:
+            place = physical_path(where.path)
+            if (
+                place in home.rule_outputs
+                or place in home.template_outputs
+                or not is_within(place, home.checkout)
+            ):
+                raise self.refusal(name, "its line is generated, or is outside the checkout", where)
+
+    def path_of(self, line: Link) -> str:
+        name = self.home.value(line.name) if line.kind == "line" else ""
+        return os.path.normpath(os.path.join(self.home.path, name))
+
+    def place_of(self, source: str) -> str:
+        """Of a source as it is written. A template's call stands for its output."""
+        name = "".join(each[:-3] for each in TEMPLATE_CALL.findall(source)) or source
+        return os.path.normpath(os.path.join(self.home.prefix, name.replace("$$", "$")))
+
+    def choose_source(self, source: str) -> None:
+        """Take the source, or its template, or its ciphertext and the rule that adopt wrote."""
+        place = self.place_of(source)
+        plain = relative_to_checkout(place)
+        rules: dict[Place, str] = {}
+        rule = DECRYPTING_RULE.format(plain=plain, cipher=plain + ENCRYPTED)
+        for file in all_plink_files(self.home):
+            statements = statements_in(read_bytes(file), file)
+            rules.update(
+                (where, "") for where in statements if where.text.strip() in (rule, rule + MAKES_EXECUTABLE)
+            )
+        written = place + (ENCRYPTED if rules else ".in" if TEMPLATE_CALL.search(source) else "")
+        reason = self.why_it_stays(place, rules) or self.why_it_stays(written, rules)
+        if reason:
+            self.notes.append(f"{relative_to_checkout(written)} stays: {reason}")
+            return
+        self.lines.update(rules)
+        self.sources += [written] if os.path.lexists(written) else []
+        self.generated.update([physical_path(place)] if written != place else [])
+
+    def why_it_stays(self, place: str, own_rules: Mapping[Place, str]) -> str:
+        home, name = self.home, relative_to_checkout(place)
+        own = [
+            *all_plink_files(home),
+            script_in_checkout(),
+            home.program.model.makefile,
+            SETTINGS_FILE,
+            ".git",
+        ]
+        if place == home.checkout or not is_within(physical_path(place), home.checkout):
+            return "it is not inside the checkout"
+        if any(is_within(each, name) for each in filter(None, own)):
+            return "it is Plink's own"
+        if name in pins(".", "HEAD"):
+            return f"it is a submodule; {git_command('-C', home.checkout, 'rm', name)} removes it"
+        for path, source in self.links.items():
+            if path not in self.names and (is_within(source, place) or is_within(place, source)):
+                return f"{home.short(path)} needs it"
+        where = next(
+            (each for each in self.lines_naming(place) if each not in {**self.lines, **own_rules}), None
+        )
+        return f"{where.path}:{where.line} names it" if where else ""
+
+    def lines_naming(self, place: str) -> Iterator[Place]:
+        """A link line is read as one. In any other line, the name as a word is enough."""
+        places = (where for where, _, _ in self.link_lines)
+        link_lines = {(each.path, each.line + n) for each in places for n in range(each.text.count("\n") + 1)}
+        patterns_here = {each.line.where[:2] for each in self.home.program.patterns}  # whose links are known
+        for where, path, source in self.link_lines:
+            if "*" not in source and self.is_on(place, source):
+                yield where
+            star = star_value(self.place_of(source), place) if where[:2] not in patterns_here else ""
+            if star and with_star(path, star) not in self.names:
+                yield where
+        spellings = "|".join(
+            map(re.escape, {relative_to_checkout(place), os.path.relpath(place, self.home.prefix)})
+        )
+        word = re.compile(rf"(?<![\w./-])(?:\./|\$[({{]\w+[)}}]/?)?(?:{spellings})(?![\w.-])")
+        for file in all_plink_files(self.home):
+            for number, line in enumerate(split_lines(decode(read_bytes(file), file)), 1):
+                is_other = (file, number) not in link_lines and not re.match(
+                    r"\s*(#|PLINK_[A-Z]+ *[+:?]?=)", line
+                )
+                if is_other and word.search(line):
+                    yield Place(file, number, line)
+
+    def is_on(self, place: str, source: str) -> bool:
+        """Whether a plain line's source may be the place, lie in it, or hold it. A macro may be anything."""
+        other = self.place_of(source)
+        if "$" not in other:
+            return is_within(other, place) or is_within(place, other)
+        parts = re.split(r"\$+", mask_references(other))
+        return bool(parts[-1] and re.fullmatch(".*".join(map(re.escape, parts)), place))
+
+    def refuse_if_matched(self, name: str) -> None:
+        """Without its plain line, or with a source that stays, a pattern may link the name."""
+        for where, path, source in self.link_lines:
+            star = star_value(path, name)
+            place = self.place_of(with_star(source, star))
+            is_going = {*self.sources, *self.generated}.intersection(lineage(place))
+            if star and os.path.lexists(place) and not is_going:
+                raise self.refusal(name, "this pattern would go on linking it", where)
+
+
+class Remove(Prune):
+    """Plans to take back some links and copies. It restores no backup."""
+
+    def __init__(self, home: Home, state_file: StateFile, removal: Removal) -> None:
+        super().__init__(home, state_file, is_update=False)
+        self.removal = removal
+
+    def plan(self) -> None:
+        for path in self.removal.names:
+            if path not in self.recorded and self.reaches_source(path):  # such as another tool's link
+                self.finished.add(path)
+                self.vacate(path)
+        self.plan_history()
+        for place in filter(os.path.isfile, sorted(self.removal.generated)):
+            self.plan_generated_file(place, place in self.home.template_outputs)
+
+    def is_due(self, path: str) -> bool:
+        return any(is_within(path, name) for name in self.removal.names)
+
+    def may_remove_keys(self, path: str) -> bool:
+        return False
+
+    def why_not_restore(self, path: str, entries: list[Entry]) -> str:
+        return "you removed it"
+
+    def plan_directory(self, entry: Entry) -> None:
+        Planner.plan_directory(self, entry)
+
+    def plan_changed(self, path: str) -> None:
+        if self.state_file.has_copy_at(path) and os.path.isfile(path):
+            self.plan_own(path, self.state_file.history[path, False])
+        else:
+            super().plan_changed(path)
+
+    def is_elsewhere(self, path: str, there: str) -> bool:
+        """The source goes too, so an edited copy needs a backup."""
+        return there.startswith("->") or bool(self.state_file.placed_by(path, there))
+
+
+def plan_deleting(home: Home, sources: Iterable[str]) -> Iterator[Step]:
+    """What git does not have becomes a backup."""
+    versions = committed_versions()
+    for source in sources:
+        if in_commits(source, source, versions):
+            files = {path: fingerprint(path) for path in files_below(source)}
+            action = partial(remove_backup, home.state_file, [], source, files)
+            yield Step("discard", source, action, f"removed {source}")
+        else:
+            yield Step(
+                "discard", source, partial(move_to_backup, source), f"kept {source} as {backup_name(source)}"
+            )
+        for directory in parents(relative_to_checkout(source)):  # a pattern would link one that is left empty
+            yield Step("rmdir", directory, partial(os.rmdir, directory), on_failure="ignore")
+
+
+def remove(home: Home, names: list[str], dry_run: bool) -> int:
+    """The lines go last, so that a run which is cut short can be run again."""
+    removal = Removal(home, names)
+    removal.choose()
+    if undo_links(home, partial(Remove, home, removal=removal), dry_run)[0]:
+        return 1
+    carry_out([*plan_deleting(home, removal.sources), *plan_replacing_lines(removal.lines)], dry_run)
+    for note in removal.notes:
+        tell("plink.py: " + note)
+    tell("plink.py: after save, your other machines follow at their next update")
+    return 0
 
 
 # ---- import --------------------------------------------------------------------------
@@ -13558,7 +14173,7 @@ def import_links(home: Home, dry_run: bool) -> int:
     search, copies = Search(home), Copies(home)
     search.run()
     search.tell_where_it_did_not_look()
-    copies.find([*home.links.values(), *search.links.values()])
+    copies.find([*home.links.values(), *home.forgotten.values(), *search.links.values()])
     targets = {path: os.path.abspath(source) for path, source in copies.sources.items()}
     above_declared = directories_above(home.links)
     ours = {path for path, _ in home.state_file.links}
@@ -13566,6 +14181,8 @@ def import_links(home: Home, dry_run: bool) -> int:
     for path, target in sorted({**targets, **dict(unfolded(home, search.links))}.items()):
         name = os.path.relpath(path, home.path)
         source = os.path.relpath(target, os.path.realpath(home.prefix))
+        if home.is_forgotten(path):
+            continue
         if not os.path.exists(path):
             warn(f"{home.short(path)} leads nowhere, and gets no line", hint="plink.py prune removes it")
         elif path in home.links and not same_file(path, home.links[path]):
@@ -13834,23 +14451,51 @@ class Worktree:
 
 # ---- conflicts -----------------------------------------------------------------------
 
-# A conflict, in the style diff3, in which both sides have only added lines.
-BOTH_ADDED = Regex(r"(?m)^<{7} [^\n]*\n(.*?)^\|{7}[^\n]*\n={7}\r?\n(.*?)^>{7} [^\n]*\n")
+# In the style diff3: our lines, the old ones, and theirs.
+CONFLICT = Regex(r"(?m)^<{7} [^\n]*\n(.*?)^\|{7}[^\n]*\n(.*?)^={7}\r?\n(.*?)^>{7} [^\n]*\n")
 CONFLICT_MARKER = Regex(r"(?m)^(?:<{7}|>{7}|\|{7}) ")
-ADOPTS_LINE = Regex(r"PLINK_[A-Z]+ *\+=|[^\t].*\$\(PLINK_DECRYPT\)")  # what adopt writes besides links
+PLINKS_LINE = Regex(
+    r"PLINK_[A-Z]+ *\+=|[^\t].*\$\(PLINK_DECRYPT\)"
+)  # what adopt and forget write besides links
 
 
-def joined_additions(conflict: Match[str]) -> str:
-    """The lines that two machines have added in one place, if they are links that agree."""
-    theirs = conflict.group(2).splitlines(keepends=True)
-    lines = theirs + [line for line in conflict.group(1).splitlines(keepends=True) if line not in theirs]
-    names = []
-    for statement in (classify(line.rstrip("\r\n")) for line in lines):
-        if statement.kind == "link":
-            names.append(normalize_link_name(rewrite_link(statement)[0]))
-        elif statement.kind != "comment" and not ADOPTS_LINE.match(statement.text):
-            return conflict.group()
-    return "".join(lines) if len(set(names)) == len(names) else conflict.group()
+def subject_of(line: str) -> str | None:
+    """The link or the rule that a line is about. None for a line that Plink cannot merge."""
+    statement = classify(line.rstrip("\r\n"))
+    if is_continued(statement.text):
+        return None
+    if statement.kind == "link":
+        return normalize_link_name(rewrite_link(statement)[0])
+    if statement.kind == "comment" or PLINKS_LINE.match(statement.text):
+        return statement.before if statement.kind == "bang" else ""
+    return None
+
+
+def merged_lines(conflict: Match[str]) -> str:
+    """What two machines have added and deleted in one place, unless both have changed one link."""
+    ours, old, theirs = (each.splitlines(keepends=True) for each in conflict.groups())
+    changed = [set(side).symmetric_difference(old) for side in (ours, theirs)]
+    subjects = [set(map(subject_of, lines)) for lines in (changed[0] - changed[1], changed[1] - changed[0])]
+    shared = set(map(subject_of, changed[0] & changed[1]))
+    lines = [line for line in theirs if line in ours or line not in old]
+    lines += (line for line in ours if line not in old and line not in theirs)
+    is_plain = None not in map(subject_of, ours + old + theirs)
+    if not is_plain or (subjects[0] & subjects[1] | shared & (subjects[0] | subjects[1])) - {""}:
+        return conflict.group()
+    return "".join(lines)
+
+
+def merged_texts(texts: Sequence[bytes], directory: str) -> str | None:
+    """git's merge of our text, the old one and theirs, with any conflict marked. None for binary files."""
+    paths = [f"{directory}/{name}" for name in ("here", "before", "remote")]
+    try:
+        for path, text in zip(paths, texts):
+            replace_file(path, text, 0o600)
+        done = ask_git(directory, ["merge-file", "-p", "--diff3", *map(os.path.basename, paths)])
+    finally:
+        for path in paths:
+            discard_scratch(path)
+    return os.fsdecode(done.stdout) if 0 <= done.returncode < 128 else None
 
 
 class Scratch(Worktree):
@@ -13859,13 +14504,23 @@ class Scratch(Worktree):
     A copy is named for the versions that collide, so the next update finds it when it meets them again.
     """
 
-    def __init__(self, top: str, settings: Iterable[str], copies: str, dry_run: bool) -> None:
+    def __init__(
+        self,
+        top: str,
+        settings: Iterable[str],
+        copies: str,
+        cipher_for: Callable[[str], Cipher],
+        dry_run: bool,
+    ) -> None:
         super().__init__(top, settings)
+        self.cipher_for = cipher_for  # given what is pulled; it raises if nothing may be merged
         self.copies = copies  # their directory
         self.dry_run = dry_run
         self.upstream = ""  # what is pulled, once that is known
         self.met: list[str] = []  # the copies of the conflicts that this pull has met
         self.used: dict[str, str] = {}  # those that the user has resolved, with their fingerprints
+        self.plain_copies: set[str] = set()  # those that have the text of an encrypted file
+        self.unmerged: dict[str, str] = {}  # the encrypted files that cannot be merged, each with the cause
 
     def is_merging(self) -> bool:
         return os.path.exists(git_file(self.top, "MERGE_HEAD"))
@@ -13880,31 +14535,63 @@ class Scratch(Worktree):
         return {name: self.resolve_file(name, blobs) for name, blobs in versions.items()}
 
     def resolve_file(self, name: str, blobs: list[str]) -> str:
-        path = self.path(name)
-        if name.endswith(ENCRYPTED):  # which nobody can merge by hand: the choice is to take the remote's
-            replace_file(path, encode(self.content(f"{self.upstream}:{name}")))
-        elif name.endswith(".plink"):
-            text = BOTH_ADDED.sub(joined_additions, text_of(path))
-            if text != text_of(path) and not CONFLICT_MARKER.search(text):
-                return self.stage(name, text)
+        text = text_of(self.path(name))
+        if name.endswith(ENCRYPTED):
+            try:
+                return self.merge_encrypted(name)
+            except PlinkError as error:
+                self.unmerged[name] = error.message
+                return self.offer_remotes(name, blobs)
+        if name.endswith(".plink"):
+            merged = CONFLICT.sub(merged_lines, text)
+            if merged != text and not CONFLICT_MARKER.search(merged):
+                return self.stage(name, merged)
         elif all(f"\n{SIGNATURE}\n" in self.content(each) for each in blobs):  # a generated Makefile
             is_still_shared = self.content(":2:" + name) and self.content(":3:" + name)
             return self.stage(name, self.content(blobs[-1]) if is_still_shared else None)
-        return self.ask_user(name, md5(encode(" ".join(sorted(blobs))))[:8])
+        copy = self.copy_for(name, blobs, text)
+        return self.stage(name, text_of(copy)) if self.is_resolved(copy) else copy
 
-    def ask_user(self, name: str, label: str) -> str:
-        path, copy = self.path(name), f"{self.copies}/{label}-{os.path.basename(name)}"
+    def merge_encrypted(self, name: str) -> str:
+        """Only the ciphertext of the merge reaches git."""
+        ours, old, theirs = (encode(self.content(f":{stage}:{name}")) for stage in (2, 1, 3))
+        if not ours or not theirs:
+            raise PlinkError("one side has deleted it")
+        cipher = self.cipher_for(self.upstream)
+        texts = [each and cipher.decrypt(each) for each in (ours, old, theirs)]
+        text = merged_texts(texts, os.path.dirname(self.top))
+        if text is None:
+            raise PlinkError("it is not text")
+        if CONFLICT_MARKER.search(text):
+            copy = self.copy_for(name[: -len(ENCRYPTED)], list(map(md5, texts)), text)
+            self.plain_copies.add(copy)
+            if not self.is_resolved(copy):
+                return copy
+            text = text_of(copy)
+        return self.stage(name, os.fsdecode(cipher.encrypt(encode(text))))
+
+    def offer_remotes(self, name: str, blobs: list[str]) -> str:
+        """The user takes the remote's ciphertext by touching a copy of it. Any other content is refused."""
+        text = self.content(f"{self.upstream}:{name}")
+        copy = self.copy_for(name, blobs, text)
+        return self.stage(name, text or None) if text_of(copy) == text and self.is_resolved(copy) else copy
+
+    def copy_for(self, name: str, versions: list[str], text: str) -> str:
+        """The path of the user's copy for a conflict. If there is none yet, it gets the text."""
+        label = md5(encode(" ".join(sorted(versions))))[:8]
+        copy = f"{self.copies}/{label}-{os.path.basename(name)}"
         self.met.append(copy)
-        text = text_of(copy)
-        is_resolved = text == text_of(path) if name.endswith(ENCRYPTED) else not CONFLICT_MARKER.search(text)
-        if os.path.isfile(copy) and os.path.getmtime(copy) and is_resolved:
-            self.used[copy] = fingerprint(copy)
-            return self.stage(name, text)
         if not self.dry_run and not os.path.lexists(copy):
-            make_parents(path, copy)
-            replace_file(copy, encode(text_of(path)), 0o600)
+            make_parents(self.top, copy)
+            replace_file(copy, encode(text), 0o600)
             os.utime(copy, (0, 0))  # until the user saves it
         return copy
+
+    def is_resolved(self, copy: str) -> bool:
+        """Whether the user has saved it without markers. Then it goes after the pull."""
+        if os.path.isfile(copy) and os.path.getmtime(copy) and not CONFLICT_MARKER.search(text_of(copy)):
+            self.used[copy] = fingerprint(copy)
+        return copy in self.used
 
     def content(self, blob: str) -> str:
         return git(self.top, "cat-file", "blob", blob) or ""
@@ -13971,6 +14658,22 @@ def follows_nothing(top: str, branch: str) -> PlinkError:
     return not_pulled(cause, f"run `{line}`, and try again")
 
 
+def fetch_upstream(checkout: Worktree, branch: str) -> str:
+    """Fetch what the branch follows, and return its name."""
+    theirs = branch_setting(branch, "merge")
+    remote = branch_setting(branch, "remote")
+    if not remote or not theirs:
+        raise follows_nothing(checkout.top, branch)
+    try:
+        checkout.git("fetch", "-q", "--no-recurse-submodules", remote, theirs)
+    except PlinkError:
+        if git(checkout.top, "ls-remote", remote, theirs) == "":  # it answers, and has no such branch
+            raise follows_nothing(checkout.top, branch) from None
+        raise
+    tracking = checkout.git("for-each-ref", "--format=%(upstream)", "refs/heads/" + branch)
+    return tracking or checkout.git("rev-parse", "FETCH_HEAD")
+
+
 # ---- moving the checkout -------------------------------------------------------------
 
 
@@ -13990,6 +14693,7 @@ class Move:
         self.edited: dict[str, str] = {}  # the names that git does not have as they are, with fingerprints
         self.merged: set[str] = set()  # the names that have the user's edits afterwards
         self.kept: list[str] = []  # the user's ignored files in the way, which become backups
+        self.replaced_texts: list[str] = []  # the files of which a private backup is made first
         self.spares: dict[str, tuple[str, str]] = {}  # for each old file: a second name, and its fingerprint
         self.aside: dict[str, str] = {}  # where each file is that had to make way
 
@@ -14000,6 +14704,7 @@ class Move:
     def report(self) -> str:
         path = self.checkout.path
         lines = [f"kept {path(name)} as {self.place_aside(name)}" for name in self.kept]
+        lines += (f"kept {each} as {backup_name(each)}" for each in self.replaced_texts)
         for name, letter in self.changes.items():
             lines.append(f"{'removed' if letter == 'D' else 'pulled'} {path(name)}")
         return "\n".join(lines) or f"pulled commits that change no file into {self.checkout.top}"
@@ -14008,8 +14713,10 @@ class Move:
         top = self.checkout.top
         if self.checkout.git("rev-parse", "HEAD") != self.old:
             raise not_pulled("a commit was made meanwhile", "update again")
-        if self.edited:
+        if self.edited or self.replaced_texts:
             Linker().ignore([top + "/"])
+        for path in self.replaced_texts:
+            replace_file(backup_name(path), read_bytes(path), 0o600)
         owner_only = [path for path in map(self.checkout.path, self.changes) if is_owner_only(path)]
         directory = git_file(top, "plink-spares")
         with SignalsWait():
@@ -14173,12 +14880,34 @@ def copy_if_there(path: str, copy: str) -> None:
         copy_tree(path, copy, os.readlink)
 
 
-def start_pull(top: str, directory: str, dry_run: bool) -> Pull:
+def refuse_new_recipients(model: Model, command: str, upstream: str) -> None:
+    """A pull that changes PLINK_ENCRYPT may drop a key, which today's command would still encrypt for."""
+    macros = macros_used(model, "$(PLINK_ENCRYPT)")
+    text = os.path.expandvars(" ".join([command, *macros.values()]))
+    named = {os.path.realpath(os.path.expanduser(each)) for each in re.findall(r"[^\s=<>'\"();]+", text)}
+    base = (git(".", "merge-base", "HEAD", upstream) or "HEAD").strip()
+
+    def assignments(commit: str, name: str) -> list[str]:
+        statements = statements_in(committed_content(commit, name) or b"", name).values()
+        return [each.text for each in statements if assigned_name(each) in macros]
+
+    for name in changed_names(base, upstream):
+        place = os.path.realpath(name)
+        if named.intersection([place, os.path.splitext(place)[0]]):  # or its template, or its ciphertext
+            raise PlinkError(f"the pull changes {name}, which PLINK_ENCRYPT names")
+        is_plink = name.endswith(".plink") or name == model.path
+        if is_plink and assignments(base, name) != assignments(upstream, name):
+            raise PlinkError("the pull changes PLINK_ENCRYPT")
+
+
+def start_pull(top: str, directory: str, cipher_for: Callable[[str], Cipher], dry_run: bool) -> Pull:
     """The directory is an empty one, for the scratch worktree."""
     if not os.geteuid():  # under sudo, git runs as the checkout's owner
         os.chown(directory, os.stat(top).st_uid, -1)
     settings = [*without_hooks(top), *PULL_SETTINGS]
-    scratch = Scratch(os.path.realpath(directory) + "/tree", settings, git_file(top, CONFLICTS), dry_run)
+    scratch = Scratch(
+        os.path.realpath(directory) + "/tree", settings, git_file(top, CONFLICTS), cipher_for, dry_run
+    )
     pull = Pull(top, scratch, current_branch(top), dry_run)
     if dry_run:
         pull.copy_repository(os.path.realpath(directory) + "/git")
@@ -14236,7 +14965,7 @@ class Pull(Worktree):
         """Find in the scratch worktree what the checkout is to hold, or refuse."""
         move = self.move
         move.old = move.new = self.git("rev-parse", "HEAD")
-        upstream = self.scratch.upstream = self.fetch()
+        upstream = self.scratch.upstream = fetch_upstream(self, self.branch)
         fork = self.last_dropped(upstream, may_follow)
         if not fork and not self.git("rev-list", "-1", f"HEAD..{upstream}"):
             return
@@ -14247,24 +14976,10 @@ class Pull(Worktree):
         untracked, ignored = self.untracked_in_the_way()
         self.merge_edits()
         move.edited = {**self.fingerprints(untracked), **move.edited}
+        move.replaced_texts = self.texts_to_keep()
         move.kept = [
             name for name in ignored if not (is_plinks_makefile(self.path(name)) or self.is_same(name))
         ]
-
-    def fetch(self) -> str:
-        """The name of what the branch follows."""
-        theirs = branch_setting(self.branch, "merge")
-        remote = branch_setting(self.branch, "remote")
-        if not remote or not theirs:
-            raise follows_nothing(self.top, self.branch)
-        try:
-            self.git("fetch", "-q", "--no-recurse-submodules", remote, theirs)
-        except PlinkError:
-            if git(self.top, "ls-remote", remote, theirs) == "":  # it answers, and has no such branch
-                raise follows_nothing(self.top, self.branch) from None
-            raise
-        tracking = self.git("for-each-ref", "--format=%(upstream)", "refs/heads/" + self.branch)
-        return tracking or self.git("rev-parse", "FETCH_HEAD")
 
     def last_dropped(self, upstream: str, may_follow: bool) -> str:
         """The latest commit here that the remote once had and has dropped. It must not go back there."""
@@ -14322,6 +15037,12 @@ class Pull(Worktree):
         self.refuse_typed_credentials(upstream)
         return commit
 
+    def texts_to_keep(self) -> list[str]:
+        """Where the remote's ciphertext wins: this machine's plain text, or else its ciphertext."""
+        paths = map(self.path, self.scratch.unmerged)
+        both = ((path[: -len(ENCRYPTED)], path) for path in paths)
+        return [each for pair in both for each in list(filter(os.path.isfile, pair))[:1]]
+
     def saved_commits(self) -> set[str]:
         """Those that save made. The user did not choose to have them before the pull."""
         return set(words(self.git("log", "-g", "--format=%H", f"--grep-reflog=^{SAVE_ACTION}")))
@@ -14336,7 +15057,8 @@ class Pull(Worktree):
 
     def refuse_typed_credentials(self, upstream: str) -> None:
         """A resolved conflict becomes part of a commit, in which save would not look."""
-        found = new_credentials({copy: copy for copy in self.scratch.used}, ["HEAD", upstream])
+        copies = self.scratch.used.keys() - self.scratch.plain_copies
+        found = new_credentials({copy: copy for copy in copies}, ["HEAD", upstream])
         for copy, numbers in found.items():
             remedy = (
                 "take it out, and update again; if it is no secret, add it afterwards and commit with git"
@@ -14362,14 +15084,17 @@ class Pull(Worktree):
             command = ["commit", "--no-edit", "--cleanup=strip"] if is_merge else ["rebase", "--continue"]
 
     def collision(self, whose: str, copies: dict[str, str]) -> PlinkError:
-        secrets = [copy for name, copy in copies.items() if name.endswith(ENCRYPTED)]
+        causes = {copies[name]: cause for name, cause in self.scratch.unmerged.items() if name in copies}
+        secrets = list(causes)
         remedy = f"resolve the conflict in {' and '.join(copies.values())}, leave no marker, and update again"
         if secrets:
-            remedy = "an encrypted file cannot be merged; keep what you need of its text in your home, run"
-            remedy += f" `{typed(['touch', *secrets])}` to take the remote's version, and update again"
+            remedy = f"an encrypted file cannot be merged, since {causes[secrets[0]]}; to take the remote's"
+            remedy += (
+                f" version, and keep yours as a backup, run `{typed(['touch', *secrets])}`, and update again"
+            )
         if whose == "edits":  # after a rename, the name that collides is not the one that was edited
             edited = sorted(copies.keys() & self.move.edited) or list(self.move.edited)
-            return self.edits_collide(edited, "" if secrets else remedy + "; or ")
+            return self.edits_collide(edited, remedy + "; or ")
         return not_pulled(f"commits here collide with the remote in {', '.join(copies)}", remedy)
 
     def edits_collide(self, names: list[str], other_way: str = "") -> PlinkError:
@@ -14490,7 +15215,7 @@ def confirm_removals(home: Home) -> None:
     """A mistake in a line, such as = for <=, would remove its link on every machine. So ask a person."""
     if not (os.isatty(0) and is_terminal() and first_remote()):
         return
-    paths = stale_names(home, is_update=True)
+    paths = [path for path in stale_names(home, is_update=True) if not home.is_forgotten(path)]
     has_copies = not all(map(os.path.islink, paths))
     contents = set(map(fingerprint, files_below(home.checkout))) if has_copies else set()
     paths = [
@@ -14652,6 +15377,112 @@ def push(branch: str, is_first: bool) -> None:
         command += "-u", remote, f"HEAD:{theirs or 'refs/heads/' + branch}"
     git_or_stop(*command)
     say(f"pushed {branch} to {remote}")
+
+
+# ---- git's diffs ---------------------------------------------------------------------
+
+
+def sources_of_paths(home: Home, paths: Iterable[str]) -> list[str]:
+    """For paths in the home: their sources, templates and ciphertexts, by their names from the checkout."""
+    places = []
+    for path in map(partial(spelt_in_home, home), paths):
+        for name, source in home.links.items():
+            if is_within(name, path) or is_within(path, name):
+                place = physical_path(source + path[len(name) :] if is_within(path, name) else source)
+                places += [place, *home.inputs_of(place), place + ".in"]
+    return list(map(relative_to_checkout, places))
+
+
+def private_sources(home: Home, commit: str) -> set[str]:
+    """The sources of the private links here, and of those that the commit's Plink file would add."""
+    statements = statements_in(committed_content(commit, home.plinkfile) or b"", home.plinkfile).values()
+    globs = (each.after for each in statements if assigned_name(each) == "PLINK_PRIVATE")
+    is_listed = name_matcher(PRIVATE_GLOBS + " ".join(globs), home.path)
+    sides = (rewrite_link(each) for each in statements if each.kind == "link")
+    sources = [source for name, source in sides if is_listed(normalize_link_name(name))]
+    sources += (source for path, source in home.links.items() if home.is_private(path))
+    return {relative_to_checkout(os.path.join(home.prefix, source.partition("*")[0])) for source in sources}
+
+
+class GitDiff:
+    """git's diff between two commits, or between one and the checkout. A private file is only named."""
+
+    def __init__(self, home: Home, old: str, new: str, cipher: Cipher | None) -> None:
+        self.home = home
+        self.old = old  # empty before the first commit
+        self.new = new  # empty for the checkout
+        self.cipher = cipher  # given only if private files are to be shown
+
+    def sides(self, name: str) -> list[bytes]:
+        new = committed_content(self.new, name) if self.new else content_of(name)
+        return [(self.old and committed_content(self.old, name)) or b"", new or b""]
+
+    def private_among(self, names: list[str]) -> set[str]:
+        import tempfile
+
+        home, tops = self.home, private_sources(self.home, self.new or "HEAD")
+        paths = {relative_to_checkout(source): path for path, source in home.links.items()}
+        private = set(for_git_crypt(names))
+        for name in names:
+            in_home = (paths[top] + name[len(top) :] for top in lineage(name) if top in paths)
+            is_closed = is_owner_only(name) and not is_owner_only(home.plinkfile)
+            if is_closed or tops.intersection(lineage(name)) or any(map(home.is_private, in_home)):
+                private.add(name)
+        with tempfile.TemporaryDirectory(prefix="plink") as scratch:
+            copies = {f"{scratch}/{n}.{os.path.basename(name)}": name for n, name in enumerate(names)}
+            for copy, name in copies.items():
+                replace_file(copy, b"\n".join(self.sides(name)), 0o600)
+            return private.union(copies[copy] for copy in credentials_among(copies))
+
+    def show(self, names: list[str], untracked: Iterable[str] = ()) -> int:
+        encrypted = {name for name in names if name.endswith(ENCRYPTED)}
+        private = encrypted | (set() if self.cipher else self.private_among(names))
+        untracked = [name for name in untracked if name in names and name not in private]
+        start = ["--no-pager", "--literal-pathspecs", "diff", "--no-ext-diff"]
+        write_text(sys.stdout, "")
+        for batch in in_rows([name for name in names if name not in private and name not in untracked]):
+            run_git(
+                ".", [*start, "--ignore-submodules=dirty", *filter(None, [self.old, self.new]), "--", *batch]
+            )
+        for name in untracked:
+            run_git(".", [*start, "--no-index", "--", os.devnull, name])
+        for name in sorted(private):
+            if self.cipher:
+                old, new = (each and self.cipher.decrypt(each) for each in self.sides(name))
+                lines = list(unified_diff((f"a/{name}", old), (f"b/{name}", new)))
+                show_lines(lines or [f"{name} has a new ciphertext, and the same text\n"])
+            else:
+                say(f"{name} differs; it is private, and only --show-private shows it")
+        return int(bool(names))
+
+
+def selected_names(home: Home, paths: list[str], names: Iterable[str]) -> list[str]:
+    sources = sources_of_paths(home, paths)
+    return [name for name in names if not paths or any(is_within(name, each) for each in sources)]
+
+
+def show_unsaved(home: Home, paths: list[str], cipher: Cipher | None) -> int:
+    """What save would commit."""
+    import tempfile
+
+    refuse_wrong_repository()
+    with tempfile.TemporaryDirectory(prefix="plink") as scratch:
+        changes = find_unsaved(home, scratch, dry_run=True).changes
+    head = "HEAD" if git(".", "rev-parse", "HEAD") else ""
+    untracked = [name for name, letters in changes.items() if letters == "??" or not head]
+    return GitDiff(home, head, "", cipher).show(selected_names(home, paths, changes), untracked)
+
+
+def show_incoming(home: Home, paths: list[str], cipher: Cipher | None, dry_run: bool) -> int:
+    """What update would bring. A dry run goes by the last fetch."""
+    top = work_tree_of()
+    if not top:
+        raise PlinkError(f"diff --incoming needs git, and a clone at {os.getcwd()}")
+    upstream = "@{upstream}" if dry_run else fetch_upstream(Worktree(top, []), current_branch(top))
+    base = (git(".", "merge-base", "HEAD", upstream) or "HEAD").strip()
+    return GitDiff(home, base, upstream, cipher).show(
+        selected_names(home, paths, changed_names(base, upstream))
+    )
 
 
 # ---- edit ----------------------------------------------------------------------------
@@ -15048,6 +15879,7 @@ class Run:
         self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))  # under make
         self.goals = os.environ.get("PLINK_GOALS", "").split()
         self.macros: Macros  # of the last reading
+        self.cipher = Cipher(lambda text: as_make_sees(self.macros.aside(), text))
 
     def read(self, mode: Mode) -> Macros:
         """Keep any new settings, and read the Plink file with them."""
@@ -15203,7 +16035,13 @@ def run_status(run: Run) -> int:
 
 
 def run_diff(run: Run) -> int:
-    return show_diff(run.read_home(LOOKING))
+    flags, paths = run.options.flags, run.options.paths
+    cipher = run.cipher if "--show-private" in flags else None
+    if "--unsaved" in flags:
+        return show_unsaved(run.read_home(LOOKING), paths, cipher)
+    if "--incoming" in flags:
+        return show_incoming(run.read_home(LOOKING), paths, cipher, run.dry_run)
+    return show_diff(run.read_home(Mode(Fill.ALL) if cipher else LOOKING), cipher)
 
 
 def run_unmanaged(run: Run) -> int:
@@ -15263,7 +16101,7 @@ def prune_and_link(run: Run, home: Home, is_update: bool, pulled: Iterable[str] 
 
 
 def adopt_and_link(run: Run, home: Home, paths: list[str], disk: Disk) -> tuple[int, Adoption]:
-    adoption = Adoption(home, partial(as_make_sees, run.macros.aside()), "--encrypt" in run.options.flags)
+    adoption = Adoption(home, run.cipher, "--encrypt" in run.options.flags)
     adoption.choose(paths)
     adopt(adoption, run.dry_run)
     status = int(bool(adoption.conflicts))
@@ -15322,8 +16160,19 @@ def edit_encrypted(run: Run, home: Home, path: str) -> int:
     status = adopt_and_link(run, home, [path], Disk())[0] if os.path.exists(path) else link(run, home, Disk())
     if status:
         return status
+    old_text, old_ciphertext = read_bytes(path), read_bytes(home.ciphertext_of(path))
+    run.cipher.texts[old_ciphertext] = old_text
     run_editor(os.path.realpath(path))
-    return adopt_and_link(run, run.read_home(LOOKING), [path], Disk())[0]
+    home = run.read_home(LOOKING)
+    if content_of(home.ciphertext_of(path)) != old_ciphertext and not home.digests.is_as_generated(
+        os.path.realpath(path)
+    ):
+        raise both_have_changed(home, path)  # an update has come meanwhile
+    return adopt_and_link(run, home, [path], Disk())[0]
+
+
+def run_reencrypt(run: Run) -> int:
+    return reencrypt(run.read_whole_links(UNFILLED), run.cipher, run.dry_run)
 
 
 def run_import(run: Run) -> int:
@@ -15342,6 +16191,16 @@ def run_eject(run: Run) -> int:
     if home.selection:
         tell(f"plink.py: delete its line in {home.plinkfile}, or the next link or update links it again")
     return eject(home, run.dry_run)
+
+
+def run_forget(run: Run) -> int:
+    home = run.read_home(LOOKING)
+    return forget(home, managed_names(home, run.options.rest), run.dry_run)
+
+
+def run_remove(run: Run) -> int:
+    home = run.read_home(UNFILLED)
+    return remove(home, managed_names(home, run.options.rest), run.dry_run)
 
 
 def run_tidy(run: Run) -> int:
@@ -15376,6 +16235,13 @@ def preview_update(run: Run, pull: Pull) -> int:
     return link_after_pull(run, read_home(program, values), pulled | new_directories)
 
 
+def cipher_for_merging(run: Run, upstream: str) -> Cipher:
+    """The Plink file is read only now, and asks nothing, since the pull holds a lock."""
+    model = run.read(Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True)).model
+    refuse_new_recipients(model, run.cipher.expand("$(PLINK_ENCRYPT)"), upstream)
+    return run.cipher
+
+
 def hand_over(options: Options, script: str) -> int:
     """Have the plink.py that was pulled do the rest of the update."""
     jobs = ["--update"] if b"PLINK_PULLED" in read_bytes(script) else ["--prune", "--link"]
@@ -15400,7 +16266,7 @@ def run_update(run: Run) -> int:
     old_scripts = content_of(SCRIPT), content_of(script_in_checkout() or ""), None
     lock = GitLock(top, run.dry_run)
     with cleaning_up_on_signals(), lock, tempfile.TemporaryDirectory(prefix="plink") as scratch:
-        pull = start_pull(top, scratch, run.dry_run)
+        pull = start_pull(top, scratch, partial(cipher_for_merging, run), run.dry_run)
         pull.run(may_follow="--follow-remote" in run.options.flags)
         if run.dry_run and pull.move.changes:
             return preview_update(run, pull)
@@ -15489,8 +16355,9 @@ ALL_VERBS = [
     Verb(
         "diff [PATH ...]", Takes.PATHS, run_diff,
         "show how files in your home differ from their sources",
-        "It does not show what is in a private file.",
-        "diff ~/.bashrc",
+        "--unsaved shows what save would commit, and --incoming what update would bring.\n"
+        "A private file is only named, unless you add --show-private.",
+        "diff --unsaved ~/.bashrc", options=["--unsaved", "--incoming", "--show-private"],
     ),
     Verb(
         "edit [PATH]", Takes.PATHS, run_edit,
@@ -15516,6 +16383,19 @@ ALL_VERBS = [
         "run git in the checkout",
         "It works from any directory.",
         "git log --oneline",
+    ),
+    Verb(
+        "forget PATH ...", Takes.NEW_PATHS, run_forget,
+        "stop managing a file; every machine keeps it",
+        "It adds a PLINK_FORGET line. Each link becomes a plain file at the next update.\n"
+        "adopt undoes it.",
+        "forget ~/.vimrc",
+    ),
+    Verb(
+        "remove PATH ...", Takes.NEW_PATHS, run_remove,
+        "remove a link, its lines and its source everywhere",
+        "What git does not have becomes a backup. Then save, and update elsewhere.",
+        "remove ~/.vimrc",
     ),
     Verb(
         "unmanaged", Takes.FILE, run_unmanaged,
@@ -15549,8 +16429,8 @@ ALL_VERBS = [
     ),
     Verb(
         "eject [PATH ...]", Takes.PATHS, run_eject,
-        "turn the links into plain files, and forget them",
-        "Then delete their lines, or the next link makes them again.",
+        "turn the links into plain files, on this machine",
+        "The next link makes them again. To stop that for a file, use forget.",
         "eject ~/.vimrc",
     ),
     Verb(
@@ -15570,6 +16450,13 @@ ALL_VERBS = [
         "drop such a value",
         "The value in the Plink file counts again.",
         "unset email",
+    ),
+    Verb(
+        "reencrypt [PATH ...]", Takes.PATHS, run_reencrypt,
+        "encrypt the encrypted files again, for a new key",
+        "Change PLINK_ENCRYPT first. If the old key is gone, name each file: it is then\n"
+        "encrypted from its plain text on this machine.",
+        "reencrypt",
     ),
     Verb(
         "make [ARG ...]", Takes.REST, run_make,
@@ -15613,10 +16500,10 @@ usage: plink.py [COMMAND] [FILE] [NAME=value ...] [-n] [-C DIR] [-o OUT]
 With no command, it compiles dotfiles.plink: make, plus links (name <= source)
 and short rules (target ! command, target !! lines !!, target [ a b ]).
 {commands}
-  {others}, version
+{others}, version
 -n changes nothing. -C names the checkout. -o names the Makefile (- is stdout).
 --force replaces a makefile of your own. For more, run: plink.py help COMMAND"""
-ROOM_FOR_COMMANDS = 17  # in a screen of 24 lines
+ROOM_FOR_COMMANDS = 16  # in a screen of 24 lines
 COMPLETIONS = {
     "bash": """\
 _plink() {{
@@ -15662,7 +16549,8 @@ def help_text(word: str) -> str:
         return f"usage: plink.py {verb.usage}\n{summary}.\n{verb.more}\nFor example: plink.py {verb.example}"
     verbs = list(SHOWN_VERBS.values())
     commands = "\n".join(f"  {verb.usage:19}{verb.summary}" for verb in verbs[:ROOM_FOR_COMMANDS])
-    others = ", ".join(verb.usage for verb in verbs[ROOM_FOR_COMMANDS:])
+    rows = in_rows([verb.usage for verb in verbs[ROOM_FOR_COMMANDS:]], 4)
+    others = ",\n".join("  " + ", ".join(row) for row in rows)
     return HELP.format(commands=commands, others=others)
 
 
@@ -15691,8 +16579,8 @@ OTHER_WORDS = {
     "add re-add manage track mkrc": "`plink.py adopt PATH` copies a file into the checkout and links it",
     "apply install deploy stow restow rcup": "`plink.py link` makes the links",
     "init setup bootstrap": "`plink.py adopt PATH` starts a checkout, and `plink.py --clone URL` fetches one",
-    "forget unmanage untrack": "`plink.py eject PATH` makes it a plain file; then delete its line",
-    "remove rm delete destroy": "delete its line and its source, and run `plink.py prune`",
+    "unmanage untrack": "`plink.py forget PATH` leaves a plain file on every machine",
+    "rm delete destroy": "`plink.py remove PATH` removes the link, its line and its source",
     "uninstall unstow purge rcdn": "`plink.py unlink` puts the home back, and `plink.py eject` leaves copies",
     "pull upgrade": "`plink.py update` pulls, prunes and links",
     "list ls managed verify doctor lsrc": "`plink.py status` lists the links, and fails if one is not ok",
@@ -15818,6 +16706,10 @@ def check_options(options: Options) -> None:
         raise UsageError("completion needs the name of a shell: bash, zsh or fish")
     if "--adopt" in jobs and (not options.rest or options.files == ["-"]):
         raise UsageError("--adopt needs a path, and a Plink file that it can add to")
+    if jobs & {"--forget", "--remove"} and (not options.rest or options.files == ["-"]):
+        raise UsageError(f"{min(jobs)[2:]} needs a path, and a Plink file that it can change")
+    if {"--unsaved", "--incoming"} <= options.flags:
+        raise UsageError("--unsaved and --incoming do not go together")
     if "--import" in jobs and options.files == ["-"]:
         raise UsageError("--import needs a Plink file that it can add to")
     if "--recipe" in jobs and len(options.rest) < 3:

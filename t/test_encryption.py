@@ -82,14 +82,9 @@ class TwoMachines(Case):
             self.go_to(machine)
             self.run_plink("edit", "~/.app/my secret", env={"EDITOR": "append " + machine})
             said = self.plink("save", status=status).stderr
-        copy = re.search(r"touch (\S+)`", said).group(1)
-        theirs = self.scratch.read(copy)
-        self.scratch.write(copy, "hunter2 in the clear")
-        self.plink("save", status=1)
-        self.scratch.write(copy, theirs)
-        self.follow(said)
+        self.scratch.write(re.search(r"conflict in (.+), leave", said).group(1), "hunter2\nboth\n")
         self.plink("save")
-        self.assert_is_secret("hunter2\ndesk\n")
+        self.assert_is_secret("hunter2\nboth\n")
 
     def test_a_file_that_is_linked_already_and_the_key_itself(self):
         self.home.write(".rc", "token = hunter22\n")
