@@ -67,6 +67,7 @@ if TYPE_CHECKING:
         Callable,
         Iterable,
         Iterator,
+        List,
         Literal,
         Mapping,
         Match,
@@ -13274,7 +13275,7 @@ def difference_lines(home: Home, source: str, path: str, is_secret: bool) -> Ite
 def owner_only_parents(home: Home, path: str) -> Iterator[str]:
     """The directories between the home and the path that others cannot enter."""
     above = (each for each in parents(path) if is_within(os.path.dirname(each), home.path))
-    return (each for each in above if not file_mode(each) & 0o011)
+    return (each for each in above if os.path.exists(each) and not file_mode(each) & 0o011)
 
 
 class Adoption:
@@ -14029,7 +14030,7 @@ def remove(home: Home, names: list[str], dry_run: bool) -> int:
     return 0
 
 
-# ---- import --------------------------------------------------------------------------
+# ---- other tools' names --------------------------------------------------------------
 
 # chezmoi's prefixes, and Stow's dot-.
 TOOLS_NAME = Regex(
@@ -14047,6 +14048,828 @@ NOT_COPIED = {
 }
 
 
+def split_prefixes(name: str) -> tuple[str, str]:
+    """What another tool has put before a file's name, and the name that it stands for."""
+    prefixes, dot, rest = TOOLS_NAME.findall(name)[0]
+    return prefixes, ("." if dot else "") + rest
+
+
+# ---- importing: conditions -----------------------------------------------------------
+
+# A condition of Plink's is a list of alternatives. Each is a list of comparisons that must all hold.
+if TYPE_CHECKING:
+    Condition = List[List[Comparison]]
+
+ALWAYS: Condition = [[]]
+NEVER: Condition = []
+MAX_ALTERNATIVES = 32
+
+
+class NotConvertible(PlinkError):
+    """Part of a chezmoi source that Plink has no words for."""
+
+
+def opposite(comparison: Comparison) -> Comparison:
+    return comparison._replace(operator="!=" if comparison.operator == "==" else "==")
+
+
+def simplified(comparisons: list[Comparison]) -> Condition:
+    """Where X == a must hold, any other comparison of X with a text is known."""
+    known = {each.left: each.right for each in comparisons if each.operator == "==" and "$" not in each.right}
+    kept = []
+    for each in dict.fromkeys(comparisons):
+        is_known = each.left in known and "$" not in each.right
+        if is_known and (known[each.left] == each.right) != (each.operator == "=="):
+            return NEVER
+        if not is_known or each.operator == "==":
+            kept.append(each)
+    return [kept]
+
+
+def either(*conditions: Condition) -> Condition:
+    """An alternative that only adds to another is dropped."""
+    kept: Condition = []
+    for new in (comparisons for condition in conditions for comparisons in condition):
+        if len(new) == 1 and [opposite(new[0])] in kept:
+            return ALWAYS
+        if not any(set(old) <= set(new) for old in kept):
+            kept = [*(old for old in kept if not set(new) <= set(old)), new]
+    if len(kept) > MAX_ALTERNATIVES:
+        raise NotConvertible("a condition is too long")
+    return kept
+
+
+def both(*conditions: Condition) -> Condition:
+    product = ALWAYS
+    for condition in conditions:
+        product = either(*(simplified(one + other) for one in product for other in condition))
+    return product
+
+
+def negation(condition: Condition) -> Condition:
+    return both(*([[opposite(each)] for each in comparisons] for comparisons in condition))
+
+
+def condition_text(condition: Condition) -> str:
+    return " || ".join(" && ".join(map(" ".join, comparisons)) or "1" for comparisons in condition) or "0"
+
+
+# ---- importing: chezmoi's data -------------------------------------------------------
+
+# How chezmoi's own values are spelt in a Plink condition, and as a key in a Plink template.
+CHEZMOI_FACTS = {
+    "chezmoi.os": ("$[os]", "CHEZMOI_OS"),
+    "chezmoi.arch": ("$[arch]", "CHEZMOI_ARCH"),
+    "chezmoi.hostname": ("$[host]", "host"),
+    "chezmoi.username": ("$[user]", "user"),
+    "chezmoi.homeDir": ("$(HOME)", "HOME"),
+    "chezmoi.osRelease.id": ("$[distro]", "distro"),
+}
+# What uname prints, for each of Go's names.
+UNAME_WORDS = {
+    "chezmoi.os": {
+        **{name.lower(): [name] for name in ("Darwin", "Linux", "FreeBSD", "OpenBSD", "NetBSD")},
+        "windows": ["windows"],
+    },
+    "chezmoi.arch": {
+        "amd64": ["x86_64", "amd64"],
+        "arm64": ["arm64", "aarch64"],
+        "arm": ["armv6l", "armv7l"],
+        "386": ["i386", "i686"],
+        "riscv64": ["riscv64"],
+    },
+}
+# A line of TOML, YAML or spread-out JSON: the indent, the key and the value.
+DATA_LINE = Regex(
+    r"""( *)["']?([\w.-]+)["']? *[:=](?: +|$|(?=["'\w]))("[^"\\]*"|'[^']*'|[^#]*?),? *(?: #.*)?$"""
+)
+SECRET_KEY = Regex(r"(?i).*(?:pass(?:word|wd|phrase)|token|secret|(?:api|access|private)[_.]?key)s?$")
+
+
+def flat_data(data: Mapping[str, Any], start: str = "") -> dict[str, Any]:
+    """{"git": {"name": 1}} becomes {"git.name": 1}."""
+    flat = {}
+    for key, value in data.items():
+        flat.update(flat_data(value, f"{start}{key}.") if isinstance(value, dict) else {start + key: value})
+    return flat
+
+
+def values_in_data_file(path: str) -> dict[str, Any]:
+    """The plain values in a .chezmoidata file. Python has no reader for YAML, nor before 3.11 for TOML."""
+    import json
+
+    text, values, table = decode(read_bytes(path), path), {}, ""
+    if path.endswith(".json"):
+        try:
+            return flat_data(json.loads(text))
+        except (ValueError, AttributeError):
+            return {}
+    above: dict[int, str] = {}  # in YAML: the keys that are open, by their indents
+    for line in split_lines(text):
+        match = DATA_LINE.match(line)
+        if line.lstrip().startswith("[") and path.endswith(".toml"):
+            table = line.partition("#")[0].strip()[1:-1] + "."
+        elif match:
+            indent, value = len(match.group(1)) * (not path.endswith(".toml")), match.group(3)
+            above = {**{depth: key for depth, key in above.items() if depth < indent}, indent: match.group(2)}
+            key = table + ".".join(above.values())
+            if re.fullmatch(r"true|false|0|-?[1-9]\d*", value):
+                values[key] = json.loads(value)
+            elif re.fullmatch(QUOTED + r"|[A-Za-z/][^\\]*", value):
+                values[key] = value[1:-1] if value[0] in "\"'" else value
+    return values
+
+
+def values_from_chezmoi() -> dict[str, Any]:
+    """This machine's data, if chezmoi is there to say."""
+    import json
+
+    if not is_program("chezmoi"):
+        return {}
+    done = run_program(
+        ["chezmoi", "data", "--format=json", "--source", os.getcwd()], b"", capture_output=True
+    )
+    try:
+        return flat_data({**json.loads(done.stdout), "chezmoi": {}})
+    except ValueError:
+        warn(
+            f"chezmoi data failed, so this machine's values are not known: {os.fsdecode(done.stderr).strip()}"
+        )
+        return {}
+
+
+def macro_for_key(key: str) -> str:
+    """git.name becomes git_name. A name that Plink, make or the environment may use gets a prefix."""
+    name = re.sub(r"\W", "_", key)
+    is_taken = name in FACTS or name.isupper() or KEYWORD.match(name)
+    return "my_" + name if is_taken else name
+
+
+def data_text(value: object) -> str:
+    """As chezmoi prints it."""
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+class ChezmoiData(NamedTuple):
+    """Values by their keys, such as git.name."""
+
+    shared: dict[str, Any]  # from .chezmoidata
+    here: dict[str, Any]  # with this machine's own over those
+
+    def definition(self, key: str) -> str:
+        """The line of the Plink file that gives the key's macro its value."""
+        if key in UNAME_WORDS:
+            value, name = CHEZMOI_FACTS[key]
+            for ours, spellings in UNAME_WORDS[key].items():
+                for theirs in (each for each in spellings if each != ours):
+                    value = f"$[subst {theirs},{ours},{value}]"
+            return f"{name} = {value}"
+        name = macro_for_key(key)
+        if key in self.shared:
+            return macro_line(name, escape_dollars(data_text(self.shared[key])))
+        choices = " (true or false)" if isinstance(self.here.get(key), bool) else ""
+        return f"{name} = $[ask {name},What is {key} on this machine{choices}?,]"
+
+    def settings(self, lines: str) -> dict[str, str]:
+        """This machine's own values, for the macros that the lines define."""
+        settings = {}
+        for key, value in self.here.items():
+            name = macro_for_key(key)
+            is_used = f"\n{name} =" in "\n" + lines if key in self.shared else f"$[ask {name}," in lines
+            if is_used and is_plain_value(value) and value != self.shared.get(key):
+                settings[name] = data_text(value)
+        return settings
+
+
+def is_plain_value(value: object) -> bool:
+    return isinstance(value, (str, int)) and not set("\r\n").intersection(str(value))
+
+
+# ---- importing: chezmoi's templates --------------------------------------------------
+
+GO_ACTION = Regex(r"\{\{(-\s+)?(/\*.*?\*/|.*?)(\s+-)?\}\}")
+GO_TOKEN = Regex(r""""[^"\\]*"|`[^`]*`|[()|]|[^\s()|]+""")
+GO_KEY = Regex(r"\$?\.([A-Za-z_]\w*(?:\.\w+)*)$")
+KEY_MARK = "\0"  # around a key in converted text, until the template's marks are chosen
+# Text in which Plink would take an @ for the start of a key or of a condition.
+LIKE_A_KEY = Regex(r"@[\w $(){}\[\]-]*[@\0]|@[ \t]*!")
+
+
+class Branches(NamedTuple):
+    """An if with its else ifs. The last condition is ALWAYS, and each body has texts and more Branches."""
+
+    conditions: list[Condition]
+    bodies: list[list[Any]]
+
+
+class GoTemplate:
+    """Reads a chezmoi template that has only variables and conditions."""
+
+    def __init__(self, path: str, data: ChezmoiData) -> None:
+        self.path = path
+        self.data = data
+        self.keys: dict[str, None] = {}  # those that need a macro, in order
+        self.line = 1
+        self.unknown_tests: list[int] | None = None  # if it is a list, such a test only has its line noted
+
+    def read(self, text: str) -> list[Any]:
+        if KEY_MARK in text or "chezmoi:template:" in text:
+            raise NotConvertible("it is binary, or has options for chezmoi")
+        bodies: list[list[Any]] = [[]]  # those that are open
+        position, trims = 0, False
+        for action in GO_ACTION.finditer(text):
+            plain = text[position : action.start()].lstrip(" \t\r\n" if trims else "")
+            bodies[-1].append(plain.rstrip(" \t\r\n") if action.group(1) else plain)
+            position, trims = action.end(), bool(action.group(3))
+            self.line = text.count("\n", 0, action.start()) + 1
+            if not action.group(2).startswith("/*"):
+                self.follow(GO_TOKEN.findall(action.group(2)), bodies)
+        if bodies[1:] or "{{" in text[position:]:
+            raise NotConvertible("an if or a {{ is never closed")
+        return [*bodies[0], text[position:].lstrip(" \t\r\n" if trims else "")]
+
+    def unsupported(self, tokens: Iterable[str]) -> NotConvertible:
+        return NotConvertible(f"line {self.line} has {clip(' '.join(tokens), 40)}")
+
+    def follow(self, tokens: list[str], bodies: list[list[Any]]) -> None:
+        """Add one action to the innermost open body."""
+        if tokens[:1] == ["if"]:
+            bodies[-1].append(Branches([self.test(tokens[1:]), ALWAYS], [[], []]))
+            bodies.append(bodies[-1][-1].bodies[0])
+        elif tokens[:2] == ["else", "if"] and bodies[1:]:
+            bodies[-1] = []
+            bodies[-2][-1].conditions.insert(-1, self.test(tokens[2:]))
+            bodies[-2][-1].bodies.insert(-1, bodies[-1])
+        elif tokens == ["else"] and bodies[1:]:
+            bodies[-1] = bodies[-2][-1].bodies[-1]
+        elif tokens == ["end"] and bodies[1:]:
+            bodies.pop()
+        elif len(tokens) == 1 and GO_KEY.match(tokens[0]):
+            bodies[-1].append(KEY_MARK + self.macro(tokens[0]) + KEY_MARK)
+        elif tokens[1:] == ["|", "quote"] and GO_KEY.match(tokens[0]):
+            bodies[-1].append(f'"{KEY_MARK}{self.macro(tokens[0])}{KEY_MARK}"')
+        else:
+            raise self.unsupported(tokens)
+
+    def macro(self, token: str) -> str:
+        """The macro that has the key's value, as chezmoi prints it."""
+        key = token.lstrip("$.")
+        is_unknown = key.partition(".")[0] == "chezmoi" and key not in CHEZMOI_FACTS
+        is_table = any(each.startswith(key + ".") for each in self.data.here)
+        if is_unknown or is_table or not is_plain_value(self.data.here.get(key, "")):
+            raise self.unsupported([token])
+        if key not in CHEZMOI_FACTS or key in UNAME_WORDS:
+            self.keys[key] = None
+        return CHEZMOI_FACTS[key][1] if key in CHEZMOI_FACTS else macro_for_key(key)
+
+    def test(self, tokens: list[str]) -> Condition:
+        try:
+            return self.condition(nested(tokens))
+        except NotConvertible:
+            if self.unknown_tests is None:
+                raise
+            self.unknown_tests.append(self.line)
+            return [[Comparison(f"?{self.path}:{self.line}", "==", "true")]]
+
+    def condition(self, call: Any) -> Condition:
+        """A call is a token, or a list of a function and its arguments."""
+        if isinstance(call, str):
+            return self.truth(call)
+        if len(call) == 1:
+            return self.condition(call[0])
+        function, arguments = "".join(map(str, call[:1])), call[1:]
+        if function in ("and", "or"):
+            return (both if function == "and" else either)(*map(self.condition, arguments))
+        if function == "not" and len(arguments) == 1:
+            return negation(self.condition(arguments[0]))
+        if function == "lookPath" and re.fullmatch(r'"[\w.+-]+"', " ".join(map(str, arguments))):
+            return [[Comparison(f"$[find_program {arguments[0][1:-1]}]", "!=", "not-found")]]
+        if (function == "eq" and arguments[1:]) or (function == "ne" and len(arguments) == 2):
+            equal = either(*(self.equality(arguments[0], each) for each in arguments[1:]))
+            return equal if function == "eq" else negation(equal)
+        raise self.unsupported(flatten(call))
+
+    def truth(self, token: str) -> Condition:
+        """To Go, false, 0 and an empty text are false. This machine's value says which kind the key has."""
+        if token in ("true", "false"):
+            return ALWAYS if token == "true" else NEVER
+        if not GO_KEY.match(token):
+            raise self.unsupported([token])
+        kind = type(self.data.here.get(token.lstrip("$."), "" if token.startswith(".chezmoi.") else None))
+        if kind is bool:
+            return self.equality(token, "true")
+        false_values = {str: ['""'], int: ['""', "0"]}.get(kind, ['""', "false"])
+        return [[Comparison(self.operand(token), "!=", each) for each in false_values]]
+
+    def equality(self, left: Any, right: Any) -> Condition:
+        if not isinstance(left, str) or not isinstance(right, str):
+            raise self.unsupported(flatten([left, right]))
+        left, right = (left, right) if GO_KEY.match(left) else (right, left)
+        key = left.lstrip("$.")
+        if key in UNAME_WORDS and right[0] in '"`':
+            spellings = UNAME_WORDS[key].get(right[1:-1], [])
+            return [[Comparison(CHEZMOI_FACTS[key][0], "==", each)] for each in spellings]
+        if right == "false":  # which a missing answer is too
+            return [[Comparison(self.operand(left), "!=", "true")]]
+        return [[Comparison(self.operand(left), "==", self.operand(right))]]
+
+    def operand(self, token: str) -> str:
+        key = token.lstrip("$.")
+        if GO_KEY.match(token):
+            is_fact = key in CHEZMOI_FACTS and key not in UNAME_WORDS
+            return CHEZMOI_FACTS[key][0] if is_fact else f"$({self.macro(token)})"
+        if re.fullmatch(r'true|\d+|"[\w.@/+-]+"', token):
+            return token.strip('"')
+        if re.fullmatch(r'"(?:[^\s"$#*\\]+(?: [^\s"$#*\\]+)*)?"', token):
+            return token
+        raise self.unsupported([token])
+
+
+def nested(tokens: list[str]) -> list[Any]:
+    """The tokens, with a list for each pair of parentheses."""
+    lists: list[list[Any]] = [[]]
+    for token in tokens:
+        if token == "(":
+            lists[-1].append([])
+            lists.append(lists[-1][-1])
+        elif token == ")" and lists[1:]:
+            lists.pop()
+        else:
+            lists[-1].append(token)
+    return lists[0]
+
+
+# ---- importing: conditions on lines of their own -------------------------------------
+
+
+def joined_texts(body: Iterable[Any]) -> list[Any]:
+    """The body, with no empty text and no two texts in a row."""
+    joined: list[Any] = []
+    for part in filter(None, body):
+        if isinstance(part, str) and joined and isinstance(joined[-1], str):
+            joined[-1] += part
+        else:
+            joined.append(part)
+    return joined
+
+
+def starts_with_line_end(body: list[Any]) -> bool:
+    return bool(body) and isinstance(body[0], str) and body[0].startswith("\n")
+
+
+def with_line_ends_last(body: list[Any]) -> list[Any]:
+    """After {{- if }} and {{- end }}, each line has its line end before it. This moves them behind."""
+    rest: list[Any] = []
+    for part in reversed(joined_texts(body)):
+        parts = [part]
+        if isinstance(part, Branches):
+            ended = [with_line_ends_last([*each, "\n"]) for each in part.bodies if starts_with_line_end(rest)]
+            if ended and all(map(starts_with_line_end, ended)):
+                parts = ["\n", part._replace(bodies=[[each[0][1:], *each[1:]] for each in ended])]
+                rest[0] = rest[0][1:]
+            else:
+                parts = [part._replace(bodies=list(map(with_line_ends_last, part.bodies)))]
+        rest = joined_texts([*parts, *rest])
+    return rest
+
+
+def ends_line(body: list[Any], is_ended: bool = True) -> bool:
+    """Whether no line is open after the body, in any branch. `is_ended` says that of its start."""
+    for part in filter(None, body):
+        if isinstance(part, str):
+            is_ended = part.endswith("\n")
+        else:
+            is_ended = all(ends_line(each, is_ended) for each in part.bodies)
+    return is_ended
+
+
+def in_whole_lines(body: list[Any], depth: int = 0) -> list[Any]:
+    """Lines and Branches. Text that shares a line with a condition moves into each of its branches."""
+    if depth > 10:
+        raise NotConvertible("too many conditions share one line")
+    lines: list[Any] = []
+    start, waiting = "", joined_texts(body)  # the start of the current line, and what follows
+    while waiting:
+        part = waiting.pop(0)
+        if isinstance(part, str):
+            *whole, start = (start + part).split("\n")
+            lines += (line + "\n" for line in whole)
+            continue
+        bodies = [[start, *each] for each in part.bodies]
+        while waiting and not all(map(ends_line, bodies)):
+            more = waiting.pop(0)
+            if isinstance(more, str) and "\n" in more:
+                more, _, rest = more.partition("\n")
+                more, waiting = more + "\n", joined_texts([rest, *waiting])
+            bodies = [[*each, more] for each in bodies]
+        lines += without_common_lines(
+            part._replace(bodies=[in_whole_lines(each, depth + 1) for each in bodies])
+        )
+        start = ""
+    return [*lines, start] if start else lines
+
+
+def without_common_lines(branches: Branches) -> list[Any]:
+    """The lines with which all bodies start or end stand once, outside."""
+    bodies, before, after = branches.bodies, [], []
+    while all(bodies) and all(each[0] == bodies[0][0] for each in bodies) and ends_line(bodies[0][:1]):
+        before.append(bodies[0][0])
+        bodies = [each[1:] for each in bodies]
+    while all(bodies) and all(each[-1] == bodies[0][-1] for each in bodies):
+        after.append(bodies[0][-1])
+        bodies = [each[:-1] for each in bodies]
+    return [*before, *([branches._replace(bodies=bodies)] if any(bodies) else []), *reversed(after)]
+
+
+def lines_with_conditions(lines: list[Any], outer: Condition = ALWAYS) -> Iterator[tuple[str, Condition]]:
+    for line in lines:
+        if isinstance(line, str):
+            yield line, outer
+            continue
+        remaining = outer
+        for condition, body in zip(line.conditions, line.bodies):
+            yield from lines_with_conditions(body, both(remaining, condition))
+            remaining = both(remaining, negation(condition))
+
+
+def when_not_blank(lines: list[Any]) -> Condition:
+    """chezmoi writes no file for an output that is only white space."""
+    if any(isinstance(line, str) and "".join(line.split(KEY_MARK)[::2]).strip() for line in lines):
+        return ALWAYS
+    conditions: list[Condition] = []
+    for line in lines:
+        if isinstance(line, str):
+            conditions += ([[Comparison(f"$[{key}]", "!=", '""')]] for key in line.split(KEY_MARK)[1::2])
+            continue
+        inner = list(map(when_not_blank, line.bodies))
+        condition = inner[-1]
+        for test, own in reversed(list(zip(line.conditions, inner))[:-1]):
+            condition = own if own == condition else either(both(test, own), both(negation(test), condition))
+        conditions.append(condition)
+    return either(*conditions)
+
+
+def template_text(lines: list[Any], start: str, end: str) -> str:
+    """A Plink template, with those marks around its keys and conditions."""
+    texts = []
+    for line in lines:
+        if isinstance(line, str):
+            texts.append(re.sub("\0(.*?)\0", lambda key: start + key.group(1) + end, line))
+            continue
+        if not ends_line([line]):
+            raise NotConvertible("its last line depends on a condition, and has no line end")
+        keywords = ["!if ", *["!elif "] * len(line.conditions[2:])]
+        heads = [word + condition_text(each) for word, each in zip(keywords, line.conditions)]
+        for head, body in zip([*heads, "!else"] if line.bodies[-1] else heads, line.bodies):
+            texts += f"{start}{head}{end}\n", template_text(body, start, end)
+        texts.append(f"{start}!endif{end}\n")
+    return "".join(texts)
+
+
+def marks_for(lines: list[Any]) -> tuple[str, str]:
+    """The text of a chezmoi template never holds {{."""
+    text = "".join(re.sub("\0.*?\0", "\0", each) for each in all_texts(lines))
+    return ("{{", "}}") if LIKE_A_KEY.search(text) else ("@", "@")
+
+
+def all_texts(lines: list[Any]) -> Iterator[str]:
+    for line in lines:
+        yield from (
+            [line] if isinstance(line, str) else all_texts([each for body in line.bodies for each in body])
+        )
+
+
+# ---- importing: chezmoi's repository -------------------------------------------------
+
+TEMPLATES = ".templates"  # chezmoi reads no directory whose name starts with a dot
+CHEZMOI_FILE = Regex(r"(create_|modify_|remove_|run_|symlink_)?(encrypted_)?(.+?)(\.tmpl)?$")
+GLOB_PARTS = {
+    "**/": "(?:.*/)?",
+    "/**": "(?:/.*)?",
+    "**": "[^/]*",
+    "*": "[^/]*",
+    "?": "[^/]",
+    "{": "(?:",
+    "}": ")",
+}
+# For each kind of source that import leaves, the README's recipe.
+RECIPES = {
+    "a script": "A script that runs when its file changes",
+    "a script that changes a file": "One key of a JSON file that a program owns",
+    "encrypted": "Keep secrets",
+    "an external": "A plug-in at a pinned version",
+    "a template": "Let chezmoi fill a hard template",
+    "a link from a template": "Tell machines apart",
+    "to be made once": "A file that is seeded once",
+}
+
+
+def chezmoi_root() -> str:
+    """The directory of chezmoi's sources, or nothing if the checkout is not chezmoi's."""
+    root = os.path.normpath(text_of(".chezmoiroot").strip() or ".")
+    names = map(os.path.basename, paths_in(root))
+    return root if any(re.match(r"\.chezmoi|(?:[a-z]+_)*dot_", name) for name in names) else ""
+
+
+def read_chezmoi_data(root: str) -> ChezmoiData:
+    shared = {}
+    for path in sorted(path for path in files_below(root) if "/.chezmoidata" in path):
+        shared.update(values_in_data_file(path))
+    return ChezmoiData(shared, {**shared, **values_from_chezmoi()})
+
+
+def target_name(parts: Iterable[str]) -> str:
+    """private_dot_ssh/config stands for .ssh/config."""
+    return "/".join(split_prefixes(part)[1] for part in parts)
+
+
+def chezmoi_glob(glob: str) -> str:
+    """As a regular expression."""
+    tokens = re.findall(r"\*\*/|/\*\*$|\*\*|\[[^]]+\]|\\?.", glob)
+    special = (
+        {**GLOB_PARTS, ",": "|"}
+        if glob.count("{") == glob.count("}") > 0
+        else {**GLOB_PARTS, "{": "{", "}": "}"}
+    )
+    parts = (
+        each.replace("[!", "[^") if each[1:] and each[0] == "[" else re.escape(each[-1]) for each in tokens
+    )
+    return "".join(special.get(token, part) for token, part in zip(tokens, parts))
+
+
+class ChezmoiImport:
+    """Turns what chezmoi does not just copy into lines and templates, and finds each line's condition."""
+
+    def __init__(
+        self, home: Home, root: str, data: ChezmoiData, new_compile: Callable[[dict[str, str]], Macros]
+    ) -> None:
+        self.home = home
+        self.root = root
+        self.data = data
+        self.new_compile = new_compile  # given settings; for trying what is converted
+        self.ignores: list[tuple[str, bool, Condition]] = []  # a regular expression, and whether it has a !
+        self.ignore_keys: dict[str, None] = {}  # the keys that those conditions use
+        self.keys: dict[str, None] = {}  # those that the new lines and templates use
+        self.lines: list[tuple[str, Condition]] = []
+        self.steps: list[Step] = []  # that write the templates
+        self.converted: dict[str, str] = {}  # for each path that has a new template, chezmoi's source
+        self.elsewhere: dict[str, str] = {}  # the same for plain files that only other machines get
+        self.handled: list[str] = []  # the sources that are no plain copies in this home
+        self.left: dict[str, str] = {}  # those of them that the user must port, each with the kind and more
+        self.notes: list[str] = []
+
+    def read(self) -> None:
+        sources = [os.path.normpath(path) for path in files_below(self.root)]
+        for source in sources:
+            if os.path.basename(source) in (".chezmoiignore", ".chezmoiignore.tmpl"):
+                self.read_ignore_file(source)
+        rules = self.home.program.inputs.texts.get(self.home.plinkfile, b"")
+        known = {
+            *self.home.links,
+            *self.home.forgotten,
+            *(path for _, path, _ in link_lines_anywhere(self.home)),
+        }
+        for source in sources:
+            *directories, name = os.path.relpath(source, self.root).split("/")
+            if re.search(r"(^|/)\.chezmoi(external|scripts/)", source):
+                self.leave(source, "an external" if ".chezmoiexternal" in source else "a script")
+            elif any(part.startswith(".") for part in (*directories, name)):
+                self.handled += (
+                    [source] if re.search(r"\.chezmoi(ignore|data|root)|^\.templates/", source) else []
+                )
+            else:
+                kind, encrypted, rest, template = CHEZMOI_FILE.findall(name)[0]
+                path = f"{self.home.path}/{target_name([*directories, rest])}"
+                if path in known or encode(f" cp {source} $@") in rules:
+                    self.handled.append(source)
+                elif not NEVER_MATCHED_AT_TOP.match(source):
+                    self.add(source, path, encrypted or kind, bool(template))
+
+    def leave(self, source: str, kind: str, cause: str = "") -> None:
+        self.handled.append(source)
+        self.left[source] = f'({kind}){cause and ": " + cause}; see "{RECIPES[kind]}" in the README'
+
+    # .chezmoiignore
+
+    def read_ignore_file(self, source: str) -> None:
+        template = GoTemplate(source, self.data)
+        template.unknown_tests = []
+        directory = target_name(os.path.relpath(source, self.root).split("/")[:-1])
+        try:
+            lines = in_whole_lines(with_line_ends_last([*template.read(text_of(source)), "\n"]))
+            rows = list(lines_with_conditions(lines))
+        except NotConvertible as error:
+            self.notes.append(
+                f"{source} is not converted, since {error.message}; give its files an !if yourself"
+            )
+            return
+        self.ignore_keys.update(template.keys)
+        for line, condition in rows:
+            glob = re.sub(r"(?:^|\s)#.*", "", line).strip()
+            if KEY_MARK in glob:
+                self.notes.append(
+                    f"{source} has a name with a variable in it; give that file an !if yourself"
+                )
+            elif glob:
+                regex = chezmoi_glob(os.path.normpath(os.path.join(directory, glob.lstrip("!"))))
+                self.ignores.append((regex, glob.startswith("!"), condition))
+
+    def condition_for(self, path: str) -> Condition:
+        """When chezmoi does not ignore the path. If that is not known, it counts as always."""
+        ignored: list[Condition] = []
+        for name in lineage(os.path.relpath(path, self.home.path)):
+            matches = [each for each in self.ignores if re.fullmatch(each[0], name)]
+            excepted = either(*(condition for _, is_exception, condition in matches if is_exception))
+            ignored += (
+                both(condition, negation(excepted))
+                for _, is_exception, condition in matches
+                if not is_exception
+            )
+        condition = negation(either(*ignored))
+        unknown = {each.left[1:] for comparisons in condition for each in comparisons if each.left[0] == "?"}
+        places, shown = listed(sorted(unknown)), self.home.short(path)
+        note = f"the condition at {places} is not converted; look at the line for {shown}"
+        self.notes += [note] if unknown and note not in self.notes else []
+        return ALWAYS if unknown else condition
+
+    # Trying it on this machine
+
+    def definitions(self, keys: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(map(self.data.definition, keys)))
+
+    def trial(self, keys: Iterable[str]) -> Macros:
+        """A compile that has the macros for these keys, with this machine's values."""
+        text = "\n".join(self.definitions([*self.ignore_keys, *keys]))
+        macros = self.new_compile({**self.data.settings(text), **self.home.program.settings})
+        read_text(macros, text, self.home.plinkfile)
+        return macros
+
+    def holds_here(self, condition: Condition, keys: Iterable[str] = ()) -> bool:
+        return condition == ALWAYS or is_met(self.trial(keys), condition_text(condition), NOWHERE)
+
+    # The kinds of sources
+
+    def add(self, source: str, path: str, kind: str, is_template: bool) -> None:
+        condition = self.condition_for(path)
+        if condition == NEVER:
+            self.handled.append(source)
+        elif kind in ("run_", "modify_", "encrypted_"):
+            names = {"run_": "a script", "modify_": "a script that changes a file", "encrypted_": "encrypted"}
+            self.leave(source, names[kind])
+        elif kind == "symlink_":
+            self.add_symlink(source, path, condition, is_template)
+        elif kind == "create_":
+            self.add_seeded(source, path, condition, is_template)
+        elif is_template and not kind:
+            try:
+                self.add_template(source, path, condition)
+            except NotConvertible as error:
+                self.leave(source, "a template", error.message)
+        elif not kind and not self.holds_here(condition):
+            self.handled.append(source)
+            self.elsewhere[path] = source
+
+    def add_symlink(self, source: str, path: str, condition: Condition, is_template: bool) -> None:
+        text, name = text_of(source).strip(), os.path.relpath(path, self.home.path)
+        target = os.path.normpath(os.path.join(os.path.dirname(path), text))
+        is_wrong_here = self.holds_here(condition) and (link_text(path) != text or not os.path.exists(path))
+        if is_template or is_wrong_here or not can_be_spelt(name, target):
+            self.leave(
+                source, "a link from a template", "" if is_template else "this home has no such working link"
+            )
+            return
+        self.handled.append(source)
+        if not is_within(os.path.realpath(target), self.home.checkout):  # else the search has found it
+            side = quote_link_side(target)
+            side = side.replace(self.home.path, "~", 1) if text[0] != "/" else side
+            self.lines.append((f"{quote_link_side(name)} <= {side}", condition))
+
+    def add_seeded(self, source: str, path: str, condition: Condition, is_template: bool) -> None:
+        name = os.path.relpath(path, self.home.path)
+        if is_template or not PLAIN.match(name + source):
+            self.leave(source, "to be made once")
+            return
+        commands = ["umask 077"] if "private_" in source else []
+        commands += ["mkdir -p $(@D)"] if "/" in name else []
+        commands += [
+            f"cp {source} $@",
+            *(["chmod +x $@"] if "executable_" in os.path.basename(source) else []),
+        ]
+        self.handled.append(source)
+        self.lines.append((f"symlink: $(HOME)/{name}", condition))
+        self.lines.append((f"$(HOME)/{name} ! {' && '.join(commands)}", condition))
+
+    def add_template(self, source: str, path: str, condition: Condition) -> None:
+        template, name = GoTemplate(source, self.data), os.path.relpath(path, self.home.path)
+        lines = in_whole_lines(with_line_ends_last(template.read(text_of(source))))
+        marks = marks_for(lines)
+        content = encode(template_text(lines, *marks))
+        prefixes = split_prefixes(os.path.basename(source))[0]
+        not_blank = ALWAYS if "empty_" in prefixes else when_not_blank(lines)
+        undotted = "/".join(part.lstrip(".") for part in name.split("/"))
+        file = TEMPLATES + "/" + re.sub(r"[^A-Za-z0-9./+-]", "_", undotted) + ".in"
+        self.refuse_clashes(file, content, template.keys)
+        self.refuse_credentials(content, template.keys)
+        if not can_be_spelt(name, "x") or both(condition, not_blank) == NEVER:
+            raise NotConvertible("it never gives a file, or no link line can spell its name")
+        if self.holds_here(condition) and (
+            os.path.lexists(path) or self.holds_here(not_blank, template.keys)
+        ):
+            self.compare(TemplateOutput(file[:-3], marks, END, {}, NOWHERE, content), path, template.keys)
+        else:
+            self.notes.append(f"{source} is for other machines only, so it is converted but not compared")
+        arguments = [os.path.relpath(file, self.home.prefix), *(marks if marks[0] != "@" else ())]
+        self.lines.append(
+            (f"{quote_link_side(name)} <= $[template {','.join(arguments)}]", both(condition, not_blank))
+        )
+        action = partial(write_template, file, content, 0o755 if "executable_" in prefixes else 0o644)
+        self.steps.append(Step("write", file, action, f"converted {source} to {file}"))
+        self.keys.update(template.keys)
+        self.converted[path] = source
+        self.handled.append(source)
+
+    def refuse_clashes(self, file: str, content: bytes, keys: Iterable[str]) -> None:
+        if content_of(file) not in (None, content) or any(step.path == file for step in self.steps):
+            raise NotConvertible(f"{file} is taken")
+        text, others = text_of(self.home.plinkfile), {*self.keys, *self.ignore_keys, *keys}
+        for key in (key for key in keys if key not in CHEZMOI_FACTS):
+            name = macro_for_key(key)
+            is_foreign = self.home.program.model.assignments.get(name) and f"$[ask {name}," not in text
+            is_foreign = is_foreign and self.data.definition(key) not in text
+            if is_foreign or name in map(macro_for_key, others - {key}):
+                raise NotConvertible(f"the name {name} is taken")
+
+    def refuse_credentials(self, content: bytes, keys: Iterable[str]) -> None:
+        """A setting is no place for one, since it can go into the Makefile."""
+        import tempfile
+
+        values = {key: self.data.here.get(key, "") for key in keys}
+        lines = "".join(f'\n{macro_for_key(key)} = "{value}"' for key, value in values.items())
+        with tempfile.TemporaryDirectory(prefix="plink") as scratch:
+            replace_file(scratch + "/text", content + encode(lines), 0o600)
+            has_one = credentials_among([scratch + "/text"])
+        if has_one or any(SECRET_KEY.match(key) and isinstance(values[key], str) for key in values):
+            raise NotConvertible("it seems to use a credential")
+
+    def compare(self, output: TemplateOutput, path: str, keys: Iterable[str]) -> None:
+        """Only what gives the very bytes that chezmoi has put in this home is written."""
+        if not os.path.isfile(path) or not os.access(path, os.R_OK):
+            raise NotConvertible(f"{self.home.short(path)} is not there to compare it with")
+        if render_template(self.trial(keys), output).content != content_of(path):
+            known = {*self.data.here, *CHEZMOI_FACTS}
+            missing = [
+                key
+                for key in keys
+                if key not in known and macro_for_key(key) not in self.home.program.settings
+            ]
+            cause = f", and chezmoi data gives no {listed(missing)}" if missing else ""
+            raise NotConvertible(f"its output differs from {self.home.short(path)}{cause}")
+
+    # The result
+
+    def new_definitions(self, conditions: Iterable[Condition]) -> list[str]:
+        """The macros that the new templates and conditions use, and that the Plink file does not have."""
+        tests = " ".join(map(condition_text, conditions))
+        keys = [
+            key for key in self.ignore_keys if f"$({self.data.definition(key).partition(' ')[0]})" in tests
+        ]
+        lines = self.definitions([*self.keys, *keys])
+        return [line for line in lines if line.partition(" ")[0] not in self.home.program.model.assignments]
+
+    def plan_ignoring_own_files(self) -> Iterator[Step]:
+        """Else chezmoi would put them into the home, on each machine that still runs it."""
+        makefile = self.home.program.model.makefile
+        names = [
+            script_in_checkout() or "plink.py",
+            self.home.plinkfile,
+            *([makefile] if is_replaceable(makefile) else []),
+        ]
+        file = ".chezmoiignore.tmpl" if os.path.exists(".chezmoiignore.tmpl") else ".chezmoiignore"
+        names = [name for name in names if self.root == "." and name not in text_of(file).split()]
+        if names:  # the comment keeps a -}} above from joining two lines
+            action = partial(append_lines, file, ["{{/* Plink's own files */}}", *names])
+            yield Step("write", file, action, "\n".join(f"added to {file}: {name}" for name in names))
+
+
+def write_template(path: str, content: bytes, mode: int) -> None:
+    make_parents(os.path.join(os.getcwd(), "file"), os.path.abspath(path))
+    replace_file(path, content, mode & file_mode(".") | 0o600)
+
+
+def lines_by_condition(lines: list[tuple[str, Condition]]) -> Iterator[str]:
+    """Those for every machine first, and then an !if for each condition."""
+    yield from (line for line, condition in lines if condition == ALWAYS)
+    groups: dict[str, list[str]] = {}
+    for line, condition in lines:
+        if condition not in (ALWAYS, NEVER):
+            groups.setdefault(condition_text(condition), []).append(line)
+    for test, group in groups.items():
+        yield from (f"!if {test}", *group, "!endif")
+
+
+# ---- import --------------------------------------------------------------------------
+
+
 def unfolded(home: Home, links: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     """The links and their targets. A directory that many programs share gives what is in it."""
     for path, target in links.items():
@@ -14055,12 +14878,6 @@ def unfolded(home: Home, links: Mapping[str, str]) -> Iterator[tuple[str, str]]:
             yield from unfolded(home, {each: target + each[len(path) :] for each in inner})
         else:
             yield path, target
-
-
-def split_prefixes(name: str) -> tuple[str, str]:
-    """What another tool has put before a file's name, and the name that it stands for."""
-    prefixes, dot, rest = TOOLS_NAME.findall(name)[0]
-    return prefixes, ("." if dot else "") + rest
 
 
 def spellings_at_home(directory: str, names: list[str]) -> Iterator[str]:
@@ -14130,9 +14947,9 @@ class Copies:
         else:
             self.left[source] = f"it differs from {self.home.short(paths[0])}" if paths else ""
 
-    def private_names(self) -> Iterator[str]:
+    def private_names(self, templates: Mapping[str, str]) -> Iterator[str]:
         """git keeps no modes, so those that a prefix or a copy has closed need a glob."""
-        for path, source in self.sources.items():
+        for path, source in {**self.sources, **templates}.items():
             name = self.home.short(path)
             pairs = zip(lineage(name), reversed(source.split("/")))
             owner_only = [each for each, part in pairs if "private_" in split_prefixes(part)[0]]
@@ -14148,7 +14965,7 @@ class Copies:
     def plan_modes(self) -> Iterator[Step]:
         for path, source in self.sources.items():
             mode, prefixes = file_mode(source), split_prefixes(os.path.basename(source))[0]
-            if "executable_" in prefixes or file_mode(path) & 0o100:
+            if "executable_" in prefixes or (os.path.exists(path) and file_mode(path) & 0o100):
                 mode |= (mode & 0o444) >> 2
             if "readonly_" in prefixes:
                 mode &= ~0o222
@@ -14165,53 +14982,110 @@ class Copies:
                 tell(f"plink.py: left to port by hand: {source} ({cause or 'it is not in this home'})")
 
 
-def import_links(home: Home, dry_run: bool) -> int:
-    """import: write a line for each link into the checkout, and each copy from it, that has none."""
-    if all(map(os.path.exists, ("HEAD", "objects", "refs"))):
-        command = git_command("clone", home.checkout, home.path + "/.dotfiles")
-        raise PlinkError("this is a bare repository", hint=f"run {command}, and import in that clone")
-    search, copies = Search(home), Copies(home)
-    search.run()
-    search.tell_where_it_did_not_look()
-    copies.find([*home.links.values(), *home.forgotten.values(), *search.links.values()])
-    targets = {path: os.path.abspath(source) for path, source in copies.sources.items()}
-    above_declared = directories_above(home.links)
-    ours = {path for path, _ in home.state_file.links}
-    sides, found, status = [], [], 0
-    for path, target in sorted({**targets, **dict(unfolded(home, search.links))}.items()):
-        name = os.path.relpath(path, home.path)
+def refuse_bare_repository(home: Home) -> None:
+    """Its clone must push to where this one does, and not to this one."""
+    if not all(map(os.path.exists, ("HEAD", "objects", "refs"))):
+        return
+    clone, url = home.path + "/.dotfiles", git_setting(f"remote.{first_remote()}.url")
+    branch = (git(".", "symbolic-ref", "--short", "HEAD") or "").strip()
+    commands = [["clone", home.checkout, clone], ["-C", clone, "remote", "remove", "origin"]]
+    if url:
+        commands[1] = [
+            "-C",
+            clone,
+            "remote",
+            "set-url",
+            "origin",
+            os.path.abspath(url) if os.path.exists(url) else url,
+        ]
+        commands.append(["-C", clone, "update-ref", "-d", "refs/remotes/origin/" + branch])
+    line = " && ".join(typed(["git", *each]) for each in commands)
+    raise PlinkError("this is a bare repository", hint=f"run `{line}`, and import in that clone")
+
+
+class NewLines:
+    """Decides which of the links and copies that import has found get a line."""
+
+    def __init__(self, home: Home) -> None:
+        self.home = home
+        self.above_declared = directories_above(home.links)
+        self.sides: dict[str, tuple[str, str]] = {}  # of the line for each path
+        self.found: list[str] = []  # the paths that are right already
+        self.status = 0
+
+    def add(self, path: str, target: str) -> None:
+        home, name = self.home, os.path.relpath(path, self.home.path)
         source = os.path.relpath(target, os.path.realpath(home.prefix))
-        if home.is_forgotten(path):
-            continue
-        if not os.path.exists(path):
+        if os.path.islink(path) and not os.path.exists(path):
             warn(f"{home.short(path)} leads nowhere, and gets no line", hint="plink.py prune removes it")
         elif path in home.links and not same_file(path, home.links[path]):
-            warn(f"{home.short(path)} leads to {source}, but its line names another source")
-            status = 1
-        elif path in home.links or path in above_declared:
-            found.append(path)
+            self.refuse(f"{home.short(path)} leads to {source}, but its line names another source")
+        elif path in home.links or path in self.above_declared:
+            self.found.append(path)
         elif home.link_over(path):
-            warn(f"{home.short(path)} is inside a link that has a line, and gets none")
-            status = 1
+            self.refuse(f"{home.short(path)} is inside a link that has a line, and gets none")
         elif can_be_spelt(name, source):
-            found += [] if path in targets else [path]
-            sides.append((quote_link_side(name), quote_link_side(source)))
+            self.found += [path] if same_file(path, target) else []
+            self.sides[path] = quote_link_side(name), quote_link_side(source)
         else:
-            warn(f"no link line can spell {path!r}")
-            status = 1
-    width = min(max((len(name) for name, _ in sides), default=0), 48)
-    lines = [f"{name:{width}} <= {source}" for name, source in sides]
-    private = sorted(set(copies.private_names()))
+            self.refuse(f"no link line can spell {path!r}")
+
+    def refuse(self, message: str) -> None:
+        warn(message)
+        self.status = 1
+
+    def lines(self) -> dict[str, str]:
+        width = min(max((len(name) for name, _ in self.sides.values()), default=0), 48)
+        return {path: f"{name:{width}} <= {source}" for path, (name, source) in self.sides.items()}
+
+
+def plan_chezmoi(chezmoi: ChezmoiImport, links: Mapping[str, str]) -> tuple[list[str], list[Step]]:
+    """All the new lines, given the plain link lines; and the steps that come before they are written."""
+    lines = [(line, chezmoi.condition_for(path)) for path, line in links.items()] + chezmoi.lines
+    definitions = chezmoi.new_definitions(condition for _, condition in lines)
+    settings = chezmoi.data.settings("\n".join(definitions))
+    steps = [*chezmoi.steps, *chezmoi.plan_ignoring_own_files(), *plan_new_settings(settings)]
+    return [*definitions, *lines_by_condition(lines)], steps
+
+
+def plan_new_settings(settings: Mapping[str, str]) -> Iterator[Step]:
+    """A value that the user has set already stays."""
+    new = {name: value for name, value in settings.items() if name not in read_settings()}
+    if new:
+        yield Step("write", SETTINGS_FILE, partial(save_settings, new), f"kept as settings: {', '.join(new)}")
+
+
+def import_links(home: Home, chezmoi: ChezmoiImport | None, dry_run: bool) -> int:
+    """Write a line for each link into the checkout, and each copy from it, that has none."""
+    search, copies, new = Search(home), Copies(home), NewLines(home)
+    search.run()
+    search.tell_where_it_did_not_look()
+    if chezmoi:
+        chezmoi.read()
+    sources = [*home.links.values(), *home.forgotten.values(), *search.links.values()]
+    copies.find([*sources, *(chezmoi.handled if chezmoi else ())])
+    copies.sources.update(chezmoi.elsewhere if chezmoi else {})
+    targets = {path: os.path.abspath(source) for path, source in copies.sources.items()}
+    for path, target in sorted({**targets, **dict(unfolded(home, search.links))}.items()):
+        if not home.is_forgotten(path):
+            new.add(path, target)
+    lines, plan = plan_chezmoi(chezmoi, new.lines()) if chezmoi else (list(new.lines().values()), [])
+    private = sorted(set(copies.private_names(chezmoi.converted if chezmoi else {})))
     lines += [private_line(private)] if private else []
-    plan = [*copies.plan_modes(), *plan_lines(home.plinkfile, lines)]
+    plan += [*copies.plan_modes(), *plan_lines(home.plinkfile, lines)]
     if not plan:
         tell(f"plink.py: found no link into {home.checkout}, and no copy from it, that needs a line")
-    plan.append(Step("write", FOUND_FILE, partial(save_found, filter(os.path.islink, set(found) - ours))))
+    found = set(new.found).difference(path for path, _ in home.state_file.links)
+    plan.append(Step("write", FOUND_FILE, partial(save_found, filter(os.path.islink, found))))
     Linker(dry_run).ignore_credentials()
     carry_out(plan, dry_run)
     copies.tell_what_is_left()
-    warn_if_ignored(home.plinkfile)
-    return status
+    for source, cause in chezmoi.left.items() if chezmoi else ():
+        tell(f"plink.py: left to port by hand: {source} {cause}")
+    for note in chezmoi.notes if chezmoi else ():
+        tell("plink.py: " + note)
+    warn_if_ignored(home.plinkfile, *(step.path for step in (chezmoi.steps if chezmoi else ())))
+    return new.status
 
 
 # ---- clone ---------------------------------------------------------------------------
@@ -15857,6 +16731,7 @@ def choose_input(options: Options) -> Any:
 WRITING = Mode()
 LOOKING = Mode(Fill.PUBLIC)  # it asks for no secret
 UNFILLED = Mode(Fill.NONE)
+SILENT = Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True)
 
 
 class Run:
@@ -16007,7 +16882,7 @@ def run_check(run: Run) -> int:
 
 
 def run_python_recipe(run: Run) -> int:
-    macros = run.read(Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True))
+    macros = run.read(SILENT)
     run_recipe(macros.compilation.python, macros.model.makefile, *run.options.rest)
     return 0
 
@@ -16176,7 +17051,19 @@ def run_reencrypt(run: Run) -> int:
 
 
 def run_import(run: Run) -> int:
-    return import_links(run.read_home(UNFILLED), run.dry_run)
+    root = chezmoi_root()
+    if not root:
+        home = run.read_home(UNFILLED)
+        refuse_bare_repository(home)
+        return import_links(home, None, run.dry_run)
+    data = read_chezmoi_data(root)
+    settings = data.settings(text_of(run.input))  # on a second machine, the Plink file would ask for these
+    carry_out(plan_new_settings(settings), run.dry_run)
+    if run.dry_run:
+        run.options.settings = {**settings, **read_settings(), **run.options.settings}
+    home = run.read_home(UNFILLED)
+    trial = partial(start_compile, "Makefile", SILENT, {})
+    return import_links(home, ChezmoiImport(home, root, data, trial), run.dry_run)
 
 
 # ---- commands that undo --------------------------------------------------------------
@@ -16237,7 +17124,7 @@ def preview_update(run: Run, pull: Pull) -> int:
 
 def cipher_for_merging(run: Run, upstream: str) -> Cipher:
     """The Plink file is read only now, and asks nothing, since the pull holds a lock."""
-    model = run.read(Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True)).model
+    model = run.read(SILENT).model
     refuse_new_recipients(model, run.cipher.expand("$(PLINK_ENCRYPT)"), upstream)
     return run.cipher
 
@@ -16406,7 +17293,8 @@ ALL_VERBS = [
     Verb(
         "import", Takes.FILE, run_import,
         "add lines for what another tool has linked or copied",
-        "Run it in that tool's checkout. It changes nothing in your home.",
+        "Run it in that tool's checkout. It changes nothing in your home. It converts\n"
+        "the templates of chezmoi that hold only variables and conditions.",
         "import",
     ),
     Verb(

@@ -114,7 +114,7 @@ class FindingTheWay(Case):
             (["-n", "apply"], "plink.py link"),
             (["init", "--apply", "url"], "--clone"),
             (["commit"], "plink.py save"),
-            (["--forget", "~/.rc"], "plink.py eject"),
+            (["--untrack", "~/.rc"], "plink.py forget"),
         ):
             self.assertRegex(self.plink(*argv, status=2).stderr, f"^plink.py: [^\n]*{way}[^\n]*\n$")
         self.checkout.write("apply", "a: b")

@@ -200,7 +200,10 @@ class FromChezmoi(Copied):
         self.home.add(".vimrc")
         self.command("chezmoi", "-S", self.checkout.root, "add", *(self.home / name for name in self.files))
         self.command("chezmoi", "-S", self.checkout.root, "add", "--template", self.home / ".vimrc")
-        self.assertEqual(self.take_over(), ["dot_vimrc.tmpl (a template)"])
+        self.checkout.write("dot_vimrc.tmpl", '{{ print ".vimrc" }}')
+        self.assertEqual(
+            [line.partition(":")[0] for line in self.take_over()], ["dot_vimrc.tmpl (a template)"]
+        )
 
 
 class FromABareRepository(Case):
