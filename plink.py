@@ -1,10 +1,41 @@
-#!/usr/bin/env python3
+#!/bin/sh
+# -*- mode: python -*- vim: set filetype=python:
 # /// script
 # requires-python = ">=3.7"
 # dependencies = []
 # ///
 # SPDX-License-Identifier: MIT
-"""Compile Plink (make, plus four short forms) into a POSIX Makefile, and link a home.
+#
+# This file is Python. Python compiles a script anew for every run, which here would take most of the time.
+# So the next lines are also sh, and start Python on bytecode that keep_bytecode has left in .git.
+# To Python itself, they are only a string.
+""":"
+exec python3 -c '
+import marshal, os, sys, zlib
+del sys.argv[0]
+script = os.path.realpath(sys.argv[0])
+sys.path[0] = sys.path[0] or os.path.dirname(script)
+with open(script, "rb") as file:
+    source = file.read()
+key = zlib.crc32(ascii([sys.version, sys.flags.optimize, script]).encode() + source)
+names = {"__name__": "__main__", "__file__": sys.argv[0]}
+try:
+    with open(os.path.dirname(script) + "/.git/plink-bytecode", "rb") as file:
+        checksum, data = file.readline(), file.read()
+except OSError:
+    checksum = data = b""
+if checksum.strip() == b"%d" % zlib.crc32(data, key):
+    code = marshal.loads(data)
+else:
+    code = compile(source, script, "exec")
+    names["NEW_BYTECODE"] = key, code
+exec(code, names)
+' "$0" "$@"
+"""
+
+from __future__ import annotations
+
+__doc__ = """Compile Plink (make, plus four short forms) into a POSIX Makefile, and link a home.
 
 The file has five parts. Each is a few sections, and a section uses only those above it.
 
@@ -45,8 +76,6 @@ Glossary
     notice           a hint that a link run shows only once
     escaped          moved to code points that no input has, so that a name is never syntax
 """
-
-from __future__ import annotations
 
 import os
 import re
@@ -95,7 +124,7 @@ else:
     NamedTuple = type.__new__(NamedTupleMeta, "NamedTuple", (), {})
 
 __all__ = ["PlinkError", "Plinkfile", "main", "plink", "transform"]
-__version__ = "1.3.0"
+__version__ = "1.4.0"
 
 MAX_BYTES = 64 << 20
 MAX_DEPTH = 100
@@ -1384,7 +1413,17 @@ def write_text(stream: IO[Any] | None, text: str) -> None:
 
 def tell(text: str) -> None:
     """Write a line to standard error."""
-    write_text(sys.stderr, text + "\n")
+    write_text(sys.stderr, (with_tilde(text) if is_terminal(sys.stderr) else text) + "\n")
+
+
+def is_terminal(stream: IO[Any] | None) -> bool:
+    return bool(stream and stream.isatty())
+
+
+def with_tilde(text: str) -> str:
+    """For a terminal: ~ in place of the home, where sh would read it as that."""
+    home = os.environ.get("HOME", "").rstrip("/")
+    return re.sub(rf"(?<![^\s`(]){re.escape(home)}(?=/)", "~", text) if home.startswith("/") else text
 
 
 def warn(message: str, where: Place = NOWHERE, hint: str = "") -> None:
@@ -4064,6 +4103,9 @@ def mistake_in_key(macros: Macros, match: Match[str], start: str, end: str) -> s
         return f"this key stays as text; write {start}{meant}{end}"
     if key in ("else", "endif"):
         return f"{text}{end} stays as text; a condition starts with {start}!"
+    like = key and key.islower() and most_like(key, macros.model.overrides, likeness=0.8)
+    if like:
+        return f"there is no macro {key}, so {text}{end} stays; did you mean {start}{like}{end}?"
     return "" if name else f"{text} stays as text; a condition has a line to itself, within its marks"
 
 
@@ -4459,7 +4501,7 @@ def fill_output(macros: Macros, output: TemplateOutput, may_use_secrets: bool = 
 
 @builtin(IMPURE)
 def template(macros: Macros, name: str, start: str = "@", end: str = "") -> str:
-    """Write FILE from FILE.in, with each @KEY@ replaced by that macro; give FILE."""
+    """For the name FILE.in: write FILE, with each @KEY@ replaced by that macro, and give FILE."""
     name = name.strip(BLANK)
     if not name.endswith(".in") or not os.path.basename(name[:-3]) or not start:
         raise PlinkError("template takes FILE.in, or FILE.in and the marks that start and end a key")
@@ -5122,7 +5164,7 @@ SETTING_NAME = Regex(r"[A-Za-z_][\w.-]*\Z")
 
 @builtin(IMPURE)
 def ask(macros: Macros, name: str, question: str = "", default: str | None = None) -> str:
-    """The setting. If there is none, the answer on the terminal, which is then kept."""
+    """This machine's setting. If there is none, Plink asks on the terminal and keeps the answer."""
     compilation, name = macros.compilation, name.strip(BLANK)
     if not SETTING_NAME.match(name):
         hint = "write $[ask name,question,default]"
@@ -5135,7 +5177,7 @@ def ask(macros: Macros, name: str, question: str = "", default: str | None = Non
         answer = ask_on_terminal(prompt) if compilation.mode.may_ask else None
         if answer is None:
             message = f"{name} is not set, and there is no terminal to ask on"
-            hint = f"give it a value: plink.py --set {name}=VALUE"
+            hint = f"give it a value: plink.py set {name}=VALUE"
             if default is None:
                 raise PlinkError(message, hint=hint)
             if compilation.mode.may_ask:
@@ -5712,10 +5754,13 @@ LINK_RECIPE = r"""
 plink_link() {
   [ -z "$PLINK_BUSY" ] || exit 0 # a source's own rule needs symlink
   has_option Nqt && exit
-  plink_is_done && exit
+  plink_is_done && { [ -n "$1" ] || say_up_to_date; } && exit
   plink_load
   make_links "$1"
 }
+
+# plink.py sets PLINK_HAS_SAID if it has printed a line before.
+say_up_to_date() { [ ! -t 1 ] || [ -n "$PLINK_HAS_SAID" ] || echo "up to date"; }
 
 # Whether no other run has come since one of this Makefile gave the state file its time.
 is_last_run() {
@@ -5942,8 +5987,9 @@ RUN_SH = r"""
 #   dry                    not empty if nothing is to change
 #   planned                in a dry run: the sources that would be new by now
 #   failed                 1 once something has failed
+#   on_terminal            not empty if standard output is one
 #   written                under sudo: the paths to give back to the user
-unset started_in own_path only dry planned written
+unset started_in own_path on_terminal only dry planned written
 failed=0
 
 # [MESSAGE]: the run goes on, and ends as a failure.
@@ -5988,6 +6034,7 @@ escape_environment() {
 prepare() {
   [ -z "$plink_must_ask" ] || ask_make
   ! has_option n || dry=1
+  [ ! -t 1 ] || on_terminal=1
   own_path=$PATH
   PATH=$PATH:/usr/bin:/bin:/sbin
   started_in=$PWD
@@ -6030,6 +6077,7 @@ link_all() {
   [ -z "$plink_generates" ] || [ -n "$only" ] || after_table
   [ -z "$has_spare" ] || is_dry || ! is_new_notice "$state_file" tidy ||
     tell "once the sources are committed, plink.py tidy removes the backups that are the same"
+  [ "$has_shown$only$failed" != 0 ] || say_up_to_date
   [ -z "$only$dry" ] && [ "$failed" = 0 ] || exit "$failed"
   tell_of_dead_links
   [ ! -f "$plink_stamp" ] || [ ! -f "$state_file" ] || is_last_run ||
@@ -6555,7 +6603,7 @@ edit_ignore_file() {
   name=${said%%"$nl"*}
   file=${located#"$checkout"/}
   case $2:$name:$file:$3 in
-  add::* | add:Makefile:*: | add:*:.gitignore: | withdraw:*:) ;; # nobody is surprised by these
+  add::* | *:) ;; # with no reason, the files are Plink's own
   add:*) printf 'plink.py: added %s to %s, for git to ignore%s\n' "$name" "$file" "$3" >&2 ;;
   *) printf 'plink.py: took %s out of %s%s\n' "$name" "$file" "$3" >&2 ;;
   esac
@@ -6823,7 +6871,7 @@ tell_of_dead_links() {
   IFS=$nl
   for gone in $dead; do
     [ -h "$gone" ] && [ ! -e "$gone" ] && ! is_in "$seen" "$gone" && is_new_notice "$gone" dead || continue
-    tell "$gone leads nowhere; run plink.py --prune to remove such links"
+    tell "$gone leads nowhere; run plink.py prune to remove such links"
   done
 }
 
@@ -7041,7 +7089,7 @@ survey() {
     fault="$found is not a directory that can be entered"
   elif in_checkout "$real"; then
     fault="it would be inside the checkout, in $real"
-    fault="$fault; if a link above it leads there, run plink.py --prune --link"
+    fault="$fault; if a link above it leads there, run plink.py prune link"
   elif [ ! -w "$found/" ]; then
     fault="$found is not writable"
   elif [ "${real#"$real_home"}" != "${1#"$HOME"}" ] && is_below_a_link; then
@@ -7114,8 +7162,10 @@ REPLACING_SH = r"""
 #   ours                its fingerprint, if it is as Plink left it
 #   backup, stem, kind  its backup's name, if it gets one; that less its suffix; its entry's kind
 #   has_spare           not empty once a backup is the same as its source
+#   has_shown           not empty once a terminal has had a line
+#   announced           the names for which adopt has printed that line; plink.py sets it
 #   fresh               what is to take its place
-unset has_spare
+unset has_spare has_shown announced
 
 # PATH: whether it is a link as Plink made it. Sets ours.
 is_our_link() {
@@ -7220,12 +7270,31 @@ rename_into_place() {
   return 1
 }
 
+# VERB PATH [MORE]: a terminal's line for one file. adopt has printed its own.
+show() {
+  has_shown=1
+  is_in "$announced" "$2" && return
+  case $2 in "$checkout"/*) set -- "$1" "${2#"$checkout"/}" "$3" ;; esac
+  case $2 in "$HOME"/*) set -- "$1" "~${2#"$HOME"}" "$3" ;; esac
+  printf '%-8s %s%s\n' "$1" "$2" "$3"
+}
+
+# VERB PATH
+report_verb() { if [ -n "$on_terminal" ]; then show "$@"; else printf '%s %s\n' "$@"; fi; }
+
 # PATH BACKUP
-report_kept() { printf 'kept %s as %s\n' "$1" "$2"; }
+report_kept() {
+  if [ -n "$on_terminal" ]; then show kept "$1" " as ${2##*/}"; else printf 'kept %s as %s\n' "$@"; fi
+}
 
 # ARROW TARGET
 report() {
   name=${planned_name:-$link}
+  if [ -n "$on_terminal" ]; then
+    [ "$1" = "->" ] && set -- linked || set -- copied
+    show "$1" "$name" "${backup:+ (the old one is kept as ${backup##*/})}"
+    return
+  fi
   [ -z "$backup" ] || report_kept "$name" "${name%/*}/${backup##*/}"
   printf '%s %s %s\n' "$name" "$1" "$2"
 }
@@ -7433,7 +7502,7 @@ remove_copy() {
     if is_ours && { [ -h "$link" ] || is_committed "$link"; }; then plan_no_backup; else plan_backup; fi
     clear_way || return
     [ -z "$backup" ] || report_kept "$link" "$backup"
-    printf 'removed %s\n' "$link"
+    report_verb removed "$link"
   fi
   note removed "$link" ""
 }
@@ -7554,7 +7623,7 @@ flush_directories() {
 link_queue() {
   IFS=$tab$nl
   if is_dry || call_perl || { flush_directories && call_python; }; then
-    printf '%s -> %s\n' $queue
+    report_links $queue
     return
   fi
   IFS=$nl
@@ -7604,11 +7673,17 @@ start_ln() {
   [ "$#" = 0 ] || ln -s -- "$@" "$name"
 }
 
+# PATH TEXT PATH TEXT...
+report_links() {
+  [ -n "$on_terminal" ] || printf '%s -> %s\n' "$@"
+  while [ -n "$on_terminal" ] && [ "$#" != 0 ]; do show linked "$1" && shift 2; done
+}
+
 # PATH TEXT
 report_link() {
   case $2 in /*) file=$2 ;; *) file=${1%/*}/$2 ;; esac
   if [ -h "$1" ] && [ "$1" -ef "$file" ]; then
-    printf '%s -> %s\n' "$1" "$2"
+    report_links "$1" "$2"
   else
     physical "${file%/*}"
     select_link "$1" "$real/${file##*/}"
@@ -7632,6 +7707,7 @@ GENERATED_SH = r"""
 #   is_older                        from is_outdated
 #   ignored, unknown, to_ignore     in ignore_generated_files
 #   rule, prerequisites, is_source  from rule_for
+#   rule_place, uses_gpg            from rule_for too: its file and line; whether its recipe runs gpg
 unset generated_names digests ignored
 
 add_generated() { generated_names=$generated_names$nl$1; }
@@ -7662,6 +7738,7 @@ select_generated() {
   target=$located
   target_name=${target#"$checkout"/}
   saved=${target%/*}/.${target##*/}.plink-tmp-good
+  rule_place="" uses_gpg=""
   rule_for "$1" || rule=unseen is_source="" prerequisites=""
 }
 
@@ -7730,7 +7807,8 @@ ignore_generated_files() {
       unknown=$unknown$nl$target
     fi
   done
-  [ -z "$to_ignore$unknown" ] || ignore_paths $to_ignore $(owner_only_among $unknown) || exit
+  [ -z "$to_ignore" ] || ignore_paths $to_ignore || exit
+  [ -z "$unknown" ] || change_ignores add "; it is private" $(owner_only_among $unknown) || exit
   for file in $ignored; do
     ! is_users_directory "$file" || for_ignore_files withdraw_name "$file"
   done
@@ -7797,7 +7875,7 @@ build_after_links() {
   elif rule_for "$1" && [ "$rule" != unseen ]; then
     build "$1"
   else
-    is_dry || make_goals "$1" || fail
+    is_dry || make_goals "$1" || fail "$plink_source: the rule for $1, which PLINK_AFTER names, has failed"
   fi
 }
 
@@ -7974,7 +8052,7 @@ report_planned_build() {
   [ -z "$is_linked" ] || ! { is_certain || is_recorded; } || ! is_worth_saving behind ||
     is_as_generated "$target" || keep_version "$target"
   plan_source "$target"
-  printf 'built %s\n' "$target"
+  report_verb built "$target"
 }
 
 # [behind]: programs write into a directory, and one that git tracks is the user's.
@@ -8004,6 +8082,8 @@ run_rule() {
   [ -z "$is_older" ] || [ -z "$building" ] || [ -h "$target" ] || touch -t 197001020000 "$target"
   flush
   if ! (ready_to_build && make_goals "$goal"); then
+    [ -n "$GPG_TTY" ] || [ -z "$uses_gpg" ] || tell "gpg may need this to ask you: export GPG_TTY=\$(tty)"
+    tell "${rule_place:+$rule_place: }the rule for $1 has failed"
     put_back
     return 1
   fi
@@ -8022,7 +8102,7 @@ accept_new_version() {
   else
     [ -z "$is_linked" ] || keep_replaced_edit
     discard_scratch "$saved"
-    printf 'built %s\n' "$target"
+    report_verb built "$target"
   fi
   [ -d "$target" ] || { [ -n "$is_linked" ] && [ -e "$target" ]; } || return 0
   [ -n "$was_there" ] && ! is_ours_to_note || note_generated
@@ -8186,6 +8266,7 @@ def spell_settings(lines: str) -> str:
 
 # ---- link table ----------------------------------------------------------------------
 
+RUNS_GPG = Regex(r"(?<![\w.-])gpg2?\s")
 SH_NAME = Regex(r"[A-Za-z_]\w*\Z")
 # The places that the file alone cannot name, as the linker has them.
 PLACES_IN_SH = {KNOWN_HOME: '"$HOME"', "/CURDIR": '"$checkout"', "/PWD": '"$started_in"'}
@@ -8371,6 +8452,16 @@ class LinkTable:
             return "anew" if has_no_input else "1"
         return ""
 
+    def for_failures(self, name: str) -> str:
+        """The assignments with which the linker explains a rule that has failed."""
+        rule = next((each for each in self.program.rules.rules_for(name) if each.recipe), None)
+        if not rule or not rule.where.line:
+            return ""
+        recipe = "\n".join(rule.recipe)
+        uses_gpg = RUNS_GPG.search("\n".join([recipe, *macros_used(self.model, recipe).values()]))
+        place = table_word(f"{rule.where.path}:{rule.where.line}")
+        return f" rule_place={place}{' uses_gpg=1' if uses_gpg else ''}"
+
     def after_rows(self) -> list[str]:
         targets = ([target, *needs] for target, needs in self.program.after.items())
         rows = [" ".join(["build_after_links", *map(name_word, names)]) for names in targets]
@@ -8397,7 +8488,7 @@ class LinkTable:
         stamps = [f"has_option j || build {name_word(name)}" for name in self.stamps() if is_whole]
         cases = [
             f"{name_word(name)}) rule={each.certainty.name.lower()} is_source={self.source_word(each)}"
-            f" prerequisites={'${nl}'.join(map(name_word, each.prerequisites))} ;;"
+            f" prerequisites={'${nl}'.join(map(name_word, each.prerequisites))}{self.for_failures(name)} ;;"
             for name, each in self.rule_outputs.items()
         ]
         cases += (
@@ -9055,17 +9146,6 @@ BACKUP = ".plink-bak"
 ENCRYPTED = ".enc"
 
 
-def say(text: str) -> None:
-    """Write a line to standard output."""
-    write_text(sys.stdout, text + "\n")
-
-
-def listed(names: Iterable[str]) -> str:
-    """For a message, which names at most ten."""
-    names = list(names)
-    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if names[10:] else "")
-
-
 def fits_state_file(text: str) -> bool:
     """Whether it can be a field of the state file, or of a row for the linker."""
     return "\t" not in text and "\n" not in text
@@ -9271,6 +9351,100 @@ def is_same_content(one: str, other: str) -> bool:
         return {path[len(top) :]: fingerprint(path) for path in files_below(top)}
 
     return os.path.isdir(one) == os.path.isdir(other) and listing(one) == listing(other)
+
+
+# ---- talking to the user -------------------------------------------------------------
+
+
+class Terminal:
+    """What one run knows of the person who reads its messages."""
+
+    def __init__(self) -> None:
+        self.begin("")
+
+    def begin(self, directory: str) -> None:
+        self.directory = directory  # where the user stands
+        self.start: Callable[[], list[str]] = way_to_start  # the words that run plink.py on this checkout
+        self.operands: list[str] = []  # the Plink file and each NAME=value, as the user gave them
+        self.links: dict[str, str] = {}  # for each source, its link
+        self.has_said = False  # whether standard output has had a line
+
+
+def say(text: str, brief: str | None = None) -> None:
+    """Write a line to standard output. A terminal gets the brief form, if there is one; that may be empty."""
+    if is_terminal(sys.stdout):
+        text = with_tilde(text if brief is None else brief)
+    if text:
+        write_text(sys.stdout, text + "\n")
+        TERMINAL.has_said = True
+
+
+def brief_line(verb: str, path: str, more: str = "") -> str:
+    """A terminal's line for one file."""
+    return f"{verb:8} {path}{more}"
+
+
+def name_at_home(name: str) -> str:
+    """For a file in the checkout: the path by which the user knows it, if a link leads there."""
+    path = os.path.abspath(name)
+    source = next((each for each in lineage(path) if each in TERMINAL.links), "") if TERMINAL.links else ""
+    return TERMINAL.links[source] + path[len(source) :] if source else relative_to_checkout(name)
+
+
+def listed(names: Iterable[str]) -> str:
+    """For a message, which names at most ten."""
+    names = list(names)
+    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if names[10:] else "")
+
+
+def typed(command: Iterable[str]) -> str:
+    """A command as a user would type it. git needs no -C for the directory in which the user stands."""
+    parts = list(command)
+    if parts[:2] == ["git", "-C"] and same_file(parts[2], TERMINAL.directory):
+        del parts[1:3]
+    return " ".join(map(sh_argument, parts))
+
+
+def git_command(*arguments: str) -> str:
+    """For a message. It runs in the checkout, unless it starts with -C."""
+    place = [] if arguments[0] == "-C" else ["-C", os.getcwd()]
+    return f"`{typed(['git', *place, *arguments])}`"
+
+
+def is_on_path(script: str) -> bool:
+    return any(same_file(f"{place or '.'}/plink.py", script) for place in os.get_exec_path())
+
+
+def own_script() -> str:
+    """The path of plink.py. From a pipe, it is the checkout's."""
+    return SCRIPT if os.path.isfile(SCRIPT) else os.path.abspath(script_in_checkout() or "plink.py")
+
+
+def way_to_start() -> list[str]:
+    """The fewest words that start plink.py where the user stands."""
+    script = own_script()
+    if is_on_path(script):
+        return ["plink.py"]
+    is_here = same_file(TERMINAL.directory + "/plink.py", script)
+    if os.access(script, os.X_OK):
+        return ["./plink.py" if is_here else script]
+    return ["python3", "plink.py" if is_here else script]
+
+
+def own_line(command: str, *arguments: str) -> str:
+    """The shortest command line of Plink's that works where the user stands."""
+    operands, parts = TERMINAL.operands if command != "git" else [], [command, *arguments]
+    if any("=" not in each for each in operands):  # after a file's name, a command is spelt as an option
+        parts = ["--" + each if each in (command, "link") else each for each in parts]
+    return typed([*TERMINAL.start(), *operands, *parts])
+
+
+def own_command(command: str, *arguments: str) -> str:
+    """The same, for a message."""
+    return f"`{own_line(command, *arguments)}`"
+
+
+TERMINAL = Terminal()
 
 
 # ---- signals -------------------------------------------------------------------------
@@ -9505,31 +9679,6 @@ def ignore_pattern(name: str) -> str:
     return "/" + re.sub(r"[][*?\\ ]", r"\\\g<0>", name).replace("\n", "?")
 
 
-def typed(command: Iterable[str]) -> str:
-    """A command as a user would type it."""
-    return " ".join(map(sh_argument, command))
-
-
-def git_command(*arguments: str) -> str:
-    """For a message."""
-    return f"`{typed(['git', *arguments])}`"
-
-
-def is_on_path(script: str) -> bool:
-    return any(same_file(f"{place or '.'}/plink.py", script) for place in os.get_exec_path())
-
-
-def way_to_start(spelling: str = "") -> list[str]:
-    """The words that start plink.py, which may have come from a pipe. The spelling is the user's."""
-    script = SCRIPT if os.path.isfile(SCRIPT) else os.path.abspath(script_in_checkout() or "plink.py")
-    return ["plink.py"] if is_on_path(script) else ["python3", spelling or script]
-
-
-def own_command(*arguments: str) -> str:
-    """For a message: a command of Plink's that works from any directory."""
-    return f"`{typed([*way_to_start(), '-C', os.getcwd(), *arguments])}`"
-
-
 def git_file(top: str | None, name: str) -> str:
     """A file of git's own: in a worktree or a submodule, only git can say where it is."""
     if top and os.path.isdir(top + "/.git"):
@@ -9623,7 +9772,7 @@ def exposures(paths: Iterable[str]) -> dict[str, tuple[str, str]]:
             if said is None:
                 found[path] = "git fails here", "see what `git status` says"
             elif name in tracked:
-                command = ["git", "rm", "--cached", as_operand(relative_to_checkout(path))]
+                command = ["git", "-C", os.getcwd(), "rm", "--cached", as_operand(relative_to_checkout(path))]
                 if top != work_tree_of():  # in a submodule, for one
                     command = ["git", "-C", top or ".", "rm", "--cached", as_operand(name)]
                 found[path] = TRACKED, f"run `{typed(command)}`, and commit"
@@ -9802,6 +9951,7 @@ class Linker:
     ) -> int:
         """Make the links of the tables, and return the exit status. `under_make` gives sh a makefile."""
         write_text(sys.stdout, "")
+        self.variables["PLINK_HAS_SAID"], TERMINAL.has_said = "1" if TERMINAL.has_said else "", True
         if under_make:
             return under_make(self.program([["link_with_make"]], tables, **lists))
         return run_program(["/bin/sh"], self.program([["link_all"]], tables, **lists)).returncode
@@ -9867,6 +10017,7 @@ class Step(NamedTuple):
     action: Callable[[], object] | None  # None for a step that only reports
     report: str = ""  # the line that a real run and a dry run both print
     on_failure: Literal["stop", "go on", "ignore"] = "stop"  # to go on is to take the other paths
+    brief: str | None = None  # what a terminal gets in place of the report
 
 
 class Disk:
@@ -9925,8 +10076,7 @@ def carry_out(plan: Iterable[Step], dry_run: bool = False) -> set[str]:
                 failed.add(step.path)
                 tell(f"plink.py: cannot {step.verb} {step.path}: {error.strerror}")
         else:
-            if step.report:
-                say(step.report)
+            say(step.report, step.brief)
     return failed
 
 
@@ -10350,7 +10500,7 @@ def host_change(program: Program, state_file: StateFile) -> PlinkError | None:
     texts = [*program.inputs.texts, *map(os.fsdecode, program.inputs.texts.values())]
     if re.search(rf"(?<![\w-]){re.escape(host)}(?![\w-])", "\n".join(texts)):
         return None
-    hint = f"run `{typed(['plink.py', '--set', 'host=' + earlier])}` to stay as it was, or set the new name"
+    hint = f"run {own_command('set', 'host=' + earlier)} to stay as it was, or set the new name"
     return PlinkError(f"this machine was called {earlier}, and is now {host}", hint=hint)
 
 
@@ -10491,9 +10641,10 @@ def plan_writing_outputs(program: Program, state_file: StateFile | None) -> Iter
             is_edited = state is State.CHANGED and not Linker().is_committed(output.path)
             path = os.path.abspath(output.path)
             report = f"rendered {path}"
+            brief = brief_line("rendered", name_at_home(path))
             if is_edited:
                 report = f"kept {path} as {backup_name(path)}\n{report}"
-            yield Step("write", output.path, partial(write_output, output, is_edited), report)
+            yield Step("write", output.path, partial(write_output, output, is_edited), report, brief=brief)
 
 
 # ---- running make --------------------------------------------------------------------
@@ -10715,10 +10866,9 @@ def warn_of_exposures(program: Program, files: dict[str, bool | None]) -> dict[s
     files = {**files, **{name: True for name in certain if os.path.isfile(name) and is_owner_only(name)}}
     exposed = exposures(path for path in files if files[path] is not None)
     for path, (cause, hint) in exposed.items():
-        NOTICES.warn(
-            f"{path} {'is private' if files[path] else 'is generated for this machine'}, but {cause}",
-            hint=hint,
-        )
+        kind = "is private" if files[path] else "is generated for this machine"
+        kind += ", since it holds a setting" if files[path] and path == program.model.makefile else ""
+        NOTICES.warn(f"{path} {kind}, but {cause}", hint=hint)
     return exposed
 
 
@@ -10786,7 +10936,7 @@ def plan_template_outputs(
 
 def silently(plan: Iterable[Step]) -> list[Step]:
     """The plan without its reports, for a run whose standard output is not ours."""
-    return [step._replace(report="") for step in plan]
+    return [step._replace(report="", brief="") for step in plan]
 
 
 def is_plinks_makefile(path: str) -> bool:
@@ -11269,7 +11419,7 @@ def select_paths(home: Home, paths: list[str]) -> None:
         path = spelt_in_home(home, path)
         known = [*home.links, *home.state_file.placed]
         if not any(is_within(each, path) or is_within(path, each) for each in known):
-            hint = why_no_link(home, path) or "--status lists the links, and --adopt adds one"
+            hint = why_no_link(home, path) or f"{own_command('status')} lists the links, and adopt adds one"
             raise PlinkError(f"{home.plinkfile} has no link at or below {home.short(path)}", hint=hint)
         home.selection.append(home.link_over(path) or path)
 
@@ -11344,7 +11494,12 @@ def link_home(home: Home, disk: Disk | None, planned: Iterable[str]) -> int:
             home, home.selected_links(), disk, not home.selection, planned=planned if disk else ()
         )
     guard_generated_files(home.program)
-    return int(bool(run_with_makefile(home.program, make_line(["symlink"]))))
+    start, TERMINAL.has_said = b"export PLINK_HAS_SAID=1\n" if TERMINAL.has_said else b"", True
+    status = run_with_makefile(home.program, start + make_line(["symlink"]))
+    if status:  # make's own message names a temporary makefile
+        where = home.program.rules.rules_for("symlink")[0].where
+        tell(format_message("make has failed in this rule, in one that it needs, or at a link", where))
+    return int(bool(status))
 
 
 def tell_of_edits(home: Home) -> None:
@@ -11385,7 +11540,7 @@ class Search:
     def run(self) -> dict[str, str]:
         """Returns the links."""
         directories = [self.home.path]
-        shows_progress = sys.stderr is not None and sys.stderr.isatty()
+        shows_progress = is_terminal(sys.stderr)
         for count, directory in enumerate(directories):  # which grows as it is read
             directories += self.read(directory)
             if shows_progress and not count % 200:
@@ -11689,15 +11844,24 @@ class Planner:
         """Plan an action. If it fails, the other paths go on."""
         self.steps.append(Step(verb, path, partial(action, *arguments), report, "go on"))
 
+    def show_as(self, verb: str, more: str = "") -> None:
+        """Give the last step its line for a terminal. That also stands for a plain removal just before it."""
+        last = self.steps[-1]
+        self.steps[-1] = last._replace(brief=brief_line(verb, last.path, more))
+        if self.steps[:-1] and self.steps[-2].brief == brief_line("removed", last.path):
+            self.steps[-2] = self.steps[-2]._replace(brief="")
+
     def remove(self, path: str) -> None:
         """What is at the path goes, to a backup if nothing else has its content."""
         there = fingerprint(self.disk.now(path))
         kept = "" if self.is_elsewhere(path, there) else backup_name(path)
         if kept:
             self.add("unlink", path, f"kept {path} as {kept}\nremoved {path}", restore, path, kept)
+            self.show_as("removed", f" (kept as {os.path.basename(kept)})")
             self.disk.move(path, kept)
         else:
             self.add("unlink", path, f"removed {path}", remove_if_unchanged, path, there)
+            self.show_as("removed")
             self.disk.remove(path)
 
     def vacate(self, path: str) -> None:
@@ -11724,6 +11888,7 @@ class Planner:
             self.plan_from_git(path, path)
         elif self.disk.has(backup):
             self.add("restore", path, f"restored {path} from {backup}", restore, backup, path)
+            self.show_as("restored")
             self.disk.move(backup, path)
         self.emptied.update(parents(path))
 
@@ -11735,6 +11900,9 @@ class Planner:
         source = self.source_of(path) or os.path.realpath(path)
         entries = self.state_file.tidied[path]
         self.add("restore", path, f"restored {place} from git", restore_from_git, place, entries, source)
+        self.show_as(
+            "restored", " (from git)" if place == path else f" (from git, as {os.path.basename(place)})"
+        )
 
     def plan_plain_file(self, path: str, source: str) -> None:
         """Turn a link into a copy of what it leads to."""
@@ -11743,6 +11911,7 @@ class Planner:
         self.ejected.add(path)
         if os.path.exists(source):
             self.add("eject", path, f"{path} copied from {source}", replace_by_copy, self.home, path, source)
+            self.show_as("ejected", " (now a plain file)")
         else:
             self.leave(path, "it leads nowhere")
 
@@ -12178,6 +12347,7 @@ class Prune(Planner):
         place = "git" if path in self.state_file.tidied else backup
         report = f"did not restore {path}: {reason}; unlink brings back what was here first, from {place}"
         self.steps.append(Step("leave", path, None, report))
+        self.show_as("removed", f" ({reason}, so its backup stays in {place}; unlink restores it)")
 
     def plan_directory(self, entry: Entry) -> None:
         if not (self.source_of(entry.path) and self.home.is_copy(entry.path)):
@@ -12476,8 +12646,17 @@ def sort_unsaved(home: Home, changes: Mapping[str, str]) -> Unsaved:
     return unsaved
 
 
-def notes_on_left_out(left_out: Mapping[str, str], command: str) -> Iterator[str]:
-    """One line for each reason, and one with the ways out. The command starts plink.py."""
+def show_notes(notes: Iterable[str]) -> None:
+    """On a terminal they are part of the report. Else they stay out of the pipe."""
+    for note in notes:
+        if is_terminal(sys.stdout):
+            say(note)
+        else:
+            tell("plink.py: " + note)
+
+
+def notes_on_left_out(left_out: Mapping[str, str]) -> Iterator[str]:
+    """One line for each reason, and one with the ways out."""
     for reason in dict.fromkeys(left_out.values()):
         names = [name for name in left_out if left_out[name] == reason]
         note = f"save leaves out {listed(names)}: {'each' if names[1:] else 'it'} {reason}"
@@ -12486,7 +12665,7 @@ def notes_on_left_out(left_out: Mapping[str, str], command: str) -> Iterator[str
             note += f"; to share it, run {git_command('-C', os.getcwd(), 'submodule', 'add', url, names[0])}"
         yield note
     if left_out:
-        yield f"name such files in your .gitignore, or take one with: {command} git add NAME"
+        yield f"name such files in your .gitignore, or take one with: {own_line('git', 'add', 'NAME')}"
 
 
 # ---- what is left to do --------------------------------------------------------------
@@ -12534,12 +12713,12 @@ def unpushed_count(branch_line: str) -> int | None:
     return int(git(".", "rev-list", "--count", "HEAD", "--not", "@{upstream}", pushed) or 0)
 
 
-def notes_on_conflicts(command: str) -> Iterator[str]:
+def notes_on_conflicts() -> Iterator[str]:
     top = work_tree_of()
     still_open = content_of(git_file(top, OPEN_CONFLICTS))  # release 1.3 kept no such list
     for copy in files_below(git_file(top, CONFLICTS)):
         if still_open is None or encode(os.path.basename(copy)) in still_open.split(b"/"):
-            yield f"an update has left a conflict in {copy}; resolve it there, and run `{command} update`"
+            yield f"an update has left a conflict in {copy}; resolve it, and run {own_command('update')}"
         else:
             yield f"a conflict that you began to resolve is over; to drop it, run `{typed(['rm', copy])}`"
 
@@ -12556,31 +12735,61 @@ def notes_on_other_repositories(home: Home) -> Iterator[str]:
                 yield f"not saved: the repository {top}; commit and push there with git"
 
 
-def notes_on_commits(home: Home, command: str) -> Iterator[str]:
+class GitState(NamedTuple):
+    """What git says of the checkout, as of the last fetch."""
+
+    branch: str  # git status's line about it; empty if that fails
+    changes: dict[str, str]  # as in Unsaved
+    left_out: dict[str, str]
+    behind: list[str]  # the submodules that are at an older commit than git has for them
+    to_push: int | None  # how many commits; None if the remote does not have the branch
+    to_pull: int
+
+    @property
+    def unsaved(self) -> list[str]:
+        return sorted(self.changes.keys() - self.behind)
+
+
+def read_git_state(home: Home) -> GitState:
     branch, all_changes = git_status()
-    if not branch and is_program("git"):
-        yield f"git status fails here, so what is not saved is not known; `{command} git status` says why"
     changes, left_out = sort_unsaved(home, all_changes)
+    to_pull = int("".join(re.findall(r"(?:\[| )behind (\d+)\]$", branch)) or 0)
+    return GitState(branch, changes, left_out, submodules_behind(changes), unpushed_count(branch), to_pull)
+
+
+def notes_on_saving(state: GitState) -> Iterator[str]:
+    """A terminal has these in the report itself."""
+    if state.unsaved:
+        yield f"not committed: {listed(state.unsaved)}; run {own_command('save')}"
+    if state.to_push != 0:
+        commits = f"{state.to_push} of your commits" if state.to_push else "this branch"
+        yield f"not pushed: {commits}; run {own_command('save')}"
+    if state.to_pull:
+        yield f"{commit_count(state.to_pull)} to pull; run {own_command('update')}"
+
+
+def commit_count(count: int) -> str:
+    return f"{count} commit{'s' if count > 1 else ''}"
+
+
+def notes_on_commits(home: Home, state: GitState) -> Iterator[str]:
+    if not state.branch and is_program("git"):
+        yield f"git status fails, so what is not saved is not known; {own_command('git', 'status')} says why"
     submodules = pins(".", "HEAD")
-    behind = submodules_behind(changes)
-    if behind:
-        yield f"behind the commit that git has for it: {listed(behind)}; run `{command} update`"
-    if changes.keys() - behind:
-        yield f"not committed: {listed(sorted(changes.keys() - behind))}; run `{command} save`"
-    yield from notes_on_left_out(left_out, command)
-    edited = git_status("--ignore-submodules=untracked")[1].keys() - all_changes.keys() if submodules else ()
+    if state.behind:
+        yield f"behind the commit that git has for it: {listed(state.behind)}; run {own_command('update')}"
+    yield from notes_on_left_out(state.left_out)
+    changed = git_status("--ignore-submodules=untracked")[1] if submodules else ()
+    edited = [name for name in changed if name in submodules and name not in state.changes]
     if edited:
         yield f"not committed in the submodule {listed(edited)}; commit and push there, and then save"
-    yield from notes_on_conflicts(command)
-    count = unpushed_count(branch)
-    if count != 0:
-        yield f"not pushed: {f'{count} of your commits' if count else 'this branch'}; run `{command} save`"
-    places = places_of_credentials(name for name, letters in changes.items() if letters != "??")
+    yield from notes_on_conflicts()
+    places = places_of_credentials(name for name, letters in state.changes.items() if letters != "??")
     if places:
         yield f"there seems to be a credential at {listed(places)}; move it to a file that git does not track"
     for name, pin in submodules.items():
         if is_unfetched(name) and set(home.links.values()).intersection(parents(os.path.abspath(name))):
-            way = f"run `{command} git submodule update --init`"
+            way = f"run {own_command('git', 'submodule', 'update', '--init')}"
             if f"path = {name}" not in text_of(".gitmodules"):
                 way = (
                     f"git has only its commit {pin[:7]}, so clone it there, and add it with git submodule add"
@@ -12636,7 +12845,7 @@ def notes_on_ignored_files(home: Home) -> Iterator[str]:
     yield from (way_to_drop(path) for path in paths if is_repository(path) and path not in in_use)
 
 
-def notes_on_sources(home: Home, command: str) -> Iterator[str]:
+def notes_on_sources(home: Home) -> Iterator[str]:
     sources = {*map(relative_to_checkout, home.links.values()), *home.program.inputs.texts}
     tops = {name.partition("/")[0] for name in sources} - {"", ".."}
     search = ["grep", "-lzI", "--all-match", *([] if is_in_git() else ["--no-index"])]
@@ -12650,7 +12859,7 @@ def notes_on_sources(home: Home, command: str) -> Iterator[str]:
         if name in home.values.rule_outputs and home.is_outdated(physical_path(name), [])
     ]
     if due:
-        yield f"make has yet to run the rule for {listed(due)}; run `{command} link`"
+        yield f"make has yet to run the rule for {listed(due)}; run {own_command('link')}"
     places = (place for path in home.selected_links() for place in home.generated_at(path))
     names = [
         relative_to_checkout(place)
@@ -12659,25 +12868,26 @@ def notes_on_sources(home: Home, command: str) -> Iterator[str]:
     ]
     unsure = [name for name in names if name in home.values.unsure or name not in home.values.rule_outputs]
     if unsure:
-        yield f"only make can tell whether {listed(unsure)} must be built again; `{command} link` asks it"
+        yield f"only make can tell whether {listed(unsure)} is outdated; {own_command('link')} asks it"
     for source, generated in home.rule_outputs.items():
         if generated.is_source and CLONES.search(home.recipe(source)) and is_empty_directory(source):
-            yield f"{source} is an empty directory; run `{typed(['rmdir', source])} && {command} link`"
+            yield f"{source} is an empty directory; run `{typed(['rmdir', source])} && {own_line('link')}`"
 
 
-def status_notes(home: Home, command: str) -> Iterator[str]:
-    """What is left to do besides the links. Nothing is fetched or built. The command starts plink.py."""
+def status_notes(home: Home, state: GitState | None) -> Iterator[str]:
+    """What is left to do besides the links. Nothing is fetched or built."""
     makefile = home.program.model.makefile
     warn_of_exposures(home.program, own_files(home.program, makefile if is_plinks_makefile(makefile) else ""))
-    if is_in_git():
-        yield from notes_on_commits(home, command)
+    if state:
+        yield from notes_on_commits(home, state)
     yield from notes_on_other_repositories(home)
     yield from notes_on_ignored_files(home)
-    yield from notes_on_sources(home, command)
+    yield from notes_on_sources(home)
 
 
 # ---- status --------------------------------------------------------------------------
 
+MAX_UNSAVED_SHOWN = 20
 STATE_COLOURS = {
     State.OK: 32,
     State.MISSING: 33,
@@ -12716,19 +12926,15 @@ def status_rows(home: Home) -> Iterator[StatusRow]:
 
 
 def show_status(home: Home, as_json: bool, command: str) -> int:
-    """status. The command is how the user would start plink.py again."""
+    """The command is how the user has started plink.py, for the last line that a pipe gets."""
     warn_of_host_change(home.program, home.state_file)
     rows = list(status_rows(home))
-    for path in set(home.selection).intersection(row.link for row in rows if row.state is State.STALE):
-        tell(f"plink.py: {why_no_link(home, path) or home.short(path) + ' has no line'}")
     unmet = [row for row in rows if row.state is not State.OK]
-    states = [row.state for row in rows]
-    counts = [
-        f"{states.count(each)} {coloured(each.value, STATE_COLOURS[each])}"
-        for each in STATE_COLOURS
-        if each in states
-    ]
-    summary = ", ".join(counts) or "no links"
+    state = read_git_state(home) if is_in_git() else None
+    notes = [*notes_on_stale_links(home, unmet), *status_notes(home, state)]
+    if is_terminal(sys.stdout) and not as_json:
+        show_notes([*terminal_report(home, rows, state), *notes])
+        return int(bool(unmet))
     if as_json:
         import json
 
@@ -12736,23 +12942,56 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
             {"link": row.link, "source": os.path.normpath(row.source), "state": row.state.value}
             for row in rows
         )
-        say("[" + ",\n ".join(map(json.dumps, items)) + "]")
-    elif is_terminal():
-        for line, row in zip(status_lines(home, unmet), unmet):
-            say(f"{line}\n{'':11}{remedy_for(home, row, command)}")
-        say(summary)
+        write_text(sys.stdout, "[" + ",\n ".join(map(json.dumps, items)) + "]\n")
     else:
-        say("\n".join([*status_lines(home, rows), summary + status_advice(home, unmet, command)]))
-    for row in unmet if not is_terminal() else ():  # for these, the last line's advice would not do
+        say("\n".join([*status_lines(home, rows), state_counts(rows) + status_advice(home, unmet, command)]))
+    for row in unmet:  # for these, the last line's advice would not do
         if row.refusal or is_edited_rule_output(home, row) or home.placeholder_for(row.link):
-            tell(f"plink.py: {home.short(row.link)}: {remedy_for(home, row, command)}")
-    absences = Absences(home)
-    for row in unmet:
-        if row.state is State.STALE and absences.why_it_stays(row.link):
-            tell(f"plink.py: update leaves {home.short(row.link)}, since {absences.why_it_stays(row.link)}")
-    for note in status_notes(home, command):
+            tell(f"plink.py: {home.short(row.link)}: {cause_of(home, row)}")
+    for note in (*(notes_on_saving(state) if state else ()), *notes):
         tell("plink.py: " + note)
     return int(bool(unmet))
+
+
+def state_counts(rows: list[StatusRow]) -> str:
+    states = [row.state for row in rows]
+    present = (each for each in STATE_COLOURS if each in states)
+    return (
+        ", ".join(f"{states.count(each)} {coloured(each.value, STATE_COLOURS[each])}" for each in present)
+        or "no links"
+    )
+
+
+def notes_on_stale_links(home: Home, unmet: list[StatusRow]) -> Iterator[str]:
+    absences = Absences(home)
+    for path in (row.link for row in unmet if row.state is State.STALE):
+        if path in home.selection:
+            yield why_no_link(home, path) or home.short(path) + " has no line"
+        if absences.why_it_stays(path):
+            yield f"update leaves {home.short(path)}, since {absences.why_it_stays(path)}"
+
+
+def terminal_report(home: Home, rows: list[StatusRow], state: GitState | None) -> Iterator[str]:
+    """A line for each name that is not ok or not saved; then the counts; then each remedy, once."""
+    unmet = [row for row in rows if row.state is not State.OK]
+    width = min(max((display_width(home.short(row.link)) for row in unmet), default=0), 48)
+    for row in unmet:
+        name, label = home.short(row.link), coloured(f"{row.state.value:9}", STATE_COLOURS[row.state])
+        yield f"{label} {name}{' ' * (width - display_width(name))}  {cause_of(home, row)}".rstrip()
+    counts, remedies = [state_counts(rows)], list(remedies_for(home, unmet))
+    if state:
+        names = list(map(name_at_home, state.unsaved))
+        yield from (f"{coloured('unsaved  ', 33)} {name}" for name in names[:MAX_UNSAVED_SHOWN])
+        counts += [f"{len(names)} unsaved"] if names[MAX_UNSAVED_SHOWN:] else []
+        if state.to_push != 0:
+            counts.append(f"{commit_count(state.to_push) if state.to_push else 'this branch'} to push")
+        counts += [f"{commit_count(state.to_pull)} to pull"] if state.to_pull else []
+        if names or state.to_push != 0:
+            remedies.append(f"{own_command('save')} commits, pulls and pushes")
+        elif state.to_pull:
+            remedies.append(f"{own_command('update')} pulls and links")
+    yield "; ".join(counts)
+    yield from remedies
 
 
 def is_edited_rule_output(home: Home, row: StatusRow) -> bool:
@@ -12767,41 +13006,63 @@ def is_folded(home: Home, path: str) -> bool:
     return not home.may_change(path) and path != home.path
 
 
-def remedy_for(home: Home, row: StatusRow, command: str) -> str:
-    """What to do about one row."""
-    name = re.sub(r"^'~/", "~/'", sh_argument(home.short(row.link)))
-    link, adopt = f"`{command} link {name}`", f"`{command} adopt {name}`"
-    if row.state is State.STALE or is_folded(home, row.link):
-        return f"run `{command} prune{'' if row.state is State.STALE else ' link'}`"
+def cause_of(home: Home, row: StatusRow) -> str:
+    """What is wrong with one row. If no usual command mends it, this has the remedy too."""
     if row.refusal:
         return "link would refuse it: " + row.refusal
+    if row.state is State.STALE:
+        return "PLINK_FORGET names it" if home.is_forgotten(row.link) else "it has no line"
     if row.link in home.faults:
-        return f"correct its line in {home.plinkfile}"
+        return f"{home.faults[row.link]}; correct its line in {home.plinkfile}"
     if row.state is State.NO_SOURCE:
-        placeholder = home.placeholder_for(row.link)
-        if placeholder:
-            return "run `git lfs pull`" if text_of(placeholder)[0] == "v" else "run `git-crypt unlock`"
-        is_submodule = is_unfetched(first_existing(row.source, os.path.isdir))
-        return "run `git submodule update --init`" if is_submodule else "add its source, or remove its line"
-    if row.state in (State.MISSING, State.OUTDATED):
-        return f"run {link}"
-    if not home.generated_at(row.link) or home.ciphertext_of(row.link):
-        return f"{adopt} keeps this version" + (
-            "" if is_edited_rule_output(home, row) else f"; {link} puts back the source's"
-        )
+        return way_to_get_source(home, row)
+    if is_edited_rule_output(home, row) and home.ciphertext_of(row.link):
+        return f"{own_command('adopt', row.link)} encrypts your edit"
     if is_edited_rule_output(home, row):
-        move = typed(["mv", row.source, backup_name(row.source)])
-        return f"your edit stays until its rule runs; to build it now, run `{move} && {link[1:]}"
-    return f"`{command} edit {name}` opens what it is made from; {link} makes it again"
+        commands = f"{typed(['mv', row.source, backup_name(row.source)])} && {own_line('link', row.link)}"
+        return f"your edit stays until its rule runs; to build it now, run `{commands}`"
+    return {State.BLOCKED: "something else is in its place", State.CHANGED: "it was edited"}.get(
+        row.state, ""
+    )
 
 
-def is_terminal() -> bool:
-    return bool(sys.stdout and sys.stdout.isatty())
+def way_to_get_source(home: Home, row: StatusRow) -> str:
+    placeholder = home.placeholder_for(row.link)
+    if placeholder:
+        return "run `git lfs pull`" if text_of(placeholder)[0] == "v" else "run `git-crypt unlock`"
+    if is_unfetched(first_existing(row.source, os.path.isdir)):
+        return "run " + git_command("submodule", "update", "--init")
+    return f"add {relative_to_checkout(row.source)}, or remove its line"
+
+
+def remedies_for(home: Home, unmet: list[StatusRow]) -> Iterator[str]:
+    """Each stands once, however many rows it is for."""
+    if any(is_folded(home, row.link) for row in unmet if row.state is not State.STALE):
+        yield f"{own_command('prune', 'link')} removes the link above, and makes the links"
+        return
+    rows = [
+        row
+        for row in unmet
+        if not (row.refusal or row.link in home.faults or is_edited_rule_output(home, row))
+    ]
+    if any(row.state is State.STALE for row in rows):
+        yield f"{own_command('prune')} takes back the stale links"
+    theirs = [row.link for row in rows if row.state in (State.BLOCKED, State.CHANGED)]
+    if theirs or any(row.state in (State.MISSING, State.OUTDATED) for row in rows):
+        yield f"{own_command('link')} makes the links" + (
+            ", and keeps what is there as a backup" if theirs else ""
+        )
+    generated = [path for path in theirs if home.generated_at(path) and not home.ciphertext_of(path)]
+    plain = [path for path in theirs if path not in generated]
+    if plain:
+        yield f"{own_command('adopt', 'PATH' if plain[1:] else plain[0])} keeps your version instead"
+    if generated:
+        yield f"{own_command('edit', 'PATH' if generated[1:] else generated[0])} opens its template"
 
 
 def coloured(text: str, colour: int | None) -> str:
     is_plain = os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb"
-    return f"\033[{colour}m{text}\033[0m" if colour and not is_plain and is_terminal() else text
+    return f"\033[{colour}m{text}\033[0m" if colour and not is_plain and is_terminal(sys.stdout) else text
 
 
 def status_lines(home: Home, rows: list[StatusRow]) -> Iterator[str]:
@@ -13041,7 +13302,9 @@ class Cipher:
             )
         done = run_program(["/bin/sh", "-c", command], data, stdout=PIPE)
         if done.returncode:
-            raise PlinkError(f"{macro} failed with status {done.returncode}")
+            needs_tty = RUNS_GPG.search(command) and not os.environ.get("GPG_TTY")
+            hint = "gpg may need this to ask you: export GPG_TTY=$(tty)" if needs_tty else ""
+            raise PlinkError(f"{macro} failed with status {done.returncode}", hint=hint)
         return done.stdout
 
     def decrypt(self, ciphertext: bytes) -> bytes:
@@ -13093,7 +13356,10 @@ def write_secret(home: Home, secret: Secret, original: str) -> None:
 def plan_secret(home: Home, secret: Secret, original: str) -> Step:
     is_new = content_of(secret.cipher_place) != secret.ciphertext
     report = f"encrypted {original} to {os.path.abspath(secret.cipher_place)}" if is_new else ""
-    return Step("write", secret.cipher_place, partial(write_secret, home, secret, original), report)
+    action = partial(write_secret, home, secret, original)
+    return Step(
+        "write", secret.cipher_place, action, report, brief=report and brief_line("encrypted", original)
+    )
 
 
 def plan_encrypting_edit(home: Home, path: str, cipher: Cipher) -> list[Step] | None:
@@ -13203,7 +13469,7 @@ def show_diff(home: Home, cipher: Cipher | None) -> int:
 
 def show_lines(lines: Iterable[str]) -> None:
     for line in lines:
-        say(coloured(line[:-1], DIFF_COLOURS.get(line[0])))
+        write_text(sys.stdout, coloured(line[:-1], DIFF_COLOURS.get(line[0])) + "\n")
 
 
 def generated_file_lines(home: Home, place: str, is_private: bool, cipher: Cipher | None) -> Iterable[str]:
@@ -13634,10 +13900,20 @@ class Adoption:
                     continue
                 report = f"kept {source} as {backup_name(source)}\n{report}"
             action = partial(copy_in, self.home, path, source, self.tops.get(path), secrets.get(path, []))
-            yield Step("copy", path, action, report)
-        yield from self.encryptions
-        yield from plan_replacing_lines(self.new_lines)
-        yield from plan_lines(self.home.plinkfile, self.lines)
+            yield Step("copy", path, action, report, brief="")
+        lines = [*plan_replacing_lines(self.new_lines), *plan_lines(self.home.plinkfile, self.lines)]
+        yield from (step._replace(brief="") for step in (*self.encryptions, *lines))
+        yield from (Step("adopt", path, None, brief=line) for path, line in self.brief_lines().items())
+
+    def brief_lines(self) -> dict[str, str]:
+        """For a terminal: one line for each name."""
+        sources = {path: relative_to_checkout(source) for path, source in self.taken.items()}
+        ciphertexts = {step.path for step in self.encryptions if step.report}
+        for path, source in self.links.items():
+            if relative_to_checkout(source) + ENCRYPTED in ciphertexts:
+                sources[path] = relative_to_checkout(source) + ENCRYPTED
+        width = max(map(len, sources), default=0)
+        return {path: brief_line("adopted", path.ljust(width), " -> " + sources[path]) for path in sources}
 
     def copies_to_note(self) -> list[str]:
         """The files that are now Plink's: those that were, and those added to a directory that it made."""
@@ -13753,7 +14029,15 @@ def link_adopted(home: Home, adoption: Adoption, disk: Disk | None) -> int:
     """With a disk it is a dry run, in which the new sources are not there yet."""
     copies = [path for path in adoption.taken if disk and adoption.stays(path)]
     planned = [*adoption.taken.values(), *adoption.encrypted.values()] if disk else []
-    return run_linker(home, adoption.links, disk, False, taken=adoption.conflicts + copies, planned=planned)
+    return run_linker(
+        home,
+        adoption.links,
+        disk,
+        False,
+        taken=adoption.conflicts + copies,
+        planned=planned,
+        announced=adoption.brief_lines(),
+    )
 
 
 # ---- forget --------------------------------------------------------------------------
@@ -14616,6 +14900,7 @@ class ChezmoiImport:
         self.elsewhere: dict[str, str] = {}  # the same for plain files that only other machines get
         self.handled: list[str] = []  # the sources that are no plain copies in this home
         self.left: dict[str, str] = {}  # those of them that the user must port, each with the kind and more
+        self.unknown_conditions: dict[str, set[str]] = {}  # by file and line: the names that each covers
         self.notes: list[str] = []
 
     def read(self) -> None:
@@ -14635,7 +14920,7 @@ class ChezmoiImport:
                 self.leave(source, "an external" if ".chezmoiexternal" in source else "a script")
             elif any(part.startswith(".") for part in (*directories, name)):
                 self.handled += (
-                    [source] if re.search(r"\.chezmoi(ignore|data|root)|^\.templates/", source) else []
+                    [source] if re.search(r"\.chezmoi(?!templates|remove)|^\.templates/", source) else []
                 )
             else:
                 kind, encrypted, rest, template = CHEZMOI_FILE.findall(name)[0]
@@ -14687,9 +14972,8 @@ class ChezmoiImport:
             )
         condition = negation(either(*ignored))
         unknown = {each.left[1:] for comparisons in condition for each in comparisons if each.left[0] == "?"}
-        places, shown = listed(sorted(unknown)), self.home.short(path)
-        note = f"the condition at {places} is not converted; look at the line for {shown}"
-        self.notes += [note] if unknown and note not in self.notes else []
+        for place in unknown:
+            self.unknown_conditions.setdefault(place, set()).add(self.home.short(path))
         return ALWAYS if unknown else condition
 
     # Trying it on this machine
@@ -14835,6 +15119,16 @@ class ChezmoiImport:
         ]
         lines = self.definitions([*self.keys, *keys])
         return [line for line in lines if line.partition(" ")[0] not in self.home.program.model.assignments]
+
+    def tell_what_is_left(self) -> None:
+        for source, cause in self.left.items():
+            tell(f"plink.py: left to port by hand: {source} {cause}")
+        for place, names in self.unknown_conditions.items():
+            covered = listed(sorted(names))
+            tell(f"plink.py: the condition at {place} is not converted; see the lines for {covered}")
+        for note in self.notes:
+            tell("plink.py: " + note)
+        warn_if_ignored(*(step.path for step in self.steps))
 
     def plan_ignoring_own_files(self) -> Iterator[Step]:
         """Else chezmoi would put them into the home, on each machine that still runs it."""
@@ -15080,11 +15374,9 @@ def import_links(home: Home, chezmoi: ChezmoiImport | None, dry_run: bool) -> in
     Linker(dry_run).ignore_credentials()
     carry_out(plan, dry_run)
     copies.tell_what_is_left()
-    for source, cause in chezmoi.left.items() if chezmoi else ():
-        tell(f"plink.py: left to port by hand: {source} {cause}")
-    for note in chezmoi.notes if chezmoi else ():
-        tell("plink.py: " + note)
-    warn_if_ignored(home.plinkfile, *(step.path for step in (chezmoi.steps if chezmoi else ())))
+    if chezmoi:
+        chezmoi.tell_what_is_left()
+    warn_if_ignored(home.plinkfile)
     return new.status
 
 
@@ -15221,7 +15513,7 @@ def plan_clone(url: str, directory: str) -> Iterator[Step]:
     """A clone of that repository that is already there is reused."""
     url, directory = full_url(url), os.path.realpath(directory)
     if not is_program("git"):
-        raise PlinkError("--clone needs git, which is not on PATH")
+        raise PlinkError("clone needs git, which is not on PATH")
     if not os.path.lexists(directory) or is_empty_directory(directory):
         report = f"cloned {url} into {directory}"
         yield Step("clone", directory, partial(clone_into, url, directory), report)
@@ -15575,13 +15867,20 @@ class Move:
         """At the top, since the pull may remove the file's directory."""
         return backup_name(self.checkout.path(name.strip("/").replace("/", "_")))
 
-    def report(self) -> str:
+    def step(self) -> Step:
         path = self.checkout.path
-        lines = [f"kept {path(name)} as {self.place_aside(name)}" for name in self.kept]
-        lines += (f"kept {each} as {backup_name(each)}" for each in self.replaced_texts)
+        kept = [f"kept {path(name)} as {self.place_aside(name)}" for name in self.kept]
+        kept += (f"kept {each} as {backup_name(each)}" for each in self.replaced_texts)
+        lines, briefs = list(kept), list(kept)
         for name, letter in self.changes.items():
             lines.append(f"{'removed' if letter == 'D' else 'pulled'} {path(name)}")
-        return "\n".join(lines) or f"pulled commits that change no file into {self.checkout.top}"
+            briefs.append(
+                brief_line("deleted", name)
+                if letter == "D"
+                else brief_line("pulled", name_at_home(path(name)))
+            )
+        report = "\n".join(lines) or f"pulled commits that change no file into {self.checkout.top}"
+        return Step("fetch", self.checkout.top, self.run, report, brief="\n".join(briefs) or None)
 
     def run(self) -> None:
         top = self.checkout.top
@@ -15820,7 +16119,7 @@ class Pull(Worktree):
         try:
             self.plan(may_follow)
             if move.new != move.old:
-                carry_out([Step("fetch", self.top, move.run, move.report())], self.dry_run)
+                carry_out([move.step()], self.dry_run)
             is_pulled = True
         finally:
             if not self.dry_run:  # which keeps the worktree for the preview
@@ -16087,7 +16386,7 @@ def refuse_wrong_repository() -> None:
 
 def confirm_removals(home: Home) -> None:
     """A mistake in a line, such as = for <=, would remove its link on every machine. So ask a person."""
-    if not (os.isatty(0) and is_terminal() and first_remote()):
+    if not (os.isatty(0) and is_terminal(sys.stdout) and first_remote()):
         return
     paths = [path for path in stale_names(home, is_update=True) if not home.is_forgotten(path)]
     has_copies = not all(map(os.path.islink, paths))
@@ -16163,7 +16462,8 @@ def refuse_secrets(names: list[str], exposed: Iterable[str]) -> None:
     """`exposed` has the generated files that git could take."""
     for name in filter(is_owner_only, sorted(set(names).intersection(exposed))):
         hint = f"{own_command('status')} says how to keep it from git"
-        raise not_saved(f"{name} is generated and private, but git would take it", hint)
+        cause = "holds a setting of this machine" if is_plinks_makefile(name) else "is generated and private"
+        raise not_saved(f"{name} {cause}, but git would take it", hint)
     refuse_without_git_crypt(filter(os.path.isfile, names), "nothing was saved")
     places = places_of_credentials(names)
     if places:
@@ -16214,8 +16514,8 @@ def commit_checkout(changes: Mapping[str, str], message: str, scratch: str) -> N
         git_or_stop("commit", "-q", "--allow-empty", "-m", message, variables=variables)
 
 
-def save_changes(home: Home, message: str, command: str, dry_run: bool) -> None:
-    """Commit what the user has changed in the checkout, or refuse. The command starts plink.py."""
+def save_changes(home: Home, message: str, dry_run: bool) -> None:
+    """Commit what the user has changed in the checkout, or refuse."""
     import tempfile
 
     if not work_tree_of() and not dry_run:
@@ -16231,9 +16531,15 @@ def save_changes(home: Home, message: str, command: str, dry_run: bool) -> None:
         refuse_conflict_markers(changes)
         if changes:
             action = partial(commit_checkout, changes, message or f"Update {listed(changes)}", scratch)
-            carry_out([Step("write", ".", action, "\n".join("saved " + name for name in changes))], dry_run)
-    for note in notes_on_left_out(left_out, command):
-        tell("plink.py: " + note)
+            report = "\n".join("saved " + name for name in changes)
+            briefs = (
+                brief_line("saved", name_at_home(name))
+                if os.path.lexists(name)
+                else brief_line("deleted", name)
+                for name in changes
+            )
+            carry_out([Step("write", ".", action, report, brief="\n".join(briefs))], dry_run)
+    show_notes(notes_on_left_out(left_out))
 
 
 def push(branch: str, is_first: bool) -> None:
@@ -16250,7 +16556,7 @@ def push(branch: str, is_first: bool) -> None:
     elif theirs != "refs/heads/" + branch:
         command += "-u", remote, f"HEAD:{theirs or 'refs/heads/' + branch}"
     git_or_stop(*command)
-    say(f"pushed {branch} to {remote}")
+    say(f"pushed {branch} to {remote}", brief_line("pushed", f"{branch} to {remote}"))
 
 
 # ---- git's diffs ---------------------------------------------------------------------
@@ -16327,6 +16633,7 @@ class GitDiff:
                 show_lines(lines or [f"{name} has a new ciphertext, and the same text\n"])
             else:
                 say(f"{name} differs; it is private, and only --show-private shows it")
+        say("", "" if names else "no difference")
         return int(bool(names))
 
 
@@ -16627,7 +16934,7 @@ def plink(infile: File, outfile: File) -> None:
 class UsageError(PlinkError):
     """A command line that makes no sense."""
 
-    def __init__(self, message: str, hint: str = "plink.py --help shows the usage") -> None:
+    def __init__(self, message: str, hint: str = "plink.py help shows the usage") -> None:
         super().__init__(message, hint=hint)
 
 
@@ -16652,12 +16959,14 @@ class Options:
     @property
     def may_start_checkout(self) -> bool:
         """Whether the Plink file need not exist yet."""
-        return bool(self.jobs & {"--adopt", "--import"})
+        return bool(self.jobs & {"--adopt", "--import", "--unmanaged"})
 
     def command(self) -> str:
-        """This command, less its job, as the user would type it again."""
+        """This command less its job, as the last line of status has it in a pipe."""
         is_named = os.path.basename(sys.argv[0]) == os.path.basename(SCRIPT)
-        parts = way_to_start(sys.argv[0] if is_named else "plink.py")
+        parts = (
+            ["plink.py"] if is_on_path(own_script()) else ["python3", sys.argv[0] if is_named else "plink.py"]
+        )
         if "-C" in self.values:
             parts += "-C", self.values["-C"]
         return typed(parts + self.operands())
@@ -16683,7 +16992,8 @@ def default_file(may_start: bool) -> str:
     if len(names) == 1:
         return names[0]
     found = "several: " + ", ".join(names) if names else "no *.plink"
-    raise UsageError(f"name a Plink file: there is no dotfiles.plink here, and {found}")
+    hint = "`plink.py status` works from any directory, and `plink.py help` lists the commands"
+    raise UsageError(f"name a Plink file: there is no dotfiles.plink here, and {found}", hint)
 
 
 def checkout_in_clone() -> str:
@@ -16747,7 +17057,7 @@ class Run:
         is_device = os.path.exists(output) and not is_file_or_directory(output)
         self.is_stream = self.output == "-" or is_device
         if self.is_stream and options.jobs & {"--make", "--check"}:
-            raise UsageError("--make and --check need a file as the output")
+            raise UsageError("make and check need a file as the output")
         self.makefile = None if is_device else relative_to_checkout(output)
         if self.output == "-":
             self.makefile = name_of_open_file(sys.stdout)
@@ -16798,7 +17108,7 @@ class Run:
         if mode.templates is Fill.WRITE:
             if self.options.paths:  # a secret waits until a link needs it
                 mode = LOOKING
-            elif self.output == "-" and (is_terminal() or arguments.keys() & FACTS):
+            elif self.output == "-" and (is_terminal(sys.stdout) or arguments.keys() & FACTS):
                 mode = Mode(
                     Fill.ALL
                 )  # a look at another machine's Makefile leaves this one's template outputs alone
@@ -16817,8 +17127,7 @@ class Run:
             return {**earlier, **options.arguments}
         if options.jobs <= {"--make"} and self.makefile and not self.is_remaking:
             for name, value in earlier.items():
-                argument = sh_argument(f"{name}={value.replace('$$', '$')}")
-                hint = f"to keep it, run `{options.command()} --set {argument}`"
+                hint = "to keep it, run " + own_command("set", f"{name}={value.replace('$$', '$')}")
                 warn(f"{name}, which the last compile was given, is forgotten", hint=hint)
         return options.arguments
 
@@ -16916,13 +17225,27 @@ def run_diff(run: Run) -> int:
         return show_unsaved(run.read_home(LOOKING), paths, cipher)
     if "--incoming" in flags:
         return show_incoming(run.read_home(LOOKING), paths, cipher, run.dry_run)
-    return show_diff(run.read_home(Mode(Fill.ALL) if cipher else LOOKING), cipher)
+    status = show_diff(run.read_home(Mode(Fill.ALL) if cipher else LOOKING), cipher)
+    if not status:
+        say("", f"no file differs from its source; {own_command('diff', '--unsaved')} shows your edits")
+    return status
 
 
 def run_unmanaged(run: Run) -> int:
-    home = run.read_home(UNFILLED)
+    home = find_home(run.read(UNFILLED))
     above_links = directories_above([*home.links, home.checkout])
-    write_text(sys.stdout, "".join(name + "\n" for name in unmanaged(home, home.path, above_links)))
+    for path in run.options.paths or [home.path]:
+        if not os.path.isdir(path):
+            raise PlinkError(f"{home.short(path)} is not a directory")
+        if not home.link_over(path):
+            say("\n".join(unmanaged(home, spelt_in_home(home, path), above_links)))
+    return 0
+
+
+def run_settings(run: Run) -> int:
+    """set, with no value."""
+    lines = [f"{name}={value}" for name, value in read_settings().items()]
+    say("\n".join(lines), "\n".join(lines) or "there are no settings")
     return 0
 
 
@@ -16993,7 +17316,10 @@ def run_link(run: Run) -> int:
 
 
 def run_adopt(run: Run) -> int:
-    return adopt_and_link(run, run.read_home(LOOKING), run.options.rest, Disk())[0]
+    status, adoption = adopt_and_link(run, run.read_home(LOOKING), run.options.rest, Disk())
+    if adoption.brief_lines() and not status:
+        say("", f"What was there before is kept as *{BACKUP}. Next: {own_line('save')}")
+    return status
 
 
 def run_prune(run: Run) -> int:
@@ -17145,6 +17471,7 @@ def run_update(run: Run) -> int:
     import tempfile
 
     if os.environ.pop("PLINK_PULLED", ""):  # by the plink.py that has handed over to this one
+        TERMINAL.has_said = True
         return link_after_pull(run, run.read_home())
     top = work_tree_of()
     if not top or not is_program("git"):
@@ -17172,12 +17499,12 @@ def run_save(run: Run) -> int:
     refuse_wrong_repository()
     if not run.dry_run:
         confirm_removals(home)
-    save_changes(home, run.options.values.get("-m", ""), run.options.command(), run.dry_run)
+    save_changes(home, run.options.values.get("-m", ""), run.dry_run)
     branch = current_branch(work_tree_of() or ".")
     remote = branch_setting(branch, "remote") or first_remote()
     if not remote:
-        command = f"{run.options.command()} git remote add origin URL"
-        tell(f"plink.py: there is no remote to push to; to add one, run `{command}`, and save again")
+        command = own_command("git", "remote", "add", "origin", "URL")
+        tell(f"plink.py: there is no remote to push to; to add one, run {command}, and save again")
     if not remote or run.dry_run:
         return 0
     names = [] if branch_setting(branch, "merge") else [branch]
@@ -17285,10 +17612,11 @@ ALL_VERBS = [
         "remove ~/.vimrc",
     ),
     Verb(
-        "unmanaged", Takes.FILE, run_unmanaged,
+        "unmanaged [PATH]", Takes.PATHS, run_unmanaged,
         "list what is worth adopting",
-        "It leaves out histories, caches and browsers' profiles.",
-        "unmanaged",
+        "It leaves out histories, caches and browsers' profiles, and the names in\n"
+        "PLINK_FORGET. With a directory, it lists what is in that.",
+        "unmanaged ~/.config",
     ),
     Verb(
         "import", Takes.FILE, run_import,
@@ -17330,7 +17658,8 @@ ALL_VERBS = [
     Verb(
         "set NAME=value", Takes.VALUE, None,
         "keep a value on this machine",
-        "It wins over the value in the Plink file, and stays out of git.",
+        "It wins over the value in the Plink file, and stays out of git.\n"
+        "With nothing after it, set lists this machine's settings.",
         "set email=me@work.example",
     ),
     Verb(
@@ -17364,6 +17693,7 @@ ALL_VERBS = [
         "Have your shell read it when it starts.",
         "completion bash", is_for_home=False,
     ),
+    Verb("settings", Takes.FILE, run_settings, ""),  # which is what `set` alone comes to
     Verb(
         "recipe KEY TARGET ...", Takes.REST, run_python_recipe,
         "",
@@ -17395,10 +17725,22 @@ ROOM_FOR_COMMANDS = 16  # in a screen of 24 lines
 COMPLETIONS = {
     "bash": """\
 _plink() {{
-  local word=${{COMP_WORDS[COMP_CWORD]}} words='{words}' earlier
+  local word=${{COMP_WORDS[COMP_CWORD]}} words='{words}' earlier verb= name
+  COMPREPLY=()
   for earlier in "${{COMP_WORDS[@]:1:COMP_CWORD-1}}"; do
-    case " {verbs} " in *" ${{earlier#--}} "*) words= ;; esac
+    case " {verbs} " in *" ${{earlier#--}} "*) words= verb=${{verb:-${{earlier#--}}}} ;; esac
   done
+  case $verb:$word in
+  git:* | make:*) return ;;
+  *:-*) ;;
+  edit:* | forget:* | remove:*)
+    while IFS= read -r name; do
+      name=${{name// /\\\\ }}
+      [[ $word != /* ]] || name=${{name/#\\~/$HOME}}
+      [[ $name != "$word"* ]] || COMPREPLY+=("$name")
+    done < <("${{COMP_WORDS[0]}}" completion names 2>/dev/null)
+    return ;;
+  esac
   case ${{COMP_WORDS[COMP_CWORD-1]}} in completion) words='bash zsh fish' ;; -C | -o) words= ;; esac
   case $word in -*) words='{options}' ;; esac
   COMPREPLY=($(compgen -W "$words" -- "$word"))
@@ -17408,11 +17750,16 @@ complete -o bashdefault -o default -F _plink plink.py""",
 #compdef plink.py
 _plink() {{
   local -a commands=({described}) verbs=({verbs})
-  if [[ $PREFIX == -* ]]; then
+  local -a earlier=(${{words[2,CURRENT-1]:*verbs}})
+  if [[ $earlier[1] == (git|make) ]]; then
+    _files
+  elif [[ $PREFIX == -* ]]; then
     compadd -- {options}
+  elif [[ $earlier[1] == (edit|forget|remove) ]]; then
+    compadd -Q -- ${{${{(f)"$($words[1] completion names 2>/dev/null)"}}// /\\\\ }} || _files
   elif [[ $words[CURRENT-1] == completion ]]; then
     compadd bash zsh fish
-  elif [[ -n ${{words[2,CURRENT-1]:*verbs}} || $words[CURRENT-1] == -[Co] ]]; then
+  elif [[ -n $earlier || $words[CURRENT-1] == -[Co] ]]; then
     _files
   else
     _describe command commands || _files
@@ -17425,7 +17772,9 @@ for each in {described}
   complete -c plink.py -n 'not __fish_seen_subcommand_from {verbs}' -a $parts[1] -d $parts[2]
 end
 complete -c plink.py -n '__fish_seen_subcommand_from completion' -f -a 'bash zsh fish'
-complete -c plink.py -n 'string match -q -- "-*" (commandline -ct)' -a '{options}'""",
+complete -c plink.py -n '__fish_seen_subcommand_from edit forget remove' -f -a '(plink.py completion names)'
+complete -c plink.py -a '{options}' \\
+  -n 'string match -q -- "-*" (commandline -ct); and not __fish_seen_subcommand_from git make'""",
 }
 
 
@@ -17442,13 +17791,27 @@ def help_text(word: str) -> str:
     return HELP.format(commands=commands, others=others)
 
 
+def function_help(name: str) -> str:
+    """From the function's own parameters and docstring."""
+    function = BUILTINS[name.replace("-", "_")]
+    code = function.run.__code__
+    parameters = ",".join(code.co_varnames[int(function.takes_macros) : code.co_argcount])
+    summary = (function.run.__doc__ or "The README's table of functions describes it.").partition("\n")[0]
+    return f"usage: $[{name} {parameters}]\n{summary}"
+
+
 def completion_text(shell: str) -> str:
+    """For a shell, its script. That asks for `names`: the managed names, from the state file alone."""
+    if shell == "names":
+        state_file = read_state_file(home_directory())
+        paths = (path for path, entry in state_file.placed.items() if entry.kind != "removed")
+        return "\n".join(re.sub(f"^{re.escape(state_file.home)}/", "~/", path) for path in sorted(paths))
     described = [f"{word}:{verb.summary}" for word, verb in SHOWN_VERBS.items()]
     return COMPLETIONS[shell].format(
         words=" ".join(WORDS),
         verbs=" ".join(word for word in SHOWN_VERBS if word != "prune"),  # which link may follow
         described=typed([*described, "help:say more about a command", "version:print the version"]),
-        options=" ".join(sorted({*OPTIONS, "-n"} - {"--recipe"})),
+        options=" ".join(sorted({*OPTIONS, "-n"} - {"--recipe", "--settings"})),
     )
 
 
@@ -17466,7 +17829,7 @@ ARGUMENT = Regex(r"([A-Za-z_][\w.-]*)=(.*)")
 OTHER_WORDS = {
     "add re-add manage track mkrc": "`plink.py adopt PATH` copies a file into the checkout and links it",
     "apply install deploy stow restow rcup": "`plink.py link` makes the links",
-    "init setup bootstrap": "`plink.py adopt PATH` starts a checkout, and `plink.py --clone URL` fetches one",
+    "init setup bootstrap": "`plink.py adopt PATH` starts a checkout, and `plink.py clone URL` fetches one",
     "unmanage untrack": "`plink.py forget PATH` leaves a plain file on every machine",
     "rm delete destroy": "`plink.py remove PATH` removes the link, its line and its source",
     "uninstall unstow purge rcdn": "`plink.py unlink` puts the home back, and `plink.py eject` leaves copies",
@@ -17532,7 +17895,9 @@ class OptionReader:
         if word[:2] in WITH_A_VALUE:
             name, has_value, value = word[:2], word[2:], word[2:]
         name = OTHER_SPELLINGS.get(name, name)
-        if name in WITH_A_VALUE and self.asks_for_help():
+        if name == "--set" and not has_value and not self.waiting and "--help" not in self.options.flags:
+            self.options.flags.add("--settings")
+        elif name in WITH_A_VALUE and self.asks_for_help():
             self.options.flags.update([name, "--help"])
         elif name in WITH_A_VALUE:
             if has_value:
@@ -17566,13 +17931,13 @@ class OptionReader:
         word = self.waiting[-1] if self.waiting else ""
         if option == "--set":
             if not ARGUMENT.match(word):
-                raise UsageError("--set needs NAME=value")
+                raise UsageError("set needs NAME=value")
             while self.waiting and ARGUMENT.match(self.waiting[-1]):
                 name, _, value = self.waiting.pop().partition("=")
                 self.options.settings[name] = value
         elif option == "--unset":
             if not SETTING_NAME.match(word):
-                raise UsageError("--unset needs a NAME")
+                raise UsageError("unset needs a NAME")
             self.options.settings[self.waiting.pop()] = None
         elif word:
             self.options.values[option] = self.waiting.pop()
@@ -17590,16 +17955,16 @@ def check_options(options: Options) -> None:
     for option, job in JOB_OF_OPTION.items():
         if option in {*options.flags, *options.values} and job not in jobs:
             raise UsageError(f"{option} goes with {job}")
-    if "--completion" in jobs and " ".join(options.rest) not in COMPLETIONS:
+    if "--completion" in jobs and " ".join(options.rest) not in (*COMPLETIONS, "names"):
         raise UsageError("completion needs the name of a shell: bash, zsh or fish")
     if "--adopt" in jobs and (not options.rest or options.files == ["-"]):
-        raise UsageError("--adopt needs a path, and a Plink file that it can add to")
+        raise UsageError("adopt needs a path, and a Plink file that it can add to")
     if jobs & {"--forget", "--remove"} and (not options.rest or options.files == ["-"]):
         raise UsageError(f"{min(jobs)[2:]} needs a path, and a Plink file that it can change")
     if {"--unsaved", "--incoming"} <= options.flags:
         raise UsageError("--unsaved and --incoming do not go together")
     if "--import" in jobs and options.files == ["-"]:
-        raise UsageError("--import needs a Plink file that it can add to")
+        raise UsageError("import needs a Plink file that it can add to")
     if "--recipe" in jobs and len(options.rest) < 3:
         raise UsageError("--recipe is for the generated Makefile")
     if any("\n" in value for value in options.arguments.values()):
@@ -17679,13 +18044,35 @@ def is_own_checkout(directory: str, may_start: bool) -> bool:
     return directory in known or not (known or may_start)
 
 
+def known_plink_files() -> list[str]:
+    """Those from which Plink has linked into this home, and that are still there."""
+    entries = read_state_file(home_directory()).entries
+    return sorted(filter(os.path.isfile, {each.plink_path for each in entries}))
+
+
+def start_for_checkout(checkout: str) -> list[str]:
+    """As way_to_start, with -C if plink.py would not find this checkout from where the user stands."""
+    here, beside = TERMINAL.directory, os.path.dirname(os.path.realpath(own_script()))
+    if not same_file(here, checkout):
+        nearest = [each for each in lineage(here) if os.path.isdir(each) and is_own_checkout(each, False)]
+        others = (
+            [beside]
+            if os.path.isdir(beside) and plink_files_in(beside)
+            else map(os.path.dirname, known_plink_files())
+        )
+        is_file_named = any("=" not in each for each in TERMINAL.operands)
+        if is_file_named or (nearest[:1] or list(others)) != [checkout]:
+            return [*way_to_start(), "-C", checkout]
+    return way_to_start()
+
+
 def checkout_elsewhere(may_start: bool) -> tuple[str, list[str]]:
     """The checkout beside the script or in the state file, and its Plink file if known."""
     home = home_directory()
     beside = os.path.dirname(os.path.realpath(SCRIPT)) if os.path.isfile(SCRIPT) else ""
     if beside and plink_files_in(beside):
         return beside, []
-    plink_paths = sorted(filter(os.path.isfile, {each.plink_path for each in read_state_file(home).entries}))
+    plink_paths = known_plink_files()
     if len(plink_paths) == 1:
         return os.path.dirname(plink_paths[0]), [os.path.basename(plink_paths[0])]
     is_copied_in = beside not in ("", *os.get_exec_path()) and is_within(beside, os.path.realpath(home))
@@ -17715,7 +18102,7 @@ def find_checkout(options: Options) -> None:
         found, options.files = checkout_elsewhere(may_start)
     os.chdir(found)
     options.values["-C"] = found
-    if not options.jobs & {"--update", "--git"}:  # the first says nothing if nothing changes
+    if not options.jobs & {"--update", "--git"} and len(known_plink_files()) > 1:
         NOTICES.tell(f"plink.py: using the checkout {found}")
 
 
@@ -17724,7 +18111,7 @@ def find_checkout(options: Options) -> None:
 
 def run_git_in_checkout(options: Options) -> int:
     if options.dry_run:
-        say(typed(["git", *options.rest]))
+        say(" ".join(map(sh_argument, ["git", *options.rest])))
         return 0
     with lending_the_terminal():
         return exit_status(run_git(".", options.rest))
@@ -17732,6 +18119,9 @@ def run_git_in_checkout(options: Options) -> int:
 
 def show_help(options: Options) -> None:
     asked = [word for word in SHOWN_VERBS if "--" + word in options.flags] + options.files
+    if asked and asked[0] not in SHOWN_VERBS and asked[0].replace("-", "_") in BUILTINS:
+        say(function_help(asked[0]))
+        return
     if asked and asked[0] not in SHOWN_VERBS and not os.path.exists(asked[0]):
         raise UsageError(f"there is no command {asked[0]}")
     say(help_text("".join(asked[:1])))
@@ -17744,10 +18134,29 @@ def run_command(options: Options) -> int:
     functions = [VERBS[job[2:]].run for job in options.jobs] or [run_compile]
     function = run_together if functions[1:] else functions[0]
     run = Run(options)
+    if options.is_for_home and is_terminal(sys.stdout):
+        links = read_state_file(home_directory()).links
+        TERMINAL.links = {link_target(path, text): path for path, text in links if link_text(path) == text}
     status = function(run) if function else 0
+    if options.is_for_home and not status and not TERMINAL.has_said:
+        say("", "nothing to do")
     if not options.dry_run:
         remember_notices(run.input if is_path(run.input) else "")
     return status
+
+
+def keep_bytecode() -> None:
+    """Write the cache that the first lines of this file read, if they had to compile. It only saves time."""
+    import marshal
+    import zlib
+    from contextlib import suppress
+
+    key, code = globals()["NEW_BYTECODE"]
+    directory = os.path.dirname(os.path.realpath(SCRIPT)) + "/.git"
+    if os.path.isdir(directory) and os.access(directory, os.W_OK):
+        data = marshal.dumps(code)
+        with suppress(PlinkError):
+            replace_file(directory + "/plink-bytecode", b"%d\n" % zlib.crc32(data, key) + data)
 
 
 def dispatch(options: Options) -> int:
@@ -17772,10 +18181,12 @@ def dispatch(options: Options) -> int:
     if "--clone" in options.values and not options.files:
         os.chdir(checkout_in_clone())
     sort_operands(options)
+    TERMINAL.operands = options.operands()
     needs_checkout = "--make" in options.jobs and not options.files and not plink_files_in(".")
     needs_checkout = needs_checkout and not has_input(getattr(sys.stdin, "buffer", sys.stdin))
     if options.is_for_home or options.settings or needs_checkout:
         find_checkout(options)
+    TERMINAL.start = lru_cache(1)(partial(start_for_checkout, os.getcwd()))
     return run_git_in_checkout(options) if "--git" in options.jobs else run_command(options)
 
 
@@ -17785,6 +18196,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         options = OptionReader(sys.argv[1:] if argv is None else argv).read()
         start = os.getcwd()
+        TERMINAL.begin(start)
+        if "NEW_BYTECODE" in globals() and not options.dry_run:
+            keep_bytecode()
         status = dispatch(options)
         if options.dry_run:
             tell("plink.py: this was a dry run, and nothing was changed")
@@ -17807,6 +18221,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 128 + int(signal.args[0])
     finally:
         NOTICES.shown = None  # for a program that goes on to use the library
+        TERMINAL.begin("")
         if start and os.path.isdir(start):
             os.chdir(start)
 

@@ -10,13 +10,9 @@ mkdir "$scratch/bin" "$scratch/home"
 ln -s "$python" "$scratch/bin/python3"
 export HOME="$scratch/home" PATH="$scratch/bin:$PATH"
 
-# Run a command, and show the scratch home as ~ in what it prints.
 show() {
     printf '\n$ %s\n' "$*"
-    status=0
-    "$@" </dev/null >"$scratch/said" 2>&1 || status=$?
-    sed "s|$HOME|~|g" "$scratch/said"
-    return "$status"
+    "$@" </dev/null
 }
 
 cp -R "$project/t/example" "$HOME/.dotfiles"
@@ -26,8 +22,8 @@ cd "$HOME/.dotfiles"
 git init -q
 echo "This is t/example, in a scratch home that already has a .bashrc."
 
-show python3 plink.py --set email=me@work.example
-show python3 plink.py status || true
+show ./plink.py set email=me@work.example
+show ./plink.py status || true
 show make install
-show python3 plink.py unlink
+show ./plink.py unlink
 (cd && show cat .bashrc)
