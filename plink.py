@@ -11543,9 +11543,9 @@ class Search:
         shows_progress = is_terminal(sys.stderr)
         for count, directory in enumerate(directories):  # which grows as it is read
             directories += self.read(directory)
-            if shows_progress and not count % 200:
+            if shows_progress and count and not count % 200:
                 write_text(sys.stderr, f"\rlooking for links: {count:,} directories read")
-        if shows_progress:
+        if shows_progress and len(directories) > 200:
             write_text(sys.stderr, "\r\033[K")
         return self.links
 
@@ -12822,7 +12822,18 @@ def was_generated_private(home: Home, path: str) -> bool:
     return is_owner_only(path) and (is_moved or relative_to_checkout(path) in home.digests.names)
 
 
+def may_ignore_users_files(home: Home) -> bool:
+    """A look that saves starting the linker: most ignore files have no name of Plink's but the Makefile."""
+    lines = text_of(git_file(work_tree_of(), "info/exclude")) + "\n" + text_of(".gitignore")
+    names = {name.rpartition("/")[2] for name in re.findall(r"(?m)^(/[^\r\n]*?)~?\r?$", lines)}
+    own = home.program.model.makefile, SETTINGS_FILE, FOUND_FILE
+    spellings = (each for name in own for each in (name, f"#{name}#", f".{name.lstrip('.')}.sw[a-p]"))
+    return bool(names.difference(spellings))
+
+
 def notes_on_ignored_files(home: Home) -> Iterator[str]:
+    if not may_ignore_users_files(home):
+        return
     ignored = (path for path in Linker().ignored_paths() if is_within(path, home.checkout))
     paths = sorted({path for path in ignored if is_kept_from_user(home, path)})
     paths = ignored_by_git(paths) if work_tree_of() else paths
@@ -13048,16 +13059,16 @@ def remedies_for(home: Home, unmet: list[StatusRow]) -> Iterator[str]:
     if any(row.state is State.STALE for row in rows):
         yield f"{own_command('prune')} takes back the stale links"
     theirs = [row.link for row in rows if row.state in (State.BLOCKED, State.CHANGED)]
+    generated = [path for path in theirs if home.generated_at(path) and not home.ciphertext_of(path)]
+    plain = [path for path in theirs if path not in generated]
+    if plain:
+        yield f"{own_command('adopt', 'PATH' if plain[1:] else plain[0])} keeps your version"
+    if generated:
+        yield f"{own_command('edit', 'PATH' if generated[1:] else generated[0])} opens its template"
     if theirs or any(row.state in (State.MISSING, State.OUTDATED) for row in rows):
         yield f"{own_command('link')} makes the links" + (
             ", and keeps what is there as a backup" if theirs else ""
         )
-    generated = [path for path in theirs if home.generated_at(path) and not home.ciphertext_of(path)]
-    plain = [path for path in theirs if path not in generated]
-    if plain:
-        yield f"{own_command('adopt', 'PATH' if plain[1:] else plain[0])} keeps your version instead"
-    if generated:
-        yield f"{own_command('edit', 'PATH' if generated[1:] else generated[0])} opens its template"
 
 
 def coloured(text: str, colour: int | None) -> str:

@@ -17,6 +17,7 @@ import tempfile
 import time
 
 from helper import HERE, PLINK, Tree
+from machines import release_script
 
 RUNS = int(os.environ.get("RUNS", "9"))
 PYTHON = os.path.realpath(sys.executable)
@@ -239,6 +240,28 @@ def beside_a_clean_checkout(scratch):
         report(f"nothing to do, a built source and {title}", race(jobs), 3.0)
 
 
+def beside_the_last_release(scratch):
+    """Each script runs as a program, from a checkout in git that holds it."""
+    for command, target in ("status", 0.35), ("link", 0.4):
+        jobs = {}
+        for name, script in ("plink", PLINK), ("1.3.0", release_script()):
+            job = jobs[name] = linking(scratch, 33, False)
+            shutil.copy(script, job.directory)
+            commit(job)
+            job.command = ["./plink.py", "link"]
+            job.environment["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
+            job.run()
+            job.command = ["./plink.py", command]
+        report(f"./plink.py {command}, 33 links", race(jobs, runs=RUNS * 4, seconds=20), target)
+        if command == "status" and shutil.which("chezmoi"):
+            theirs = copiers(scratch, names(33), False)["chezmoi"]
+            theirs.run()
+            theirs.command[-1] = "status"
+            report(
+                "the same, beside chezmoi", race({"plink": jobs["plink"], "chezmoi": theirs}, RUNS * 4), 3.0
+            )
+
+
 def status_with_notes(scratch):
     """Beside the same command with the notes left out."""
     ours = linking(scratch, 33, False)
@@ -247,7 +270,9 @@ def status_with_notes(scratch):
     Tree(ours.directory).add("dots/new", "dots/more")
     Tree(ours.directory).write("dots/rc0", "edited")
     text = Tree("/").read(PLINK)
-    Tree(scratch).write("bare/plink.py", text.replace("in status_notes(home, command):", "in ():"))
+    without_notes = text.replace("read_git_state(home) if is_in_git() else None", "None")
+    without_notes = without_notes.replace(", *status_notes(home, state)]", "]")
+    Tree(scratch).write("bare/plink.py", without_notes)
     jobs = {
         name: Job([PYTHON, script, "status"], ours.directory, ours.home)
         for name, script in (("plink", PLINK), ("without notes", scratch + "/bare/plink.py"))
@@ -347,6 +372,7 @@ def main():
             "least": beside_an_empty_recipe,
             "copies": beside_chezmoi,
             "litter": beside_a_clean_checkout,
+            "start": beside_the_last_release,
             "status": status_with_notes,
             "compiling": beside_python,
             "growth": growth,

@@ -25,7 +25,7 @@ class WithSecret(Case):
 class Excluding(WithSecret):
     def test_results_backups_and_settings(self):
         self.commit()
-        self.assertRegex(self.plink("--link").stderr, r"^plink.py: added netrc, Makefile to .*exclude.*\n$")
+        self.assertRegex(self.plink("--link").stderr, "^$")
         self.assertEqual(self.plink("--link").stderr, "")
         self.sh("echo more >>~/.netrc")
         self.plink("--set", "a=1", "--link")

@@ -221,3 +221,26 @@ class FourthRelease(Case):
         self.assertEqual(self.states()[".key"], "changed")
         self.plink("unlink")
         self.assertEqual(self.home.snapshot([self.checkout.root]), {".old": ("file", "first", 0o644)})
+
+
+class FifthRelease(Case):
+    """cases/release-1.4 is what version 1.4.0 wrote. Once that is out, never regenerate it."""
+
+    def test_its_makefile_links_and_its_state_file_opens_whole(self):
+        self.move_in("home", "home/dots")
+        old = Tree(os.path.join(HERE, "cases/release-1.4"))
+        self.checkout.write("d/rc", "rc\n")
+        self.checkout.write("d/own", "edited since", mode=0o600)
+        for name in "dotfiles.plink", "Makefile":
+            self.checkout.write(name, old.read(name))
+        self.checkout.write(".plink-settings", old.read("settings"))
+        self.home.write(".local/state/plink/record", old.read("record"))
+        self.home.write(".own.plink-bak", "first")
+        self.home.link(".own", "dots/d/own")
+        self.make("symlink", env={"PATH": self.path_with(*ThirdRelease.PROGRAMS, "make", "touch")})
+        self.assertEqual((self.states(), self.checkout.has("done")), ({".rc": "ok", ".own": "ok"}, True))
+        self.declare("LINKS = d/\n.rc <= rc")
+        self.assertIn("saved d/own", self.plink("save").stdout)
+        self.assertIn("old version", self.plink("prune").stdout)
+        self.plink("unlink")
+        self.assertEqual(self.home.snapshot([self.checkout.root]), {".own": ("file", "first", 0o644)})

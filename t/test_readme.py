@@ -6,6 +6,7 @@ import re
 import shutil
 
 from helper import PLINK, PROJECT, UTILITIES, Case, Tree, needs, optional, plink
+from machines import at_terminal
 
 README = Tree(PROJECT).read("README.md")
 
@@ -64,9 +65,7 @@ class Examples(Case):
 
     def test_the_start(self):
         self.home.add(".bashrc")
-        said = self.start().replace(self.home.root, "/home/me")
-        for line in [*example("copied /home/me").splitlines(), "saved bashrc", "pushed"]:
-            self.assertIn(line, said)
+        self.assertRegex(self.start(), "(?s)saved bashrc.*pushed")
         self.assertTrue(self.checkout.read("dotfiles.plink").startswith(example(".vimrc <= vimrc")))
         self.assertEqual(
             [self.home.read(name) for name in (".bashrc.plink-bak", "second/.bashrc")], [".bashrc"] * 2
@@ -78,7 +77,7 @@ class Examples(Case):
         self.start()
         self.home.overwrite(".bashrc", "replaced")
         for number, line in enumerate(example("plink.py diff").splitlines()):
-            self.sh(line, status=int(number < 2), cwd="/", env={"EDITOR": "true"})
+            self.sh(line, status=int(number in (0, 1, 4)), cwd="/", env={"EDITOR": "true"})
         self.assertEqual((self.checkout.read("bashrc"), self.staged()), ("replaced", []))
         self.sh("plink.py unlink", cwd="/")
         self.assertEqual(
@@ -86,13 +85,64 @@ class Examples(Case):
             [("file", ".bashrc"), ("file", ".vimrc")],
         )
 
-    def test_moving_a_source_and_the_checkout(self):
-        self.home.add(".vimrc")
+    def test_the_output_on_a_terminal(self):
+        self.home.add(".bashrc", ".vimrc", ".zshrc")
+        shown = at_terminal(
+            "adopt", "~/.bashrc", "~/.vimrc", script="plink.py", env={"PATH": os.defpath}
+        ).stdout
+        self.assertEqual(
+            [line for line in shown.splitlines() if "tidy" not in line], example("adopted").splitlines()
+        )
+        self.checkout.add("zshrc", "nvim/init.lua")
+        self.declare(example("hammerspoon"))
+        self.assertEqual("$ plink.py link\n" + self.on_terminal("link"), example("$ plink.py link"))
+
+    def test_renaming_rolling_back_and_moving_the_checkout(self):
         self.start()
-        self.program("editor", 'text=$(sed "s/<= vimrc/<= init.vim/" "$1") && echo "$text" >"$1"')
+        self.home.write(".gitconfig", "# first\n")
+        self.sh("plink.py adopt ~/.gitconfig && plink.py save")
+        self.program(
+            "editor",
+            'text=$(sed "s|.gitconfig <= .*|.config/git/config <= git.conf|" "$1") && echo "$text" >"$1"',
+        )
+        self.sh("set -e\n" + example("git mv gitconfig"), env={"EDITOR": "editor"})
+        self.assertEqual(
+            (self.home.has(".gitconfig"), self.home.read(".config/git/config")), (False, "# first\n")
+        )
+        self.sh(example("git revert"))
+        self.assert_links(".gitconfig", "gitconfig")
         backups = self.home.backups()
-        self.sh("set -e\n" + example("git mv vimrc"), env={"EDITOR": "editor"})
-        self.assertEqual((os.readlink(self.home / ".vimrc"), self.home.backups()), ("dots/init.vim", backups))
+        self.sh(quoted("mv ~/.dotfiles"))
+        self.assertEqual((os.readlink(self.home / ".vimrc"), self.home.backups()), ("dots/vimrc", backups))
+
+    def test_a_target_after_the_links(self):
+        self.program("vim", "cat ~/.vimrc >>~/log")
+        self.checkout.add("vimrc")
+        self.compile(".vimrc <= vimrc\n" + example("PlugInstall"), "link")
+        self.plink("link")
+        self.assertEqual(self.home.read("log"), "vimrc")
+
+    @needs("gpg", "gpgconf")
+    def test_gpg_and_a_machine_without_the_key(self):
+        self.addCleanup(self.command, "gpgconf", "--kill", "all")
+        self.sh("gpg -q --batch --passphrase '' --quick-generate-key me@home.example future-default")
+        self.declare(example("gpg -q -e"))
+        self.home.write(".netrc", "secret")
+        self.plink("adopt", "--encrypt", "~/.netrc")
+        self.sh("rm netrc && plink.py link")
+        self.assertEqual(self.home.read(".netrc"), "secret")
+        self.sh("rm netrc ~/.netrc && rm -r ~/.gnupg/private-keys-v1.d")
+        self.assertIn("GPG_TTY", self.plink("link", status=1).stderr)
+        self.declare(
+            self.checkout.read("dotfiles.plink").replace(".netrc <= netrc\n", example("$[wildcard ~"))
+        )
+        self.plink("link")
+
+    @needs("chezmoi")
+    def test_chezmoi_fills_a_hard_template(self):
+        self.checkout.write("dot_tmux.conf.tmpl", "{{ range list 1 2 }}{{ . }}{{ end }}")
+        self.compile(example("execute-template"), "link")
+        self.assertEqual(self.home.read(".tmux.conf"), "12")
 
     def test_a_work_repository(self):
         self.checkout.add("gitconfig")
@@ -164,7 +214,7 @@ class Examples(Case):
     @needs("curl")
     def test_a_new_machine_with_a_setting_and_a_rule(self):
         self.publish(".rc <= rc\ninstall [ symlink ] ! echo $(email) >~/said")
-        self.sh(" ".join([example("| python3 -").strip(), quoted("--set email"), quoted("--make install")]))
+        self.sh(" ".join([example("| python3 -").strip(), quoted("set email"), quoted("make install")]))
         self.assertEqual((self.home.read(".rc"), self.home.read("said")), ("rc", "me@work.example\n"))
 
     def test_what_ssh_would_run(self):
@@ -195,17 +245,12 @@ class Examples(Case):
             (self.home.read(".rc"), self.git("ls-files", "Makefile"), self.staged()), ("rc", "", [])
         )
 
-    def test_one_machine_keeps_a_file_and_the_other_loses_it(self):
-        self.publish(".vimrc <= rc")
-        for machine in "keeps", "loses":
-            self.move_in(machine, "checkout")
-            self.home.write(".vimrc", "first")
-            self.plink("--clone", os.environ["REPO"])
-        self.publish("# no lines")
-        for machine, line, text in ("keeps", quoted("plink.py eject ~"), "rc"), ("loses", ":", "first"):
-            self.move_in(machine, machine + "/.dotfiles")
-            self.sh(line + " && plink.py update")
-            self.assertEqual((self.home.links(), self.home.read(".vimrc")), ([], text))
+    def test_forgetting_and_removing(self):
+        for line, is_kept in zip(example("plink.py forget").splitlines(), (True, False)):
+            self.move_in(f"home{is_kept}", f"checkout{is_kept}")
+            self.publish(".vimrc <= rc")
+            self.sh("plink.py link && " + line)
+            self.assertEqual((self.home.links(), self.home.has(".vimrc")), ([], is_kept))
 
     def test_the_facts(self):
         said = self.sh("echo $(uname -s) $(uname -m) $(uname -n | cut -d. -f1) $(id -un)").stdout

@@ -80,7 +80,7 @@ class Notes(Case):
         self.assertEqual(self.on_terminal("status"), "3 ok\n")
         self.home.overwrite(".rc", "by a program")
         shown = self.on_terminal("status")
-        self.assertRegex(shown, r"^blocked +~/.rc -> rc\n +`.* adopt ~/.rc`.*\n2 ok, 1 blocked\n$")
+        self.assertRegex(shown, r"^blocked +~/.rc  .*\n2 ok, 1 blocked\n`.* adopt ~/.rc`.*\n`.* link`.*\n$")
         self.follow(shown)
         self.assertEqual(self.checkout.read("rc"), "by a program")
 
