@@ -7885,6 +7885,12 @@ after() {
   ! may_run_make || make_goals "$2" || refuse "a prerequisite cannot be made"
 }
 
+# NAME: make's own message names only a line of the Makefile.
+explain_failure() {
+  [ -n "$GPG_TTY" ] || [ -z "$uses_gpg" ] || tell "gpg may need this to ask you: export GPG_TTY=\$(tty)"
+  tell "${rule_place:+$rule_place: }the rule for $1 has failed"
+}
+
 # From a pipe, make cannot be run again, and has built the sources already.
 may_run_make() { ! is_dry && [ -n "$plink_file" ]; }
 
@@ -8082,8 +8088,7 @@ run_rule() {
   [ -z "$is_older" ] || [ -z "$building" ] || [ -h "$target" ] || touch -t 197001020000 "$target"
   flush
   if ! (ready_to_build && make_goals "$goal"); then
-    [ -n "$GPG_TTY" ] || [ -z "$uses_gpg" ] || tell "gpg may need this to ask you: export GPG_TTY=\$(tty)"
-    tell "${rule_place:+$rule_place: }the rule for $1 has failed"
+    explain_failure "$1"
     put_back
     return 1
   fi
@@ -17898,7 +17903,9 @@ class OptionReader:
 
     def read_word(self, word: str) -> None:
         """Read one word of the command line, and any that belong to it."""
-        if word in WORDS and self.may_be_command(word):
+        if word == "set" and not self.waiting and self.may_be_command(word) and not self.asks_for_help():
+            word = "--settings"
+        elif word in WORDS and self.may_be_command(word):
             word = "--" + word
         elif not self.options.flags & JOBS and word not in JOB_OF_OPTION and self.may_be_command(word):
             refuse_other_tools_word(word.lstrip("-"))
@@ -17906,9 +17913,7 @@ class OptionReader:
         if word[:2] in WITH_A_VALUE:
             name, has_value, value = word[:2], word[2:], word[2:]
         name = OTHER_SPELLINGS.get(name, name)
-        if name == "--set" and not has_value and not self.waiting and "--help" not in self.options.flags:
-            self.options.flags.add("--settings")
-        elif name in WITH_A_VALUE and self.asks_for_help():
+        if name in WITH_A_VALUE and self.asks_for_help():
             self.options.flags.update([name, "--help"])
         elif name in WITH_A_VALUE:
             if has_value:
