@@ -1,8 +1,19 @@
-"""--adopt."""
+"""adopt moves a file into the checkout, adds its line and links it."""
 
 import os
+import socket
 
-from helper import Case
+from helper import Case, plink
+from test_new_credentials import CREDENTIALS, KEY
+
+BUILT = ".rc <= rc\n.key <= key\nkey: key.age ! cat ~/vault >$@ && cat key.age >>$@ && echo >>~/runs"
+
+HARMLESS = {
+    ".ssh/config": "Host a\n  PasswordAuthentication no\n  IdentityFile ~/.ssh/id\n",
+    ".bashrc": 'export GITHUB_TOKEN="$(pass show token)"\n# password = example\n',
+    ".rc": "machine a.example password @TOKEN@\nbypass = enabled\nPassCmd pass\nset -gx TOKEN (pass)\n",
+    ".gitconfig": '[url "ssh://git@a.example:22/"]\n  insteadOf = a:\n',
+}
 
 
 class Adopt(Case):
@@ -140,6 +151,23 @@ class Adopt(Case):
         self.install(self.checkout.read("dotfiles.plink") + said.rpartition("dotfiles.plink: ")[2])
         self.assertEqual(self.checkout.mode("vim/my token"), 0o600)
 
+    def test_a_home_by_another_spelling(self):
+        self.scratch.link("other", "home")
+        self.home.add(".rc")
+        self.plink("adopt", self.scratch / "other/.rc")
+        self.assertEqual(self.states(self.scratch / "other/.rc"), {".rc": "ok"})
+
+    def test_adopting_the_directory_that_holds_the_checkout(self):
+        self.move_in("home", "home/.config/mine/dots")
+        self.home.add(".config/app/rc", ".config/mine/rc")
+        self.plink("adopt", "~/.config/app")
+        self.assertIn("holds the home or the checkout", self.plink("adopt", "~/.config", status=1).stderr)
+
+    def test_shared_directories_get_no_line(self):
+        self.home.add(".config/a/rc", ".local/bin/b", ".local/share/c/d")
+        self.plink("adopt", "~/.config", "~/.local")
+        self.assertEqual(self.home.links(), [".config/a", ".local/bin/b", ".local/share/c"])
+
 
 class WhatIsWorthIt(Case):
     def setUp(self):
@@ -151,12 +179,6 @@ class WhatIsWorthIt(Case):
         )
         self.home.add(".config/app/rc", ".config/app/GPUCache/a", ".local/share/app/a", ".local/state/b")
         self.declare("")
-
-    def test_unmanaged(self):
-        names = ["~/.config/app", "~/.config/nvim", "~/.local/share/app", "~/.rc", "~/.ssh/config"]
-        self.assertEqual(self.plink("unmanaged").stdout.split(), names)
-        self.plink("adopt", "~/.rc", "~/.config/app/rc")
-        self.assertEqual(self.plink("unmanaged").stdout.split(), [names[1], names[2], names[4]])
 
     def test_a_shared_directory_leaves_what_programs_keep_unless_it_is_named(self):
         said = self.plink("adopt", "~/.config").stderr
@@ -174,3 +196,82 @@ class WhatIsWorthIt(Case):
         self.assertRegex(self.plink("adopt", "~/.config").stderr, "(?s)empty: it is empty.*hosts: it seems")
         self.assertEqual(self.home.links(), [".config/app/rc", ".config/gh/config", ".config/nvim"])
         self.assertIn("only a part", self.plink("eject", "~/.config/nvim/history.lua", status=1).stderr)
+
+
+class WholeDirectories(Case):
+    def test_a_script_and_a_leftover_do_not_split_a_directory(self):
+        self.home.write(".config/clip-history", mode=0o755)
+        self.home.add(".config/app/conf", ".config/app/conf.bak", ".config/x.orig")
+        self.plink("adopt", "~/.config")
+        self.assertEqual(self.home.links(), [".config/app", ".config/clip-history"])
+
+    def test_a_directory_with_a_socket_stays(self):
+        self.home.add(".ssh/config", ".config/app/conf", ".config/app/history")
+        for name in ".ssh/sockets/a", ".config/app/run/b":
+            os.chdir(os.path.dirname(self.home.prepare(name)))  # a socket's path must be short
+            with socket.socket(socket.AF_UNIX) as listener:
+                listener.bind(os.path.basename(name))
+        os.chdir(self.checkout.root)
+        self.plink("adopt", "~/.ssh", "~/.config")
+        self.assertEqual(self.home.links(), [".config/app/conf", ".ssh/config"])
+        self.assertTrue(self.home.has(".ssh/sockets/a") and self.home.has(".config/app/run/b"))
+
+
+class Credentials(Case):
+    def test_adopt_keeps_them_from_git_and_says_so(self):
+        for name, text in {**CREDENTIALS, **HARMLESS}.items():
+            self.home.write(name, text)
+        said = self.plink("adopt", *(self.home / name for name in [*CREDENTIALS, *HARMLESS])).stderr
+        self.git("init", "-q")
+        self.assertEqual(
+            self.staged(), [".gitignore", "bashrc", "dotfiles.plink", "gitconfig", "rc", "ssh/config"]
+        )
+        self.assertEqual(said.count("so git is told to ignore"), len(CREDENTIALS))
+        self.assertEqual({self.home.mode(name) for name in CREDENTIALS}, {0o600})
+
+    def test_adopting_ssh_leaves_what_is_this_machines(self):
+        self.home.add(".ssh/config", ".ssh/known_hosts", ".ssh/authorized_keys", ".ssh/work.pub")
+        self.home.write(".ssh/work", KEY)
+        self.plink("adopt", "~/.ssh")
+        self.assertEqual(self.checkout.read("dotfiles.plink"), ".ssh/config <= ssh/config\n")
+        self.assertEqual((self.home.links(), os.listdir("ssh")), ([".ssh/config"], ["config"]))
+
+    def test_adopting_a_copied_one_does_too(self):
+        self.checkout.add("ssh/config")
+        self.install(".ssh <= ssh\nPLINK_COPY = .ssh")
+        self.home.add(".ssh/authorized_keys")
+        self.home.write(".ssh/work", KEY)
+        self.plink("adopt", "~/.ssh")
+        self.plink("unlink")
+        self.assertEqual(sorted(os.listdir(self.home / ".ssh")), ["authorized_keys", "work"])
+        self.assertEqual(os.listdir("ssh"), ["config"])
+
+    def test_a_file_that_its_directory_shields(self):
+        self.home.add(".app/rc")
+        os.chmod(self.home / ".app", 0o700)
+        said = self.plink("adopt", "~/.app/rc").stderr
+        self.assertEqual(self.checkout.mode("app/rc"), 0o600)
+        self.assertTrue(plink.name_matcher(said.partition("PLINK_PRIVATE += ")[2])(".app/rc"), said)
+
+    def test_a_tracked_source_takes_no_credential(self):
+        self.checkout.add("rc")
+        self.declare(".rc <= rc")
+        self.commit()
+        self.home.write(".rc", "token = hunter22\n")
+        for more in ["-n"], []:
+            self.assertIn("git tracks it", self.plink(*more, "adopt", "~/.rc", status=1).stderr)
+        self.assertEqual(self.staged(), [])
+
+
+class GeneratedFiles(Case):
+    def setUp(self):
+        super().setUp()
+        self.checkout.add("rc", "key.age")
+        self.home.write("vault", "open ")
+
+    def test_adopt_names_the_file_to_edit(self):
+        self.checkout.add("id.in")
+        self.install(BUILT + "\n.id <= $[template id.in]")
+        self.sh("echo edit | tee -a ~/.id >>~/.key")
+        self.assertIn("edit id.in", self.plink("adopt", "~/.id", status=1).stderr)
+        self.assertIn("edit key.age", self.plink("adopt", "~/.key", status=1).stderr)

@@ -1,4 +1,4 @@
-"""--clone: one line on a new machine."""
+"""clone: one line on a new machine."""
 
 import os
 
@@ -95,3 +95,16 @@ class Clone(Origin):
             self.assertEqual(self.plink("--clone", url).stdout, "")
         for url in "ann/other", "git@example.org:ann/dots":
             self.assertIn("not a clone of", self.plink("--clone", url, status=1).stderr)
+
+
+class Autocrlf(Case):
+    def setUp(self):
+        super().setUp()
+        self.checkout.write("rc", "one\n")
+        self.compile(".rc <= rc")
+        self.sh("git init -q && git add -f Makefile && git config --global core.autocrlf true")
+        self.commit()
+
+    def test_clone_takes_the_files_as_they_were_committed(self):
+        self.assertEqual(self.plink("--clone", self.checkout.root).stderr, "")
+        self.assertEqual(self.home.read(".rc"), "one\n")

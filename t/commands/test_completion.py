@@ -1,28 +1,11 @@
-"""What is derived from the table of commands: help, and completion in the real shells."""
+"""completion, in the real shells."""
 
 import os
 import pty
 import select
 import subprocess
 
-from helper import PLINK, Case, needs, plink
-
-
-class Help(Case):
-    def test_each_command_has_a_few_lines_with_an_example(self):
-        everything = self.plink("--help").stdout
-        for word in plink.SHOWN_VERBS:
-            said = self.plink("help", word).stdout
-            self.assertEqual(self.plink(word, "--help").stdout, said)
-            self.assertRegex(
-                said, f"^usage: plink.py {word}.*\n(.{{1,80}}\n){{2,4}}For example: plink.py {word}.*\n$"
-            )
-            self.assertIn(f" {word}", everything)
-
-    def test_a_word_that_is_no_command(self):
-        self.assertIn("no command", self.plink("help", "nothing", status=2).stderr)
-        self.assertIn("goes with --save", self.plink("link", "-m", "text", status=2).stderr)
-        self.assertIn("bash, zsh or fish", self.plink("completion", "csh", status=2).stderr)
+from helper import PLINK, Case, needs
 
 
 class Completion(Case):

@@ -4,6 +4,10 @@ import os
 import re
 import shutil
 
+import test_adopt
+import test_edit
+import test_git_and_make
+import test_link
 import test_save
 import test_save_chooses
 import test_status
@@ -49,6 +53,8 @@ for module in test_save, test_save_chooses, test_status, test_update:
     for name, case in vars(module).items():
         if isinstance(case, type) and issubclass(case, Case) and case.__module__ == module.__name__:
             globals()["Unusual" + name] = under_unusual_settings(case)
+for case in test_adopt.WholeDirectories, test_edit.Edit, test_git_and_make.FromAnywhere, test_link.Hints:
+    globals()["Unusual" + case.__name__] = under_unusual_settings(case)
 del case
 
 

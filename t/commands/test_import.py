@@ -1,8 +1,7 @@
-"""--import, the links that were there first, and --eject."""
+"""import writes the lines for a home that another tool has set up."""
 
 import os
 import pty
-import shutil
 import subprocess
 import sys
 
@@ -10,8 +9,10 @@ from helper import PLINK, Case, needs, optional
 
 FILES = [".vimrc", ".config/kiwi/rc", ".config/my app/a#b"]
 
+KEY = "-----BEGIN OPENSSH PRIVATE KEY-----\nabc\n"
 
-class Switching(Case):
+
+class FromToolsThatLink(Case):
     def setUp(self):
         super().setUp()
         self.move_in("home", "home/dots")
@@ -75,60 +76,6 @@ class Switching(Case):
         self.assertIn(b"looking for links", os.read(reader, 4096))
         os.close(reader)
         os.close(terminal)
-
-    def test_make_notes_found_links_and_force_removes_them(self):
-        self.checkout.add("rc")
-        self.home.link(".rc", "dots/rc")
-        self.install(".rc <= rc")
-        self.assertIn("--force removes it", self.plink("--unlink").stdout)
-        self.assertEqual(list(self.outside()), [".rc"])
-        self.assertIn(f"sources are still in {self.checkout.root}", self.plink("--unlink", "--force").stderr)
-        self.assertEqual((self.outside(), self.checkout.has(".plink-found")), ({}, False))
-
-    def test_prune_clears_folded_and_dead_links_and_unlink_brings_them_back(self):
-        self.checkout.add("kiwi/.config/kiwi/rc", "fig/.config/fig/rc")
-        self.home.link(".config", "dots/kiwi/.config")
-        self.home.link("deep/er/dead", "../../dots/gone")
-        self.home.link(".not-ours", "nowhere")
-        before = self.outside()
-        self.assertIn(
-            "--prune --link", self.compile("** <= kiwi/**\n** <= fig/**", "--link", status=1).stderr
-        )
-        self.assertIn("--prune --link", self.plink("--status", status=1).stdout)
-        said = self.plink("--prune", "--link", "-n").stdout
-        self.assertEqual(self.plink("prune", "link").stdout, said)
-        self.assertEqual(self.home.links(), [".config/fig/rc", ".config/kiwi/rc", ".not-ours"])
-        self.plink("--unlink")
-        self.assertEqual(self.outside(), before)
-
-    def test_a_missing_source_is_no_reason_to_unfold(self):
-        self.checkout.add("kiwi/rc")
-        self.home.link(".kiwi", "dots/kiwi")
-        self.compile(".kiwi/rc <= kiwi/rc\n.kiwi/typo <= none", "--prune")
-        self.assertEqual(self.home.links(), [".kiwi"])
-
-    def test_stows_list_of_what_to_ignore(self):
-        self.checkout.add("p/.rc", "p/notes.md", "p/install")
-        self.checkout.write("p/.stow-local-ignore", "# mine\n.*\\.md\n^/install\n")
-        line = self.compile("** <= p/**").stderr.partition("write: ")[2].splitlines()[0]
-        self.assertEqual((self.compile(line + "\n** <= p/**").stderr, list(self.states())), ("", [".rc"]))
-
-    def test_after_eject_the_checkout_can_go(self):
-        self.checkout.add("dir/x", "common", "fold/y")
-        self.checkout.write("rc", mode=0o750)
-        for name, text in ("near", "x"), ("far", "../common"):
-            self.checkout.link("dir/" + name, text)
-        self.home.link(".fold", "dots/fold")
-        self.install(".rc <= rc\n.dir <= dir\n.fold/y <= fold/y\n.copy <= rc\nPLINK_COPY = .copy")
-        said = self.plink("--eject", "-n")
-        self.assertTrue(said.stderr.endswith("nothing was changed\n"))
-        self.assertEqual(self.plink("eject").stdout, said.stdout)
-        os.chdir("/")
-        shutil.rmtree(self.checkout.root)
-        read = [self.home.read(name) for name in (".rc", ".copy", ".dir/near", ".dir/far", ".fold/y")]
-        self.assertEqual(read, ["rc", "rc", "dir/x", "common", "fold/y"])
-        self.assertEqual((self.home.links(), self.home.mode(".rc")), ([".dir/near"], 0o750))
-        self.assertFalse(self.home.has(".local"))
 
 
 class Copied(Case):
@@ -225,3 +172,54 @@ class FromABareRepository(Case):
         self.assertRegex(
             said, r"(?s)by hand: .gitignore.*by hand: .plug.*by hand: .theme.*ignores dotfiles.plink"
         )
+
+    def test_the_clone_pushes_to_the_real_remote(self):
+        self.home.add(".rc")
+        git = "git --git-dir=.cfg --work-tree=."
+        self.sh(
+            "git init -q --bare .cfg && git init -q --bare ../real"
+            f" && {git} remote add origin {self.scratch / 'real'}"
+            f" && {git} add .rc && {git} commit -qm A && {git} push -q origin HEAD"
+            f" && {git} commit -q --allow-empty -m Unpushed",
+            cwd=self.home.root,
+        )
+        self.move_in("home", "home/.cfg")
+        self.follow(self.plink("import", status=1).stderr)
+        self.move_in("home", "home/.dotfiles")
+        self.plink("import")
+        self.plink("link")
+        self.plink("save")
+        self.assertIn("dotfiles.plink", self.git("-C", self.scratch / "real", "ls-tree", "HEAD"))
+
+
+class LinkedDirectories(Case):
+    def test_import_unfolds_one(self):
+        self.checkout.add("app/.config/a/rc", "app/.config/b")
+        self.home.link(".config", self.checkout / "app/.config")
+        self.plink("import")
+        self.assertEqual(sorted(self.states()), [".config/a", ".config/b"])
+
+    def test_import_keeps_keys_from_git_and_private_directories_private(self):
+        self.checkout.add("ssh/config", ".mail/notes")
+        self.commit()
+        self.home.link(".ssh", self.checkout / "ssh")
+        self.home.write(".ssh/work", KEY)
+        self.home.add(".mail/notes")
+        os.chmod(self.home / ".mail", 0o700)
+        self.plink("import")
+        self.assertEqual(self.staged(), ["dotfiles.plink"])
+        self.plink("link")
+        self.assertEqual(self.checkout.mode(".mail/notes"), 0o600)
+
+
+class SearchingTheHome(Case):
+    def test_a_search_keeps_out_of_what_macos_guards(self):
+        self.checkout.add("fonts/a")
+        self.home.link("Library/Spelling", self.checkout / "fonts")
+        self.home.link("Library/Containers/app/Data/Library/Spelling", "../../../../Spelling")
+        for name in "Library/Group Containers/x/dead", "Documents/dead":
+            self.home.link(name, self.checkout / "gone")
+        before = self.home.snapshot()
+        self.assertRegex(self.plink("import").stderr, r"~/Documents, .*Containers \(guarded by macOS\)")
+        self.assertEqual(self.checkout.read("dotfiles.plink"), "Library/Spelling <= fonts\n")
+        self.assertEqual((self.plink("prune").stdout, self.home.snapshot()), ("", before))

@@ -161,23 +161,3 @@ class FromChezmoi(Case):
         said = self.take_over({f"dot_t{number}.tmpl": body(0) + "end\n" for number in range(ROUNDS)})
         self.assertNotIn("by hand", said)
         self.assert_same_on_other_machines(CONFIG.replace("false", "true"))
-
-
-class FromABareRepository(Case):
-    def test_the_clone_pushes_to_the_real_remote(self):
-        self.home.add(".rc")
-        git = "git --git-dir=.cfg --work-tree=."
-        self.sh(
-            "git init -q --bare .cfg && git init -q --bare ../real"
-            f" && {git} remote add origin {self.scratch / 'real'}"
-            f" && {git} add .rc && {git} commit -qm A && {git} push -q origin HEAD"
-            f" && {git} commit -q --allow-empty -m Unpushed",
-            cwd=self.home.root,
-        )
-        self.move_in("home", "home/.cfg")
-        self.follow(self.plink("import", status=1).stderr)
-        self.move_in("home", "home/.dotfiles")
-        self.plink("import")
-        self.plink("link")
-        self.plink("save")
-        self.assertIn("dotfiles.plink", self.git("-C", self.scratch / "real", "ls-tree", "HEAD"))

@@ -29,7 +29,7 @@ sys.exit(plink.main(sys.argv[4:]))
 """
 
 
-class Strain(Case):
+class Interruptions(Case):
     def setUp(self):
         super().setUp()
         # A suite that was started in the background would hand an ignored Ctrl-C down.

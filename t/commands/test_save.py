@@ -1,4 +1,4 @@
-"""save, git and edit."""
+"""save commits, updates and pushes."""
 
 import os
 
@@ -112,56 +112,3 @@ class Save(Case):
             self.git("show", "--format=", "--name-status"), "A\tcheckout/.gitignore\nD\tcheckout/rc\n"
         )
         self.assertEqual(self.git("diff", "--cached", "--name-only"), "outside\n")
-
-
-class FromAnywhere(Case):
-    def test_git_and_make(self):
-        self.checkout.add("git/config")
-        self.compile(".g <= git\nsay ! @echo said", "link")
-        self.commit()
-        for directory in self.checkout.root, "/":
-            os.chdir(directory)
-            done = self.plink("git", "log", "-n", "1", "--format=%s")
-            self.assertEqual((done.stdout, done.stderr), ("Save\n", ""))
-            self.assertEqual(self.run_plink("--make", "say").stdout, "said\n")
-        self.plink("git", "grep", "-q", "nothing such", status=1)
-
-
-class Edit(Case):
-    def setUp(self):
-        super().setUp()
-        self.program("my editor", 'echo "$2" >>~/opened; echo "$1" >>"$2"')
-        os.environ.update(VISUAL="'my editor' '# edited'", EDITOR="false")
-        self.checkout.add("rc", "t.in", "b.src", "c", "app/conf")
-        self.declare(
-            ".rc <= rc\n.t <= $[template t.in]\n.b <= b\nb: b.src ! cp b.src $@\n"
-            ".c <= c\n.app <= app\nPLINK_COPY = .c"
-        )
-
-    def test_it_opens_what_the_user_writes_and_links_that_name(self):
-        for name, source in (
-            (".rc", "rc"),
-            (".t", "t.in"),
-            (".b", "b.src"),
-            (".c", "c"),
-            (".app/conf", "app/conf"),
-        ):
-            self.assertFalse(self.home.has(name))
-            self.plink("edit", "~/" + name)
-            self.assertEqual(self.home.read("opened").splitlines()[-1], self.checkout / source)
-            self.assertEqual(self.home.read(name), source + "# edited\n")
-
-    def test_the_plink_file_even_with_a_slip_in_it(self):
-        self.declare("!if")
-        self.program("my editor", 'echo ".new <= rc" >"$2"')
-        self.plink("edit")
-        self.assert_links(".new", "rc")
-
-    def test_refusals(self):
-        self.plink("link")
-        self.home.write(".c", "edited")
-        self.follow(self.plink("edit", "~/.c", status=1).stderr)
-        self.assertEqual(self.checkout.read("c"), "edited")
-        self.assertIn("no link", self.plink("edit", "~/.none", status=1).stderr)
-        del os.environ["VISUAL"]
-        self.assertIn("nothing was linked", self.plink("edit", "~/.rc", status=1).stderr)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import socket
 
 from helper import Case, needs
 from machines import TwoMachines, at_terminal
@@ -221,25 +220,6 @@ class Pushing(WithADirectory):
         self.plink("save")
         self.declare(self.checkout.read("dotfiles.plink").rpartition("n: ")[0])
         self.assertIn("Plink keeps from git: n\n", self.plink("status").stderr)
-
-
-class Adopting(Case):
-    def test_a_script_and_a_leftover_do_not_split_a_directory(self):
-        self.home.write(".config/clip-history", mode=0o755)
-        self.home.add(".config/app/conf", ".config/app/conf.bak", ".config/x.orig")
-        self.plink("adopt", "~/.config")
-        self.assertEqual(self.home.links(), [".config/app", ".config/clip-history"])
-
-    def test_a_directory_with_a_socket_stays(self):
-        self.home.add(".ssh/config", ".config/app/conf", ".config/app/history")
-        for name in ".ssh/sockets/a", ".config/app/run/b":
-            os.chdir(os.path.dirname(self.home.prepare(name)))  # a socket's path must be short
-            with socket.socket(socket.AF_UNIX) as listener:
-                listener.bind(os.path.basename(name))
-        os.chdir(self.checkout.root)
-        self.plink("adopt", "~/.ssh", "~/.config")
-        self.assertEqual(self.home.links(), [".config/app/conf", ".ssh/config"])
-        self.assertTrue(self.home.has(".ssh/sockets/a") and self.home.has(".config/app/run/b"))
 
 
 @needs("git-crypt")

@@ -112,3 +112,26 @@ class Asking(Case):
         self.declare("WHO = $[ask who,Your name?]")
         self.assertRegex(self.run_plink(status=1).stderr, "(?s)^dotfiles.plink:1: .*--set who=")
         self.run_plink("--set", "who=me")
+
+
+class Defaults(Case):
+    def test_a_default_that_nobody_chose_is_named(self):
+        self.assertIn("--set email=", self.compile("E = $[ask email,Address?,a@b.example]").stderr)
+
+
+class HostName(Case):
+    def test_a_host_name_that_follows_the_network(self):
+        self.checkout.add("a")
+        for host in "laptop", "desk":
+            self.checkout.write(f"hosts/{host}.plink", f".{host} <= a")
+        self.scratch.link("bin/plink.py", PLINK)
+        os.environ["host"] = "laptop"  # noqa: SIM112
+        self.install(".a <= a\n-include hosts/$[host].plink")
+        os.environ["host"] = "dhcp-7"  # noqa: SIM112
+        for done in self.make("symlink"), self.plink("status", status=1), self.plink("prune", status=1):
+            self.assertIn("--set host=laptop", done.stderr)
+        self.follow(done.stderr)
+        self.assertEqual((self.plink("prune", "link").stderr, self.home.links()), ("", [".a", ".laptop"]))
+        os.environ["host"] = "desk"  # noqa: SIM112 (a name that the file knows is no slip)
+        self.plink("--unset", "host", "prune", "link")
+        self.assertEqual(self.home.links(), [".a", ".desk"])

@@ -1,9 +1,53 @@
-"""status says what is left to do, and a run that links says each thing once."""
+"""status shows the state of each link, and says what is left to do."""
 
+import json
 import os
-import re
+import pty
+import subprocess
+import sys
 
-from helper import Case
+from helper import PLINK, Case
+
+
+class Status(Case):
+    def setUp(self):
+        super().setUp()
+        self.checkout.add("rc")
+        self.compile(".ok <= rc\n.blocked <= rc\n.old <= rc", "--link")
+        self.home.overwrite(".blocked", "theirs\n")
+        self.declare(".ok <= rc\n.blocked <= rc\n.config/missing <= rc\n.typo <= cr")
+
+    def test_for_people(self):
+        self.assertEqual(
+            self.plink("--status", status=1).stdout.splitlines(),
+            [
+                "ok         ~/.ok             -> rc",
+                "blocked    ~/.blocked        -> rc",
+                "missing    ~/.config/missing -> rc",
+                "no-source  ~/.typo           -> cr",
+                "stale      ~/.old            -> rc",
+                "1 ok, 1 missing, 1 blocked, 1 no-source, 1 stale; to mend, add the missing sources or remove"
+                " their lines, and run python3 plink.py --prune --link",
+            ],
+        )
+        self.checkout.add("cr")
+        self.plink("--prune", "--link")
+        self.plink("--status")
+
+    def test_for_programs(self):
+        rows = json.loads(self.plink("--status", "--json", status=1).stdout)
+        self.assertEqual(rows[0], {"link": self.home / ".ok", "source": self.checkout / "rc", "state": "ok"})
+
+    def test_colour_only_on_a_terminal(self):
+        for extra, coloured in ({}, True), ({"NO_COLOR": "1"}, False):
+            reader, terminal = pty.openpty()
+            subprocess.run([sys.executable, PLINK, "--status"], stdout=terminal, env={**os.environ, **extra})
+            self.assertEqual(b"\033[32mok" in os.read(reader, 4096), coloured)
+            os.close(reader)
+            os.close(terminal)
+
+    def test_standard_input_is_not_read(self):
+        self.assertIn("~/.ok", self.run_plink("--status", input=".x <= y\n", status=1).stdout)
 
 
 class Notes(Case):
@@ -85,21 +129,24 @@ class Notes(Case):
         self.assertEqual(self.checkout.read("rc"), "by a program")
 
 
-class Once(Case):
-    def test_each_hint_and_notice(self):
-        self.checkout.add("p/a", "p/b")
-        self.declare("E = $[ask email,Address?,a@b.example]\n.* <= p/*\n.x/* <= none/*")
-        self.assertEqual(len(re.findall("its default|matches nothing", self.plink("link").stderr)), 2)
-        os.unlink("p/b")
-        self.assertRegex(self.plink("link").stderr, "^plink: .*leads nowhere.*\n$")
-        for done in self.plink("link"), self.make("symlink"):
-            self.assertEqual(done.stderr, "")
-        self.assertIn("matches nothing", self.plink("status", status=1).stderr)
-        self.plink("unlink")
-        self.assertEqual(self.home.snapshot(), {})
+class Rows(Case):
+    def test_status_lines_up_wide_names(self):
+        self.checkout.add("rc")
+        lines = self.compile("日本 <= rc\nabcd <= rc", "status", status=1).stdout.splitlines()
+        self.assertEqual(lines[:2], ["missing    ~/日本 -> rc", "missing    ~/abcd -> rc"])
 
-    def test_the_hint_for_tidy_and_why_it_leaves_a_backup(self):
-        self.home.add(".a", ".b")
-        said = [self.plink("adopt", name).stderr for name in ("~/.a", "~/.b")]
-        self.assertEqual(["tidy" in each for each in said], [True, False])
-        self.assertEqual(self.plink("tidy").stderr.count("no commit of"), 2)
+    def test_status_says_what_left_a_path_out(self):
+        self.checkout.add("p/a", "p/logs/x.log", "mac/b", "rc")
+        self.checkout.write("more.plink", ".more <= rc")
+        text = "PLINK_IGNORE = *.log\n.p/** <= p/**\n!if $(A)\n.a/rc <= rc\n.* <= mac/*\ninclude more.plink\n"
+        self.declare(text + "!endif\nifdef B\n.c <= rc\nendif")
+        causes = dict.fromkeys(
+            [".a/rc", ".a", ".b", ".more"], "dotfiles.plink:3 leaves out its line: !if $(A)"
+        )
+        causes.update(
+            {".p/logs/x.log": "*.log in PLINK_IGNORE", ".c": "plink:8", ".other": "--adopt adds one"}
+        )
+        for name, cause in causes.items():
+            self.assertIn(cause, self.plink("status", "~/" + name, status=1).stderr)
+        self.plink("link", "A=1")
+        self.assertIn("!if $(A)", self.plink("status", "~/.b", "A=", status=1).stderr)

@@ -1,4 +1,4 @@
-"""--tidy."""
+"""tidy removes the backups of which git has a copy."""
 
 import os
 

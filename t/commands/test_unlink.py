@@ -1,99 +1,11 @@
-"""--status, --diff, --unlink and --prune."""
+"""unlink puts the home back as it was."""
 
-import json
 import os
-import pty
 import shutil
-import subprocess
-import sys
 
-from helper import PLINK, UTILITIES, Case
+from helper import Case
 
 RECORD = ".local/state/plink/record"
-
-
-class Status(Case):
-    def setUp(self):
-        super().setUp()
-        self.checkout.add("rc")
-        self.compile(".ok <= rc\n.blocked <= rc\n.old <= rc", "--link")
-        self.home.overwrite(".blocked", "theirs\n")
-        self.declare(".ok <= rc\n.blocked <= rc\n.config/missing <= rc\n.typo <= cr")
-
-    def test_for_people(self):
-        self.assertEqual(
-            self.plink("--status", status=1).stdout.splitlines(),
-            [
-                "ok         ~/.ok             -> rc",
-                "blocked    ~/.blocked        -> rc",
-                "missing    ~/.config/missing -> rc",
-                "no-source  ~/.typo           -> cr",
-                "stale      ~/.old            -> rc",
-                "1 ok, 1 missing, 1 blocked, 1 no-source, 1 stale; to mend, add the missing sources or remove"
-                " their lines, and run python3 plink.py --prune --link",
-            ],
-        )
-        self.checkout.add("cr")
-        self.plink("--prune", "--link")
-        self.plink("--status")
-
-    def test_for_programs(self):
-        rows = json.loads(self.plink("--status", "--json", status=1).stdout)
-        self.assertEqual(rows[0], {"link": self.home / ".ok", "source": self.checkout / "rc", "state": "ok"})
-
-    def test_colour_only_on_a_terminal(self):
-        for extra, coloured in ({}, True), ({"NO_COLOR": "1"}, False):
-            reader, terminal = pty.openpty()
-            subprocess.run([sys.executable, PLINK, "--status"], stdout=terminal, env={**os.environ, **extra})
-            self.assertEqual(b"\033[32mok" in os.read(reader, 4096), coloured)
-            os.close(reader)
-            os.close(terminal)
-
-    def test_standard_input_is_not_read(self):
-        self.assertIn("~/.ok", self.run_plink("--status", input=".x <= y\n", status=1).stdout)
-
-    def test_diff(self):
-        self.assertIn("-rc\n\\ No newline at end of file\n+theirs\n", self.plink("--diff", status=1).stdout)
-        self.checkout.write("d/x", "old\n")
-        self.home.write(".d/x", "new\n")
-        self.home.write(".d/binary", "\0")
-        text = self.compile(".d <= d", "--diff", status=1).stdout
-        self.assertRegex(text, r"(?s)binary differ.*-old\n\+new\n")
-        self.assertEqual(self.compile(".ok <= rc", "--diff").stdout, "")
-
-
-class AskingMake(Case):
-    def test_what_only_make_knows_is_asked(self):
-        self.checkout.add("work/rc")
-        self.checkout.write("local.mk", "LINKS = work/\nWORK = 1\n")
-        self.declare("LINKS = dots/\ninclude local.mk\nifdef WORK\n.$(CC) <= rc\nendif")
-        self.assertEqual(self.states(), {".cc": "missing"})
-        self.assertFalse(self.checkout.has("Makefile"))
-        self.plink("--link")
-        self.assert_links(".cc", "work/rc")
-
-    def test_the_settings_that_the_makefile_remembers_count(self):
-        self.checkout.add("rc")
-        self.compile("profile = home\n.$[profile] <= rc", "profile=work")
-        self.plink("--prune", "--link")
-        self.assertEqual(self.states(), {".work": "ok"})
-        self.assertEqual(self.states("profile=play"), {".play": "missing", ".work": "stale"})
-        self.plink()
-        self.assertEqual(self.states(), {".home": "missing", ".work": "stale"})
-
-    def test_an_included_file_is_built_but_not_by_a_dry_run(self):
-        self.checkout.add("rc")
-        self.declare("more.plink ! echo '.rc <= rc' > $@\ninclude more.plink")
-        self.assertIn("must be built first", self.plink("--link", "-n", status=1).stderr)
-        self.assertFalse(self.checkout.has("more.plink"))
-        self.assertEqual(self.states(), {".rc": "missing"})
-
-    def test_link_needs_no_make_and_leaves_a_hand_written_makefile(self):
-        self.checkout.add("rc", "Makefile")
-        self.declare("all [ symlink ] ! echo\nifeq ($(notdir a/b),b)\n.rc <= rc\nendif")
-        self.run_plink("--link", env={"PATH": self.path_with(*UTILITIES)})
-        self.assert_links(".rc", "rc")
-        self.assertEqual(self.checkout.read("Makefile"), "Makefile")
 
 
 class Unlink(Case):
@@ -187,25 +99,29 @@ class Unlink(Case):
         self.assertEqual(self.home.read(RECORD), "plink-record\t2\t.\n")
 
 
-class Prune(Case):
-    def test_a_line_is_removed_and_then_its_source(self):
-        self.checkout.add("a", "b")
-        self.home.write(".b", "first")
-        self.install(".a <= a\n.b <= b")
-        self.declare(".a <= a")
-        self.assertEqual(self.states(), {".a": "ok", ".b": "stale"})
-        os.unlink("b")
-        self.assertEqual(self.states(), {".a": "ok", ".b": "stale"})
-        self.plink("--prune")
-        self.assertEqual((self.states(), self.home.read(".b")), ({".a": "ok"}, "first"))
+class FoundLinks(Case):
+    def setUp(self):
+        super().setUp()
+        self.move_in("home", "home/dots")
 
-    def test_it_goes_before_link_in_a_dry_run_too(self):
-        self.checkout.add("kiwi/opts", "extra")
-        self.home.add(".kiwi/extra")
-        self.install(".kiwi <= kiwi")
-        self.declare(".kiwi/opts <= kiwi/opts\n.kiwi/extra <= extra")
-        before = self.scratch.snapshot()
-        said = self.plink("--link", "--prune", "-n").stdout
-        self.assertEqual(self.scratch.snapshot(), before)
-        self.assertEqual(self.plink("--link", "--prune").stdout, said)
-        self.assertEqual(self.home.links(), [".kiwi/extra", ".kiwi/opts"])
+    def outside(self):
+        return self.home.snapshot([self.checkout.root])
+
+    def test_make_notes_found_links_and_force_removes_them(self):
+        self.checkout.add("rc")
+        self.home.link(".rc", "dots/rc")
+        self.install(".rc <= rc")
+        self.assertIn("--force removes it", self.plink("--unlink").stdout)
+        self.assertEqual(list(self.outside()), [".rc"])
+        self.assertIn(f"sources are still in {self.checkout.root}", self.plink("--unlink", "--force").stderr)
+        self.assertEqual((self.outside(), self.checkout.has(".plink-found")), ({}, False))
+
+
+class LinkedDirectories(Case):
+    def test_unlink_locks_nobody_out(self):
+        self.checkout.add("ssh/config")
+        self.install(".ssh <= ssh")
+        self.home.add(".ssh/authorized_keys")
+        self.assertIn("run eject", self.plink("unlink").stdout)
+        self.plink("eject")
+        self.assertEqual((self.home.links(), self.home.has(".ssh/authorized_keys")), ([], True))

@@ -1,4 +1,4 @@
-"""--update, on two machines that share a bare repository."""
+"""update, on two machines that share a bare repository."""
 
 import os
 import re

@@ -5,7 +5,7 @@ import os
 from helper import Case
 
 
-class Ancestors(Case):
+class BorrowedConstructs(Case):
     def test_a_command_with_no_shell(self):
         self.compile("list ! printf 'a\\nb\\n' >$@\nX = $[&cat $[prebuild list]]\nshow ! @echo $(X)")
         self.assertEqual(self.make("-s", "show").stdout, "a b\n")

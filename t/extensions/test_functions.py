@@ -1,100 +1,8 @@
-"""$[...], !if and include."""
+"""The functions of $[...]: of words, of names and files, and of rules."""
 
 import os
-import platform
 
-from helper import Case, needs
-
-
-class Macros(Case):
-    def test_flavours(self):
-        os.environ["SET"] = "outside"
-        values = {
-            "A = $(B)\nB = 1\nB = 2": "2",
-            "B = 1\nA := $(B)\nB = 2": "1",
-            "B = 1\nA := a\nA += $(B)\nB = 2": "a 1",
-            "A = a\nA += $(B)\nB = 2": "a 2",
-            "SET ?= no\nA ?= $(SET)\nA ?= no": "outside",
-            "A != echo one; echo two": "one two",
-            "export override A = x \\\n   y# z": "x y",
-            "define A\n$(B:.c=.o) $(B:%.c=o/%)\nendef\nB = x.c": "x.o o/x",
-            "N = A\n$(N) = computed": "computed",
-            "A = 1\nundefine A\nA ?= 2": "2",
-            "ifeq ($(SET),no)\nA = 1\nelse ifdef SET\nA = 2\nelse\nA = 3\nendif": "2",
-            "A := 0\n" + "A := $(A)\n" * 500: "0",
-        }
-        for before, value in values.items():
-            with self.subTest(before[:80]):
-                self.assertEqual(self.value("$[A]", before), value)
-
-    def test_only_what_is_needed_runs_and_only_once(self):
-        before = "A := $(shell echo >>a)\nB := $(shell echo >>b)"
-        self.value("$[A]$[A]$[if 1,,$(B)]$[or 1,$(B)]$[and ,$(B)]", before)
-        self.assertEqual((os.listdir(), self.checkout.read("a")), (["a"], "\n"))
-
-    def test_where_it_is_replaced(self):
-        text = "X = 1\n# $[no]\na: $[X] # $[no]\n\techo $$[2] '#' $[X]\nb ! echo '#' $[X]\nc !!\n$[X]\n!!\n"
-        made = "X = 1\n# $[no]\na: 1 # $[no]\n\techo $$[2] '#' 1\nb:\n\techo '#' 1\nc:\n\t1\n"
-        self.assertEqual(self.transform(text), made)
-
-    def test_a_result_is_read_as_plink(self):
-        macro = "define copy\n$2 [ $1 ] !!\ncp $1 $$@\n!!\n\nendef\n"
-        made = self.transform(macro + "$[foreach n,a b,$[copy $n.in,$n]]\n$[strip t] !!\nx\n!!")
-        self.assertEqual(
-            made[len(macro) :], "a: Makefile a.in\n\tcp a.in $@\nb: Makefile b.in\n\tcp b.in $@\nt:\n\tx\n"
-        )
-
-    def test_a_hash_in_a_result_starts_no_comment(self):
-        start = "C = \\#fff\n"
-        self.assertEqual(
-            self.transform(start + "X = $[C] # $[no]\na ! echo '$[C]'"),
-            start + "X = \\#fff # $[no]\na:\n\techo '#fff'\n",
-        )
-
-    def test_doubled_brackets(self):
-        self.assertEqual(self.value("$[[subst ],[,\na]\nb]]"), " a[ b")
-        self.assertEqual(self.value("$[shell echo ']'] $[[python [1, [2]][1][0]]]"), "] 2")
-
-    def test_the_machine(self):
-        system = platform.uname()
-        self.assertEqual(
-            self.value("$[os] $[arch] $[host]"),
-            f"{system.system} {system.machine} {system.node.split('.')[0]}",
-        )
-        self.assertEqual(self.value("$[user]") + "\n", self.command("id", "-un").stdout)
-        self.assertEqual(
-            self.value("$[distro]"),
-            self.sh("! [ -f /etc/os-release ] || . /etc/os-release; printf %s $ID").stdout,
-        )
-        self.assertIn("\nX = Darwin\n", self.compile("X = $[os]", "os=Darwin", "-o", "-").stdout)
-
-    def test_errors(self):
-        self.checkout.write("other.mk", "SEEN = 1\n")
-        errors = {
-            "X = $[wildcrad *]": "did you mean wildcard",
-            "X = $[subst a,b]": "takes 3 arguments",
-            "X = $[strip a": "never closed",
-            "X = $[[strip a\nb": "never closed",
-            "X = $[LOOP]": "LOOP refers to itself",
-            "X = $[word one,a]": "not a number",
-            "X = $[error stop here]": "stop here",
-            "X = $[strip $(MAKE_VERSION)]": "only make knows",
-            "X = $[notdir $@]": "$$@",
-            "X = $[SEEN]": "include other.mk",
-            "X = $[strip $(eval A = 1)]": "only make knows",
-            "X = $[strip ${LOOP:M*}]": "only make knows",
-            "X = $[BSD]": ".if 1",
-            "!if 1": "never closed",
-            "!endif": "has no !if",
-            "!if": "needs a test",
-            "!if a &&": "a test on each side",
-            "include none.plink": "cannot read none.plink",
-        }
-        start = "LOOP = $(LOOP)\nSEEN = 0\ninclude other.mk\n.if 1\nBSD = 1\n.endif\n"
-        for line, cause in errors.items():
-            with self.subTest(line):
-                self.assert_error(start + line, 7, cause)
-        self.assertEqual(self.value("$[KEPT]", "KEPT = 1\ninclude *.mk"), "1")
+from helper import Case
 
 
 class Functions(Case):
@@ -230,50 +138,19 @@ class Functions(Case):
         self.assertFalse(self.checkout.has("pwned"))
 
 
-class Choices(Case):
-    def test_tests(self):
-        tests = {
-            "a == a": 1,
-            "$[X] != a b": 0,
-            '$(X) == "a b" # why': 1,
-            "0": 0,
-            "$(NONE)": 0,
-            "$[subst =,,==x]": 1,
-            "$(X) == c || $(X) == a b": 1,
-            "$(X) != c && $(X) != a b": 0,
-            "1 || 1 && 0": 1,
-            "0 && 1 || 0": 0,
-            "1||$[error lazy]": 1,
-            "0 && $[error lazy]": 0,
-            "$[strip 0 || 1] == '0 || 1'": 1,
-            '"a && b # c" == a': 0,
-            "\"$(NONE)\" || it's == it's && 0": 0,
-        }
-        for test, result in tests.items():
-            with self.subTest(test):
-                self.assertEqual(
-                    self.value("$[R]", f"X = a b\n!if {test}\nR = 1\n!else\nR = 0\n!endif"), str(result)
-                )
+class RulesSoFar(Case):
+    def test_recipes_and_prerequisites_see_later_rules(self):
+        made = self.transform(
+            "X = $[only_targets *.o]\nclean: $[only_targets a.*] ! rm $[only_targets *.o]\na.o b.o:"
+        )
+        self.assertIn("X = \nclean: a.o\n\trm a.o b.o\n", made)
 
-    def test_a_branch_not_taken_is_not_evaluated(self):
-        skipped = "$[error no]\n!if $[error no]\n!else\n!endif\n{\n'''\n!endif\n'''\n}\nt !!\n!else\n!!\n"
-        text = f"a:\n!if 0\n{skipped}!elif 1\n\ttaken\n!elif $[error no]\n!else\n{skipped}!endif\n"
-        self.assertEqual(self.transform(text), "a:\n\ttaken\n")
+    def test_the_one_target_of_a_rule_is_known(self):
+        self.assertEqual(
+            self.transform("d/a.b ! echo $[notdir $@] $[relative_to $@,d]"), "d/a.b:\n\techo a.b a.b\n"
+        )
 
-
-class Includes(Case):
-    def test_in_place(self):
-        self.checkout.write("hosts/box.plink", "#!shebang\r\na [ b ]")
-        text = "H = box\ninclude hosts/$(H).plink other.mk\n-include none.plink\nc: d"
-        self.assertEqual(self.transform(text), "H = box\ninclude other.mk\na: Makefile b\nc: d\n")
-
-    def test_a_cycle_shows_the_chain(self):
-        self.checkout.write("a.plink", "\ninclude dotfiles.plink\n")
-        error = self.compile("include a.plink", status=1).stderr
-        self.assertRegex(error, "^a.plink:2: .*dotfiles.plink -> a.plink -> dotfiles.plink")
-
-    @needs("bmake")
-    def test_it_is_built_by_the_make_that_is_named(self):
-        os.environ["MAKE"] = "bmake"
-        self.compile("x.plink ! echo 'X = $(.MAKE.LEVEL)' > $@\ninclude x.plink")
-        self.assertIn("\nX = 0\n", self.checkout.read("Makefile"))
+    def test_a_suffix_rule_and_a_rule_from_python_can_build(self):
+        self.checkout.add("a.c")
+        rules = '.SUFFIXES: .c .o\n.c.o ! cc -c $<\n{\nrule("b.o", [], "touch $@")\n}'
+        self.assertEqual(self.value("$[wildcard *.o]", rules), "a.o b.o")

@@ -1,4 +1,4 @@
-"""What a user plainly meant either works, or gets a message with its line."""
+"""A mistake in a macro, function, condition or link gets a warning or an error with its line."""
 
 import os
 import random
@@ -78,66 +78,6 @@ class Messages(Case):
         self.assert_error("%.b: %.a\n\tcp $< $[mktemp]", 2, "would share")
 
 
-class Meant(Case):
-    def test_a_glob_in_a_test_as_the_warning_advises(self):
-        text = "!if $[filter work-*,$[host]]\nyes:\n!endif"
-        self.assertIn("yes:", self.transform("host = work-1\n" + text))
-        self.assertNotIn("yes:", self.transform("host = home\n" + text))
-
-    def test_the_advice_for_a_glob_keeps_a_negation(self):
-        self.transform("!if $(A) != work-*\n!endif")
-        text = "!if " + self.warnings.splitlines()[0].partition(", test ")[2] + "\nyes:\n!endif"
-        for value, is_met in ("work-1", False), ("home", True), ("", True):
-            self.assertEqual("yes:" in self.transform(f"A = {value}\n{text}"), is_met)
-
-    def test_a_carriage_return_in_a_makefile_of_one_line(self):
-        for text in "a: ; tr -d '\r' '\r'\n", "a: ; printf x\ry\n":
-            self.assertEqual(self.transform(text), text)
-
-    def test_recipes_and_prerequisites_see_later_rules(self):
-        made = self.transform(
-            "X = $[only_targets *.o]\nclean: $[only_targets a.*] ! rm $[only_targets *.o]\na.o b.o:"
-        )
-        self.assertIn("X = \nclean: a.o\n\trm a.o b.o\n", made)
-
-    def test_the_one_target_of_a_rule_is_known(self):
-        self.assertEqual(
-            self.transform("d/a.b ! echo $[notdir $@] $[relative_to $@,d]"), "d/a.b:\n\techo a.b a.b\n"
-        )
-
-    def test_makes_own_macros(self):
-        made = self.transform(
-            "t !!\n$[xargs $(RM),a b]\n$[xargs cat,a b,>> $@]\n$[if $(filter cc,$(CC)),a,b]\n!!"
-        )
-        self.assertEqual(made, "t:\n\trm -f a b\n\tcat a b >> $@\n\ta\n")
-
-    def test_an_optional_include_that_its_rule_does_not_make(self):
-        self.compile("all !! python\nprint('ran')\n!!\nopt.plink ! true\n-include opt.plink")
-        self.plink("--check")
-        self.plink("-n")
-        self.assertEqual(self.make("all").stdout, "ran\n")
-
-    def test_patterns_from_python(self):
-        self.checkout.add("a.c", "b.cpp", "conf.h", "c.x.in")
-        code = """rule("%.o", "%.c", ["@echo $^", lambda target, prereqs, _: print(prereqs)])
-rule("%.o", "%.cpp", "@echo lost")
-rule("%.o", "%.cpp", "@echo $TARGET $DEP0")
-rule("%.x", ["${TARGET}.in", "conf.h"], "@echo ${TARGET} $DEP1")"""
-        self.compile("all: a.o b.o c.x\na.o: conf.h\n{\n" + code + "\n}")
-        self.assertEqual(self.make().stdout, "a.c conf.h\n['a.c', 'conf.h']\nb.o b.cpp\nc.x conf.h\n")
-
-    def test_commands_with_arguments_and_several_includes(self):
-        os.environ["SAY"] = "printf '<%s>'"
-        self.checkout.write("a.plink", "A = 1")
-        self.checkout.write("b.plink", "B = 2")
-        code = """sh(determine("SAY", "echo"), "a b", quiet=True)
-sh(determine("OTHER", ["none", "-y"], ["printf", "[%s] "]), [lambda: ["c", lambda: "d"]], quiet=True)
-include("a.plink", "b.plink")
-include("none.plink", True)"""
-        self.assertEqual(self.compile("{\n" + code + "\n}").stderr, "<a b>[c] [d] ")
-        self.assertIn("\nA = 1\nB = 2\n", self.checkout.read("Makefile"))
-
-
 class Fuzz(Case):
     """Whatever a test, a template or the settings hold, the result is output or a located error."""
 
@@ -146,17 +86,6 @@ class Fuzz(Case):
             self.transform(text)
         except plink.PlinkError as error:
             self.assertTrue(error.line, (text, error))
-
-    def test_tests_agree_with_python(self):
-        chance = random.Random(7)
-        truths = {"1": 1, "0": 0, "$(N)": 0, "a == a": 1, "$(V) != '0 || 1'": 0, '"&&" == "&&"': 1}
-        for _ in range(ROUNDS * 12):
-            groups = [
-                chance.choices(list(truths), k=chance.randint(1, 3)) for _ in range(chance.randint(1, 3))
-            ]
-            test = "||".join(" && ".join(group) for group in groups)
-            wanted = any(all(truths[each] for each in group) for group in groups)
-            self.assertEqual("yes:" in self.transform(f"V = 0 || 1\n!if {test}\nyes:\n!endif"), wanted, test)
 
     def test_tests_templates_and_settings(self):
         chance = random.Random(8)
@@ -176,3 +105,16 @@ class Fuzz(Case):
             self.checkout.write(".plink-settings", "a=" + noise[2])
             self.attempt("X = $[a]\n.t <= $[template t.in]")
             os.unlink(".plink-settings")
+
+
+class RareMistakes(Case):
+    def test_errors(self):
+        self.assert_error("!if 1\n!else\n!elif 1\n!endif", 3, "comes after !else")
+        self.assert_error("X = $[mktemp /]", 1, "there is none yet")
+        self.assert_error("X = $[filter [z-a],b]", 1, "not valid")
+        self.assert_error('{\nvar("a b", 1)\n}', 2, "cannot be a macro's name")
+        self.assert_error(b"\xff\xfea", 1, "not valid UTF-16")
+
+    def test_a_shell_that_is_no_sh(self):
+        self.assertIn("dotfiles.plink:2: warning", self.compile(".a <= a\nSHELL = /usr/bin/fish").stderr)
+        self.assertEqual(self.compile(".a <= a\nSHELL = /usr/bin/env bash -e").stderr, "")

@@ -1,4 +1,4 @@
-"""Pattern links."""
+"""Pattern links: what * and ** match, and what they leave out."""
 
 import os
 
@@ -90,3 +90,22 @@ class ComingFromStow(Case):
         self.assertEqual(self.home.snapshot([self.home / ".local"]), before)
         self.plink("--unlink")
         self.assertEqual(self.home.snapshot([self.checkout.root]), outside)
+
+
+class StowsIgnoreList(Case):
+    def setUp(self):
+        super().setUp()
+        self.move_in("home", "home/dots")
+
+    def test_stows_list_of_what_to_ignore(self):
+        self.checkout.add("p/.rc", "p/notes.md", "p/install")
+        self.checkout.write("p/.stow-local-ignore", "# mine\n.*\\.md\n^/install\n")
+        line = self.compile("** <= p/**").stderr.partition("write: ")[2].splitlines()[0]
+        self.assertEqual((self.compile(line + "\n** <= p/**").stderr, list(self.states())), ("", [".rc"]))
+
+
+class Templates(Case):
+    def test_a_pattern_does_not_link_a_template_in_silence(self):
+        self.checkout.add("home/x.in")
+        said = self.compile(".* <= home/*\n!if 0\n.y <= $[template home/x.in]\n!endif", "link").stderr
+        self.assertTrue("x.in" in said or not self.home.has(".x.in"))

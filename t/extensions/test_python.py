@@ -83,6 +83,26 @@ var('C', determine('C', 'no-such-program', default='x'))"""
                 self.assertRegex(error, f"^dotfiles.plink:{line or '[34]'}: .*{cause}")
                 self.assertNotIn("plink.py", error)
 
+    def test_patterns_from_python(self):
+        self.checkout.add("a.c", "b.cpp", "conf.h", "c.x.in")
+        code = """rule("%.o", "%.c", ["@echo $^", lambda target, prereqs, _: print(prereqs)])
+rule("%.o", "%.cpp", "@echo lost")
+rule("%.o", "%.cpp", "@echo $TARGET $DEP0")
+rule("%.x", ["${TARGET}.in", "conf.h"], "@echo ${TARGET} $DEP1")"""
+        self.compile("all: a.o b.o c.x\na.o: conf.h\n{\n" + code + "\n}")
+        self.assertEqual(self.make().stdout, "a.c conf.h\n['a.c', 'conf.h']\nb.o b.cpp\nc.x conf.h\n")
+
+    def test_commands_with_arguments_and_several_includes(self):
+        os.environ["SAY"] = "printf '<%s>'"
+        self.checkout.write("a.plink", "A = 1")
+        self.checkout.write("b.plink", "B = 2")
+        code = """sh(determine("SAY", "echo"), "a b", quiet=True)
+sh(determine("OTHER", ["none", "-y"], ["printf", "[%s] "]), [lambda: ["c", lambda: "d"]], quiet=True)
+include("a.plink", "b.plink")
+include("none.plink", True)"""
+        self.assertEqual(self.compile("{\n" + code + "\n}").stderr, "<a b>[c] [d] ")
+        self.assertIn("\nA = 1\nB = 2\n", self.checkout.read("Makefile"))
+
 
 class Rules:
     def test_a_prerequisite_for_symlink(self):

@@ -1,4 +1,4 @@
-"""$[template]."""
+"""$[template]: its keys and conditions, and the template output."""
 
 import os
 import shutil
@@ -73,6 +73,15 @@ class Templates(Case):
         self.assertFalse(self.checkout.has("rc"))
         self.assert_error("$[template rc]", 1, "FILE.in")
         self.assert_error("$[template none.in]", 1, "cannot read none.in")
+
+    def test_a_source_that_is_built_from_a_result(self):
+        self.checkout.write("t.in", "one")
+        self.compile("T = $[template t.in]\n.b <= b\nb: t ! cp t $@", "link")
+        self.checkout.age()
+        self.checkout.write("t.in", "two")
+        self.assertEqual(self.states(), {".b": "outdated"})
+        self.plink("link", "~/.b")
+        self.assertEqual(self.home.read(".b"), "two")
 
 
 class Conditions(Case):
@@ -213,3 +222,80 @@ class Looking(Case):
         self.assertRegex(self.assert_seen("changed", "changed"), r"\+edit\n.*key is changed; it is private")
         self.plink("--link")
         self.plink("--status")
+
+
+class SecretOutputs(Case):
+    def setUp(self):
+        super().setUp()
+        self.program("vault", "echo >>~/asked; cat ~/vault")
+        self.start()
+
+    def start(self):
+        self.checkout.add("rc")
+        self.checkout.write("t.in", "token @T@\n")
+        self.home.write("vault", "hunter2")
+
+    def test_an_empty_answer_replaces_no_good_result(self):
+        for name, value in ("command", "$(shell vault | head -1)"), ("variable", "$(VAR)"):
+            with self.subTest(name):
+                self.move_in(name + "-home", name)
+                self.start()
+                self.declare(f"T = {value}\n.t <= $[template t.in]\n.{name} <= rc")
+                self.run_plink("link", env={"VAR": "hunter2"})
+                self.sh(f"rm ~/vault ~/.{name}")
+                said = self.make("symlink", status="fails").stderr
+                self.assertEqual(
+                    (self.home.read(".t"), self.home.read("." + name)), ("token hunter2\n", "rc")
+                )
+                self.follow(said)
+                self.plink("link")
+                self.assertNotIn("hunter2", self.home.read(".t"))
+
+    def test_a_result_that_was_moved_or_is_being_edited(self):
+        self.sh("mkdir d && mv t.in d")
+        self.compile("T = $(shell vault)\n.t <= $[template d/t.in]", "link")
+        self.commit()
+        self.sh("git mv d e && git mv e/t.in e/u.in")
+        self.compile("T = $(shell vault)\n.t <= $[template e/u.in]", "link")
+        self.sh("cp e/u e/.u.swp && cp e/u e/u~ && cp e/u 'e/#u#'")
+        self.commit()
+        self.git("grep", "hunter2", status=1)
+
+    def test_a_tracked_file_that_becomes_a_secret_result(self):
+        self.sh("mv t.in t")
+        self.commit()
+        self.git("mv", "t", "t.in")
+        self.assertIn("commit its removal", self.compile("T = $(shell vault)\n.t <= $[template t.in]").stderr)
+
+    def test_a_dry_run_of_make_writes_no_result(self):
+        self.install("T = $(shell vault)\n.t <= $[template t.in]")
+        self.home.write("vault", "new")
+        self.make("-n", "symlink")
+        self.assertEqual(self.home.read(".t"), "token hunter2\n")
+
+    def test_several_lines_are_not_joined_in_silence(self):
+        self.home.write("vault", "a\nb\n")
+        self.assertIn("let a rule", self.compile("T = $(shell vault)\n.t <= $[template t.in]").stderr)
+
+    def test_one_link_asks_for_no_other_links_secret(self):
+        self.compile("T = $(shell vault)\n.t <= $[template t.in]\n.rc <= rc", "link", "~/.rc")
+        self.assertEqual((self.home.links(), self.home.has("asked")), ([".rc"], False))
+        self.plink("link", "~/.t")
+        self.assertEqual(self.home.read(".t"), "token hunter2\n")
+
+    def test_what_a_private_include_makes_is_private(self):
+        self.checkout.write("secrets.plink", "T = hunter2\n", mode=0o600)
+        self.compile("include secrets.plink\n.t <= $[template t.in]")
+        self.assertEqual((self.checkout.mode("Makefile"), self.checkout.mode("t")), (0o600, 0o600))
+
+
+class TemplateChanges(Case):
+    def test_a_templates_line_ends_and_mode_count(self):
+        self.checkout.write("id.in", "a\r\n")
+        self.install(".id <= $[template id.in]")
+        self.checkout.write("id.in", "a\n")
+        self.make("symlink")
+        self.assertEqual(self.home.read(".id"), "a\n")
+        os.chmod("id.in", 0o755)
+        self.make("symlink")
+        self.assertEqual(self.home.mode(".id"), 0o755)

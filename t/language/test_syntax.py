@@ -64,6 +64,10 @@ class MakeIsCopied(Case):
         text = "unix:\n\ttr -d '\r' <dos >unix\n"
         self.assertEqual(self.transform(text), text)
 
+    def test_a_carriage_return_in_a_makefile_of_one_line(self):
+        for text in "a: ; tr -d '\r' '\r'\n", "a: ; printf x\ry\n":
+            self.assertEqual(self.transform(text), text)
+
 
 class Forms(Case):
     def test_each_form(self):
@@ -99,37 +103,6 @@ class Forms(Case):
                 self.assertEqual(self.transform(line), "")
 
 
-class Frame(Case):
-    def test_the_header(self):
-        lines = plink.transform("a: b\n").split("\n")
-        self.assertEqual(lines[:2] + lines[3:5], ["SHELL = /bin/sh", ".SUFFIXES:", "", "a: b"])
-
-    def test_posix_stays_first(self):
-        self.assertTrue(plink.transform("# mine\n.POSIX:\na: b\n").startswith("# mine\n.POSIX:\nSHELL"))
-
-    def test_the_footer_is_posix_and_keeps_to_its_own_names(self):
-        self.checkout.add("b#c", "d")
-        self.compile("'.a#' <= b\\#c\n.d <= d")
-        text = self.checkout.read("Makefile")
-        self.assertEqual(re.findall(r"(?m)^# .+: .+", text), ["# symlink: ensure symlinks created"])
-        self.assertIn("\n$(HOME)/.d: $(LINKS)d ", text)
-        code = re.sub(r"(?m)^#.*", "", text).replace("\\\n", " ")
-        self.assertNotIn("#", code)
-        self.assertEqual(re.findall(r"(?m)^\S+ *[?+:!]=|(?<!\$)\$\(\w+ ", code), [])
-        names = re.findall(r"(?m)^([\w-]+)(?::| =)", code)
-        others = {name for name in names if not name.startswith(("PLINK_", "plink-"))}
-        self.assertEqual(others, {"SHELL", "symlink", "Makefile"})
-
-    def test_the_first_target_stays_the_default(self):
-        self.checkout.add("a")
-        self.compile(".a <= a\nhello ! @echo hi")
-        self.assertEqual(self.make().stdout, "hi\n")
-        self.assertFalse(self.home.has(".a"))
-        self.compile(".a <= a")
-        self.make()
-        self.assert_links(".a", "a")
-
-
 class AsPeopleSaveIt(Case):
     TEXT = "LINKS = dots/\n.a <= a\nall [ b ]\nb ! echo é\nc !!\necho c\n!!\n"
 
@@ -148,50 +121,3 @@ class AsPeopleSaveIt(Case):
         data = b"# caf\xe9 \xc3\xa9\nX = \xff\x85\xa0\n"
         for locale in {"LC_ALL": "C"}, {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}:
             self.assertIn(data, os.fsencode(self.run_plink(input=data, env=locale).stdout))
-
-
-class Messages(Case):
-    def test_slips_draw_a_located_warning(self):
-        slips = {
-            ".vimrc => vimrc": "<=",
-            ".vimrc <- vimrc": "not <-",
-            ".vimrc -> vimrc": "not ->",
-            "    echo spaces for a tab": "neither make nor Plink",
-            ".a <= c": "line 1",
-            ".A <= c": "differ only in case",
-            "Library/Preferences/x <= x": "macOS 14",
-        }
-        for line, cause in slips.items():
-            with self.subTest(line):
-                self.transform(f".a <= b\n{line}\n")
-                self.assertRegex(self.warnings, "^in.plink:2: warning: .*" + re.escape(cause))
-        self.transform("\u00e9 <= a\ne\u0301 <= b\n")
-        self.assertRegex(self.warnings, ":2: warning: .*Unicode")
-
-    def test_errors(self):
-        errors = {
-            "a [ b": "never closed",
-            "!!": "closes no block",
-            "<= b": "no name",
-            "b <= # c": "no source",
-            "! echo": "no target",
-            "[ a ]": "no target",
-            ".a/b <= c": "inside the link .a",
-            "a\tb <= c": "tab",
-            "a !! perl\n!!": "`python`",
-            "$(A <= b\n$(B)x <= $(C": None,
-            "define X": "endef",
-            "\033[32m# pasted\033[0m": "colour codes",
-            "a\0": "binary",
-        }
-        for text, cause in errors.items():
-            with self.subTest(text):
-                self.assert_error(f".a <= b\n{text}\n", 2 if cause else 3, cause or "never closed")
-
-    def test_the_whole_text_of_an_error(self):
-        self.compile("a: b")
-        before = self.checkout.read("Makefile")
-        done = self.compile("\nupdate !!\ngit pull", status=1)
-        message = "dotfiles.plink:2: this !! block is never closed\n    update !!\n"
-        self.assertEqual(done.stderr, message + "end it with a line that holds only !!\n")
-        self.assertEqual(self.checkout.read("Makefile"), before)

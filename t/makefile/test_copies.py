@@ -1,9 +1,9 @@
-"""PLINK_COPY."""
+"""PLINK_COPY: copies in place of links."""
 
 import os
 import shutil
 
-from helper import Case, Tree, needs, optional
+from helper import HERE, Case, Tree, needs, optional
 
 TEXT = ".rc <= rc\n.a/dir <= dir\n.link <= rc\nPLINK_COPY = .rc .a/*"
 
@@ -200,3 +200,24 @@ class UnderZsh(Copies):
 @optional("oksh")
 class UnderOpenBsdSh(Copies):
     MAKE = ("make", "SHELL=oksh")
+
+
+class OtherDisks(Case):
+    def stand_in(self, name):
+        self.command(
+            "cc", "-shared", "-fPIC", "-w", "-o", f"../{name}.so", f"{HERE}/stand-ins/{name}.c", "-ldl"
+        )
+        os.environ["LD_PRELOAD"] = self.scratch / f"{name}.so"
+
+    @needs("cc")
+    def test_a_disk_that_keeps_no_modes(self):
+        self.stand_in("no-modes")
+        self.checkout.add("rc")
+        self.declare("PLINK_COPY = drvfs\ndrvfs/rc <= rc")
+        self.run_plink("link")
+        self.run_plink("status")
+        self.assertEqual(self.make("symlink").stdout, "")
+        self.home.write("drvfs/rc", "edit")
+        self.run_plink("adopt", "~/drvfs/rc")
+        self.run_plink("status")
+        self.assertEqual((self.checkout.read("rc"), self.checkout.mode("rc")), ("edit", 0o644))

@@ -1,15 +1,17 @@
-"""One rule for the files that a machine makes: out of git, seen, never losing an edit, and failing alone."""
+"""A generated file stays out of git, shows in status, never loses an edit, and fails alone."""
 
 import os
 import shutil
 import subprocess
 
-from helper import PLINK, UTILITIES, Case, needs, optional
+from helper import UTILITIES, Case, needs, optional
 
 BUILT = ".rc <= rc\n.key <= key\nkey: key.age ! cat ~/vault >$@ && cat key.age >>$@ && echo >>~/runs"
 
+KEY_RULE = ".pw <= pw\npw ! umask 077 && od -An -N16 -tx1 /dev/urandom >$@"
 
-class Built(Case):
+
+class Generated(Case):
     def setUp(self):
         super().setUp()
         self.checkout.add("rc", "key.age")
@@ -77,29 +79,29 @@ class Built(Case):
         self.assertEqual(self.checkout.mode("key"), 0o600)
 
 
-class BuiltByPlink(Built):
+class GeneratedByPlink(Generated):
     def link(self, **options):
         return self.plink("link", **options)
 
 
-class BuiltWithoutPython(Built):
+class GeneratedWithoutPython(Generated):
     def link(self, **options):
         more = "awk cp find git tail touch".split()
         return self.make("symlink", env={"PATH": self.path_with(*UTILITIES, *more)}, **options)
 
 
 @needs("bmake")
-class BuiltByBsdMake(Built):
+class GeneratedByBsdMake(Generated):
     MAKE = ("bmake",)
 
 
 @needs("zsh")
-class BuiltUnderZsh(Built):
+class GeneratedUnderZsh(Generated):
     MAKE = ("make", "SHELL=zsh")
 
 
 @needs("busybox")
-class BuiltUnderBusyBox(Built):
+class GeneratedUnderBusyBox(Generated):
     def link(self, **options):
         for name in () if self.scratch.has("box/sh") else self.command("busybox", "--list").stdout.split():
             self.scratch.link("box/" + name, shutil.which("busybox"))
@@ -108,17 +110,17 @@ class BuiltUnderBusyBox(Built):
 
 
 @optional("oksh")
-class BuiltUnderOpenBsdSh(Built):
+class GeneratedUnderOpenBsdSh(Generated):
     MAKE = ("make", "SHELL=oksh")
 
 
 @optional("pdpmake")
-class BuiltByPosixMake(Built):
+class GeneratedByPosixMake(Generated):
     MAKE = ("pdpmake",)
 
 
 @optional("make-3.81")
-class BuiltByApplesMake(Built):
+class GeneratedByApplesMake(Generated):
     MAKE = ("make-3.81",)
 
 
@@ -198,64 +200,130 @@ class Guards(Case):
         self.assertEqual(self.states(), {".rc": "missing", ".key": "blocked", ".id": "blocked"})
         self.assertRegex(self.plink("diff", status=1).stdout, r"(?s)\+\.key.*-filled\n\+\.id")
 
-    def test_a_templates_line_ends_and_mode_count(self):
-        self.checkout.write("id.in", "a\r\n")
-        self.install(".id <= $[template id.in]")
-        self.checkout.write("id.in", "a\n")
-        self.make("symlink")
-        self.assertEqual(self.home.read(".id"), "a\n")
-        os.chmod("id.in", 0o755)
-        self.make("symlink")
-        self.assertEqual(self.home.mode(".id"), 0o755)
 
-    def test_adopt_names_the_file_to_edit(self):
-        self.checkout.add("id.in")
-        self.install(BUILT + "\n.id <= $[template id.in]")
-        self.sh("echo edit | tee -a ~/.id >>~/.key")
-        self.assertIn("edit id.in", self.plink("adopt", "~/.id", status=1).stderr)
-        self.assertIn("edit key.age", self.plink("adopt", "~/.key", status=1).stderr)
+class Rules(Case):
+    def link(self, **options):
+        return self.make("symlink", **options)
 
-    def test_prune_removes_what_is_no_longer_made_unless_it_was_edited(self):
-        self.checkout.add("id.in", "mine.in")
-        self.install(BUILT + "\n.id <= $[template id.in]\n.mine <= $[template mine.in]")
+    def test_a_key_is_made_once(self):
+        self.compile(KEY_RULE)
+        self.link()
+        key = self.home.read(".pw")
+        self.plink("unlink")
+        self.link()
+        self.assertEqual(
+            (self.home.read(".pw"), self.states(), self.checkout.backups()), (key, {".pw": "ok"}, [])
+        )
+
+    def test_a_file_that_the_record_has_forgotten(self):
+        self.checkout.add("example")
+        self.compile(".rc <= rc\nrc: example ! cp example $@", "link")
+        self.sh("echo first >~/.rc")
+        self.plink("unlink")
+        self.link()
+        self.assertEqual(self.plink("status").stderr, "")
+        self.sh("echo second >>~/.rc")
+        self.assertEqual(self.states(), {".rc": "changed"})
+        self.sh("echo first >~/.rc")
+        self.checkout.age()
+        os.utime("example")
+        self.link()
+        self.assertEqual(self.checkout.read("rc.plink-bak"), "first\n")
+
+    def test_a_key_whose_rule_has_brackets_is_kept_when_that_runs_again(self):
+        self.compile(KEY_RULE.replace("pw !", "pw [ ] !"))
+        self.link()
+        key = self.home.read(".pw")
+        self.checkout.age()
+        self.compile(KEY_RULE.replace("pw !", "pw [ ] !") + "\nX = 1")
+        self.link()
+        self.assertEqual(self.checkout.read("pw.plink-bak"), key)
+
+    def test_an_edit_stays_live(self):
+        self.checkout.add("example")
+        for rule in "rc !", "rc: $(EXAMPLE) !":
+            self.move_in("home" + rule[2], self.checkout.root)
+            self.compile(f"EXAMPLE = example\n.rc <= rc\n{rule} cp example $@")
+            self.link()
+            self.sh("echo edit >~/.rc")
+            self.link()
+            self.assertEqual((self.home.read(".rc"), self.states()), ("edit\n", {".rc": "changed"}))
+            os.unlink("rc")
+        self.assertEqual(self.checkout.backups(), [])
+
+    def test_a_committed_file_is_the_users(self):
+        self.checkout.add("Brewfile", "stamp")
+        self.declare(".Brewfile <= Brewfile\nBrewfile ! echo dump >$@\nstamp ! touch $@")
         self.commit()
-        self.sh("echo edit >>~/.mine")
-        self.compile(".rc <= rc", "prune")
-        self.assertEqual([self.checkout.has(name) for name in ("key", "id", "mine")], [False, False, True])
+        self.assertEqual(self.plink().stderr, "")
+        self.sh("echo edit >Brewfile")
+        self.assertEqual(self.link().stderr, "")
+        self.assertEqual((self.staged(), self.states()), (["Brewfile"], {".Brewfile": "ok"}))
+        self.assertNotIn("Brewfile", self.checkout.read(".git/info/exclude"))
+
+    def test_a_hand_written_file_with_a_rule(self):
+        self.commit()
+        self.checkout.write("tool", age=100)
+        self.compile("bin/tool <= tool\ntool [ ] ! chmod +x $@")
+        before = os.stat("tool").st_mtime
+        self.link()
+        self.assertEqual((self.home.mode("bin/tool"), self.staged()), (0o755, ["dotfiles.plink", "tool"]))
+        self.assertEqual((os.stat("tool").st_mtime, self.checkout.backups()), (before, []))
+
+    def test_an_unknown_file_is_kept_when_make_runs_its_rule(self):
+        self.checkout.write("rc", "mine", age=100)
+        self.checkout.add("example")
+        self.compile(".rc <= rc\nrc: example ! cp example $@")
+        self.link()
+        self.assertEqual((self.home.read(".rc"), self.checkout.read("rc.plink-bak")), ("example", "mine"))
+
+    def test_a_directory_that_its_rule_leaves_empty(self):
+        self.commit()
+        self.compile(".local/bin <= bin\nbin ! mkdir -p $@")
+        self.link()
+        self.home.add(".local/bin/backup")
+        self.assertEqual(self.staged(), ["bin/backup", "dotfiles.plink"])
+
+    def test_a_directory_that_its_rule_fills(self):
+        self.commit()
+        self.compile(".d <= d\nd ! mkdir $@ && echo >$@/a")
+        for _ in range(2):
+            self.link()
         self.assertEqual(self.staged(), ["dotfiles.plink"])
 
-    def test_a_pattern_does_not_link_a_template_in_silence(self):
-        self.checkout.add("home/x.in")
-        said = self.compile(".* <= home/*\n!if 0\n.y <= $[template home/x.in]\n!endif", "link").stderr
-        self.assertTrue("x.in" in said or not self.home.has(".x.in"))
 
-    def test_a_slip_leaves_a_makefile_that_works(self):
-        self.install(".rc <= rc")
-        for slip, cause in (
-            ("a:\n    echo a", "dotfiles.plink:3"),
-            ("<<<<<<< HEAD\n=======\n>>>>>>> b", "merge"),
-        ):
-            self.declare(".rc <= rc\n" + slip)
-            self.assertIn(cause, self.make("symlink", status="fails").stderr)
-        self.declare(".new <= rc")
+class RulesByPlink(Rules):
+    def link(self, **options):
+        return self.plink("link", **options)
+
+
+@needs("bmake")
+class RulesByBsdMake(Rules):
+    MAKE = ("bmake",)
+
+
+class OtherGoals(Case):
+    def test_what_make_builds_on_the_way_is_no_edit(self):
+        self.checkout.write("example", "one")
+        self.compile("all: rc symlink\n.rc <= rc\nrc: example ! cp example $@")
+        for text, goal in ("two", "all"), ("three", "all"), ("four", "rc"):
+            self.checkout.age()
+            self.checkout.write("example", text)
+            self.make(goal)
+            self.assertEqual((self.home.read(".rc"), self.states()), (text, {".rc": "ok"}))
+        self.assertEqual(self.checkout.backups(), [])
+
+    def test_one_rule_that_writes_two_files(self):
+        self.checkout.add("example")
+        self.install(".a <= a\n.b <= b\na b: example ! cp example a && cp example b && : $@")
+        self.sh("echo edit >~/.b")
+        self.checkout.age()
+        self.checkout.write("example", "new")
         self.make("symlink")
-        self.assert_links(".new", "rc")
+        self.assertEqual((self.checkout.read("b.plink-bak"), set(self.states().values())), ("edit\n", {"ok"}))
 
-    def test_no_pull_fails_over_the_makefile(self):
-        shutil.copy(PLINK, "plink.py")
-        self.declare(".rc <= rc")
+    def test_a_target_that_a_macro_names_is_a_made_file(self):
+        self.compile("DONE = touch $@\nstamp ! $(DONE)\n.a <= stamp.in")
         self.commit()
-        self.git("clone", "-q", ".", "../other")
-        for day in range(3):
-            for name in "other", "checkout":
-                self.move_in(name + "-home", name)
-                self.plink("link")
-            self.declare(f".rc{day} <= rc")
-            self.commit()
-            self.git("-C", "../other", "pull", "-q", "--ff-only")
-        self.assertEqual(self.git("ls-files", "Makefile"), "")
-
-    def test_a_file_with_no_links_carries_no_linker(self):
-        self.compile("all ! echo made")
-        self.assertLess(self.checkout.read("Makefile").count("\n"), 200)
-        self.assertEqual(self.make("-s", "all", "symlink").stdout, "made\n")
+        self.make("stamp")
+        self.assertEqual((self.checkout.has("stamp"), self.staged()), (True, []))

@@ -1,13 +1,17 @@
-"""What is this machine's stays out of git, and all else is the same on every machine."""
+"""What is this machine's stays out of git."""
 
 import os
 import random
+import re
 import shutil
 
 from helper import PLINK, Case
 
 ROUNDS = int(os.environ.get("PLINK_TEST_ROUNDS", "25"))
 SECRET = "TOKEN = $(shell vault)\n.netrc <= $[template netrc.in]"
+
+KEY_RULE = ".pw <= pw\npw ! umask 077 && od -An -N16 -tx1 /dev/urandom >$@"
+HEADING = "# plink.py: made on this machine\n"
 
 
 class WithSecret(Case):
@@ -96,64 +100,6 @@ class Excluding(WithSecret):
         self.home.write(".rc", "new")
         self.plink("--force", "--adopt", "~/.rc")
         self.assertEqual((self.staged(), len(self.checkout.backups())), (["Makefile", "rc"], 2))
-
-
-class LocalOrNot(Case):
-    def test_a_file_with_no_links_shares_its_makefile_unless_it_is_this_machines(self):
-        self.checkout.add("p/a", "q/junk")
-        self.checkout.write("local.plink", "")
-        self.checkout.write(".gitignore", "junk\nlocal.plink\n")
-        self.git("init", "-q")
-        shared = ["X = $(HOME) $(XDG)", "X = $[wildcard p/*]", "-include no.plink"]
-        local = ["X = $[os]", "X = $[findfile sh]", "X = $[python 1]", "!if $(U)\n!endif", "X = $[HOME]"]
-        local += ["X = $[wildcard q/*]", "-include local.plink", "X = $[wildcard ../home/*]", ".a <= p/a"]
-        for index, text in enumerate(local):
-            for each, is_shared in (text, False), (shared[index % len(shared)], True):
-                with self.subTest(each):
-                    self.compile(each)
-                    self.assertEqual("Makefile" in self.staged(), is_shared)
-        self.plink("a=1")
-        self.assertNotIn("Makefile", self.staged())
-
-    def test_any_other_is_the_same_however_it_was_made(self):
-        made = set()
-        self.scratch.link("tools/plink.py", PLINK)
-        ways = [f"python3 '{PLINK}'", f"cat '{PLINK}' | python3 -", "PATH=../tools:$PATH plink.py"]
-        for copy in None, "vendor/plink/plink.py":
-            for index, way in enumerate(ways + [f"python3 {copy}"] * bool(copy)):
-                self.move_in(f"home {index}", f"{bool(copy)}{index}")
-                self.checkout.add("p/a", "t.in")
-                if copy:
-                    shutil.copy(PLINK, self.checkout.prepare(copy))
-                self.declare(".* <= p/*\n.t <= $[template t.in]")
-                self.commit()
-                self.sh(way)
-                made.add((copy, self.checkout.read("Makefile")))
-        self.assertEqual(len(made), 2)
-
-    def test_two_machines_regenerate_a_shared_one_without_a_conflict(self):
-        self.checkout.add("p/a")
-        self.compile(".* <= p/*")
-        self.sh("git init -q && git add -f Makefile")
-        self.commit()
-        self.git("clone", "-q", ".", "../other")
-        for name in "other", "checkout":
-            self.move_in("home", name)
-            self.checkout.add("p/" + name)
-            self.plink()
-            self.commit()
-        self.git("pull", "-q", "--no-rebase", "--no-edit", "../other")
-        self.make("symlink")
-        self.assertEqual(self.home.links(), [".a", ".checkout", ".other"])
-
-    def test_it_still_finds_a_plink_py_that_is_elsewhere(self):
-        self.checkout.add("a")
-        self.commit()
-        self.compile("X = 1")
-        self.checkout.age()
-        self.declare(".a <= a")
-        self.make("symlink")
-        self.assertEqual(self.home.links(), [".a"])
 
 
 class AWeek(WithSecret):
@@ -245,3 +191,47 @@ class AWeek(WithSecret):
                             self.link_and_look(machine, set())
                 history = self.git("-C", self.scratch / f"{seed}/bare", "log", "-p", "--", ":!plink.py")
                 self.assertNotRegex(history, "hunter2|on day|who=")
+
+
+class Ignoring(Case):
+    def test_a_name_that_turns_out_to_be_a_directory(self):
+        self.checkout.add("rc")
+        self.install(".rc <= rc\ntmux nvim ! brew install $@")
+        self.commit()
+        self.make("symlink")
+        self.checkout.add("tmux/tmux.conf")
+        self.assertIn("took tmux out of", self.make("symlink").stderr)
+        self.assertEqual(self.staged(), [".gitignore", "tmux/tmux.conf"])
+
+    def test_a_file_that_is_renamed_with_its_rule(self):
+        self.commit()
+        self.install(".k <= k\nk ! echo key >$@")
+        os.rename("k", "new")
+        self.install(".k <= new\nnew ! echo other >$@")
+        self.assertEqual((self.home.read(".k"), self.staged()), ("key\n", ["dotfiles.plink"]))
+
+    def test_a_pattern_rule_hides_only_its_targets(self):
+        self.checkout.add("c.m")
+        for _ in range(3):
+            self.install(".c <= c.out\n%.out: %.m ! cp $< $@")
+        self.assertEqual(re.findall(r"(?m)^/.*out$", self.checkout.read(".gitignore")), ["/c.out"])
+
+    def test_the_lines_of_release_1_2(self):
+        lines = "/bin", "/pw", "/Makefile", "*.plink-bak", ".*.sw[a-p]", "*~", "\\#*#"
+        for name in ".git/info/exclude", ".gitignore":
+            self.move_in("home" + name, "checkout" + name.replace("/", ""))
+            self.declare(KEY_RULE + "\n.local/bin <= bin\nbin ! mkdir -p $@\n.rc <= ~/rc".replace("~", "./~"))
+            self.git("init", "-q")
+            self.checkout.write(name, "/mine\n" + "".join(f"{HEADING}{line}\n" for line in lines) + "/more\n")
+            self.checkout.add("bin/backup", "~/rc", "pw", "pw~", ".pw.swp", "#pw#", "mine/a", "more/a")
+            self.plink("link")
+            self.assertEqual(set(self.staged()) - {name}, {"bin/backup", "dotfiles.plink", "~/rc"})
+            self.assertEqual(self.checkout.read(name).count(HEADING), 1)
+
+    def test_an_editors_copy_of_another_file_is_the_users_business(self):
+        self.checkout.add("rc", "rc~")
+        self.commit()
+        self.install(KEY_RULE + "\n.rc <= rc")
+        self.checkout.add("notes~")
+        self.assertEqual(self.staged(), ["dotfiles.plink", "notes~"])
+        self.assertNotRegex(self.checkout.read(".git/info/exclude"), "(?m)^!")

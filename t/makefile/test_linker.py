@@ -13,6 +13,9 @@ def spell(name):
     return '"' + name.replace("$", "$$").replace("#", "\\#").replace("*", "\\*") + '"'
 
 
+KEY_RULE = ".pw <= pw\npw ! umask 077 && od -An -N16 -tx1 /dev/urandom >$@"
+
+
 class Linking:
     """What holds however the linker is reached."""
 
@@ -552,3 +555,80 @@ class PipedBsd(Piped):
 class LinkOption(Linking, Case):
     def install(self, text, status=0):
         return self.compile(text, "--link", status=status)
+
+
+class Backups(Case):
+    def test_a_slip_keeps_the_directory(self):
+        self.checkout.add("ssh/config")
+        self.install(".app/config <= ssh/config")
+        self.home.add(".app/id")
+        self.install(".app <= ssh/config")
+        self.assertEqual(self.home.read(".app.plink-bak/id"), ".app/id")
+
+    def test_a_directory_with_a_file_that_only_looks_like_plinks(self):
+        self.checkout.add("app/a", "app/b")
+        self.install(".app/a <= app/a")
+        self.home.write(".app/b", "app/b")
+        self.install(".app <= app")
+        self.assertEqual(self.home.backups(), [".app.plink-bak"])
+
+    def test_backups_in_a_directory_that_is_read_whole(self):
+        self.checkout.add("rc")
+        self.home.add(".bashrc.d/a", ".vim/pack/p/start/b/x", ".bashrc.d/.c")
+        before = self.home.snapshot()
+        self.install(".bashrc.d/a <= rc\n.bashrc.d/.c <= rc\n.vim/pack/p/start/b <= rc")
+        names = [os.path.basename(name) for name in self.home.backups()]
+        self.assertEqual(names, [".a.plink-bak", ".c.plink-bak", ".b.plink-bak"])
+        self.plink("--unlink")
+        self.assertEqual(self.home.snapshot(), before)
+
+
+class Refusals(Case):
+    def test_a_server_keeps_its_authorized_keys(self):
+        self.checkout.add("ssh/config")
+        self.home.add(".ssh/authorized_keys")
+        self.assertIn(".ssh/** <= ssh/**", self.install(".ssh <= ssh", status="fails").stderr)
+        self.install(".ssh/** <= ssh/**")
+        self.assertEqual(sorted(os.listdir(self.home / ".ssh")), ["authorized_keys", "config"])
+
+    def test_no_checkout_writes_into_anothers(self):
+        self.checkout.add("app/rc")
+        self.install(".app <= app")
+        first = self.checkout
+        self.move_in("home", "second")
+        self.checkout.add("token")
+        self.install("PLINK_COPY = token\n.app/token <= token", status="fails")
+        self.assertFalse(first.has("app/token"))
+
+    def test_a_placeholder_is_no_source(self):
+        texts = {
+            "git-crypt unlock": "\0GITCRYPT\0abc",
+            "git lfs pull": "version https://git-lfs.github.com/spec/v1\n",
+        }
+        self.home.add(".a", ".d/a")
+        for remedy, text in texts.items():
+            self.checkout.write("d/a", text)
+            self.assertEqual(self.install(".a <= d/a\n.d <= d", status="fails").stderr.count(remedy), 2)
+            self.assertEqual((set(self.states().values()), self.home.links()), ({"no-source"}, []))
+
+
+class MacroValues(Case):
+    def test_what_sh_can_work_out_is_what_make_would(self):
+        self.checkout.add("d/rc")
+        for text in "LINKS ?= d/", "LINKS := d/", "LINKS = $(CURDIR)/d/":
+            self.install(f"{text}\n.{len(text)}{ord(text[6])} <= rc")
+        self.assertEqual([self.home.read(name) for name in self.home.links()], ["d/rc"] * 3)
+
+    def test_a_make_that_hands_its_macros_on_only_in_the_environment(self):
+        self.checkout.add("home/a", "work/a")
+        self.compile("LINKS = home/\n.a <= a")
+        self.make("symlink", "LINKS=work/", "MAKEOVERRIDES=")
+        self.assert_links(".a", "work/a")
+
+
+class ShellOfTheFile(Case):
+    @needs("zsh")
+    def test_zsh(self):
+        self.checkout.add("rc")
+        self.install("SHELL = zsh\nPLINK_COPY = .rc\n.rc <= rc\n" + KEY_RULE)
+        self.assertEqual(self.states(), {".rc": "ok", ".pw": "ok"})

@@ -237,3 +237,33 @@ class Gnu381(Regeneration, Case):
 @optional("pdpmake")
 class Posix(Regeneration, Case):
     MAKE = ("pdpmake",)
+
+
+class Remaking(Case):
+    def test_a_makefile_that_is_remade_gets_a_later_second(self):
+        self.checkout.add("a")
+        self.compile(".a <= a\nsay ! @echo old")
+        os.utime("Makefile")
+        before = int(os.path.getmtime("Makefile"))
+        self.declare(".a <= a\nsay ! @echo new")
+        self.assertEqual(self.make("-s", "say").stdout, "new\n")
+        self.assertGreater(int(os.path.getmtime("Makefile")), before)
+
+
+class AfterAMistake(Case):
+    def setUp(self):
+        super().setUp()
+        self.checkout.add("rc", "key.age")
+        self.home.write("vault", "open ")
+
+    def test_a_slip_leaves_a_makefile_that_works(self):
+        self.install(".rc <= rc")
+        for slip, cause in (
+            ("a:\n    echo a", "dotfiles.plink:3"),
+            ("<<<<<<< HEAD\n=======\n>>>>>>> b", "merge"),
+        ):
+            self.declare(".rc <= rc\n" + slip)
+            self.assertIn(cause, self.make("symlink", status="fails").stderr)
+        self.declare(".new <= rc")
+        self.make("symlink")
+        self.assert_links(".new", "rc")

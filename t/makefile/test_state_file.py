@@ -1,13 +1,12 @@
-"""A name belongs to the Plink file that last linked it, and a file to its user."""
+"""The state file: where it is, what it notes, and which checkout owns a name."""
 
 import os
 import shutil
-import unittest
 
-from helper import NOBODY, Case
+from helper import Case
 
 
-class Checkouts(Case):
+class Ownership(Case):
     def test_a_deleted_checkouts_copies_stay(self):
         for name, more in ("checkout", ""), ("second", "\n.copy <= rc\nPLINK_COPY = .copy"):
             self.move_in("home", name)
@@ -30,16 +29,28 @@ class Checkouts(Case):
         self.assertEqual(self.home.snapshot(), start)
 
 
-class UnderSudo(Case):
-    @unittest.skipIf(os.getuid(), "needs root")
-    def test_all_stays_the_users(self):
-        self.checkout.add("rc", "dir/a", "t.in")
-        self.home.add(".rc", ".adopted/a")
-        self.declare(
-            ".rc <= rc\n.a/b/dir <= dir\n.t <= $[template t.in]\n.k <= k\nk ! echo >$@\nPLINK_COPY = dir"
-        )
-        self.commit()
-        self.as_plain_user()
-        for command in ["link", "--set", "a=1"], ["adopt", "~/.adopted"], ["eject", "~/.rc"]:
-            self.plink(*command)
-            self.assertEqual(self.sh(f"find . ~ ! -user {NOBODY}").stdout, "", command)
+class StateFile(Case):
+    def test_a_link_that_was_refused_never_was(self):
+        self.home.add(".dir/x")
+        self.checkout.link("deep", self.home / ".dir/x")
+        self.install(".dir <= deep", status="fails")
+        self.assertEqual((self.plink("--unlink").stdout, os.listdir(self.home.root)), ("", [".dir"]))
+
+    def test_a_record_that_spells_the_checkout_and_a_link_otherwise(self):
+        self.checkout.add("rc")
+        self.install(".d/rc <= rc")
+        self.scratch.link("CHECKOUT", "checkout")
+        self.home.link(".D", ".d")
+        record = ".local/state/plink/record"
+        text = self.home.read(record).replace("checkout/dotfiles", "CHECKOUT/dotfiles")
+        self.home.write(record, text.replace(".d/rc", ".D/rc"))
+        self.assertEqual((self.plink("--prune").stdout, self.states()), ("", {".d/rc": "ok"}))
+        self.plink("--unlink")
+        self.assertEqual(self.home.links(), [".D"])
+
+    def test_a_state_directory_that_is_no_absolute_path(self):
+        self.checkout.add("rc")
+        os.environ["XDG_STATE_HOME"] = "relative"
+        self.install(".rc <= rc")
+        done = self.make("symlink")
+        self.assertEqual((done.stdout, done.stderr, self.states()), ("", "", {".rc": "ok"}))
