@@ -38,7 +38,7 @@ class WordsAndPaths(Case):
 
     def test_the_checkout_is_found(self):
         os.chdir("sub")
-        self.assertIn(f"using the checkout {self.checkout.root}", self.plink("link").stderr)
+        self.assertNotIn("using the checkout", self.plink("link").stderr)  # Plink knows only one
         os.chdir(self.home / ".config")
         self.assertEqual(self.states("a"), {".config/a": "ok"})
         self.plink("unlink", "-C", self.home / ".config", status=2)
@@ -92,7 +92,7 @@ class Refusals(Case):
     def test_wrong_usage(self):
         self.declare("")
         for argv in [""], ["import", "-"], ["--recipe"], ["--check", "-o", "-"], ["update", "~/.rc"]:
-            self.assertIn("--help", self.plink(*argv, status=2).stderr)
+            self.assertIn("plink.py help", self.plink(*argv, status=2).stderr)
 
     def test_a_missing_program_is_named(self):
         self.compile(".k <= k\nk ! echo >$@")

@@ -31,7 +31,7 @@ class Help(Case):
         for argv, way in (
             (["add", "~/.rc"], "plink.py adopt"),
             (["-n", "apply"], "plink.py link"),
-            (["init", "--apply", "url"], "--clone"),
+            (["init", "--apply", "url"], "plink.py clone"),
             (["commit"], "plink.py save"),
             (["--untrack", "~/.rc"], "plink.py forget"),
         ):

@@ -63,7 +63,7 @@ class Hints(Case):
         self.checkout.add("p/a", "p/b")
         self.install(".* <= p/*")
         os.unlink("p/b")
-        self.assertRegex(self.make("symlink").stderr, r"^plink: .*/\.b leads nowhere.*--prune.*\n$")
+        self.assertRegex(self.make("symlink").stderr, r"^plink: .*/\.b leads nowhere.*plink.py prune.*\n$")
         self.plink("--prune")
         self.assertEqual(self.make("symlink").stderr, "")
 

@@ -98,7 +98,7 @@ class FoundLinks(Case):
         self.home.link(".not-ours", "nowhere")
         before = self.outside()
         self.assertIn(
-            "--prune --link", self.compile("** <= kiwi/**\n** <= fig/**", "--link", status=1).stderr
+            "plink.py prune link", self.compile("** <= kiwi/**\n** <= fig/**", "--link", status=1).stderr
         )
         self.assertIn("--prune --link", self.plink("--status", status=1).stdout)
         said = self.plink("--prune", "--link", "-n").stdout

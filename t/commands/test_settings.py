@@ -110,13 +110,13 @@ class Asking(Case):
         self.run_plink("--link")
         self.assertEqual((self.home.read(".id"), self.checkout.has(".plink-settings")), ("nobody", False))
         self.declare("WHO = $[ask who,Your name?]")
-        self.assertRegex(self.run_plink(status=1).stderr, "(?s)^dotfiles.plink:1: .*--set who=")
+        self.assertRegex(self.run_plink(status=1).stderr, "(?s)^dotfiles.plink:1: .*plink.py set who=")
         self.run_plink("--set", "who=me")
 
 
 class Defaults(Case):
     def test_a_default_that_nobody_chose_is_named(self):
-        self.assertIn("--set email=", self.compile("E = $[ask email,Address?,a@b.example]").stderr)
+        self.assertIn("plink.py set email=", self.compile("E = $[ask email,Address?,a@b.example]").stderr)
 
 
 class HostName(Case):
@@ -129,7 +129,7 @@ class HostName(Case):
         self.install(".a <= a\n-include hosts/$[host].plink")
         os.environ["host"] = "dhcp-7"  # noqa: SIM112
         for done in self.make("symlink"), self.plink("status", status=1), self.plink("prune", status=1):
-            self.assertIn("--set host=laptop", done.stderr)
+            self.assertIn("set host=laptop", done.stderr)
         self.follow(done.stderr)
         self.assertEqual((self.plink("prune", "link").stderr, self.home.links()), ("", [".a", ".laptop"]))
         os.environ["host"] = "desk"  # noqa: SIM112 (a name that the file knows is no slip)

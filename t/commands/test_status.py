@@ -143,9 +143,7 @@ class Rows(Case):
         causes = dict.fromkeys(
             [".a/rc", ".a", ".b", ".more"], "dotfiles.plink:3 leaves out its line: !if $(A)"
         )
-        causes.update(
-            {".p/logs/x.log": "*.log in PLINK_IGNORE", ".c": "plink:8", ".other": "--adopt adds one"}
-        )
+        causes.update({".p/logs/x.log": "*.log in PLINK_IGNORE", ".c": "plink:8", ".other": "adopt adds one"})
         for name, cause in causes.items():
             self.assertIn(cause, self.plink("status", "~/" + name, status=1).stderr)
         self.plink("link", "A=1")
