@@ -10894,6 +10894,8 @@ def tell_git_of_makefile(program: Program) -> None:
     if not work_tree_of(makefile):
         return
     remember_script()
+    if program.model.link_lines and ignored_by_git([makefile]):  # as it usually is
+        return
     if not is_local(program) and not may_hold_secret(program):
         if not program.model.link_lines and ignored_by_git([makefile]):
             Linker().stop_ignoring(makefile)
@@ -14189,7 +14191,8 @@ class Removal:
             rules.update(
                 (where, "") for where in statements if where.text.strip() in (rule, rule + MAKES_EXECUTABLE)
             )
-        written = place + (ENCRYPTED if rules else ".in" if TEMPLATE_CALL.search(source) else "")
+        written = place + ENCRYPTED if rules else place  # the file that the user has written
+        written += ".in" if TEMPLATE_CALL.search(source) and not rules else ""
         reason = self.why_it_stays(place, rules) or self.why_it_stays(written, rules)
         if reason:
             self.notes.append(f"{relative_to_checkout(written)} stays: {reason}")
@@ -14470,7 +14473,7 @@ def values_in_data_file(path: str) -> dict[str, Any]:
         if line.lstrip().startswith("[") and path.endswith(".toml"):
             table = line.partition("#")[0].strip()[1:-1] + "."
         elif match:
-            indent, value = len(match.group(1)) * (not path.endswith(".toml")), match.group(3)
+            indent, value = 0 if path.endswith(".toml") else len(match.group(1)), match.group(3)
             above = {**{depth: key for depth, key in above.items() if depth < indent}, indent: match.group(2)}
             key = table + ".".join(above.values())
             if re.fullmatch(r"true|false|0|-?[1-9]\d*", value):
