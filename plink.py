@@ -9735,10 +9735,25 @@ def committed_content(commit: str, name: str) -> bytes | None:
     return None if text is None else encode(text)
 
 
-def last_committed(name: str) -> bytes | None:
-    """The content that a file had in the last commit that has it."""
-    commit = git(".", "--literal-pathspecs", "log", "-1", "--diff-filter=AM", "--format=%H", "--", name)
-    return committed_content(commit.strip(), name) if commit else None
+def deleted_files(source: str) -> dict[str, tuple[int, str]]:
+    """If a commit has deleted the source: the mode and blob of each of its files, by the path's end."""
+    name = os.path.relpath(source)
+    commit = git(".", "--literal-pathspecs", "log", "-1", "--format=%H", "--", name)
+    if not commit or git(".", "ls-tree", "HEAD", "--", name):
+        return {}
+    rows = re.findall(
+        r"(\d+) blob (\w+)\t([^\0]+)", git(".", "ls-tree", "-rz", commit.strip() + "^", "--", name) or ""
+    )
+    return {path[len(name) :]: (int(mode, 8), blob) for mode, blob, path in rows}
+
+
+def write_blob(path: str, mode: int, blob: str) -> None:
+    text = git(".", "cat-file", "blob", blob) or ""
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    if stat.S_ISLNK(mode):
+        os.symlink(text, path)
+    else:
+        replace_file(path, encode(text), stat.S_IMODE(mode))
 
 
 def is_committed_line(line: str, commits: Sequence[str]) -> bool:
@@ -11659,7 +11674,7 @@ def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
         yield Step("discard", leftover, partial(discard_scratch, leftover), on_failure="go on")
 
 
-def replace_by_copy(home: Home, path: str, source: str) -> None:
+def replace_by_copy(home: Home, path: str, source: str, deleted: Mapping[str, tuple[int, str]]) -> None:
     """No link in the copy may lead into the checkout, which can then be deleted."""
     checkout = home.checkout
 
@@ -11677,6 +11692,9 @@ def replace_by_copy(home: Home, path: str, source: str) -> None:
     fresh = scratch_name(path)
     discard_scratch(fresh)
     copy_tree(source, fresh, new_text)
+    for end, (mode, blob) in deleted.items():  # as from deleted_files
+        if not os.path.lexists(fresh + end):
+            write_blob(fresh + end, mode, blob)
     for each in (fresh, *files_below(fresh)):  # a pull may have opened the source
         if home.is_private(path + each[len(fresh) :]):
             make_private(each)
@@ -11878,7 +11896,8 @@ class Planner:
         if path.endswith("/.ssh/authorized_keys") and not self.may_remove_keys(path):
             keys = content_of(path)
             if text and keys is None:
-                keys = last_committed(os.path.relpath(link_target(path, text)))
+                _, blob = deleted_files(link_target(path, text)).get("", (0, "HEAD:"))
+                keys = encode(git(".", "cat-file", "blob", blob) or "")
         if not keys:
             self.remove(path)
         elif text:
@@ -11911,13 +11930,14 @@ class Planner:
             "restored", " (from git)" if place == path else f" (from git, as {os.path.basename(place)})"
         )
 
-    def plan_plain_file(self, path: str, source: str) -> None:
+    def plan_plain_file(self, path: str, source: str, deleted: Mapping[str, tuple[int, str]] = {}) -> None:
         """Turn a link into a copy of what it leads to."""
         if path in self.ejected:
             return
         self.ejected.add(path)
-        if os.path.exists(source):
-            self.add("eject", path, f"{path} copied from {source}", replace_by_copy, self.home, path, source)
+        if os.path.exists(source) or deleted:
+            report = f"{path} copied from {source}"
+            self.add("eject", path, report, replace_by_copy, self.home, path, source, deleted)
             self.show_as("ejected", " (now a plain file)")
         else:
             self.leave(path, "it leads nowhere")
@@ -12299,16 +12319,9 @@ class Prune(Planner):
             is_copied = any(each in home.forgotten for each in parents(path))  # such a link keeps its text
             is_link = text and ((path, text) in self.state_file.links or (source and leads_to(path, source)))
             if text and is_link and not is_copied and home.may_change(path):
-                self.plan_kept_file(path, text)
-
-    def plan_kept_file(self, path: str, text: str) -> None:
-        """Another machine may have deleted the source before this one has updated."""
-        source = link_target(path, text)
-        content = None if os.path.exists(path) else last_committed(os.path.relpath(source))
-        if content is None:
-            self.plan_plain_file(path, os.path.realpath(path))
-        else:
-            self.add("eject", path, f"{path} copied from {source}", replace_link, path, "->" + text, content)
+                # Another machine may have deleted the source before this one has updated.
+                self.plan_plain_file(path, os.path.realpath(path), deleted_files(os.path.realpath(path)))
+            self.leave_backups(path, (each.backup for each in self.state_file.history.get((path, False), ())))
 
     def may_remove_keys(self, path: str) -> bool:
         return bool(self.home.link_over(path))  # which is linked next
@@ -13610,6 +13623,13 @@ class Adoption:
             raise self.refusal(path, "it cannot be read")
         if home.is_forgotten(path):
             self.take_out_of_forget(path)
+            if (
+                path in home.links
+                and home.generated_at(path)
+                and content_of(path) == content_of(home.links[path])
+            ):
+                self.links[path] = home.links[path]  # there is nothing to copy
+                return
         declared = home.link_over(path)
         if home.ciphertext_of(path) and path == declared:
             steps = plan_encrypting_edit(home, path, self.cipher)
@@ -13695,7 +13715,8 @@ class Adoption:
     def generated_refusal(self, path: str, place: str) -> PlinkError:
         """The refusal of a path whose source is the generated file at the place."""
         inputs = " ".join(self.home.inputs_of(place)) or f"its rule in {self.home.plinkfile}"
-        return self.refusal(path, "its source is generated", f"edit {inputs}")
+        more = ", delete the name from PLINK_FORGET, and link" if self.new_lines else ""
+        return self.refusal(path, "its source is generated", f"edit {inputs}{more}")
 
     def add_copy(self, path: str, source: str, facts: Facts | None, top: str) -> None:
         """Take a file of a copy that was edited or added, but never undo a pull."""
@@ -14098,7 +14119,7 @@ def forget(home: Home, names: list[str], dry_run: bool) -> int:
     home.selection = names
     home.links.update(home.forgotten)
     status = eject(home, dry_run)
-    tell("plink.py: now save; once every machine has updated, you can delete the line and the source")
+    tell("plink.py: now save; once every machine has updated, you can delete both lines and the source")
     return status
 
 
@@ -15964,7 +15985,7 @@ class Move:
             self.refuse_if_written(name, path(name), self.edited[name])
         files = [name for name in self.edited if self.edited[name] not in ("", "other")]
         in_place = {name for name in files if fingerprint(self.scratch.path(name)) not in ("", "other")}
-        in_place.difference_update(self.kept)
+        in_place = {name for name in in_place if name not in self.kept and self.changes.get(name) != "D"}
         for name in filter(self.edited.get, self.edited.keys() - in_place):
             place = self.place_aside(name)
             restore(path(name), place)

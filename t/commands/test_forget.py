@@ -64,9 +64,21 @@ class Forget(TwoMachines):
         self.assert_is_plain(".rc", LINES)
 
     def test_the_line_and_the_source_go_too_early(self):
-        self.publish("git rm -q rc; printf '.old <= old\\nPLINK_FORGET += /.rc\\n' >dotfiles.plink")
+        self.publish("mkdir -p d/e && echo a >d/e/a && chmod +x rc && echo '.d <= d' >>dotfiles.plink")
         self.update()
-        self.assert_is_plain(".rc", LINES)
+        self.home.add(".d/mine")
+        self.publish("git rm -qr rc d; printf '.old <= old\\nPLINK_FORGET += /.rc /.d\\n' >dotfiles.plink")
+        self.update()
+        for name, text in (".rc", LINES), (".d/e/a", "a\n"), (".d/mine", ".d/mine"):
+            self.assert_is_plain(name, text)
+        self.assertEqual((self.home.mode(".rc"), self.home.mode(".d/e/a")), (0o755, 0o644))
+
+    def test_adopt_undoes_it_for_a_template(self):
+        self.checkout.add("t.in")
+        self.compile(".t <= $[template t.in]", "prune", "link")
+        self.forget("~/.t")
+        self.plink("adopt", "~/.t")
+        self.assertEqual(self.states(), {".t": "ok"})
 
     def test_adopt_undoes_it(self):
         self.forget("~/.rc", "~/.old")

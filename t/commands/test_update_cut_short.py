@@ -111,6 +111,13 @@ class Pulls(TwoMachines):
         self.update()
         self.assertEqual(self.checkout.read("big"), "CONTENT\n")
 
+    def test_an_edit_of_a_file_that_the_pull_deletes(self):
+        self.publish("git rm -q rc && echo '.old <= old' >dotfiles.plink")
+        self.home.write(".rc", "ours\n")
+        self.scratch.write(re.search(r"conflict in (\S+), leave", self.refused("rc")).group(1), "kept\n")
+        self.plink("update")
+        self.assertEqual((self.checkout.read("rc"), self.staged()), ("kept\n", ["rc"]))
+
     def test_only_the_conflicts_that_count_are_named(self):
         self.publish("echo theirs >rc")
         self.home.write(".rc", "ours\n")
