@@ -5705,7 +5705,7 @@ tab='"""
 nl='
 '
 
-# LETTERS: whether make has one of these options.
+# LETTERS: whether make was given one of these single-letter options.
 has_option() {
   IFS=" "
   for plink_option in -${MAKEFLAGS#-}; do
@@ -5718,7 +5718,7 @@ has_option() {
   return 1
 }
 
-# In a subshell: prints a line that starts with the MD5 of each file, or of standard input.
+# Prints one line for each file, or for standard input, that starts with its MD5. Call it in a subshell.
 plink_md5() {
   PATH=$PATH:/usr/bin:/bin:/sbin
   command -v md5sum >/dev/null && LC_ALL=C exec md5sum "$@"
@@ -5735,7 +5735,7 @@ find_state_file() {
 }
 """
 )
-# git may have given the Makefile CRLF line ends. A comment ends each line that must still work.
+# git may give the Makefile CRLF line ends. The final # makes a line work even then, by hiding the CR.
 LINE_END_TEST = """\
 plink_end=
 [ -z "$plink_end" ] || echo 'plink: this makefile has CRLF line ends, from core.autocrlf or an editor;' \
@@ -5743,14 +5743,14 @@ plink_end=
 [ -z "$plink_end" ] || exit 1 #
 """
 LOAD_REST = r"""
-# Reading the second part of this sh, once there is work.
+# Loads the second part of this sh. It is needed only when there is work to do.
 plink_load() {
   eval "$(PATH=$PATH:/usr/bin:/bin LC_ALL=C exec sed -n '/^plink-force:/,$s/^#: //p' "$plink_file")"
 }
 """
 # Under -n, -q and -t, make still runs a line that names $(MAKE).
 LINK_RECIPE = r"""
-# The recipe of symlink. Given a name, it is the recipe of that one link.
+# The recipe of symlink. Given a name, it makes only that link.
 plink_link() {
   [ -z "$PLINK_BUSY" ] || exit 0 # a source's own rule needs symlink
   has_option Nqt && exit
@@ -5759,21 +5759,21 @@ plink_link() {
   make_links "$1"
 }
 
-# plink.py sets PLINK_HAS_SAID if it has printed a line before.
+# plink.py sets PLINK_HAS_SAID if it has already printed something.
 say_up_to_date() { [ ! -t 1 ] || [ -n "$PLINK_HAS_SAID" ] || echo "up to date"; }
 
-# Whether no other run has come since one of this Makefile gave the state file its time.
+# Whether the last link run used this Makefile. Each run copies the Makefile's time to the state file.
 is_last_run() {
   [ -f "$state_file" ] && [ -f "$plink_stamp" ] || return
   [ ! "$state_file" -nt "$plink_stamp" ] && [ ! "$state_file" -ot "$plink_stamp" ]
 }
 """
-# For a table of plain links. One that is right costs only tests that every sh has built in.
+# The fast check for a table of plain links. A correct link costs only tests that are built into every sh.
 QUICK_LOOK = r"""
 # A quick look at the links, which is all that a run with nothing to do needs.
 link() { [ -h "$HOME/$1" ] && [ "$HOME/$1" -ef "${m_LINKS:-.}/$2" ] || plink_is_due=1; }
 
-# A hidden name that is now a directory may be the user's.
+# A generated name that is now a directory may be the user's, so the full linker must look at it.
 add_generated() { [ ! -d "$1" ] || plink_is_due=1; }
 add_generated_words() { plink_is_due=1; }
 
@@ -5795,7 +5795,7 @@ die() {
   exit 1
 }
 
-# Under .POSIX, Apple's make hands the macros of its command line on only in the environment.
+# Whether MAKEFLAGS passes on command-line macros. Under .POSIX, Apple's make uses only the environment.
 hands_macros_on() {
   IFS=" "
   for word in $MAKEFLAGS; do
@@ -5821,11 +5821,11 @@ run_make() (
 
 # ---- checker -------------------------------------------------------------------------
 
-# Does what a Makefile was made from still hold? Time stamps cannot say: those of a fresh
-# clone are equal, and some makes see only whole seconds. It carries the checks that it uses.
+# Checks of whether a Makefile's inputs are unchanged. Time stamps cannot tell: in a fresh clone they are all
+# equal, and some makes see only whole seconds. A Makefile includes only the checks that it uses.
 CHECKS = {
     "has_bytes": r"""
-# MD5S PATH...
+# MD5S PATH...: whether the files have these MD5 sums.
 has_bytes() {
   plink_sums=$1
   shift
@@ -5839,7 +5839,7 @@ has_bytes() {
 }
 """,
     "is_a": r"""
-# KIND PATH
+# KIND PATH: whether the path is of this kind (directory, file, dangling or nothing).
 is_a() {
   if [ -d "$2" ]; then
     [ "$1" = directory ]
@@ -5853,8 +5853,8 @@ is_a() {
 }
 """,
     "directory_has": r"""
-# DIRECTORY/ WANTED SKIPPED NAME...: the directory holds these names, and no other that
-# matches the glob WANTED and none of SKIPPED. A real directory's name ends in a slash.
+# DIRECTORY/ WANTED SKIPPED NAME...: whether the names are exactly the directory's entries that
+# match the glob WANTED and no glob in SKIPPED. A real directory's name ends in a slash.
 directory_has() {
   plink_directory=$1
   plink_wanted=$2
@@ -5883,7 +5883,7 @@ directory_has() {
 }
 """,
     "has_fact": r"""
-# NAME VALUE. Linux gives some facts without a process.
+# NAME VALUE: whether a fact of this machine has this value. On Linux, /proc saves starting a process.
 has_fact() {
   plink_fact=""
   case $1 in
@@ -5900,7 +5900,7 @@ has_fact() {
 }
 """,
     "is_on_path": r"""
-# TEST NAME FOUND: where PATH first has a file that passes the test, or nothing.
+# TEST NAME FOUND: whether FOUND is the first NAME on PATH that passes the test. Empty means none.
 is_on_path() {
   IFS=:
   for plink_path in $PATH; do
@@ -5913,14 +5913,14 @@ is_on_path() {
 }
 """,
     "has_values": r"""
-# VALUES MD5
+# VALUES MD5: whether the text VALUES has this MD5.
 has_values() {
   plink_sum=$(printf %s "$1" | plink_md5)
   [ "${plink_sum%% *}" = "$2" ]
 }
 """,
     "were_filled_from": r"""
-# VALUES RESULT...: a digest of secrets is kept in the private state file, and never here.
+# VALUES OUTPUT...: whether the state file has their digest. The Makefile must not have a digest of secrets.
 were_filled_from() (
   PATH=$PATH:/usr/bin:/bin:/sbin
   sum=$({ printf %s "$1" && shift && cat "$@"; } 2>/dev/null | plink_md5)
@@ -5931,7 +5931,7 @@ were_filled_from() (
 }
 REFRESH = r"""
 # Checking whether this Makefile is outdated.
-# GNU make starts again after the Makefile is remade, and once is enough.
+# GNU make restarts after the Makefile is remade. The check is skipped then, because once is enough.
 plink_check() {
   plink_is_remade=""
   [ -z "$plink_restarts$PLINK_AGAIN" ] && ! has_option Nnqt || return 0
@@ -5950,7 +5950,7 @@ plink_refresh() {
   }
 }
 
-# The recipe of symlink, if the Makefile's own rule has left the check to it.
+# The recipe of symlink when it is the only goal. It checks the Makefile first, and then links.
 plink_refresh_and_link() {
   plink_check
   [ -n "$plink_is_remade" ] || plink_link ""
@@ -5973,9 +5973,9 @@ regenerate() {
 
 # ---- linker: a run -------------------------------------------------------------------
 
-# The linker is one sh program, in which each job has a string of its own. POSIX sh has no
-# local variables, so each job opens with those that only it sets. Any job may use each,
-# name, file, glob, count and said, which hold nothing across a call.
+# The linker is one sh program, with one string for each job. POSIX sh has no local variables, so each string
+# starts with a list of the variables that only it sets. Any job may use the scratch variables each, name,
+# file, glob, count and said. Any call may overwrite those.
 RUN_SH = r"""
 # One run of the linker, from its start to its exit.
 # It reads the Makefile's tables, and its macros as m_HOME, m_LINKS, m_PLINK_COPY and so on.
@@ -5988,11 +5988,11 @@ RUN_SH = r"""
 #   planned                in a dry run: the sources that would be new by now
 #   failed                 1 once something has failed
 #   on_terminal            not empty if standard output is one
-#   written                under sudo: the paths to give back to the user
+#   written                under sudo: the paths to chown to the user
 unset started_in own_path on_terminal only dry planned written
 failed=0
 
-# [MESSAGE]: the run goes on, and ends as a failure.
+# [MESSAGE]: print the message and mark the run as failed. The run goes on.
 fail() {
   [ -z "$1" ] || tell "$1"
   failed=1
@@ -6003,7 +6003,7 @@ is_dry() { [ -n "$dry" ]; }
 
 plan_source() { planned=$planned$nl$1; }
 
-# A second make prints the macros under -n: the one way to get any value as text.
+# Get the macros' values from a second make, which prints them under -n. Only that works for every value.
 ask_make() {
   # GNU make, which sets MFLAGS, has put its own value into each variable of the environment.
   [ -z "${MFLAGS+1}" ] || hands_macros_on || set -- -e
@@ -6022,7 +6022,7 @@ ask_make() {
   done
 }
 
-# In a subshell. make would expand a $ in a variable of the environment, where sh and plink.py keep it.
+# Double each $ in the environment variables that links use, or make would expand it. Call it in a subshell.
 escape_environment() {
   IFS=" "
   for name in $plink_environment; do
@@ -6085,16 +6085,16 @@ link_all() {
   exit 0
 }
 
-# [WORD]: the word gives the one name that is wanted.
+# [WORD]: make every link, or only the one that the sh word names.
 make_links() {
   prepare
   eval "only=$1"
   link_all
 }
 
-# However a run ends.
+# The EXIT trap: restore an interrupted build, chown new files, and unlock.
 finish() {
-  [ "$?" = 0 ] || wait # for any ln; a run that ends well can leave touch at work meanwhile
+  [ "$?" = 0 ] || wait # wait for any ln; after success, touch may still run during the cleanup
   # make passes a signal on, so a second may come while a file is put back.
   trap "" HUP INT TERM
   [ -z "$plink_generates" ] || put_back
@@ -6106,7 +6106,7 @@ finish() {
 
 chown_later() { [ -z "$written" ] || written=$written$nl$1; }
 
-# PATH...: under sudo, what root has made in a user's directory becomes that user's.
+# PATH...: under sudo, chown each file that root has created to the user who owns its directory.
 chown_to_user() {
   [ -n "$written" ] || return 0
   for file; do
@@ -6129,7 +6129,7 @@ is_there() { [ -e "$1" ] || [ -h "$1" ]; }
 
 is_real_directory() { [ -d "$1" ] && [ ! -h "$1" ]; }
 
-# LIST ITEM: a list has a newline before each item.
+# LIST ITEM: whether the list has the item. A list has a newline before each item.
 is_in() {
   case $1$nl in *"$nl$2$nl"*) return 0 ;; esac
   return 1
@@ -6140,7 +6140,7 @@ is_within() {
   return 1
 }
 
-# The same for physical paths. Where case is ignored, one directory has many spellings.
+# Like is_within, for physical paths. It also works on a file system that ignores case.
 is_inside() {
   is_within "$1" "$2" && return
   until [ "$1/" -ef "$2/" ]; do
@@ -6151,12 +6151,12 @@ is_inside() {
 
 in_checkout() { is_inside "$1" "$checkout" && ! is_inside "$real_home" "$checkout"; }
 
-# NAME [DIRECTORY/]: sets located to its path. A relative name starts there, or in the checkout.
+# NAME [DIRECTORY/]: sets located to the absolute path. A relative name is in DIRECTORY, or in the checkout.
 locate() {
   case $1 in /*) located=$1 ;; *) located=${2-$checkout/}$1 ;; esac
 }
 
-# PATH: sets located to what the links at its end lead to.
+# PATH: sets located to the path, after following any symlinks in its last component.
 follow() {
   located=$1
   while [ -h "$located" ] && [ -e "$located" ]; do
@@ -6164,7 +6164,7 @@ follow() {
   done
 }
 
-# Sets real to a directory's physical path, found to the part that exists, rest to the other.
+# DIRECTORY: sets real to its physical path, found to the part that exists, and rest to the missing part.
 physical() {
   found=$1
   rest=""
@@ -6175,10 +6175,10 @@ physical() {
   cd -P "$found/" 2>/dev/null && real=${PWD%/}$rest
 }
 
-# PATH...: prints those that only their owner can read.
+# PATH...: prints the paths that are owner-only.
 owner_only_among() { [ "$#" = 0 ] || find -L "$@" -prune ! -perm -4 ! -perm -40 2>/dev/null; }
 
-# Given a directory and a file, diff would compare just one file of the directory.
+# PATH PATH: whether they have the same content. The /. stops diff from matching a file to a directory.
 is_alike() {
   if [ -d "$1" ]; then diff -r "$1/." "$2/."; else cmp "$1" "$2"; fi >/dev/null 2>&1
 }
@@ -6202,10 +6202,10 @@ fingerprint() {
   fi
 }
 
-# PATH FINGERPRINT: the only place that removes a file. A directory goes by rmdir, or to a backup.
+# PATH FINGERPRINT: remove a file if it has this fingerprint. Except for scratch files, nothing else does.
 remove_if_unchanged() { [ "$(fingerprint "$1")" = "${2:-unknown}" ] && rm -f "$1"; }
 
-# PATH: a scratch name holds only what Plink has put there.
+# PATH: remove one of Plink's scratch or lock files. Any other name is refused.
 discard_scratch() {
   case $1 in *.plink-tmp | *.plink-tmp-good | "$state"/lock.*) ;; *) return 1 ;; esac
   is_there "$1" || return 0
@@ -6220,7 +6220,7 @@ discard_scratch() {
 ROWS_SH = r"""
 # What each row of the table of links does.
 #   link, source  the paths of the current link
-#   planned_name  in a dry run: the path that the file at link would have by now
+#   planned_name  in a dry run: the path that the file at link would have after the earlier steps
 #   seen          the links that a later line has already claimed
 #   unfilled      the template outputs that could not be filled, each with its cause
 #   unlinked      the path and the source of each link that has failed
@@ -6228,7 +6228,7 @@ unset planned_name seen unfilled unlinked
 
 select_link() { link=$1 source=$2 planned_name=$3; }
 
-# NAME SOURCE [LATER]: the same for a row. Fails if another name is wanted, or this one is forgotten.
+# NAME SOURCE [PLANNED]: select a row's link. Fails if only another name is wanted, or it is in PLINK_FORGET.
 select_row() {
   case $1 in /*) link=$1 ;; *) link=$HOME/$1 ;; esac
   case $2 in /*) source=$2 ;; *) source=$sources$2 ;; esac
@@ -6259,14 +6259,14 @@ link() {
   fi
 }
 
-# The same, for a name that may be private whatever PLINK_PRIVATE says.
+# Like link, for a name that may be private even if PLINK_PRIVATE does not list it.
 private_link() {
   select_row "$@" || return 0
   [ -z "$2" ] || [ -n "$m_PLINK_PRIVATE" ] || find_private
   link "$@"
 }
 
-# SOURCE: sees to private sources, failed templates and copies. Succeeds if a link is still due.
+# SOURCE: handle private sources, failed templates and copies. Succeeds if a symlink must still be made.
 as_link() {
   [ -z "$1" ] && return
   [ -z "$m_PLINK_PRIVATE" ] || find_private
@@ -6279,20 +6279,20 @@ as_link() {
 
 mark_seen() { seen=$seen$nl$1; }
 
-# NAME: rows that may share a name come latest first, and only the first counts.
+# NAME: whether no earlier row had this name. Rows that may share a name are listed last line first.
 is_new() {
   select_row "${1%/}"
   ! is_in "$seen" "$link" && mark_seen "$link"
 }
 
-# NAME SIDE LEAD REST MACRO: refuse a side that starts with / because its lead is empty.
+# NAME SIDE LEAD REST MACRO: refuse a side such as $(DIR)/x, if it starts with / only because DIR is empty.
 is_not_rooted() {
   [ -z "$3" ] && [ "${only:-$1}" = "$1" ] || return 0
   link=$1
   case $2 in "$4"*) refuse "$2 is absolute only because $5 is empty" ;; esac
 }
 
-# RESULT CAUSE: a template that could not be filled.
+# OUTPUT CAUSE: note a template output that could not be generated.
 not_filled() {
   locate "$1"
   unfilled=$unfilled$nl$located$tab$2
@@ -6310,7 +6310,7 @@ is_filled() {
   done
 }
 
-# A subshell, to go through the rows again: is the state file below one of the links?
+# Whether the state file would be below one of the links. It goes through the rows again, in a subshell.
 is_covered() (
   seen=""
   link() {
@@ -6327,9 +6327,9 @@ is_covered() (
 )
 """
 PRIVATE_SH = r"""
-# Private sources. git keeps no modes, so they lose their permissions on every run.
+# Private sources. git keeps no modes, so every run makes them owner-only again.
 #   copy_globs, private_globs  the patterns of PLINK_COPY and PLINK_PRIVATE
-#   forget_globs               those of PLINK_FORGET
+#   forget_globs               the patterns of PLINK_FORGET
 #   anchored                   from anchor
 #   private                    the sources that are yet to be made private
 unset private
@@ -6340,7 +6340,7 @@ read_globs() {
   anchor "$m_PLINK_PRIVATE" && private_globs=$anchored
 }
 
-# GLOBS: sets anchored to a list of patterns for a name below the home, with a slash before it.
+# GLOBS: sets anchored to patterns that match a path with $HOME removed, such as /.ssh/config.
 anchor() {
   anchored=""
   IFS=" $tab"
@@ -6374,7 +6374,7 @@ is_private_name() {
     is_listed "*/.netrc$nl*/.ssh$nl*/.gnupg$private_globs" "${planned_name:-$link}"
 }
 
-# Whether a glob of PLINK_PRIVATE could match below the link, by its text before a wildcard.
+# Whether a PLINK_PRIVATE glob could match inside the link, judging by its text before the first wildcard.
 may_hold_private() {
   name=${planned_name:-$link}
   name=${name#"$HOME"}/
@@ -6387,7 +6387,7 @@ may_hold_private() {
   return 1
 }
 
-# A private name is the link's, or a file's in a linked directory.
+# Add the current source to private if the link is private. Otherwise add the private files inside it.
 find_private() {
   if is_private_name; then
     add_private "$source"
@@ -6400,7 +6400,7 @@ find_private() {
   fi
 }
 
-# PATH: have make_private see to it, if it is in the checkout.
+# PATH: queue the path for make_private, if it is in the checkout.
 add_private() {
   [ -e "$1" ] || return 0
   follow "${1%/}"
@@ -6412,12 +6412,12 @@ add_private() {
 make_private() {
   IFS=$nl
   if has_git; then
-    for file in $private; do # git's list for the checkout has nothing from a submodule
+    for file in $private; do # the search of the checkout does not enter submodules
       [ -d "$file" ] && find_work_tree "$file" && ! is_within "$checkout" "$top" || continue
       ignore_credentials_in "$top" || fail
     done
   elif [ -n "$private" ] && { [ -n "$begun" ] || [ -z "$plink_stamp" ]; }; then
-    # Outside git, the other sources are for plink.py to read.
+    # Outside git, only private sources are searched here. plink.py searches the others.
     ignore_credentials_among $(find $private -type f) || fail
   fi
   if [ -n "$private" ] && ! is_dry && ! chmod -R go-rwx $private 2>/dev/null; then
@@ -6439,7 +6439,7 @@ GIT_SH = r"""
 #   tracked        the names that git tracks in the checkout, once they have been asked for
 unset top tracked
 
-# DIRECTORY ARGUMENT...: a hook's environment may name another repository, or change what a path means.
+# DIRECTORY ARGUMENT...: run git there. It unsets variables with which a git hook could redirect git.
 git_in() (
   cd "$1" || exit
   shift
@@ -6459,7 +6459,7 @@ find_work_tree() {
 
 has_git() { find_work_tree "$checkout" && [ -n "$top" ]; }
 
-# NAME: sets git_file to the path of a file of git's own. In a worktree or a submodule, only git can say.
+# NAME: sets git_file to a file's path in the git directory. For a worktree or a submodule, git is asked.
 find_git_file() {
   git_file=$top/.git/$1
   [ -d "$top/.git" ] || git_file=$(git_in "$top" rev-parse --git-path "$1")
@@ -6473,14 +6473,14 @@ is_tracked() {
   return 1
 }
 
-# PATH: whether git add would leave it. Before 2.25.2, check-ignore succeeds for a ! line too.
+# PATH: whether git ignores it. Before git 2.25.2, check-ignore also succeeds for a ! line.
 is_ignored() {
   find_work_tree "$1"
   said=$(git_in "${top:-/}" check-ignore -v ".${1#"$top"}") || return
   case $said in *[0-9]:!*) return 1 ;; esac
 }
 
-# PATH: whether git add could take it. No pattern helps if it is tracked, or has a ! line.
+# PATH: whether git add could add it. Plink's ignore line has no effect on a tracked file, or under a ! line.
 is_exposed() { ! is_ignored "$1" && [ -n "$top" ] && command -v git >/dev/null; }
 
 # FILE [PATH]: whether a commit has the file's content, at that path if one is given.
@@ -6492,25 +6492,26 @@ is_committed() {
 """
 IGNORING_SH = r"""
 # Plink's lines in git's ignore files.
-# They follow one heading. Each name comes with the names of an editor's copies of it, which
-# also tell it from a line of the user's.
+# They follow one heading. Each name also gets lines for editors' backup and swap files. Those lines
+# show that the name is Plink's line, and not the user's.
 #   ignore_file, root, prefix  from find_ignore_file
 #   place, batch_file, names   in change_ignores: the last directory, and the names for one file
 
-# DIRECTORY: sets ignore_file to the file for its patterns, root to where those start, and prefix.
+# DIRECTORY: sets ignore_file to the ignore file to use, root to the directory that its patterns are relative
+# to, and prefix to the path from root to DIRECTORY.
 find_ignore_file() {
   physical "$1" && set -- "$real"
   find_work_tree "$1" any
   root=$top ignore_file=""
   [ -z "$top" ] || ! is_within "$1" "$top" || { find_git_file info/exclude && ignore_file=$git_file; }
-  # A checkout of which git tracks nothing must stay safe through a later git init.
+  # If git tracks nothing of the checkout, use .gitignore, which still works after a later git init.
   ! is_within "$1" "$checkout" || is_in_git || root=$checkout ignore_file=$checkout/.gitignore
   prefix=${1#"$root"}
 }
 
 is_in_git() { [ -n "$ignore_file" ] && { is_within "$top" "$checkout" || is_tracked; }; }
 
-# COMMAND...: run it for each file in which Plink may have hidden a name of the checkout.
+# COMMAND...: run the command for each ignore file in which Plink may have listed a name of the checkout.
 for_ignore_files() {
   find_ignore_file "$checkout"
   [ "$ignore_file" = "$checkout/.gitignore" ] || [ ! -f "$ignore_file" ] || "$@" || exit
@@ -6518,8 +6519,8 @@ for_ignore_files() {
   [ ! -f "$ignore_file" ] || "$@"
 }
 
-# FILE PROGRAM: run awk on an ignore file, and then on standard input. Release 1.2 gave each line
-# a heading, and hid every editor's copy of any file.
+# FILE PROGRAM: run awk on an ignore file, and then on standard input. It drops what release 1.2 wrote: a
+# heading for each line, and patterns that ignored all editors' backup files.
 with_ignore_file() {
   [ -f "$1" ] || set -- /dev/null "$2"
   PLINK_ROOT=$root LC_ALL=C awk -v heading='# plink.py: made on this machine' '
@@ -6542,7 +6543,7 @@ with_ignore_file() {
     '"$2" is_file=1 "$1" is_file=0 -
 }
 
-# Prints the paths that Plink has hidden in the ignore file.
+# Prints the paths that Plink has listed in the ignore file.
 ignored_paths() {
   with_ignore_file "$ignore_file" 'END {
     for (row = start; start && row <= count; row++) {
@@ -6619,7 +6620,7 @@ rewrite() {
   return 1
 }
 
-# add|withdraw REASON PATH...: a path that ends in / is only for the patterns of backups.
+# add|withdraw REASON PATH...: add or remove ignore lines. A path that ends in / only has backups ignored.
 change_ignores() (
   unset place batch_file names
   for each; do
@@ -6640,10 +6641,10 @@ ignore_paths() { change_ignores add "" "$@"; }
 CREDENTIALS_SH = r"""
 # Finding credentials in files. The test is a help and no guarantee: it knows their usual forms.
 #   keys      what is a credential by itself: a key's header, a vendor's prefix, a line of a netrc
-#   settings  a telling name, and then a literal value
-#   harmless  such a match, if the value is a word or a name in code, a number, a path, a placeholder,
-#             the command of an alias, or a few words where a machine would have made up the value
-#   start, end, vendor, telling, quote, value, word, spoken  parts of those
+#   settings  a name that suggests a secret, and then a literal value
+#   harmless  a match of settings to discard: the value is a word or a name in code, a number, a path,
+#             a placeholder, the command of an alias, or plain words where a token would be random
+#   start, end, vendor, telling, quote, value, word, spoken  parts of those three patterns
 #   looked, listing, unread, holders  in ignore_credentials_in and ignore_credentials_among
 start='(^|[^A-Za-z0-9+/_-])'
 vendor='gh[pousr]_|github_pat_|glpat-|xox[abeps]-|sk-(proj|ant|or|svcacct)-|[rs]k_live_|pypi-Ag|hvs\.|AIza'
@@ -6683,7 +6684,7 @@ has_secret_name() {
   return 1
 }
 
-# TESTS: find, for just the paths on standard input. In the tests, $0 is looked.
+# TESTS: run find with the tests on just the paths from standard input. In the tests, $0 is $looked.
 find_among() { xargs -0 sh -c 'exec find -H "$@" -prune '"$1" "$looked" 2>/dev/null; }
 
 # FILE...: prints a line's number and the file for each credential. Only small files are read.
@@ -6706,7 +6707,7 @@ credentials_among() (
   exit 0
 )
 
-# FILE...: the same for the private files that Plink made under another name, as before a git mv.
+# FILE...: like credentials_among, for private generated files that were renamed, for example by git mv.
 moved_secrets_among() {
   LC_ALL=C grep -qs "^made$tab" "$state_file" || return 0
   for file in $(printf '%s\0' "$@" | find_among "-type f -size +0 -size -2048 ! -perm -4"); do
@@ -6720,7 +6721,8 @@ ignore_as_credentials() {
   change_ignores add "$said" "$@"
 }
 
-# For the current link. A key that is made in a linked directory may be added to git before the next run.
+# Have git ignore the usual key names in the current link's source, even before they exist. The user could
+# otherwise create a key and commit it before the next run.
 ignore_usual_keys() {
   name=${source%/}
   is_within "$name" "$checkout" || return 0
@@ -6744,16 +6746,16 @@ ignore_credentials_among() {
   for each in $([ "$#" = 0 ] || { credentials_among "$@" && moved_secrets_among "$@"; }); do
     each=${each#*"$tab"}
     [ "$each" != "$checkout/$plink_source" ] && [ ! -h "$each" ] && ! is_in "$holders" "$each" || continue
-    # A committed file that has only moved is no alarm.
+    # Skip a file whose content is already committed under another name.
     is_committed "$each" && ! is_committed "$each" "$each" || holders=$holders$nl$each
   done
   [ -z "$holders" ] || ignore_as_credentials $holders
 }
 
-# DIRECTORY: keep from git the credentials that it would add there for the first time. A file of
-# git's lists what the last look saw, and has its time, so that only new and changed files are read.
+# DIRECTORY: have git ignore the untracked files there that contain credentials. The file .git/plink-looked
+# lists the files of the last search, and has its time. So only new and changed files are read.
 ignore_credentials_in() (
-  in_checkout "$1" && cd "$1" || exit 0 # in a checkout that holds the home, nearly all would be new
+  in_checkout "$1" && cd "$1" || exit 0 # if the checkout contains the home, there would be too many files
   find_work_tree "$1" && find_git_file plink-looked && looked=$git_file
   [ -s "$looked" ] || [ -n "$(git_in . ls-files -o --exclude-standard)" ] || exit 0
   unread=$({
@@ -6783,16 +6785,16 @@ STATE_FILE_SH = r"""
 # The state file, and the lock on it.
 #   state, state_file  its directory, and the state file
 #   begun              not empty once it is locked and open as file 8
-#   flag               this run's file for the lock
-#   unnoted            until it is open: the directory above those made for it
+#   flag               this run's lock file
+#   unnoted            until the state file is open: the last directory above it that already existed
 #   line_start         what goes before the next line
-#   noted              the path of the last line that went into it
-#   finding            not empty while right links are to be noted as found
-#   others, dead       the links that it gives to another Plink file; those that lead nowhere
+#   noted              the path in the last line that was written
+#   finding            not empty while links that are already correct are to be noted as found
+#   others, dead       the links that belong to another Plink file; our links that lead nowhere
 #   gone               in tell_of_dead_links
 unset state begun flag unnoted line_start noted finding others dead
 
-# KIND PATH DETAIL: one line, written before the change that it tells of.
+# KIND PATH DETAIL: append one line to the state file. Call it before making the change.
 note() {
   noted=$2
   [ -z "$written" ] || chown_later "$2"
@@ -6802,7 +6804,7 @@ note() {
   line_start=""
 }
 
-# PATH: a change that has just been noted was never made.
+# PATH: note that the change just noted for the path was not made after all.
 note_refusal() {
   [ "$noted" != "$1" ] || note refused "$1" ""
   noted=""
@@ -6813,7 +6815,7 @@ is_noted() { LC_ALL=C grep -Fqs "$1$tab${2#"$HOME"/}$tab$3$tab" "$state_file"; }
 
 # PROGRAM: run awk on the state file, and then on standard input. last[PATH] is the kind of the
 # latest line that says what is at an absolute path, and detail and maker have its fields.
-# rule[PATH] is the latest word on a generated file, or the number of the make for which it was due.
+# rule[PATH] is the kind of a generated file's latest line or, if that is due, the process id of that make.
 with_state_file() {
   file=$state_file
   [ -f "$file" ] || file=/dev/null
@@ -6832,18 +6834,18 @@ with_state_file() {
     '"$1" is_state_file=1 "$file" is_state_file=0 -
 }
 
-# A link that is right is this file's from now on, if another Plink file made it.
+# Note a link that is already correct: take it over from another Plink file, or note it as found.
 claim() {
   if is_in "$others" "$link" && is_our_link "$link"; then
     begin
     note link "$link" "${ours#->}"
-  elif [ -n "$finding" ] && ! is_there "$link.plink-bak"; then # else Plink made it, and lost the note
+  elif [ -n "$finding" ] && ! is_there "$link.plink-bak"; then # a backup means that Plink made it
     begin
     [ -z "$finding" ] || note found "$link" ""
   fi
 }
 
-# Sets finding if the state file has no link of this file's, and others and dead.
+# Sets others and dead. Sets finding if the state file has no link from this Plink file.
 read_state_file() {
   finding=1
   ! is_dry && [ -w "$HOME" ] || finding=""
@@ -6864,7 +6866,7 @@ read_state_file() {
   done
 }
 
-# PATH WORD: whether no run has given that notice yet. This one is taken to give it.
+# PATH WORD: whether the notice has not been shown yet. If so, it is now noted as shown.
 is_new_notice() { ! is_noted told "$1" "$2" && begin && note told "$1" "$2"; }
 
 tell_of_dead_links() {
@@ -6909,7 +6911,7 @@ open_state_file() {
       die "$state_file is from a later plink.py; regenerate the Makefile with that one"
       ;;
     esac
-    line_start=$nl # the last line may be torn
+    line_start=$nl # the last line may be incomplete
   elif ! printf 'plink-record\t1\t.\n' >>"$state_file"; then
     [ -s "$state_file" ] || remove_if_unchanged "$state_file" "$(fingerprint "$state_file")"
     die "cannot write $state_file"
@@ -6920,9 +6922,9 @@ open_state_file() {
 # Some mkdir -p reset the modes of the parents, so it is run in the last one that exists.
 make_state() { physical "$state" && mkdir -p -m 700 -- "${rest#/}" 2>/dev/null || [ -d "$state" ]; }
 
-# Raise a flag, then go on if no other is up. The higher process number steps back,
-# and a killed run's flag counts for nothing, so no lock ever has to be broken. A run
-# that a recipe has started does not wait for the one in PLINK_LOCK, which waits for it.
+# Lock the state file. Each run writes its own lock file, and goes on if no other live run has one.
+# If two meet, the higher process id empties its file and waits. A killed run's file does not count, so no
+# lock ever has to be broken. A run started by a recipe does not wait for its parent, in PLINK_LOCK.
 lock() {
   flag=$state/lock.$$
   count=0
@@ -6947,7 +6949,7 @@ lock() {
   done
 }
 
-# kill -0 takes a zombie or a reused number for a live run; Linux can tell them apart.
+# PID: whether the process is running. kill -0 is fooled by a zombie or a reused id, so Linux uses /proc.
 is_alive() {
   if [ -d /proc/self/fd ]; then [ -e "/proc/$1/root" ]; else kill -0 "$1" 2>/dev/null; fi
 }
@@ -6957,7 +6959,7 @@ is_raised() {
   [ ! -d /proc/self/fd ] || [ "/proc/${1##*.}/fd/9" -ef "$1" ]
 }
 
-# A run that could not even begin its state file takes back the directories made for it.
+# Remove the lock file. If the state file could not be opened, also remove the directories made for it.
 unlock() {
   [ -n "$flag" ] || return 0
   discard_scratch "$flag"
@@ -6970,7 +6972,7 @@ unlock() {
 
 # ---- linker: links and copies --------------------------------------------------------
 
-# Many programs keep files in these, so one link must not take the whole.
+# Many programs keep files in these directories, so none of them should become a single link.
 SHARED_DIRECTORIES = (
     """~/.config ~/.ssh ~/.gnupg ~/.cache ~/.local ~/.local/bin ~/.local/lib ~/.local/state
     ~/.local/share ~/.local/share/applications ~/.local/share/fonts ~/.local/share/icons ~/Library
@@ -6980,10 +6982,10 @@ SHARED_DIRECTORIES = (
 )
 DECIDING_SH = r"""
 # Deciding whether to refuse a link.
-#   is_taken          not empty if something is there
+#   is_taken          not empty if something exists at the link's path
 #   surveyed          the two directories that survey last looked at. It sets these:
 #   from, parent      those two, physical
-#   existing, absent  the halves of the parent
+#   existing, absent  the part of the parent that exists, and the part that is missing
 #   way               a link's text, less the source's name
 #   fault             why no link can be there
 #   outer, vital      from is_below_a_link and is_vital
@@ -6991,7 +6993,7 @@ unset surveyed
 
 forget_survey() { surveyed=""; }
 
-# ACTION: do it, unless it must be refused.
+# ACTION: run the action, such as place_link, for the current link, unless the link must be refused.
 refuse_or_mend() {
   case $link$source in *"$tab"* | *"$nl"*) refuse "a name holds a tab or a newline" || return ;; esac
   case $source in */) strip_slashes ;; esac
@@ -7025,8 +7027,8 @@ refuse_or_mend() {
   fi
 }
 
-# ACTION: through a linked parent the destination can be the source itself: moving it would
-# empty the checkout. A hard link is only a copy.
+# ACTION: whether the destination is the source itself, reached through a linked parent. Moving it would empty
+# the checkout. A hard link counts only as a copy.
 is_source_itself() {
   [ "$link" -ef "$source" ] || return 1
   if [ -h "$link" ]; then
@@ -7037,7 +7039,7 @@ is_source_itself() {
 }
 
 has_source() {
-  # It may be a link that is still in the queue.
+  # The source may be a link that is still in the queue.
   [ -e "$source" ] || is_within "$source" "$checkout" || flush
   is_in "$planned" "$source" && return
   if is_unfetched; then
@@ -7047,8 +7049,8 @@ has_source() {
   fi
 }
 
-# git-crypt and git-lfs leave a placeholder where they cannot give a file's content.
-# A directory is searched only if it would displace something.
+# Refuse the link if its source is a git-crypt or git-lfs placeholder.
+# A directory is searched only if the link would replace something.
 has_content() {
   set -- "$source"
   IFS=$nl
@@ -7056,7 +7058,7 @@ has_content() {
   for file; do
     [ -f "$file" ] || continue
     said=""
-    read -r said 2>/dev/null <"$file" # shells differ in what they make of a NUL
+    read -r said 2>/dev/null <"$file" # shells differ in how they read a NUL
     case $said in "" | GITCRYPT* | ?GITCRYPT* | version*) ;; *) continue ;; esac
     case $(head -c 24 "$file" 2>/dev/null | LC_ALL=C tr '\0' @) in
     @GITCRYPT@*) refuse "$file is still encrypted; run git-crypt unlock" || return ;;
@@ -7076,7 +7078,7 @@ is_unfetched() {
   [ "${said%% *}" = 160000 ]
 }
 
-# All that depends only on the two directories; links that share both share the work.
+# Work out all that depends only on the link's and the source's directories. The next link can reuse it.
 survey() {
   set -- "${link%/*}" "${source%/*}"
   surveyed=$1$tab$2
@@ -7118,7 +7120,7 @@ names_a_directory() {
   has_slash "${planned_name:-$link}/"
 }
 
-# Whether the link would replace an authorized_keys that is not Plink's, and lacks one of its keys.
+# Whether the link would replace an authorized_keys that is not Plink's, and has a key that the source lacks.
 would_lose_keys() {
   case ${planned_name:-$link} in */.ssh/authorized_keys | */.ssh/authorized_keys2) ;; *) return 1 ;; esac
   [ -s "$link" ] && [ -f "$source" ] && ! is_in "$planned" "$source" && ! (is_ours) || return 1
@@ -7138,7 +7140,7 @@ is_below_a_link() {
   return 1
 }
 
-# Whether it would be wrong to move what is at the destination. Sets vital.
+# Whether the destination must not be moved, for example because it contains the checkout. Sets vital.
 is_vital() {
   for vital in "$real_home" "$checkout" "$from/${source##*/}"; do
     is_within "$vital" "$parent/${link##*/}" && return
@@ -7159,12 +7161,12 @@ is_vital() {
 """.replace("SHARED_DIRECTORIES", " | ".join(f'"$HOME{each[1:]}"' for each in SHARED_DIRECTORIES))
 REPLACING_SH = r"""
 # Replacing what is in a link's place, and keeping it as a backup.
-#   ours                its fingerprint, if it is as Plink left it
-#   backup, stem, kind  its backup's name, if it gets one; that less its suffix; its entry's kind
+#   ours                the fingerprint of what is there, if it is as Plink left it
+#   backup, stem, kind  the backup's name, if any; that name without its suffix; its kind in the state file
 #   has_spare           not empty once a backup is the same as its source
-#   has_shown           not empty once a terminal has had a line
-#   announced           the names for which adopt has printed that line; plink.py sets it
-#   fresh               what is to take its place
+#   has_shown           not empty once a line has been printed to the terminal
+#   announced           the names for which adopt has already printed a line; plink.py sets it
+#   fresh               the scratch name of the new link or copy
 unset has_spare has_shown announced
 
 # PATH: whether it is a link as Plink made it. Sets ours.
@@ -7199,11 +7201,11 @@ our_files() {
   done
 }
 
-# An edit that adopt took from a copy is only there again, if git has reset the source.
+# Whether git has reset the source since adopt, so that the adopted edit now exists only in the copy.
 was_taken_back() { ! is_committed "$link" && is_committed "$source"; }
 
-# PATH: sets backup to a free name. Some directories are read whole, but for the names
-# that start with a dot.
+# PATH: sets backup to a free name. Programs load every file in a directory such as conf.d or start, except
+# dotfiles. So a backup there gets a leading dot.
 name_backup() {
   kind=backup stem=$1
   case ${1%/*}$tab${1##*/} in *.d"$tab"[!.]* | */start"$tab"[!.]*)
@@ -7218,7 +7220,7 @@ name_backup() {
   done
 }
 
-# [FINGERPRINT]: the destination is Plink's, or there is none.
+# [FINGERPRINT]: plan no backup, because the destination is Plink's own or does not exist.
 plan_no_backup() { backup="" ours=${1:-$ours}; }
 
 plan_backup() {
@@ -7230,7 +7232,7 @@ plan_backup() {
 
 plan_to_replace() { if is_ours; then plan_no_backup; else plan_backup; fi; }
 
-# Free the destination's name, as planned.
+# Move the destination to its planned backup, or remove it if it gets none.
 clear_way() {
   is_dry && return
   if [ -n "$backup" ]; then
@@ -7244,10 +7246,10 @@ clear_way() {
   fi
 }
 
-# ->TEXT for a link, or anything else for a copy. If that fails, a backup goes back.
+# WANTED: replace the destination by a link (->TEXT) or a copy (anything else). A failure restores the backup.
 replace() {
   is_dry && return
-  if [ -n "$backup" ] && [ "$1" != "${1#->}" ]; then # a link is whole at once, which saves a process
+  if [ -n "$backup" ] && [ "$1" != "${1#->}" ]; then # ln is atomic, so no mv is needed
     clear_way && { ln -sn -- "${1#->}" "$link" || refuse "ln failed"; } && return
   else
     rename_into_place "$1" && return
@@ -7256,7 +7258,7 @@ replace() {
   return 1
 }
 
-# The same, by way of a name beside it, so that no program sees half a file, or none.
+# WANTED: make the link or copy under a scratch name, and rename it. No program then sees half a file.
 rename_into_place() {
   fresh=${link%/*}/.${link##*/}.plink-tmp
   discard_scratch "$fresh"
@@ -7270,7 +7272,7 @@ rename_into_place() {
   return 1
 }
 
-# VERB PATH [MORE]: a terminal's line for one file. adopt has printed its own.
+# VERB PATH [MORE]: print the terminal's line for one file, unless adopt has already printed one.
 show() {
   has_shown=1
   is_in "$announced" "$2" && return
@@ -7321,13 +7323,13 @@ COPIES_SH = r"""
 # Copies. A copied directory is only the parent of its files.
 # A row is gathered for each file, and all are compared with the state file at once.
 #   copies, row_count       the last rows, and how many there are in all
-#   taken                   the names that adopt has just seen to; plink.py sets it
+#   taken                   the names that adopt has just handled; plink.py sets it
 #   verdict, wanted, there  the state of the current copy, and two fingerprints
 unset copies taken
 row_count=0
 
-# PATH SOURCE LATER [inner]: gather a row for each file, and make the directories.
-# A row is PATH SOURCE LATER WANTED [THERE]. One with no THERE is not compared, and its copy stays.
+# PATH SOURCE PLANNED [inner]: gather a row for each file, and make the directories.
+# A row is PATH SOURCE PLANNED WANTED [THERE]. One with no THERE is not compared, and its copy stays.
 want_copy() {
   [ -n "$begun" ] || try_to_begin
   case $1$2 in *"$tab"* | *"$nl"*)
@@ -7351,7 +7353,7 @@ want_copy() {
   elif [ -f "$2" ] || [ -d "$2" ]; then
     wanted=taken there=""
     refuse "its source cannot be read"
-  elif [ -z "$4" ] && has_source; then # such as one that a dry run has planned
+  elif [ -z "$4" ] && has_source; then # for example, a source that a dry run has planned
     wanted=other
     look_at "$1"
   else
@@ -7416,9 +7418,10 @@ print_rows() {
   printf '%s\n' "$copies"
 }
 
-# ROWS: prints the jobs: STATE PATH SOURCE LATER WANTED THERE. The last two are fingerprints.
-# An outdated copy is adopted if the user wrote it, and one that is ok is found if Plink did not make it.
-# Under update, an edited one stays unless its source has changed.
+# ROWS: prints the jobs, each as STATE PATH SOURCE PLANNED WANTED THERE. The last two are fingerprints.
+# There are three extra states: adopted (outdated, but the user wrote its content), found (ok, but Plink did
+# not make it) and unwanted (no longer in the source directory).
+# Under update, an edited copy stays unless its source has changed.
 compare_copies() {
   {
     printf '%s\n' "$1" | LC_ALL=C awk -F "$tab" '$4 == "file" { print $2 } $5 == "file" { print $1 }' |
@@ -7436,7 +7439,7 @@ compare_copies() {
       if (made == "") return "blocked"
       return made == there ? "outdated" : "changed"
     }
-    # A copy whose Plink file is gone may be the last of its content.
+    # A copy whose Plink file is gone does not count as ours: its content may exist nowhere else.
     function made(path, there,    file) {
       if ((path, there) in texts) return there
       if (last[path] != "copy") return ""
@@ -7494,7 +7497,7 @@ make_copies() {
   flush
 }
 
-# The file has left the source of a copied directory.
+# Remove a copy whose file is no longer in the source of its copied directory.
 remove_copy() {
   physical "${link%/*}" && ! in_checkout "$real" && ! is_below_a_link || return 0
   if is_there "$link" && ! is_real_directory "$link"; then
@@ -7552,7 +7555,7 @@ copy_queue() {
   done
 }
 
-# One process makes a whole batch. If it fails, cp tries again and says why.
+# Copy the whole queue in one perl process. If that fails, the caller tries again with cp, which says why.
 call_copy() {
   PATH=$own_path command -v perl >/dev/null || return
   LC_ALL=C perl -C0 -e 'umask 077;
@@ -7568,7 +7571,7 @@ BATCHES_SH = r"""
 # Batches. Starting processes is most of the work, so one process makes many links or directories.
 #   queue, recent       the lines of the next batch
 #   queued, queue_size  how many lines that is, and how many characters
-#   batch               the function that sees to them
+#   batch               the function that processes them
 #   missing             the directories to make first
 unset queue recent missing
 queued=0 queue_size=0
@@ -7632,8 +7635,8 @@ link_queue() {
   for each in $queue; do report_link "${each%%"$tab"*}" "${each#*"$tab"}"; done
 }
 
-# perl makes the directories too. symlink() replaces nothing.
-# Unless every link then works, ln tries again and says why.
+# Make the directories and the queued links in one perl process. symlink() never replaces a file.
+# If any link does not work, the caller tries again, in the end with ln, which says why.
 call_perl() {
   [ "$queued" -ge 4 ] && PATH=$own_path command -v perl >/dev/null || return
   LC_ALL=C perl -C0 -e 'mkdir $_ for split /\n/, shift;
@@ -7696,14 +7699,14 @@ report_link() {
 
 # ---- linker: generated files ---------------------------------------------------------
 
-# A Makefile has these two jobs only if it has a rule that may make a file.
+# A Makefile includes the next two strings only if it has a rule that may generate a file.
 GENERATED_SH = r"""
 # What is known of the files that rules make.
 # generated_table calls add_generated for each. rule_for NAME sets rule (sure, ask, maybe or unseen: see
 # Certainty), prerequisites and is_source.
 #   generated_names                 their names, as make has them
 #   target, target_name, saved      the current file: its path, its noted name, its last good version
-#   digests                         from the state file: each MD5 and name; what was due or seen
+#   digests                         from the state file: each MD5 and name; which files were due or seen
 #   is_older                        from is_outdated
 #   ignored, unknown, to_ignore     in ignore_generated_files
 #   rule, prerequisites, is_source  from rule_for
@@ -7712,7 +7715,7 @@ unset generated_names digests ignored
 
 add_generated() { generated_names=$generated_names$nl$1; }
 
-# WORDS: names that only make could give.
+# WORDS: add the names in a macro's value, which is known only when make runs.
 add_generated_words() {
   IFS=" "
   for name in $1; do add_generated "$name"; done
@@ -7732,7 +7735,7 @@ list_generated_files() {
   done
 }
 
-# NAME: make it the current file.
+# NAME: make this generated file the current one.
 select_generated() {
   locate "$1"
   target=$located
@@ -7756,7 +7759,7 @@ note_generated() {
   digests=$digests$nl"$sum $target_name${nl}seen$tab$target"
 }
 
-# Who wrote a hidden file is not known. From here on, an edit of it can be told.
+# Note the MD5 of a git-ignored file whose writer is unknown, so that a later edit can be detected.
 note_seen() {
   [ -f "$target" ] && is_in "$ignored" "$target" && ! is_in "$digests" "seen$tab$target" || return 0
   digest "$target"
@@ -7767,7 +7770,7 @@ mark_due() { digests=$digests${nl}due$tab$target; }
 
 was_due() { is_in "$digests" "due$tab$target"; }
 
-# PATH: whether that version of the current file needs no backup. Sets sum.
+# PATH: whether this version of the current file is as generated or committed, so needs no backup. Sets sum.
 is_as_generated() {
   [ -e "$1" ] && [ ! -h "$1" ] || return 0
   digest "$1"
@@ -7776,7 +7779,7 @@ is_as_generated() {
     is_committed "$1" "$target"
 }
 
-# Whether the file is missing, or a prerequisite is newer. Sets is_older for the second.
+# Whether the current file must be built. Sets is_older if it exists but a prerequisite is newer.
 is_outdated() {
   is_older=""
   [ -e "$target" ] && ! has_option B || return 0
@@ -7790,8 +7793,8 @@ is_outdated() {
   [ -n "$is_older" ]
 }
 
-# A name is hidden before its rule first runs. What is there already may be the user's own,
-# and is hidden only if the state file knows it, or if it is private.
+# Have git ignore each generated name before its rule first runs. An existing file may be the user's own, so
+# it is ignored only if the state file knows it, or if it is owner-only.
 ignore_generated_files() {
   ignored=$nl$(for_ignore_files ignored_paths)
   unknown="" to_ignore=""
@@ -7814,14 +7817,14 @@ ignore_generated_files() {
   done
 }
 
-# Whether a source has just the content that a rule made under another name.
+# Whether the current source has exactly the content that a rule generated under another name.
 was_renamed() {
   [ -n "$is_source" ] && is_certain && [ -s "$target" ] && digest "$target" || return 1
   case $digests in *"$nl$sum "*) ;; *) return 1 ;; esac
 }
 
-# PATH: a hidden directory stays so if its rule has filled it. Where the state file does not say,
-# so does one that is private, or that git could not carry anyway.
+# PATH: whether a git-ignored directory is the user's, so that git should see it again. It is not if its rule
+# has filled it. If the state file does not say, it is not if it is private or is a repository.
 is_users_directory() {
   is_real_directory "$1" && ! has_secret_name "$1" && [ ! -e "$1/.git" ] || return 1
   [ -n "$digests" ] || list_generated_files
@@ -7836,8 +7839,8 @@ withdraw_name() {
 """
 BUILDING_SH = r"""
 # Running rules. make decides when one runs. Plink only keeps a copy of the file meanwhile.
-#   tried, broken          the names that build has seen to, and those that failed
-#   unsure                 sources that are there, and that a rule out of sight may build again
+#   tried, broken          the names that build has handled, and those that failed
+#   unsure                 existing sources that a rule unknown to Plink may build again
 #   saving                 the names whose last good version this run has saved
 #   building               the name whose rule is running
 #   is_secret              not empty if the current link is private
@@ -7860,7 +7863,7 @@ generated_link() {
   fi
 }
 
-# TARGET PREREQUISITE...: the row for a target of PLINK_AFTER. It waits if a link that it needs has failed.
+# TARGET PREREQUISITE...: the row for a target of PLINK_AFTER. It is skipped if a link that it needs failed.
 build_after_links() {
   IFS=$nl
   for name; do
@@ -7879,7 +7882,7 @@ build_after_links() {
   fi
 }
 
-# NAME PREREQUISITES: what a rule of the file's says that the link needs.
+# NAME PREREQUISITES: build the prerequisites that a rule in the Plink file gives the link.
 after() {
   select_row "$1" || return
   ! may_run_make || make_goals "$2" || refuse "a prerequisite cannot be made"
@@ -7891,10 +7894,10 @@ explain_failure() {
   tell "${rule_place:+$rule_place: }the rule for $1 has failed"
 }
 
-# From a pipe, make cannot be run again, and has built the sources already.
+# Whether make can be run again. It cannot if the Makefile came from a pipe; the sources are then built first.
 may_run_make() { ! is_dry && [ -n "$plink_file" ]; }
 
-# GOALS [OPTION]: as make text. By way of plink-sources, make says nothing if they are up to date.
+# GOALS [OPTION]: run make for the goals. Going through plink-sources avoids make's "up to date" message.
 make_goals() {
   flush
   PLINK_LOCK=$flag run_make $2 PLINK_AGAIN=1 PLINK_BUSY=1 "PLINK_WANTED=$1" plink-sources
@@ -7902,7 +7905,7 @@ make_goals() {
 
 start_building() {
   list_generated_files
-  is_dry && [ -z "$plink_stamp" ] || ignore_generated_files # else plink.py has just said what it would hide
+  is_dry && [ -z "$plink_stamp" ] || ignore_generated_files # else plink.py has just listed these
   ! may_run_make || save_edits
 }
 
@@ -7913,8 +7916,8 @@ end_building() {
   [ -z "$has_run" ] || ignore_generated_files
 }
 
-# The work of the Makefile's own rule. No linker may follow, so an edit becomes a backup at once.
-# One that does follow under the same make learns from the state file which rules were due.
+# Protect edited rule outputs before make runs any goal. The linker may not run afterwards, so each edit is
+# backed up at once. If it does run under the same make, the state file tells it which rules were due.
 guard_for_any_goal() {
   prepare
   guard_generated_files
@@ -7932,7 +7935,7 @@ guard_generated_files() {
   done
 }
 
-# Any rule may lead make to any other, so the edits that are at risk are saved first.
+# Save each edited file whose rule may run. Do this first, because any rule may lead make to any other.
 save_edits() {
   IFS=$nl
   for name in $generated_names; do
@@ -7948,7 +7951,7 @@ save_edits() {
   done
 }
 
-# A saved version that outlasts the wait for other runs is from one that was killed while it built this.
+# Restore a saved version that a killed run has left. It waits for the lock first, in case that run is alive.
 recover() {
   begin
   is_there "$saved" || return 0
@@ -7965,7 +7968,7 @@ save() {
     (umask 077 && cp -PpR "$target" "$saved.plink-tmp") && mv "$saved.plink-tmp" "$saved"
 }
 
-# Whether a backup of the current file has that sum. Else sets backup to a free name.
+# Whether a backup of the current file has the MD5 in sum. If not, sets backup to a free name.
 has_backup() {
   name_backup "$target"
   edit=$sum
@@ -7977,7 +7980,7 @@ has_backup() {
   return 1
 }
 
-# PATH: that version of the current file becomes a private backup, unless one has its content.
+# PATH: move this version of the current file to an owner-only backup, unless an equal backup exists.
 keep_version() {
   digest "$1"
   if ! has_backup; then
@@ -7988,13 +7991,13 @@ keep_version() {
   [ "$1" != "$saved" ] || discard_scratch "$saved"
 }
 
-# make is done. The saved version is kept if it held an edit, and a rule has replaced it.
+# After make, keep the saved version as a backup if it had an edit and a rule has replaced it.
 keep_replaced_edit() {
   is_alike "$saved" "$target" || is_as_generated "$saved" || keep_version "$saved"
   discard_scratch "$saved"
 }
 
-# What a rule that failed has written must not pass as current.
+# Restore the saved version after a failed rule, so that make does not treat partial output as current.
 put_back() {
   [ -n "$building" ] || return 0
   select_generated "$building"
@@ -8014,7 +8017,7 @@ put_back() {
 build() {
   is_in "$broken" "$1" && return 1
   ! is_in "$tried" "$1" && rule_for "$1" || return 0
-  case $1 in *[\"\#\$%\&\'\(\)*:\;\<=\>?[\\\`\|]*) return 0 ;; esac # make could not be given it
+  case $1 in *[\"\#\$%\&\'\(\)*:\;\<=\>?[\\\`\|]*) return 0 ;; esac # make cannot take this name as a goal
   select_generated "$1"
   if [ "$rule" = unseen ] && { [ -z "$2" ] || { is_there "$target" && ! is_recorded; }; }; then
     [ -z "$2" ] || [ "$1" != "${1#* }" ] || unsure="$unsure $1"
@@ -8036,7 +8039,7 @@ build_unsure() {
   unsure=""
 }
 
-# NAME [1]: make is asked, unless the times alone say that it has nothing to do.
+# NAME [1]: run make for the file, unless the times already show that it is up to date.
 follow_rule() {
   try_to_begin
   select_generated "$1"
@@ -8061,16 +8064,18 @@ report_planned_build() {
   report_verb built "$target"
 }
 
-# [behind]: programs write into a directory, and one that git tracks is the user's.
+# [behind]: whether to save the file before its rule runs. A directory is saved only if it is outdated and
+# untracked, because programs write into it, and a tracked one is the user's.
 is_worth_saving() { ! is_real_directory "$target" || { [ -n "$1" ] && ! is_tracked "$target_name"; }; }
 
-# A file that was there before its rule ran is not made the rule's while git can see it.
+# Whether to note as generated a file that existed before its rule ran. It may be the user's, so it must be
+# noted already, private or git-ignored.
 is_ours_to_note() {
   is_recorded || [ -n "$is_secret" ] || is_ignored "$target" ||
     grep -Fqsx "/$target_name" "$checkout/.gitignore"
 }
 
-# NAME [behind]: run make for the one file, whose last good version is kept meanwhile.
+# NAME [behind]: run make for one file, keeping its last good version meanwhile. "behind" means outdated.
 run_rule() {
   may_run_make || return 0
   goal=$(printf '%s\n' "$1" | sed 's/ /\\ /g')
@@ -8096,14 +8101,14 @@ run_rule() {
   [ -z "$building" ] || accept_new_version "$2"
 }
 
-# [behind]: the rule has succeeded. See to the saved version, and note the new one.
+# [behind]: after the rule has succeeded, keep or drop the saved version, and note the new one.
 accept_new_version() {
   building="" has_run=1
   chown_later "$target"
   [ ! "$target" -ot "$saved" ] || touch -r "$saved" "$target"
   if is_alike "$saved" "$target"; then
     discard_scratch "$saved"
-    [ -n "$1" ] && ! is_outdated || return 0 # else the rule has made just what was there
+    [ -n "$1" ] && ! is_outdated || return 0 # go on if the rule rebuilt the same content
   else
     [ -z "$is_linked" ] || keep_replaced_edit
     discard_scratch "$saved"
@@ -8113,7 +8118,8 @@ accept_new_version() {
   [ -n "$was_there" ] && ! is_ours_to_note || note_generated
 }
 
-# In a subshell. What is made from a file that only its owner can read is private too.
+# Prepare to run a rule: have git ignore its target, and set the umask. Call it in a subshell.
+# A file that is generated from an owner-only file is owner-only too.
 ready_to_build() {
   # After a signal, make deletes its target. That must be over before the old one is put back.
   trap : HUP INT TERM
@@ -8157,7 +8163,7 @@ MAX_LINE = 100_000  # Linux takes 131,071 bytes in one argument, and so in a rec
 PATHS_IN_A_ROW = 400
 # A name that make can have in a rule, and that sh leaves as it is.
 PLAIN = Regex(r"(?!\.[A-Z_]+$)[^\0-*:-?\[-\]`{-}\x7f]+\Z")
-LITERAL = Regex("(?!~)" + PLAIN.pattern)  # and that neither takes for a home
+LITERAL = Regex("(?!~)" + PLAIN.pattern)  # PLAIN, and with no leading ~
 
 
 def is_make_safe(text: str) -> bool:
@@ -8216,7 +8222,7 @@ def in_rows(items: list[Value], size: int = PATHS_IN_A_ROW) -> Iterator[list[Val
 
 
 def sh_function(name: str, rows: list[str]) -> list[str]:
-    """Some shells recurse once for each command of a list, so long ones are grouped."""
+    """The lines of an sh function. A long body is split into groups, as some shells recurse per command."""
     lines = ["  " + row for row in rows or [":"]]
     if len(lines) > 1000:
         lines = [line for group in in_rows(lines, 1000) for line in ("  {", *group, "  }")]
@@ -8224,12 +8230,12 @@ def sh_function(name: str, rows: list[str]) -> list[str]:
 
 
 def as_comments(mark: str, lines: Iterable[str]) -> str:
-    """sh as comment lines, which make passes over and one sed reads."""
+    """Turn sh into Makefile comments, which make skips and a single sed extracts."""
     return "\n".join(f"#{mark} {line}".rstrip(" ") for line in "\n".join(lines).strip("\n").split("\n"))
 
 
 def as_operand(path: str) -> str:
-    """A path that no command takes for an option or a setting."""
+    """The path, with ./ in front if a command could mistake it for an option or a NAME=value."""
     return "./" + path if path != "-" and (path[0] == "-" or "=" in path.partition("/")[0]) else path
 
 
@@ -8238,7 +8244,10 @@ def continued_list(names: Iterable[str]) -> str:
 
 
 def sh_eval(program: str) -> str:
-    """A recipe that runs sh of many lines. printf puts back what make cannot hold."""
+    """A recipe line that runs an sh program of many lines.
+
+    printf restores the characters escaped for make.
+    """
     lines = (line.lstrip(" ") for line in program.split("\n"))
     program = "\n".join(line for line in lines if line and line[0] != "#")
     escapes = {"\\": r"\\", "'": r"\0047", "#": r"\0043", "\t": r"\t", "MAKE": r"\0115AKE"}
@@ -8248,12 +8257,12 @@ def sh_eval(program: str) -> str:
 
 
 def fill_in(text: str, **values: str) -> str:
-    """Makefile text from a stencil, in which @name@ is a value."""
+    """Replace each @name@ in the text by its value."""
     return re.sub(r"@(\w+)@", lambda match: values[match.group(1)], text.strip("\n"))
 
 
 def spell_settings(lines: str) -> str:
-    """Lines for make, with the protected characters of settings written as text."""
+    """Turn the escaped characters of settings back into text, quoted so that make reads them literally."""
     if lines.isascii() or not ESCAPED_IN_SETTING.search(lines):
         return lines
 
@@ -8273,12 +8282,15 @@ def spell_settings(lines: str) -> str:
 
 RUNS_GPG = Regex(r"(?<![\w.-])gpg2?\s")
 SH_NAME = Regex(r"[A-Za-z_]\w*\Z")
-# The places that the file alone cannot name, as the linker has them.
+# The sh variable for each stand-in directory, whose real path is not known until make runs.
 PLACES_IN_SH = {KNOWN_HOME: '"$HOME"', "/CURDIR": '"$checkout"', "/PWD": '"$started_in"'}
 
 
 def batch_order(name: str, is_outside: bool) -> tuple[bool, str]:
-    """Parents first, and by directory. A source outside may be a link of ours."""
+    """The sort key for links: parents first, by directory.
+
+    Outside sources go last, as they may be our links.
+    """
     return is_outside, name.rpartition("/")[0]
 
 
@@ -8300,7 +8312,7 @@ def failure_text(error: PlinkError) -> str:
 
 
 def name_word(name: str) -> str:
-    """A name that the file alone gives, as one word of sh."""
+    """A file name as one word of sh, with a variable in place of a stand-in directory such as KNOWN_HOME."""
     for place, variable in PLACES_IN_SH.items():
         if name.startswith(place + "/"):
             return variable + table_word(name[len(place) :])
@@ -8315,7 +8327,7 @@ class LinkRow(NamedTuple):
     source: str
     needs: str = ""  # what make must build first
     tests: Sequence[str] = ()  # the row counts only if they succeed
-    planned_name: str = ""  # in a dry run: where the file at that name would be by now
+    planned_name: str = ""  # in a dry run: the file's path after the earlier steps
 
     @property
     def runs_make(self) -> bool:
@@ -8361,7 +8373,7 @@ class LinkTable:
         )
 
     def known(self, side: str) -> str:
-        """What the file alone says that a side of a link is, or nothing."""
+        """The value of a link's side, if the Plink file alone determines it. Else ""."""
         return self.program.known.get(side, "") if "$" in side else side
 
     def may_build(self, link: Link) -> bool:
@@ -8392,7 +8404,10 @@ class LinkTable:
         return needs
 
     def call(self, link: Link, name: str, source: str) -> LinkRow:
-        """The row for a link, given two words. Most names are not private, and few sources have a rule."""
+        """The row for a link, given its name and source as sh words.
+
+        It uses the cheapest function that fits.
+        """
         is_private = "$" in link.name or PRIVATE_NAME.search(link.name)
         row = LinkRow("private_link" if is_private else "link", name, source)
         if not self.program.rules.named and not self.endings:
@@ -8419,7 +8434,10 @@ class LinkTable:
         return row._replace(tests=tests) if tests else row
 
     def rows(self) -> dict[Link, LinkRow]:
-        """In the linker's order. Rows that may share a name come latest first."""
+        """The row for each link, in the linker's order.
+
+        Of rows that may share a name, the last line's is first.
+        """
         links, ambiguous = self.program.links, ambiguous_links(self.program.links)
         finished = [link for link in links if link not in ambiguous]
         finished.sort(key=lambda link: batch_order(link.key, link.source[0] in "/$"))
@@ -8489,7 +8507,7 @@ class LinkTable:
         """The tables that the linker reads, for these links and the templates that they need."""
         generated_rows = [f"add_generated {name_word(name)}" for name in self.rule_outputs]
         generated_rows += (f"add_generated_words {self.word(text)}" for text in self.program.unknown_outputs)
-        # Under -j, make is at them already.
+        # Under -j, make is already building these.
         stamps = [f"has_option j || build {name_word(name)}" for name in self.stamps() if is_whole]
         cases = [
             f"{name_word(name)}) rule={each.certainty.name.lower()} is_source={self.source_word(each)}"
@@ -8523,18 +8541,21 @@ def names_from_environment(program: Program) -> list[str]:
 
 
 class Variables:
-    """Gives the linker's variables their values. Asking make costs a process, so sh does what it can."""
+    """Gives the linker's variables their values.
+
+    sh computes them if it can, as asking make costs a process.
+    """
 
     def __init__(self, table: LinkTable) -> None:
         self.program = table.program
         self.model = table.model
         self.variables = table.variables
-        # Those for the branches of conditionals, whose values are 1 or empty.
+        # The variables that mark the branches of conditionals. Each is 1 or empty.
         self.markers = {k: v for k, v in self.variables.items() if k.startswith("$(PLINK_IF_")}
         self.stamp = md5(encode("\n".join(self.program.body)))[:8] if self.markers else ""
 
     def is_from_environment(self, name: str) -> bool:
-        """make puts the macros of its command line into the environment too."""
+        """Whether sh can read the macro from the environment. make exports its command line's macros too."""
         is_makes = self.model.opaque or MAKES_OWN.match(name) or name in ("SHELL", "CURDIR")
         is_files = self.model.sets(name) or name.startswith("PLINK_IF_")
         return bool(SH_NAME.match(name)) and not (is_makes or is_files)
@@ -8559,7 +8580,7 @@ class Variables:
         return self.in_sh(plain_side(text), names, depth + 1)
 
     def final_text(self, name: str) -> str | None:
-        """The text that make will expand for the macro, if one assignment settles it."""
+        """The text that make will expand for the macro, if one assignment determines it."""
         model = self.model
         assignments = model.assignments.get(name, [])
         if model.opaque or not model.sets(name):
@@ -8594,7 +8615,10 @@ class Variables:
         return lines
 
     def in_recipe(self, is_pipe: bool) -> Iterator[str]:
-        """The assignments that make expands. From a pipe it cannot be asked, and quotes must do."""
+        """The assignments that go into the recipe, where make expands them.
+
+        A piped Makefile cannot ask a second make, so there each macro is simply put in quotes.
+        """
         if self.markers:
             yield f"plink_rules={self.stamp}"
         for reference, variable in (self.variables if is_pipe else self.markers).items():
@@ -8605,7 +8629,7 @@ class Variables:
                 yield f"{variable}=" + (sh_word(known) if "'" in known else f"'{reference}'")
 
     def rule(self) -> str:
-        """What make prints under -n. Release 1.0's rules ask for plink-table."""
+        """The rule that prints the macros' values under make -n. Release 1.0 calls it plink-table."""
         rows = (
             f"\tplink_value\t{variable}\t{reference}\t." for reference, variable in self.variables.items()
         )
@@ -8629,9 +8653,9 @@ class Destination(NamedTuple):
     """What the Makefile's text depends on, besides the program."""
 
     form: Form
-    script: str = "plink.py"  # the way to it
+    script: str = "plink.py"  # the path by which the Makefile runs plink.py
     can_name_home: bool = True  # whether make can read a rule for a name in this home
-    settings: bytes | None = None  # the content of their file
+    settings: bytes | None = None  # the content of SETTINGS_FILE, if it exists
 
 
 def variables_in(inputs: Iterable[Input]) -> dict[str, str]:
@@ -8640,7 +8664,7 @@ def variables_in(inputs: Iterable[Input]) -> dict[str, str]:
 
 
 def joined_values(variables: dict[str, str]) -> bytes:
-    """What values_word comes to while they hold."""
+    """The text that values_word expands to, as long as the variables keep these values."""
     return encode("".join(f"{name}={value};" for name, value in variables.items()))
 
 
@@ -8649,7 +8673,7 @@ def values_word(variables: dict[str, str]) -> str:
 
 
 def secret_outputs(program: Program) -> list[TemplateOutput]:
-    """The template outputs of which the Makefile must not hold even a digest."""
+    """The template outputs that use a secret or a setting. The Makefile must not contain their digests."""
     return [
         r
         for r in program.template_outputs
@@ -8812,7 +8836,7 @@ def makefile_rule(program: Program, destination: Destination, force: str = "plin
         recipe = "@$(PLINK_LINK); plink_refresh $(PLINK_FIRST_$(MAKECMDGOALS)$(.TARGETS))"
         yield f"{target}: {continued_list([*paths, force])}\n\t{recipe}"
         may_vanish = [path for path in paths if not index.rules_for(path)]
-        if may_vanish:  # which is a reason to regenerate, and not to stop
+        if may_vanish:  # a missing input must regenerate the Makefile, and not stop make
             yield continued_list(may_vanish) + ":"
     elif index.colon(target) == ":":
         paths = makefile_prerequisites(program, True) if index.has_recipe(target) else []
@@ -8821,7 +8845,7 @@ def makefile_rule(program: Program, destination: Destination, force: str = "plin
 
 # ---- link rules ----------------------------------------------------------------------
 
-# The quick part of the sh ends at the first line of the rest. With no state file, that is needed too.
+# sed stops at the first line of the sh's second part. With no state file yet, it reads that part too.
 READ_SH = r"""
 PLINK_SH = $(PLINK_CD); plink_file=@file@ plink_restarts=$(MAKE_RESTARTS) @values@\
   plink_has_no_macros=$(PLINK_ONE$(MAKEOVERRIDES)); \
@@ -8840,10 +8864,11 @@ PLINK_ALONE = $(PLINK_GOAL_$(MAKECMDGOALS))
 PLINK_THEN_and_link = refresh_and_
 """
 FORCE = "plink-force:\n\t@:\n"  # to some makes, a target with no command forces nothing
-# Of each part's comments and blank lines, the Makefile has only the first, which says what it is for.
+# The second part of the sh goes into the Makefile without blank lines and comments, except each string's
+# first.
 INNER_COMMENT = Regex(r"(?<=.)\n(?: *#[^\n]*|(?=\n))")
 NO_QUICK_LOOK = "plink_is_done() { false; }"
-IS_LOADED = "plink_load() { :; }\n" + NO_QUICK_LOOK  # whose functions the linker's have replaced
+IS_LOADED = "plink_load() { :; }\n" + NO_QUICK_LOOK  # the linker redefines QUICK_LOOK's functions
 
 
 def make_spelling(table: LinkTable, side: str, prefix: str) -> str:
@@ -8856,7 +8881,7 @@ def make_spelling(table: LinkTable, side: str, prefix: str) -> str:
 
 
 def source_prerequisite(table: LinkTable, link: Link) -> str:
-    """The source, for the makes that must build it themselves."""
+    """The link's source as a prerequisite in a rule, for when make must build it without the linker."""
     known = table.known("$(LINKS)")
     # The substitution adds the slash, and drops the blanks before a comment.
     prefix = "$(LINKS:/=)/" if known and not known.endswith("/") else "$(LINKS)"
@@ -8868,7 +8893,10 @@ def source_prerequisite(table: LinkTable, link: Link) -> str:
 
 
 def single_rules(table: LinkTable, is_pipe: bool, command: Callable[[Link], str]) -> Iterator[str]:
-    """A rule for each link. make splits a HOME that holds a space; no two recipes may go to one word."""
+    """A rule for each link, so that it can be a goal by itself.
+
+    make splits a HOME that contains a space into words, and no word may get two recipes.
+    """
     singles: dict[str, tuple[list[str], Link]] = {}
     for link in table.program.links:
         target = make_spelling(table, link.name, "$(HOME)/")
@@ -8962,7 +8990,10 @@ def file_rules(program: Program, destination: Destination) -> Iterator[str]:
 
 
 def pipe_rules(program: Program, destination: Destination) -> Iterator[str]:
-    """The same sh, in batches that fit a recipe. No second make can read this, so it builds the sources."""
+    """The rules for a piped Makefile: the same sh, in batches that each fit a recipe line.
+
+    No second make can read a pipe, so the sources are built as prerequisites.
+    """
     table = LinkTable(program, program.rule_outputs)
     parts = START, LINK_RECIPE, IS_LOADED, HELPERS, *LINKER, *FOR_GENERATED_FILES
     linker = sh_eval("\n".join(parts))
@@ -8980,7 +9011,7 @@ def pipe_rules(program: Program, destination: Destination) -> Iterator[str]:
     yield symlink_rule(program)
     sources = [source_prerequisite(table, link) for link in program.links if table.may_build(link)]
     needs = [*(each for link in program.links for each in table.prerequisites(link)), *sources]
-    if sources:  # one that is missing is the linker's to refuse
+    if sources:  # so that the linker, and not make, reports a missing source
         yield continued_list(sources) + ":"
         yield "plink-guard: plink-force\n\t@$(PLINK_LINK_1); guard_for_any_goal"
         needs.insert(0, "plink-guard")
@@ -9046,7 +9077,7 @@ def step_command(model: Model, rule: ExplicitRule, step: str | list[Any]) -> str
 
 
 def argument_word(model: Model, text: str) -> str:
-    """One word of an argument list: all is text but the file's own macros."""
+    """One argument of a command, quoted for sh. Only the Plink file's own macros are expanded in it."""
 
     def quote(part: str) -> str:
         is_macro = part.startswith("$(") and model.sets(part[2:-1])
@@ -9120,7 +9151,10 @@ def body_lines(program: Program, destination: Destination) -> list[str]:
 
 
 def override_lines(program: Program, rules: list[str]) -> list[str]:
-    """The arguments and settings, less those that only templates use: secrets."""
+    """The lines that set the arguments and settings.
+
+    A setting that only templates use is left out, because it may be a secret.
+    """
     model = program.model
     in_templates = {used.name for output in program.template_outputs for used in output.inputs}
     left_out = in_templates & program.settings.keys() - program.arguments.keys()
@@ -9152,7 +9186,7 @@ ENCRYPTED = ".enc"
 
 
 def fits_state_file(text: str) -> bool:
-    """Whether it can be a field of the state file, or of a row for the linker."""
+    """Whether the text can be a field in the state file, or in a row for the linker."""
     return "\t" not in text and "\n" not in text
 
 
@@ -9161,7 +9195,7 @@ def directories_above(paths: Iterable[str]) -> set[str]:
 
 
 def paths_in(directory: str) -> list[str]:
-    """What is in it, in order. Nothing if it is no directory that can be read."""
+    """The sorted paths in a directory. Empty if it is missing, unreadable or not a directory."""
     try:
         return [f"{directory}/{name}" for name in sorted(os.listdir(directory))]
     except (NotADirectoryError, FileNotFoundError, PermissionError):
@@ -9178,17 +9212,17 @@ def link_target(path: str, text: str) -> str:
 
 
 def leads_to(link: str, source: str) -> bool:
-    """Whether the link reaches the source, or would if that were there."""
+    """Whether the link reaches the source, or would if the source existed."""
     return same_file(link, source) or link_target(link, os.readlink(link)) == physical_path(source)
 
 
 def is_inside(path: str, directory: str) -> bool:
-    """is_within for physical paths. Where case is ignored, they have many spellings."""
+    """Like is_within, for physical paths. It also works on a file system that ignores case."""
     return is_within(path, directory) or any(same_file(each, directory) for each in lineage(path))
 
 
 def identity(path: str) -> tuple[int, int] | None:
-    """What is the same for every spelling of a file, or of a link itself."""
+    """The device and inode, which are the same for every path to a file. A link is not followed."""
     try:
         found = os.lstat(path)
     except OSError:
@@ -9197,7 +9231,7 @@ def identity(path: str) -> tuple[int, int] | None:
 
 
 def chown_to_user(path: str) -> None:
-    """Under sudo, what root has made in a user's directory becomes that user's."""
+    """Under sudo, chown a file that root has created to the user who owns its directory."""
     if not os.geteuid():
         directory = os.stat(os.path.dirname(path) or ".")
         if directory.st_uid:
@@ -9205,9 +9239,10 @@ def chown_to_user(path: str) -> None:
 
 
 def fingerprint(path: str, follows: bool = False) -> str:
-    """What is at a path, in the linker's words: a link's text, or a file's fingerprint.
+    """Describe what is at a path, in the same form as the linker does.
 
-    That is its permissions and its content, and nothing else.
+    A link gives "->" and its text. A file gives its permissions and MD5. A free path gives "". Anything else,
+    such as a directory, gives "other".
     """
     try:
         mode = os.stat(path, follow_symlinks=follows).st_mode
@@ -9221,14 +9256,17 @@ def fingerprint(path: str, follows: bool = False) -> str:
 
 
 def remove_if_unchanged(path: str, expected: str) -> None:
-    """The only place that removes a file or a link. A directory goes by rmdir, or to a backup."""
+    """Remove a file or a link, if it still has the expected fingerprint.
+
+    No other Python code removes one. A directory is removed by rmdir, or moved to a backup.
+    """
     if fingerprint(path) != expected:
         raise OSError(0, "something else is there now")
     os.unlink(path)
 
 
 def discard_scratch(path: str) -> None:
-    """Remove a file of Plink's own, or a scratch directory that holds only what Plink put there."""
+    """Remove one of Plink's own files, or a scratch directory that contains only Plink's files."""
     if is_real_directory(path):
         os.chmod(path, 0o700)
         for each in paths_in(path):
@@ -9264,12 +9302,16 @@ def dotted_name(path: str) -> str:
 
 
 def scratch_name(path: str) -> str:
-    """Where a file is put together before it is renamed to the path."""
+    """The temporary name under which a file is prepared, before it is renamed to the path."""
     return dotted_name(path) + ".plink-tmp"
 
 
 def backup_stem(path: str) -> str:
-    """Some directories are read whole, but for the names that start with a dot."""
+    """The name of the path's backup, without a number.
+
+    Programs load every file in a directory such as conf.d or start, except dotfiles. So a backup there gets a
+    leading dot.
+    """
     directory, name = os.path.split(path)
     is_read_whole = directory.endswith(".d") or os.path.basename(directory) == "start"
     return (dotted_name(path) if is_read_whole and name[:1] != "." else path) + BACKUP
@@ -9285,7 +9327,10 @@ def backup_name(path: str) -> str:
 
 
 def copy_tree(path: str, copy: str, new_text: Callable[[str], str | None], depth: int = 0) -> None:
-    """Copy with modes, less sockets and the like. A link with no new text is followed."""
+    """Copy a file or a tree with its modes, skipping sockets and other special files.
+
+    `new_text` gives the text for each copied link. If it returns None, the link is followed instead.
+    """
     import shutil
 
     if depth > MAX_DEPTH:
@@ -9302,13 +9347,13 @@ def copy_tree(path: str, copy: str, new_text: Callable[[str], str | None], depth
         # A directory that cannot be written to cannot be renamed either.
         os.chmod(copy, file_mode(path) if depth else file_mode(path) | 0o700)
     elif os.path.isfile(path):
-        os.close(os.open(copy, os.O_CREAT | os.O_EXCL, 0o600))  # private until it is whole
+        os.close(os.open(copy, os.O_CREAT | os.O_EXCL, 0o600))  # owner-only until it is complete
         chown_to_user(copy)
         shutil.copy2(path, copy)
 
 
 def make_parents(path: str, source: str) -> None:
-    """The source's directories are as private as those that the file is in now."""
+    """Create the source's missing parent directories, with the modes of the path's parents."""
     directory, model = os.path.dirname(source), os.path.dirname(path)
     if not os.path.isdir(directory):
         make_parents(model, directory)
@@ -9329,6 +9374,7 @@ def home_directory(home: str | None = None) -> str:
 
 
 def holds_home(directory: str) -> bool:
+    """Whether the directory is the home, or contains it."""
     return is_within(os.path.realpath(home_directory()), directory)
 
 
@@ -9339,7 +9385,7 @@ def sha256(data: bytes) -> str:
 
 
 def files_below(top: str) -> Iterator[str]:
-    """Each file and link at or below the path, but for git's own."""
+    """Each file and link at or below the path, except .git and its contents."""
     if os.path.islink(top) or os.path.isfile(top):
         yield top
         return
@@ -9362,17 +9408,17 @@ def is_same_content(one: str, other: str) -> bool:
 
 
 class Terminal:
-    """What one run knows of the person who reads its messages."""
+    """What the messages of a run need to know about the user: their directory and their command line."""
 
     def __init__(self) -> None:
         self.begin("")
 
     def begin(self, directory: str) -> None:
-        self.directory = directory  # where the user stands
+        self.directory = directory  # the user's working directory
         self.start: Callable[[], list[str]] = way_to_start  # the words that run plink.py on this checkout
         self.operands: list[str] = []  # the Plink file and each NAME=value, as the user gave them
         self.links: dict[str, str] = {}  # for each source, its link
-        self.has_said = False  # whether standard output has had a line
+        self.has_said = False  # whether anything has been printed to standard output
 
 
 def say(text: str, brief: str | None = None) -> None:
@@ -9385,25 +9431,25 @@ def say(text: str, brief: str | None = None) -> None:
 
 
 def brief_line(verb: str, path: str, more: str = "") -> str:
-    """A terminal's line for one file."""
+    """The short line that a terminal shows for one file, such as `removed  ~/.vimrc`."""
     return f"{verb:8} {path}{more}"
 
 
 def name_at_home(name: str) -> str:
-    """For a file in the checkout: the path by which the user knows it, if a link leads there."""
+    """The path in the home that links to a file of the checkout, or else its name in the checkout."""
     path = os.path.abspath(name)
     source = next((each for each in lineage(path) if each in TERMINAL.links), "") if TERMINAL.links else ""
     return TERMINAL.links[source] + path[len(source) :] if source else relative_to_checkout(name)
 
 
 def listed(names: Iterable[str]) -> str:
-    """For a message, which names at most ten."""
+    """Join names for a message: the first ten, and then "and N more"."""
     names = list(names)
     return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if names[10:] else "")
 
 
 def typed(command: Iterable[str]) -> str:
-    """A command as a user would type it. git needs no -C for the directory in which the user stands."""
+    """A command as a user would type it. git's -C is left out if it names the user's directory."""
     parts = list(command)
     if parts[:2] == ["git", "-C"] and same_file(parts[2], TERMINAL.directory):
         del parts[1:3]
@@ -9411,7 +9457,7 @@ def typed(command: Iterable[str]) -> str:
 
 
 def git_command(*arguments: str) -> str:
-    """For a message. It runs in the checkout, unless it starts with -C."""
+    """A git command in backquotes, for a message. It is for the checkout, unless it starts with -C."""
     place = [] if arguments[0] == "-C" else ["-C", os.getcwd()]
     return f"`{typed(['git', *place, *arguments])}`"
 
@@ -9421,12 +9467,12 @@ def is_on_path(script: str) -> bool:
 
 
 def own_script() -> str:
-    """The path of plink.py. From a pipe, it is the checkout's."""
+    """The path of plink.py. If this script was read from a pipe, the path of the checkout's copy."""
     return SCRIPT if os.path.isfile(SCRIPT) else os.path.abspath(script_in_checkout() or "plink.py")
 
 
 def way_to_start() -> list[str]:
-    """The fewest words that start plink.py where the user stands."""
+    """The shortest command that starts plink.py from the user's directory."""
     script = own_script()
     if is_on_path(script):
         return ["plink.py"]
@@ -9437,7 +9483,7 @@ def way_to_start() -> list[str]:
 
 
 def own_line(command: str, *arguments: str) -> str:
-    """The shortest command line of Plink's that works where the user stands."""
+    """The shortest command line that runs a plink.py command from the user's directory."""
     operands, parts = TERMINAL.operands if command != "git" else [], [command, *arguments]
     if any("=" not in each for each in operands):  # after a file's name, a command is spelt as an option
         parts = ["--" + each if each in (command, "link") else each for each in parts]
@@ -9445,7 +9491,7 @@ def own_line(command: str, *arguments: str) -> str:
 
 
 def own_command(command: str, *arguments: str) -> str:
-    """The same, for a message."""
+    """The result of own_line in backquotes, for a message."""
     return f"`{own_line(command, *arguments)}`"
 
 
@@ -9460,7 +9506,7 @@ class Signalled(BaseException):
 
 
 class SignalHandler:
-    """Within a `with`, the handler gets these signals. One that is ignored, as under nohup, stays so."""
+    """Within a `with`, send these signals to the handler. An ignored signal (nohup) stays ignored."""
 
     def __init__(self, handler: Callable[[int, Any], None], *names: str) -> None:
         self.handler = handler
@@ -9483,7 +9529,7 @@ class SignalHandler:
 
 
 def cleaning_up_on_signals() -> SignalHandler:
-    """The first signal raises, so that each `finally` runs. A second must not cut those short."""
+    """Make the first signal raise Signalled, so that each `finally` runs. Later signals are ignored."""
     seen = []
 
     def stop(number: int, _: object) -> None:
@@ -9495,12 +9541,15 @@ def cleaning_up_on_signals() -> SignalHandler:
 
 
 def lending_the_terminal() -> SignalHandler:
-    """Ctrl-C is for the editor, the pager or git. Unlike SIG_IGN, a handler is not inherited."""
+    """Leave Ctrl-C to a child program: the editor, the pager or git.
+
+    This uses a handler that does nothing, because the child would inherit SIG_IGN.
+    """
     return SignalHandler(lambda *_: None, "SIGINT", "SIGQUIT")
 
 
 class SignalsWait:
-    """Within a `with`, a signal that would end the run waits. So it does for the programs that it starts."""
+    """Within a `with`, delay the signals that would end the run. Child programs inherit the delay."""
 
     def __enter__(self) -> None:
         from signal import SIG_BLOCK, SIGHUP, SIGINT, SIGQUIT, SIGTERM, pthread_sigmask
@@ -9533,7 +9582,10 @@ def is_repository(directory: str) -> bool:
 def run_git(
     directory: str, arguments: Sequence[str], variables: Mapping[str, str] = {}, **options: Any
 ) -> CompletedProcess[bytes]:
-    """A hook's environment may name another repository, or change what a path means."""
+    """Run git in a directory. Under sudo, run it as the directory's owner.
+
+    Some variables are removed: in a git hook, they may name another repository or change how git reads paths.
+    """
     dropped = GIT_PLACES if is_repository(directory) else ()
     environment = {k: v for k, v in os.environ.items() if k not in dropped and not k.endswith("_PATHSPECS")}
     directory_stat = os.stat(directory)
@@ -9555,14 +9607,17 @@ def git_options(settings: Iterable[str]) -> list[str]:
 def ask_git(
     directory: str, arguments: Sequence[str], variables: Mapping[str, str] = {}, text: str | None = ""
 ) -> CompletedProcess[bytes]:
-    """The one place that runs git for Plink's own questions. With no text, git keeps our standard input."""
+    """Run git and capture its output, in a form that the user's settings cannot change.
+
+    `text` is git's standard input. If it is None, git inherits ours.
+    """
     arguments = [*git_options(PLAIN_OUTPUT), *arguments]
     data = None if text is None else encode(text)
     return run_git(directory, arguments, variables, input=data, capture_output=True)
 
 
 def git(directory: str, *arguments: str, text: str = "") -> str | None:
-    """What git prints, or None if it fails or is missing. It can read the text."""
+    """What git prints, or None if it fails or is missing. `text` is its standard input."""
     if not is_program("git"):
         return None
     if arguments[0] == "ls-files":
@@ -9576,18 +9631,18 @@ def git_setting(name: str) -> str:
 
 
 def without_hooks(directory: str) -> list[str]:
-    """The settings under which git runs no hook. From git 2.54, a hook can be a setting too."""
+    """The settings that stop git from running hooks. Since git 2.54, the config can define hooks too."""
     names = re.findall(r"(?m)^hook\.(.+)\.event$", git(directory, "config", "--name-only", "-l") or "")
     return ["core.hooksPath=/dev/null", *(f"hook.{name}.enabled=false" for name in set(names))]
 
 
 def git_names(*arguments: str) -> list[str]:
-    """What git lists in the checkout, given -z."""
+    """The names that a git command prints in the checkout. The arguments must include -z."""
     return (git(".", *arguments) or "").split("\0")[:-1]
 
 
 def work_tree_of(path: str = "./file") -> str | None:
-    """The top of the git work tree that the path is in, or else the checkout."""
+    """The top of the git work tree that contains the path (by default, the checkout), or None."""
     for directory in (*parents(physical_path(os.path.abspath(path))), "/"):
         if is_repository(directory):
             return directory
@@ -9597,7 +9652,7 @@ def work_tree_of(path: str = "./file") -> str | None:
 
 
 def by_work_tree(paths: Iterable[str]) -> dict[str | None, dict[str, str]]:
-    """For each work tree, or None: the paths in it, under their names from its top."""
+    """Group paths by work tree, as {top: {name relative to top: path}}. Outside git, top is None."""
     tops: dict[str, tuple[str | None, str]] = {}
     groups: dict[str | None, dict[str, str]] = {}
     for path in paths:
@@ -9611,7 +9666,7 @@ def by_work_tree(paths: Iterable[str]) -> dict[str | None, dict[str, str]]:
 
 
 def ignored_by_git(paths: Iterable[str]) -> list[str]:
-    """The paths that git ignores and does not track, and so will carry nowhere."""
+    """The paths that git ignores and does not track. They never reach another machine."""
     found: list[str] = []
     for top, named in by_work_tree(paths).items():
         operands = {"./" + name: path for name, path in named.items()}
@@ -9638,7 +9693,7 @@ def is_in_git() -> bool:
 
 
 def is_placeholder(path: str) -> bool:
-    """Whether git-crypt or git-lfs has left this in place of a file's content."""
+    """Whether the file is still encrypted by git-crypt, or is only a git-lfs pointer."""
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
         return False
     with open(path, "rb", buffering=0) as file:
@@ -9646,7 +9701,7 @@ def is_placeholder(path: str) -> bool:
 
 
 def pins(directory: str, commit: str) -> dict[str, str]:
-    """The commit of each submodule that a commit has."""
+    """For each submodule, the commit that the given commit pins it to."""
     rows = re.findall(r"160000 commit (\w+)\t([^\0]+)", git(directory, "ls-tree", "-rz", commit) or "")
     return {name: pin for pin, name in rows}
 
@@ -9661,13 +9716,13 @@ def branch_setting(branch: str, name: str) -> str:
 
 
 def remote_for_pushing(branch: str) -> str:
-    """As git push chooses it. With a fork, it is not the one that the branch pulls from."""
+    """The remote that git push would choose. With a fork, the branch may pull from another one."""
     chosen = branch_setting(branch, "pushRemote") or git_setting("remote.pushDefault")
     return chosen or branch_setting(branch, "remote") or first_remote()
 
 
 def is_behind_pin(submodule: str, pin: str) -> bool:
-    """Whether it has not fetched that commit, or is at an earlier one."""
+    """Whether the submodule has not fetched the pinned commit, or is at an earlier commit."""
     if git(submodule, "cat-file", "-e", pin) is None:
         return True
     return git(submodule, "rev-list", "-1", pin + "..") == "" and bool(
@@ -9685,7 +9740,7 @@ def ignore_pattern(name: str) -> str:
 
 
 def git_file(top: str | None, name: str) -> str:
-    """A file of git's own: in a worktree or a submodule, only git can say where it is."""
+    """The path of a file in the git directory, or "". For a worktree or a submodule, git is asked."""
     if top and os.path.isdir(top + "/.git"):
         return f"{top}/.git/{name}"
     said = top and git(top, "rev-parse", "--git-path", name)
@@ -9693,7 +9748,7 @@ def git_file(top: str | None, name: str) -> str:
 
 
 def blob_names(path: str) -> set[str]:
-    """git's names for the content of a file or a link, by either hash."""
+    """The git blob ids (SHA-1 and SHA-256) of a file's content or a link's text."""
     import hashlib
 
     text = link_text(path)
@@ -9702,7 +9757,7 @@ def blob_names(path: str) -> set[str]:
 
 
 def committed_versions() -> dict[str, set[tuple[str, int]]]:
-    """For each content that a commit has: its paths from the checkout, each with its mode."""
+    """For each committed blob id: the paths (relative to the checkout) and modes that it has had."""
     options = "--exclude=refs/stash --all -m --root --raw -z --no-abbrev --no-renames --relative --format="
     log = git(".", "log", *options.split()) or ""
     versions: dict[str, set[tuple[str, int]]] = {}
@@ -9721,7 +9776,7 @@ def changed_names(old: str, new: str) -> list[str]:
 
 
 def renames() -> list[tuple[str, str]]:
-    """Each move that git can see in the checkout, from the first commit to what is not yet committed."""
+    """Each rename that git detects in the checkout, as (old, new): oldest first, uncommitted ones last."""
     options = "-M --diff-filter=R --name-status -z --relative".split()
     said = (git(".", "log", "--reverse", "--format=", *options) or "") + (
         git(".", "diff", *options, "HEAD") or ""
@@ -9730,7 +9785,7 @@ def renames() -> list[tuple[str, str]]:
 
 
 def committed_content(commit: str, name: str) -> bytes | None:
-    """None if the commit has no such file."""
+    """A file's content in a commit, or None if the commit has no such file."""
     text = git(".", "cat-file", "blob", f"{commit}:./{name}")
     return None if text is None else encode(text)
 
@@ -9774,7 +9829,7 @@ def is_git_crypt_unlocked() -> bool:
 
 
 def refuse_without_git_crypt(names: Iterable[str], outcome: str) -> None:
-    """In a clone that is still locked, git would commit such a file as plain text."""
+    """Raise if git-crypt should encrypt one of the files but is locked: git would commit plain text."""
     locked = for_git_crypt(names) if work_tree_of() else []
     if locked and not is_git_crypt_unlocked():
         message = f"git-crypt is locked here, so git would not encrypt {listed(locked)}; {outcome}"
@@ -9782,7 +9837,7 @@ def refuse_without_git_crypt(names: Iterable[str], outcome: str) -> None:
 
 
 def exposures(paths: Iterable[str]) -> dict[str, tuple[str, str]]:
-    """The excluded paths that git add could still take, each with the cause and the way out."""
+    """The paths that git should ignore but could still commit, each with the cause and a hint."""
     paths = list(paths) if is_program("git") else []
     ignored, found = set(ignored_by_git(paths)), {}
     for top, named in by_work_tree(path for path in paths if path not in ignored).items():
@@ -9793,7 +9848,7 @@ def exposures(paths: Iterable[str]) -> dict[str, tuple[str, str]]:
                 found[path] = "git fails here", "see what `git status` says"
             elif name in tracked:
                 command = ["git", "-C", os.getcwd(), "rm", "--cached", as_operand(relative_to_checkout(path))]
-                if top != work_tree_of():  # in a submodule, for one
+                if top != work_tree_of():  # for example, in a submodule
                     command = ["git", "-C", top or ".", "rm", "--cached", as_operand(name)]
                 found[path] = TRACKED, f"run `{typed(command)}`, and commit"
             else:
@@ -9803,8 +9858,10 @@ def exposures(paths: Iterable[str]) -> dict[str, tuple[str, str]]:
 
 
 def spare_from_merges(makefile: str) -> None:
-    """Two machines may each regenerate a shared Makefile. git is to keep either one,
-    and make then finds that it is behind its inputs."""
+    """Set up a merge driver, so that a committed Makefile never has a merge conflict.
+
+    Two machines may each regenerate it. git keeps one version, and make then sees that it is outdated.
+    """
     for top, named in by_work_tree([makefile]).items():
         attributes = git_file(top, "info/attributes")
         old = content_of(attributes) or b""
@@ -9816,7 +9873,7 @@ def spare_from_merges(makefile: str) -> None:
 
 # ---- calling the linker --------------------------------------------------------------
 
-# What only plink.py asks of the linker. No Makefile has it.
+# The sh functions that only plink.py calls. They are not written into any Makefile.
 QUESTIONS_SH = r"""
 # What a Makefile would have set.
 plink_file='' plink_stamp='' plink_macros='' plink_must_ask='' plink_generates='' plink_has_no_macros=1
@@ -9833,7 +9890,7 @@ ignore_new_credentials() { ignore_credentials_in "$checkout"; }
 # PATH SOURCE
 ignore_keys_of() { select_link "$1" "$2" && ignore_usual_keys; }
 
-# Release 1.2 had a line that hid every name with a ~. Any edit of the file takes that out.
+# Release 1.2 wrote a line that ignored every name with a ~. Any edit of the ignore file removes that line.
 renew_ignore_file() { edit_ignore_file "$ignore_file" add ""; }
 
 # Prints a line once the state file is locked, and keeps the lock until standard input ends.
@@ -9864,7 +9921,7 @@ print_refusal() (
 
 
 class Linker:
-    """Every call from Python into the sh linker, which decides what would else be written twice."""
+    """All calls from Python to the sh linker. Calling it avoids writing the same rules in both languages."""
 
     def __init__(self, dry_run: bool = False, plinkfile: str = "", macros: Mapping[str, str] = {}) -> None:
         """The macros are values for the linker's variables, such as m_HOME."""
@@ -9880,7 +9937,7 @@ class Linker:
     def program(
         self, calls: Iterable[Sequence[str]], tables: Iterable[str] = (), **lists: Iterable[str]
     ) -> bytes:
-        """The linker, ready to make the calls. Each is a function's name and its arguments."""
+        """The linker's sh text, followed by the calls. Each call is a function's name and its arguments."""
         variables = {**self.variables, "dry": "1" if self.dry_run else ""}
         variables.update((name, "".join("\n" + each for each in items)) for name, items in lists.items())
         assignments = (f"{name}={table_word(value)}" for name, value in variables.items())
@@ -9900,7 +9957,7 @@ class Linker:
     # git's ignore files
 
     def ignore(self, paths: Iterable[str]) -> None:
-        """Have git ignore the files, and all backups. A path that ends in / is only for the backups."""
+        """Have git ignore the files, and all backups. For a path that ends in /, ignore only backups."""
         self.ask(ignoring_call(paths))
 
     def stop_ignoring(self, path: str) -> None:
@@ -9913,7 +9970,10 @@ class Linker:
     def ignore_generated(
         self, program: Program, own_files: Iterable[str], may_be_secret: Iterable[str]
     ) -> None:
-        """In one process: plink.py's own files, what rules make, and the credentials below some paths."""
+        """Have git ignore plink.py's own files, rule outputs, and credentials below `may_be_secret`.
+
+        One sh process does all three.
+        """
         table, calls = LinkTable(program, program.rule_outputs), [ignoring_call(own_files)]
         if table.has_generated_files() or table.endings:
             calls.append(["list_generated_files"])
@@ -9925,7 +9985,7 @@ class Linker:
         )
 
     def ignore_credentials(self, private_links: Mapping[str, str] = {}) -> None:
-        """Those that git would add for the first time, and the usual keys in the sources of the links."""
+        """Have git ignore new files with credentials, and the usual key files in the links' sources."""
         calls = [["ignore_keys_of", path, source] for path, source in private_links.items()]
         if work_tree_of():
             self.ask(*calls, ["ignore_new_credentials"])
@@ -9935,12 +9995,12 @@ class Linker:
     # Files
 
     def credentials(self, paths: Iterable[str]) -> list[tuple[str, int]]:
-        """Each line that seems to hold a credential, by its file and its number."""
+        """The file and number of each line that seems to contain a credential."""
         rows = (row.partition("\t") for row in self.ask(["credentials_among", *paths]))
         return [(path, int(number)) for number, _, path in rows]
 
     def digest(self, path: str) -> str:
-        """Of a file or a directory, as the state file has it."""
+        """The digest of a file or a directory, in the form that the state file uses."""
         return self.ask(["print_digest", path])[0]
 
     def is_committed(self, path: str) -> bool:
@@ -9948,7 +10008,7 @@ class Linker:
         return bool(work_tree_of() and self.ask(["print_if_committed", os.path.abspath(path)]))
 
     def guard_generated_files(self, program: Program) -> list[str]:
-        """Keep a backup of each edit that a rule may replace. Returns the lines that say so."""
+        """Back up each edited file that a rule may overwrite. Returns the lines that report this."""
         return self.ask(
             ["guard_generated_files"], tables=LinkTable(program, program.rule_outputs).functions()
         )
@@ -9958,9 +10018,10 @@ class Linker:
     def refusals(
         self, table: LinkTable, jobs: Iterable[Sequence[str]], planned: Iterable[str]
     ) -> dict[str, str]:
-        """Why links would be refused. A job is a path, a source, and "link" or "copy".
+        """For each link that the linker would refuse, the cause.
 
-        The planned sources are yet to be generated.
+        A job is a path, a source, and "link" or "copy". `planned` lists the sources that are not generated
+        yet.
         """
         calls = (["print_refusal", *job] for job in jobs)
         rows = self.ask(*calls, ["true"], tables=table.functions(), planned=planned)
@@ -9969,7 +10030,10 @@ class Linker:
     def link(
         self, tables: list[str], under_make: Callable[[bytes], int] | None, **lists: Iterable[str]
     ) -> int:
-        """Make the links of the tables, and return the exit status. `under_make` gives sh a makefile."""
+        """Make the links of the tables, and return the exit status.
+
+        If the linker needs a makefile, `under_make` is the function that runs it with one.
+        """
         write_text(sys.stdout, "")
         self.variables["PLINK_HAS_SAID"], TERMINAL.has_said = "1" if TERMINAL.has_said else "", True
         if under_make:
@@ -9977,7 +10041,7 @@ class Linker:
         return run_program(["/bin/sh"], self.program([["link_all"]], tables, **lists)).returncode
 
     def hold_lock(self, links: Iterable[str]) -> Popen[bytes]:
-        """Start a linker that locks the state file. It begins no new one below any of the links."""
+        """Start a linker that locks the state file. It creates no state file below any of the links."""
         from subprocess import PIPE, Popen
 
         table = sh_function("link_table", [table_row("link", path) for path in links])
@@ -9985,12 +10049,15 @@ class Linker:
 
 
 def ignoring_call(paths: Iterable[str]) -> list[str]:
-    """To the linker, a tab in a name stands for any character."""
+    """The linker call that has git ignore the paths. A newline becomes a tab, which matches any character."""
     return ["must_ignore", *(os.path.join(os.getcwd(), path).replace("\n", "\t") for path in paths)]
 
 
 def files_to_search(paths: Iterable[str]) -> Iterator[str]:
-    """The files at or below those of the paths that are in the checkout, and do not hold the home."""
+    """The files to search for credentials.
+
+    A path is skipped if it is outside the checkout or contains the home.
+    """
     home = os.environ.get("HOME", "")
     for top in map(os.path.abspath, paths):
         if is_within(top, os.getcwd()) and not is_within(home, top):
@@ -10011,16 +10078,18 @@ def credentials_among(paths: Iterable[str]) -> set[str]:
 
 
 def new_credentials(files: Mapping[str, str], commits: Sequence[str] = ("HEAD",)) -> dict[str, list[int]]:
-    """The same, less what the commits have or git-crypt will encrypt. Each file comes with its source."""
+    """Like credential_lines, but without committed lines and files that git-crypt will encrypt.
+
+    `files` maps each file to its source in the checkout.
+    """
     found: dict[str, list[int]] = {}
     for path, numbers in credential_lines(files).items():
         if for_git_crypt([files[path]]) and is_git_crypt_unlocked():
             continue
         lines = [line.strip() for line in text_of(path).split("\n")] + [""]
         for number in sorted(numbers):
-            is_key_header = lines[number - 1].endswith(
-                "-----"
-            )  # which every key has, so the next line counts
+            # Every key has the same header line, so the line after it is compared instead.
+            is_key_header = lines[number - 1].endswith("-----")
             if not is_committed_line(lines[number if is_key_header else number - 1], commits):
                 found.setdefault(path, []).append(number)
     return found
@@ -10036,19 +10105,19 @@ class Step(NamedTuple):
     path: str
     action: Callable[[], object] | None  # None for a step that only reports
     report: str = ""  # the line that a real run and a dry run both print
-    on_failure: Literal["stop", "go on", "ignore"] = "stop"  # to go on is to take the other paths
+    on_failure: Literal["stop", "go on", "ignore"] = "stop"  # "go on" skips only this path and those in it
     brief: str | None = None  # what a terminal gets in place of the report
 
 
 class Disk:
-    """The disk as it would be after the steps so far."""
+    """A model of the disk after the steps that are planned so far."""
 
     def __init__(self) -> None:
-        # For a path that a step changes: where its new content is now, or None.
+        # For each path that a step changes: where its future content is now, or None if it is removed.
         self.moved: dict[str, str | None] = {}
 
     def now(self, path: str) -> str:
-        """Where that which would be at the path is now. For nothing, a free path."""
+        """Where the path's future content is on the real disk. For a removed path, a name that is unused."""
         for each in lineage(path) if self.moved else ():
             if each in self.moved:
                 directory, name = os.path.split(each)
@@ -10080,7 +10149,7 @@ class Disk:
 
 
 def carry_out(plan: Iterable[Step], dry_run: bool = False) -> set[str]:
-    """Take the steps, or only print them. Returns the paths at which one failed."""
+    """Run the steps, or in a dry run only print them. Returns the paths at which a step failed."""
     failed: set[str] = set()
     for step in plan:
         if failed and failed.intersection(lineage(step.path)):
@@ -10101,7 +10170,7 @@ def carry_out(plan: Iterable[Step], dry_run: bool = False) -> set[str]:
 
 
 def move_to_backup(path: str) -> str:
-    """Rename a file to a backup of its own. Returns the words that say so."""
+    """Rename a file to a new backup. Returns the message that reports this."""
     backup = backup_name(path)
     Linker().ignore([os.path.join(os.path.dirname(path), "")])
     os.rename(path, backup)
@@ -10112,12 +10181,13 @@ def move_to_backup(path: str) -> str:
 
 STATE_FILE_HEAD = b"plink-record\t1\t.\n"
 BACKUP_KINDS = ("backup", "dot-backup")
-PLACED_KINDS = ("link", "copy", "removed")  # those that say what Plink left at a name
-RETURNING_KINDS = ("cleared", "waiting")  # those that prune leaves for unlink to bring back
-NOTE_KINDS = ("made", "due", "seen", "file", "secrets", "host", "told", "taken", "adopted")  # undo nothing
+PLACED_KINDS = ("link", "copy", "removed")  # entries that say what Plink left at a path
+RETURNING_KINDS = ("cleared", "waiting")  # entries that prune leaves, so that unlink can restore
+NOTE_KINDS = ("made", "due", "seen", "file", "secrets", "host", "told", "taken", "adopted")  # info only
 ADOPTED = " adopted"  # ends the detail of a copy whose content the user wrote
 BACKUP_SUFFIX = Regex(r"\.plink-bak(\.\d+)?$")
-# How release 1.1 knew a copied directory. Its words depend on the tools, so they must run.
+# The fingerprint of a copied directory in release 1.1. Its text depends on the system's tools, so it runs
+# them.
 OLD_FINGERPRINT = r"""
 export LC_ALL=C
 {
@@ -10159,7 +10229,7 @@ def state_file_path(home: str) -> str:
 
 
 class StateFile:
-    """What Plink made in a home. It is a hint: a torn or strange line is skipped."""
+    """What Plink has done in a home. It is only a hint: an incomplete or unknown line is skipped."""
 
     def __init__(self, home: str) -> None:
         self.home = home
@@ -10170,16 +10240,16 @@ class StateFile:
         self.entries: list[Entry] = []
         # The entries for each name, and for each directory, in order of the last change.
         self.history: dict[tuple[str, bool], list[Entry]] = {}
-        self.placed: dict[str, Entry] = {}  # the last that says what is at a name
-        self.found: dict[str, Entry] = {}  # the copies that were right before Plink came
+        self.placed: dict[str, Entry] = {}  # for each path, the last entry of PLACED_KINDS
+        self.found: dict[str, Entry] = {}  # the copies that were correct before Plink ran
         self.links: dict[tuple[str, str], Entry] = {}  # by path and text
         self.generated: dict[str, Entry] = {}  # for each template output and generated source
         self.seen: dict[str, str] = {}  # the MD5 that a generated source last had, whoever wrote it
-        self.tidied: dict[str, list[Entry]] = {}  # what was first at a name, if only git has it now
-        self.migrated: list[Entry] = []  # from the entries of release 1.1, and not yet written
+        self.tidied: dict[str, list[Entry]] = {}  # backups that tidy removed, since git has them
+        self.migrated: list[Entry] = []  # entries converted from release 1.1, not yet written
 
     def read_line(self, line: str) -> None:
-        """Take one line of the state file. One that is cut short marks the state file as torn."""
+        """Parse one line of the state file. An incomplete line sets `is_torn`."""
         fields = line.split("\t")
         if fields[0] == "plink-record" and fields[-1] == "." and len(fields) > 2:
             if fields[1] != "1":
@@ -10203,7 +10273,7 @@ class StateFile:
             self.seen[path] = entry.detail.partition(" ")[0]
         elif kind == "seen":
             self.seen[path] = entry.detail
-        elif kind == "due":  # make may build it again, with no linker to see that
+        elif kind == "due":  # make may generate it again without the linker noticing
             self.seen.pop(path, None)
         elif kind == "refused" and self.history.get(key):
             self.forget_attempt(self.history[key])
@@ -10223,7 +10293,7 @@ class StateFile:
             self.generated.pop(path, None)
 
     def forget_attempt(self, entries: list[Entry]) -> None:
-        """The last change of a name was noted, but never made."""
+        """Drop a path's last change from its entries: it was noted in advance, and then refused."""
         if entries[-1].kind in PLACED_KINDS:
             path = entries.pop().path
             self.placed.pop(path, None)
@@ -10232,9 +10302,9 @@ class StateFile:
             entries.pop()
 
     def file_by_file(self, whole: Entry) -> Iterator[Entry]:
-        """The entries for a directory that release 1.1 copied whole.
+        """Convert release 1.1's single entry for a copied directory into one entry for each file.
 
-        If it has changed since, a file is Plink's only if the checkout has the same.
+        If the directory has changed since, a file counts as Plink's only if the checkout has an equal file.
         """
         if os.path.islink(whole.path) or not os.access(whole.path + "/", os.R_OK | os.X_OK):
             return
@@ -10251,7 +10321,7 @@ class StateFile:
                     yield self.placement(path, there, whole.plink_path)
 
     def entry(self, kind: str, path: str, detail: str, plink_path: str) -> Entry:
-        """A new entry. Its line has paths from the home, so that the home can move."""
+        """A new entry. Its line has paths relative to the home, so that the home can move."""
 
         def spelling(name: str, home: str) -> str:
             return os.path.relpath(name, home) if is_within(name, home) else name
@@ -10260,12 +10330,12 @@ class StateFile:
         return Entry("\t".join([*fields, "."]), kind, path, detail, plink_path)
 
     def placement(self, path: str, there: str, plink_path: str) -> Entry:
-        """The entry which says that what is there is Plink's."""
+        """A link or copy entry, which says that Plink made the file whose fingerprint is `there`."""
         is_link = there.startswith("->")
         return self.entry("link" if is_link else "copy", path, there[2:] if is_link else there, plink_path)
 
     def placed_by(self, path: str, there: str) -> Entry | None:
-        """The entry that tells of just what is there, if it is as Plink left it."""
+        """The entry for the link or copy whose fingerprint is `there`. None if Plink did not leave it so."""
         if there.startswith("->"):
             return self.links.get((path, there[2:]))
         last = self.placed.get(path)
@@ -10278,12 +10348,12 @@ class StateFile:
         return [entry for entry in self.entries if entry.kind in kinds]
 
     def generated_places(self) -> set[str]:
-        """The physical paths of all the template outputs and generated sources that it tells of."""
+        """The physical paths of all generated files in the state file."""
         return {physical_path(each.path) for each in self.of_kind("made", "file")}
 
     def append(self, entries: Iterable[Entry]) -> None:
         with open(self.path, "ab") as file:
-            file.write(b"\n" + state_file_lines(entries))  # the last line may be torn
+            file.write(b"\n" + state_file_lines(entries))  # the last line may be incomplete
 
     def save(self, entries: list[Entry]) -> None:
         replace_file(self.path, STATE_FILE_HEAD + state_file_lines(entries))
@@ -10303,10 +10373,10 @@ def read_state_file(home: str) -> StateFile:
 
 
 class Lock:
-    """The linker, started only to find the state file and hold it against other runs."""
+    """Within a `with`, lock the state file against other runs. A linker process keeps the lock."""
 
     def __init__(self, home: str, plinkfile: str, links: Iterable[str] = ()) -> None:
-        """A new state file is not begun below any of the links."""
+        """A new state file is never created below one of the links."""
         self.home = home
         self.linker = Linker(plinkfile=plinkfile, macros={"m_HOME": home})
         self.links = [path for path in links if is_within(state_directory(home), path)]
@@ -10329,13 +10399,13 @@ class Lock:
 
 
 def recall_notices() -> None:
-    """From here on, a notice is given only if the state file does not have it."""
+    """Load from the state file the notices that were already shown, so that they are not repeated."""
     text = text_of(state_file_path(os.environ.get("HOME", "")))
     NOTICES.shown, NOTICES.new = set(re.findall(r"\ntold\t[^\t]*\t(\w+)", text)), []
 
 
 def remember_notices(plinkfile: str) -> None:
-    """A line that is lost costs only a notice again, so this takes no lock."""
+    """Add the newly shown notices to the state file. No lock is needed: a lost line only repeats a notice."""
     if (
         NOTICES.shown is not None
         and NOTICES.new
@@ -10349,7 +10419,7 @@ def remember_notices(plinkfile: str) -> None:
 
 
 class State(Enum):
-    """Of a name. For a link that stands for several files, the first that any has counts."""
+    """The state of a path, worst first. A link that covers several files gets the worst of their states."""
 
     NO_SOURCE = "no-source"
     CHANGED = "changed"
@@ -10364,7 +10434,7 @@ WORST_FIRST = list(State)
 
 
 class Facts(NamedTuple):
-    """The three facts about a name, in the words of `describe`. An empty one is nothing."""
+    """The three fingerprints that decide a path's state. An empty one means that there is no file."""
 
     last: str  # what Plink last made
     there: str
@@ -10385,12 +10455,12 @@ class Facts(NamedTuple):
 
 
 def worst(states: Iterable[State]) -> State:
-    """What the states of several files come to. One that is missing or stale makes the whole outdated."""
+    """The combined state of several files. A missing or stale file counts as outdated."""
     state = min(states, key=WORST_FIRST.index, default=State.OK)
     return State.OUTDATED if state in (State.STALE, State.MISSING) else state
 
 
-UNKNOWN = "something else"  # a fact of which only that is known
+UNKNOWN = "something else"  # stands for a fingerprint that is not known, but differs from the real ones
 
 
 class Digests:
@@ -10404,15 +10474,14 @@ class Digests:
         )
 
     def facts(self, path: str, wanted: str) -> Facts:
-        """For a generated file, whose content alone counts."""
+        """The facts for a generated file. Only its content is compared, not its permissions."""
         name, content = relative_to_checkout(path), content_of(path)
         if content is None or os.path.islink(path):
             return Facts("", "other" if os.path.lexists(path) else "", wanted)
         there = md5(content)
         is_as_generated = f"{there} {name}" in self.last
-        if (
-            not is_as_generated and there != wanted
-        ):  # releases before 1.2 knew a template output by another digest
+        # Releases before 1.2 noted a template output by its SHA-256.
+        if not is_as_generated and there != wanted:
             is_as_generated = name not in self.names and sha256(content) in self.template_outputs
         earlier = UNKNOWN if name in self.names else ""
         return Facts(there if is_as_generated else earlier, there, wanted)
@@ -10423,24 +10492,25 @@ class Digests:
 
 # ---- found links ---------------------------------------------------------------------
 
-# Links that were there before Plink. The state file cannot hold them after unlink, which
-# leaves the home as it was, or after import, which does not change it.
+# Lists the links that existed before Plink ran. The state file cannot list them after unlink or import,
+# because neither command may leave a new file in the home.
 FOUND_FILE = ".plink-found"
 
 
 def found_line(path: str) -> str:
-    """The link's path and its age: one that is made again later is another link."""
+    """A link's line in FOUND_FILE: its path and mtime. The mtime shows if the link was made again later."""
     return f"{path}\t{os.lstat(path).st_mtime_ns}" if os.path.islink(path) else ""
 
 
 def read_found() -> set[str]:
+    """The links in FOUND_FILE that have not changed since they were listed."""
     lines = split_lines(text_of(FOUND_FILE))
     paths = (line.rpartition("\t")[0] for line in lines)
     return {path for path, line in zip(paths, lines) if found_line(path) == line}
 
 
 def save_found(new: Iterable[str]) -> None:
-    """Add links to the list. Those that are gone drop out."""
+    """Add links to FOUND_FILE, and drop the links that are gone."""
     data = encode("".join(found_line(path) + "\n" for path in sorted({*read_found(), *new})))
     if data and data != content_of(FOUND_FILE):
         Linker().ignore([FOUND_FILE])
@@ -10510,7 +10580,10 @@ def host_in_use(program: Program) -> str:
 
 
 def host_change(program: Program, state_file: StateFile) -> PlinkError | None:
-    """A Mac's name follows the network. One that the file has no word for is taken for such a mistake."""
+    """An error if the host name has changed to one that the Plink file never mentions.
+
+    Such a change is probably an accident: a Mac's name can change with the network.
+    """
     host = host_in_use(program)
     earlier = {each.plink_path: each.detail for each in state_file.of_kind("host")}.get(
         plink_path_of(program), host
@@ -10531,11 +10604,14 @@ def warn_of_host_change(program: Program, state_file: StateFile) -> None:
 
 
 def output_mode(output: TemplateOutput) -> int:
-    """The template's mode, but no looser than the template output's, or than a secret allows."""
+    """The mode for a template output: the template's, but no more open than the existing output's.
+
+    A private output is always owner-only.
+    """
     mode = output.mode & 0o700 if output.is_private else output.mode
     if os.path.isfile(output.path) and not os.path.islink(output.path):
         old = file_mode(output.path)
-        mode &= old | (old & 0o444) >> 2  # who may read it may now run it
+        mode &= old | (old & 0o444) >> 2  # add x wherever the old mode has r
     return mode
 
 
@@ -10547,7 +10623,10 @@ def is_written(output: TemplateOutput) -> bool:
 
 
 def template_digest(output: TemplateOutput, content: bytes) -> str:
-    """By this the state file knows that a template output is its template's, with no secret asked for."""
+    """A digest of a template and its output.
+
+    It shows that the output is current, without asking for a secret.
+    """
     return sha256(output.template + b"\0" + content)
 
 
@@ -10558,19 +10637,22 @@ def output_facts(output: TemplateOutput, digests: Digests) -> Facts:
         return facts._replace(
             wanted=facts.there if is_current and facts.last == facts.there != "" else UNKNOWN
         )
-    if facts.there == facts.wanted and not is_written(output):  # only its mode is behind
+    if facts.there == facts.wanted and not is_written(output):  # only its mode is outdated
         return Facts(facts.there, facts.there, UNKNOWN)
     return facts._replace(last=facts.last or UNKNOWN)
 
 
 class Withheld(PlinkError):
-    """A secret is not written, since git could take it. A warning has said so, and only its link fails."""
+    """An output with a secret is not written, because git could commit it.
+
+    A warning has already said so. Only the output's own link fails.
+    """
 
 
 def emptied_secret(output: TemplateOutput, filled: Mapping[str, str]) -> PlinkError | None:
-    """A secret that comes back empty must not replace a good template output.
+    """An error if a secret that had a value is now empty. It must not replace a good template output.
 
-    `filled` has for each template output the keys that had a value; 1.1 did not note them.
+    `filled` gives, for each template output, the keys that had a value. Release 1.1 did not note them.
     """
     empty = [key for key, has_value in output.secrets.items() if not has_value]
     if not empty or not os.path.exists(output.path):
@@ -10588,7 +10670,7 @@ def emptied_secret(output: TemplateOutput, filled: Mapping[str, str]) -> PlinkEr
 def judged_outputs(
     outputs: list[TemplateOutput], state_file: StateFile | None, exposed: Mapping[str, tuple[str, str]]
 ) -> Iterator[TemplateOutput]:
-    """The template outputs, with an error in place of a content that must not be written."""
+    """The template outputs. Each one that must not be written has an error instead of its content."""
     filled = {each.path: each.detail for each in state_file.of_kind("secrets")} if state_file else {}
     for output in outputs:
         error = None
@@ -10601,7 +10683,7 @@ def judged_outputs(
 
 
 def output_entries(program: Program, state_file: StateFile) -> Iterator[Entry]:
-    """What the state file is to know of the host's name, and of the template outputs that are filled."""
+    """The state file entries for the host name, and for each template output that has content."""
     plink_path = plink_path_of(program)
     if PLAIN.match(host_in_use(program)) and not host_change(program, state_file):
         yield state_file.entry("host", plink_path, host_in_use(program), plink_path)
@@ -10621,7 +10703,7 @@ def output_entries(program: Program, state_file: StateFile) -> Iterator[Entry]:
 
 
 def note_outputs(program: Program, state_file: StateFile) -> None:
-    """Put into the state file what it lacks. The template outputs are written even if that fails."""
+    """Add the missing output_entries to the state file. A failure is only a warning."""
     last = {(each.kind, each.path): each.line for each in state_file.entries}
     known = {*last.values(), *(each.line for each in state_file.of_kind("file"))}
     new = [each for each in output_entries(program, state_file) if each.line not in known]
@@ -10669,7 +10751,7 @@ def plan_writing_outputs(program: Program, state_file: StateFile | None) -> Iter
 
 # ---- running make --------------------------------------------------------------------
 
-# A recipe's way to call Python that is in this process, and to wait for its status.
+# With this script, a recipe asks the running plink.py to run Python code, and waits for the status.
 CALL_BACK = """\
 job=${0%/*}/$$
 mkfifo "$job" && printf '%s\\0' "$@" >"$job.args" || exit
@@ -10692,7 +10774,10 @@ def temporary_text(program: Program) -> str:
 
 
 def run_with_makefile(program: Program, script: bytes, output: Any = None, more: str = "") -> int:
-    """Run sh that has the program's makefile, and more, at $PLINK_SELF. Its Python recipes run here."""
+    """Run an sh script with $PLINK_SELF set to a temporary makefile: the program's text plus `more`.
+
+    Python recipes run in this process.
+    """
     import subprocess
     import tempfile
 
@@ -10712,7 +10797,7 @@ def run_with_makefile(program: Program, script: bytes, output: Any = None, more:
 
 
 def make_line(arguments: Sequence[str]) -> bytes:
-    """The line of sh that runs make on that makefile."""
+    """The line of sh that runs make on the temporary makefile, $PLINK_SELF."""
     command = make_command()
     if not is_program(command[0]):
         raise PlinkError(f"this needs {command[0]}, which is not on PATH")
@@ -10729,7 +10814,10 @@ def what_make_says(program: Program, script: bytes, more: str = "") -> tuple[int
 
 
 def ask_make(program: Program) -> dict[str, str]:
-    """The values that make gives the references. As for the linker, a second make prints them."""
+    """Ask make for the value of each macro reference.
+
+    A second make prints them, as it does for the linker.
+    """
     rule = 'plink-ask:\n\t@"$(MAKE)" -n -f "$$PLINK_SELF" plink-values\n'
     names = [name for name in names_from_environment(program) if "$" in os.environ.get(name, "")]
     escaped = "".join(f"export {name}={sh_quote(escape_dollars(os.environ[name]))}\n" for name in names)
@@ -10741,7 +10829,7 @@ def ask_make(program: Program) -> dict[str, str]:
 
 
 def refuse_unreadable(program: Program) -> None:
-    """Have make read the text first: a Makefile that it cannot read could never regenerate."""
+    """Raise if make cannot parse the new text. Such a Makefile could never regenerate itself."""
     flags = encode(f"export MAKEFLAGS={table_word(os.environ.get('MAKEFLAGS', ''))}\n")
     status, said = what_make_says(program, flags + make_line(["-n", "plink-force"]) + b" 2>&1")
     faults = re.findall(
@@ -10785,7 +10873,7 @@ def serve_recipe(program: Program, job: str) -> None:
 def run_recipe(
     python: PythonState, makefile: str, key: str, target: str, prerequisites: str, *captures: str
 ) -> None:
-    """Run a Python recipe. If it fails, what it wrote is moved out of make's sight."""
+    """Run a Python recipe. If it fails, make sure that make does not treat its partial target as current."""
     recipe = python.recipes.get(key)
     if not recipe:
         hint = "run python3 plink.py"
@@ -10806,7 +10894,7 @@ def run_recipe(
 
 
 def file_version(path: str) -> tuple[int, ...] | None:
-    """Something that differs once the file has been written to."""
+    """A value that changes whenever the file is written. None if the file is missing."""
     if not os.path.lexists(path):
         return None
     found = os.lstat(path)
@@ -10817,12 +10905,12 @@ def file_version(path: str) -> tuple[int, ...] | None:
 
 
 def script_elsewhere() -> str | None:
-    """This script, if it is a file that neither the checkout nor PATH leads to."""
+    """This script's path, if it is a file that is neither in the checkout nor on PATH."""
     return SCRIPT if os.path.isfile(SCRIPT) and not is_on_path(SCRIPT) and not script_in_checkout() else None
 
 
 def remember_script() -> None:
-    """Keep in git's own configuration the path that a shared Makefile cannot hold."""
+    """Store this script's path in git's config, because a shared Makefile cannot contain that path."""
     top, script = work_tree_of(), script_elsewhere()
     if top and script and git(top, "config", "plink.script") != script + "\n":
         git(top, "config", "plink.script", script)
@@ -10850,7 +10938,7 @@ def is_local(program: Program) -> bool:
 
 
 def may_hold_secret(program: Program) -> bool:
-    """Whether the Makefile's own text could. No template's text is in it."""
+    """Whether the Makefile's text could contain a secret. Templates do not count: their text is not in it."""
     templates = {each.path + ".in" for each in program.template_outputs}
     return bool(program.settings) or any(
         each.is_secret and each.name not in templates for each in program.inputs.log
@@ -10866,7 +10954,11 @@ def state_file_if_readable() -> StateFile | None:
 
 
 def own_files(program: Program, makefile: str) -> dict[str, bool | None]:
-    """What plink.py writes in the checkout. Is each private? None means that tracking it does no harm."""
+    """The files that plink.py writes in the checkout, and that git should ignore.
+
+    The value is True for a private file, False for one that is specific to this machine, and None if tracking
+    the file does no harm.
+    """
     files = {r.path: r.is_private or (False if r.inputs else None) for r in program.template_outputs}
     files.update(
         (path, path == SETTINGS_FILE) for path in (SETTINGS_FILE, FOUND_FILE) if os.path.exists(path)
@@ -10879,7 +10971,10 @@ def own_files(program: Program, makefile: str) -> dict[str, bool | None]:
 
 
 def warn_of_exposures(program: Program, files: dict[str, bool | None]) -> dict[str, tuple[str, str]]:
-    """Of those files, and of the private ones that rules make: name and return what git could take."""
+    """Warn of each file that git could commit but should not, and return those as `exposures` does.
+
+    It checks `files`, which come from own_files, and the owner-only rule outputs.
+    """
     certain = (
         name for name, generated in program.rule_outputs.items() if generated.certainty is not Certainty.MAYBE
     )
@@ -10893,9 +10988,9 @@ def warn_of_exposures(program: Program, files: dict[str, bool | None]) -> dict[s
 
 
 def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, tuple[str, str]]:
-    """Exclude all that this machine makes, and warn of what git could take even so. Returns that."""
+    """Have git ignore all that this machine generates. Warn of, and return, what git could still commit."""
     files = own_files(program, makefile)
-    # With no git to say what is new, a run of make cannot afford to look for credentials.
+    # Outside git, nothing says which files are new. A search at every make run is too slow, so search here.
     public = [source for source, name in program.sources.items() if not PRIVATE_NAME.search(name)]
     may_be_secret = [] if work_tree_of() else [path for path in public if path not in files]
     if files or program.model.link_lines:
@@ -10904,7 +10999,10 @@ def keep_from_git(program: Program, makefile: str, dry_run: bool) -> dict[str, t
 
 
 def tell_git_of_makefile(program: Program) -> None:
-    """After it is written. A file with no links shares its Makefile, unless that is this machine's."""
+    """Set up git for a Makefile that was just written.
+
+    A Plink file with no links shares its Makefile through git, unless that is specific to this machine.
+    """
     makefile = program.model.makefile
     if not work_tree_of(makefile):
         return
@@ -10919,7 +11017,7 @@ def tell_git_of_makefile(program: Program) -> None:
 
 
 def warn_of_former_outputs(program: Program, state_file: StateFile) -> None:
-    """A file that was made may have become a source that the user writes."""
+    """Warn of each source that git still ignores, although Plink no longer generates it."""
     sources = program.sources.keys() - {
         *program.rule_outputs,
         *(each.path for each in program.template_outputs),
@@ -10931,7 +11029,7 @@ def warn_of_former_outputs(program: Program, state_file: StateFile) -> None:
 
 
 def warn_of_crlf(program: Program) -> None:
-    """If git has given the Plink file such line ends, the sources have them too."""
+    """Warn if git has given the Plink file CRLF line ends, because the sources then have them too."""
     if program.links and b"\r\n" in program.inputs.texts.get(program.model.path, b"") and writes_crlf("."):
         hint = "clone again, with git clone -c core.autocrlf=false"
         NOTICES.warn("core.autocrlf gives the sources CRLF line ends, which no shell can read", hint=hint)
@@ -10981,7 +11079,7 @@ def refuse_to_write_over_input(program: Program) -> None:
 
 
 def plan_makefile(program: Program, force: bool, is_remaking: bool = False) -> tuple[Program, list[Step]]:
-    """As plan_template_outputs, with the steps that write the Makefile too."""
+    """Like plan_template_outputs, plus the steps that write the Makefile."""
     model, path = program.model, program.model.makefile
     refuse_to_write_over_input(program)
     is_foreign = not is_replaceable(path)
@@ -10999,7 +11097,7 @@ def plan_makefile(program: Program, force: bool, is_remaking: bool = False) -> t
 
 
 def write_makefile(program: Program, data: bytes, is_remaking: bool) -> None:
-    """An unchanged one keeps its time, or every target with brackets would be built again."""
+    """Write the Makefile. An unchanged one keeps its time, or every target with brackets would be rebuilt."""
     path = program.model.makefile
     real, mode = os.path.realpath(path), 0o600 if may_hold_secret(program) else None
     if content_of(real) != data:
@@ -11008,14 +11106,17 @@ def write_makefile(program: Program, data: bytes, is_remaking: bool) -> None:
         replace_file(real, data, mode)
     elif mode and file_mode(real) & 0o077:
         os.chmod(real, mode)
-    elif program.rules.has_recipe(program.model.makefile_target):  # else that would run every time
+    elif program.rules.has_recipe(program.model.makefile_target):  # or that recipe would run every time
         os.utime(real)
     warn_if_shadowed(path)
     tell_git_of_makefile(program)
 
 
 def wait_for_next_second(then: float) -> None:
-    """Apple's make sees whole seconds, and starts again only if the Makefile's has changed."""
+    """Wait until the second of `then` is over.
+
+    Apple's make sees only whole seconds, and restarts only if the Makefile's time has changed.
+    """
     import time
 
     wait = int(then) + 1.02 - time.time()  # a file's clock lags by a few milliseconds
@@ -11024,7 +11125,7 @@ def wait_for_next_second(then: float) -> None:
 
 
 def warn_if_shadowed(makefile: str) -> None:
-    """make reads the first of three names that it finds."""
+    """Warn if make would read another file instead. It tries GNUmakefile, makefile and then Makefile."""
     directory, name = os.path.split(makefile)
     order = ["GNUmakefile", "makefile", "Makefile"]
     for other in order[: order.index(name)] if name in order else ():
@@ -11035,7 +11136,7 @@ def warn_if_shadowed(makefile: str) -> None:
 
 
 def guard_generated_files(program: Program) -> None:
-    """Before make runs on a makefile that does not do this itself."""
+    """Back up edited rule outputs. Call this before make runs on a makefile that does not do so itself."""
     if program.rule_outputs:
         for line in Linker().guard_generated_files(program):
             say(line)
@@ -11057,7 +11158,7 @@ TEMPORARY_OR_BACKUP = Regex(r"\.plink-(?:bak(?:\.[0-9]|/|$)|tmp)")  # or a path 
 
 
 class Home:
-    """The links of a file as make would see them, and the one table of what is at each name."""
+    """The links of a Plink file, with macros expanded as by make, and the facts about each path."""
 
     def __init__(self, program: Program, values: Values, state_file: StateFile) -> None:
         self.program = program
@@ -11086,9 +11187,9 @@ class Home:
                 self.outputs_below.setdefault(each, []).append(place)
         # The links, by their absolute paths.
         self.links: dict[str, str] = {}  # the source of each
-        self.forgotten: dict[str, str] = {}  # the same for the names in PLINK_FORGET, which get no link
+        self.forgotten: dict[str, str] = {}  # the sources of names in PLINK_FORGET, which get no link
         self.lines: dict[str, Link] = {}
-        self.faults: dict[str, str] = {}  # why a link is refused for how it is written
+        self.faults: dict[str, str] = {}  # for each link whose line is invalid, the cause
         self.unplaced: set[tuple[str, str]] = set()  # base name and source; see add
         self.selection: list[str] = []  # the paths that the command is about, if not all
         self.checkout_identity = identity(self.checkout)
@@ -11126,7 +11227,7 @@ class Home:
         return self.matches_forgotten(self.short(path).lstrip("~"))
 
     def link_over(self, path: str) -> str | None:
-        """The link that the path is, or lies in."""
+        """The declared link that is at the path or above it, or None."""
         return next((each for each in lineage(path) if each in self.links), None)
 
     def is_selected(self, path: str) -> bool:
@@ -11141,7 +11242,11 @@ class Home:
         return "~" + path[len(self.path) :] if is_within(path, self.path) else path
 
     def may_change(self, path: str) -> bool:
-        """Not the home or above it, nor in the checkout unless the home is too."""
+        """Whether Plink may change the path.
+
+        It never changes the home itself or a directory above it. It changes a path in the checkout only if
+        the home is in the checkout too.
+        """
         if is_within(self.path, path):
             return False
         directory = os.path.dirname(path)
@@ -11154,19 +11259,25 @@ class Home:
     # The table
 
     def has_source(self, source: str) -> bool:
-        """Whether it is there, or is yet to be made."""
+        """Whether the source exists with its real content, or will be generated."""
         if os.path.exists(source):
             return not (is_unfetched(source) if os.path.isdir(source) else is_placeholder(source))
         return physical_path(source) in self.template_outputs or physical_path(source) in self.rule_outputs
 
     def placeholder_for(self, path: str) -> str:
-        """One in the link's source. As in the linker, a directory counts if it would displace something."""
+        """A git-crypt or git-lfs placeholder in the link's source, or "".
+
+        As in the linker, a directory is searched only if the link would replace something.
+        """
         source = self.links.get(path, "")
         is_searched = os.path.lexists(path) and not same_file(path, source)
         return next(filter(is_placeholder, files_below(source) if is_searched else [source]), "")
 
     def facts(self, path: str, wanted: str) -> Facts:
-        """For a link or a copy. A copy whose Plink file is gone may be the last of its content."""
+        """The facts for a link or a copy.
+
+        A copy whose Plink file is gone does not count as Plink's: its content may exist nowhere else.
+        """
         there = fingerprint(path)
         if path in self.state_file.found and self.is_copy(path):
             return Facts(self.state_file.found[path].detail, there, wanted)
@@ -11203,7 +11314,7 @@ class Home:
         return table
 
     def copied_files(self, directory: str, source: str) -> Iterator[tuple[str, Facts]]:
-        """A copied directory is only the parent of its files."""
+        """The facts for a copied directory and for each file in it. The directory only has to exist."""
         if not is_real_directory(directory) or not os.access(source, os.R_OK):
             yield directory, self.facts(directory, UNKNOWN)
             return
@@ -11218,7 +11329,7 @@ class Home:
                 yield path, self.facts(path, fingerprint(inner))
 
     def placed_below(self) -> dict[str, list[str]]:
-        """For each link: the names inside it at which this file has put something."""
+        """For each link: the paths inside it where this Plink file has put something."""
         if self.below is None:
             self.below = {}
             for path, entry in {**self.state_file.placed, **self.state_file.found}.items():
@@ -11237,7 +11348,7 @@ class Home:
         )
         if generated:
             has_rule = generated.certainty is not Certainty.MAYBE or is_recorded or not os.path.exists(place)
-        else:  # a rule out of sight has built it
+        else:  # a rule that Plink cannot see may have generated it
             has_rule = is_recorded and bool(self.program.model.opaque) and place not in self.template_outputs
         return [place] if has_rule else self.outputs_below.get(place, [])
 
@@ -11290,17 +11401,17 @@ class Home:
         return False
 
     def has_old_makefile(self) -> bool:
-        """Whether linking would write another Makefile. It has the MD5 of each of its inputs."""
+        """Whether linking would rewrite the Makefile. The Makefile contains the MD5 of each of its inputs."""
         text = text_of(self.program.model.makefile)
         digests = map(md5, self.program.inputs.texts.values())
         return "\n#: plink_files_unchanged() {" in text and not all(digest in text for digest in digests)
 
     def generated_state(self, path: str) -> State:
-        """Of the generated files that a link leads to: ok, outdated or changed."""
+        """The combined state of the generated files that a link leads to: ok, outdated or changed."""
         return worst(self.generated_facts(place).state for place in self.generated_at(path))
 
     def state(self, path: str) -> State:
-        """What the table comes to for one link."""
+        """The overall state of one link."""
         if path in self.faults:
             return State.BLOCKED
         source = self.links[path]
@@ -11314,9 +11425,9 @@ class Home:
     # Who owns what
 
     def plink_paths(self, state_file: StateFile) -> set[str]:
-        """This file's names in the state file: its own, and those from before a move."""
+        """The paths of this Plink file in the state file: the current one, and any from before a move."""
         others: dict[str, list[Entry]] = {}
-        rivals = set()  # those that were at work after this one had begun
+        rivals = set()  # the Plink files that have entries after this one's first entry
         for entry in state_file.of_kind("link", "copy", "found", "cleared"):
             others.setdefault(entry.plink_path, []).append(entry)
             if self.plink_path in others:
@@ -11328,7 +11439,7 @@ class Home:
         }
 
     def has_moved_from(self, plink_path: str, entries: list[Entry], is_rival: bool) -> bool:
-        """Whether a Plink file that is gone was this one, to judge by its links."""
+        """Whether `plink_path` is an earlier path of this Plink file, judging by the links in its entries."""
         if os.path.exists(plink_path):
             return same_file(plink_path, self.plinkfile)  # by another spelling
         tail = "/" + self.plinkfile
@@ -11356,7 +11467,7 @@ def read_home(program: Program, values: Values) -> Home:
 
 
 def source_by_pattern(home: Home, path: str, pattern: Pattern) -> str:
-    """The path below the pattern's directory from which it would link the path, or nothing."""
+    """The source, relative to the pattern's directory, that the pattern would link to the path. Else ""."""
     head, tail = (home.value(plain_side(each)) for each in pattern.name_parts)
     head = os.path.join(home.path, head)
     star = path[len(head) : len(path) - len(tail)]
@@ -11365,7 +11476,7 @@ def source_by_pattern(home: Home, path: str, pattern: Pattern) -> str:
 
 
 def lines_not_taken(home: Home) -> Iterator[tuple[str, str, Place]]:
-    """The sides of each link line that a condition has left out, and the condition's line."""
+    """The name and source of each link line that a condition has left out, and the condition's place."""
     for statement, where in home.program.skipped:
         statements = [statement]
         for path in words(statement.after) if statement.kind == "include" else ():
@@ -11377,7 +11488,7 @@ def lines_not_taken(home: Home) -> Iterator[tuple[str, str, Place]]:
 
 
 def would_link(home: Home, path: str, name: str, source: str) -> bool:
-    """Whether a line that does not count has a link at, above or below the path."""
+    """Whether a link line that was left out would have a link at, above or below the path."""
     name = os.path.join(home.path, unescape(normalize_link_name(name)))
     parts = re.split(r"(\*+|\$+)", mask_references(name))  # a macro may stand for anything
     parts[::2] = map(re.escape, parts[::2])
@@ -11390,7 +11501,7 @@ def would_link(home: Home, path: str, name: str, source: str) -> bool:
 
 
 def why_no_link(home: Home, path: str) -> str:
-    """The glob or the condition that leaves a path out, if one does."""
+    """Why the path has no link: a message that names the glob or the condition, or ""."""
     if home.is_forgotten(path):
         return "PLINK_FORGET names it; adopt undoes that"
     for pattern in home.program.patterns:
@@ -11406,7 +11517,7 @@ def why_no_link(home: Home, path: str) -> str:
 
 
 class Absences:
-    """Knows which stale links may have lost their line only for now, as when a disk is not mounted."""
+    """Finds the stale links whose line may be gone only for a while, as when a disk is not mounted."""
 
     def __init__(self, home: Home) -> None:
         self.home = home
@@ -11414,7 +11525,7 @@ class Absences:
         self.lines = [line for line in lines_not_taken(home) if line[2] in unsteady] if unsteady else []
 
     def why_it_stays(self, path: str) -> str:
-        """Why update and save leave a stale link or copy, or nothing."""
+        """Why update and save must not remove a stale link or copy, or "" if they may."""
         for name, source, where in self.lines:
             if would_link(self.home, path, name, source):
                 return (
@@ -11428,7 +11539,7 @@ class Absences:
 
 
 def spelt_in_home(home: Home, path: str) -> str:
-    """The path as Home spells it, if it reaches the home by another way."""
+    """The path rewritten to start with home.path, if it reaches the home by another name."""
     above = (
         "" if is_within(path, home.path) else next((e for e in lineage(path) if same_file(e, home.path)), "")
     )
@@ -11436,7 +11547,7 @@ def spelt_in_home(home: Home, path: str) -> str:
 
 
 def select_paths(home: Home, paths: list[str]) -> None:
-    """Limit the command to the links at or below the paths, or that hold one."""
+    """Limit the command to the links at, below or above the paths."""
     for path in paths:
         path = spelt_in_home(home, path)
         known = [*home.links, *home.state_file.placed]
@@ -11465,7 +11576,7 @@ def linker_for(home: Home, table: LinkTable, dry_run: bool) -> Linker:
 
 
 def refusals(home: Home, paths: Iterable[str]) -> dict[str, str]:
-    """Those of the links that linking would refuse, each with the cause. The linker decides."""
+    """The links that the linker would refuse, each with the cause."""
     paths = [path for path in paths if fits_state_file(path + home.links[path]) and path not in home.faults]
     if not paths:
         return {}
@@ -11476,7 +11587,7 @@ def refusals(home: Home, paths: Iterable[str]) -> dict[str, str]:
 
 
 def link_rows(home: Home, table: LinkTable, links: Mapping[str, str], disk: Disk | None) -> list[LinkRow]:
-    """In the linker's order."""
+    """The rows for the links, in the order in which the linker makes them."""
     rows = []
     for path in sorted(links, key=lambda path: batch_order(path, not is_within(links[path], home.checkout))):
         line = home.lines.get(path) or Link("line", path, escape_dollars(links[path]), NOWHERE, None)
@@ -11489,9 +11600,10 @@ def link_rows(home: Home, table: LinkTable, links: Mapping[str, str], disk: Disk
 def run_linker(
     home: Home, links: dict[str, str], disk: Disk | None, is_whole: bool, **lists: Iterable[str]
 ) -> int:
-    """Make the links. With a disk, only say what would happen on that. The lists are the linker's.
+    """Make the links, and return the exit status. With a `disk`, do a dry run on that model.
 
-    A run that is not whole leaves out the rules for symlink, and templates that no link needs.
+    `lists` become variables of the linker. Unless `is_whole`, the run skips the rules for `symlink`, and the
+    templates that no link needs.
     """
     faulty = links.keys() & home.faults.keys()
     for path in faulty:
@@ -11510,7 +11622,7 @@ def run_linker(
 
 
 def link_home(home: Home, disk: Disk | None, planned: Iterable[str]) -> int:
-    """link. make runs it if the file has rules of its own for symlink."""
+    """Run the link command. It goes through make if the Plink file has its own rules for `symlink`."""
     if disk or home.selection or not home.program.rules.rules_for("symlink"):
         return run_linker(
             home, home.selected_links(), disk, not home.selection, planned=planned if disk else ()
@@ -11525,7 +11637,7 @@ def link_home(home: Home, disk: Disk | None, planned: Iterable[str]) -> int:
 
 
 def tell_of_edits(home: Home) -> None:
-    """After update, which leaves each where it is."""
+    """Show a notice for each edited copy or generated file. update leaves these edits in place."""
     for path in (each for each in home.links if home.is_copy(each) or home.generated_at(each)):
         edited = [name for name, facts in home.table(path).items() if facts.state is State.CHANGED]
         for name in edited or ([path] if home.generated_state(path) is State.CHANGED else []):
@@ -11549,7 +11661,7 @@ GUARDED_ON_A_MAC = Regex(
 
 
 class Search:
-    """Finds the links that lead into the checkout. It follows none."""
+    """Searches the home for links that lead into the checkout. It does not enter linked directories."""
 
     def __init__(self, home: Home) -> None:
         self.home = home
@@ -11633,7 +11745,7 @@ def restore(backup: str, path: str) -> None:
 
 
 def restore_from_git(path: str, entries: list[Entry], source: str) -> None:
-    """Make again a backup that tidy removed. If git has lost a file, its source stands in."""
+    """Recreate from git a backup that tidy removed. If git has lost a file, copy its source instead."""
     fresh = scratch_name(path)
     discard_scratch(fresh)
     for octal, blob, end in (each.split(" ", 2) for each in dict.fromkeys(e.detail for e in entries)):
@@ -11660,14 +11772,14 @@ def remove_output(path: str, expected: str) -> None:
 
 
 def retire_rule_output(path: str) -> None:
-    """What a rule made may be the only copy."""
+    """Move a rule output to an owner-only backup. It is not deleted, because it may be the only copy."""
     make_private(path)
     move_to_backup(path)
     Linker().stop_ignoring(path)
 
 
 def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
-    """What a run that was killed while it copied has left beside the path."""
+    """Plan to remove the scratch file that an interrupted copy has left beside the path."""
     leftover = scratch_name(path)
     if os.path.lexists(leftover):
         disk.remove(leftover)
@@ -11675,7 +11787,10 @@ def plan_leftovers(disk: Disk, path: str) -> Iterator[Step]:
 
 
 def replace_by_copy(home: Home, path: str, source: str, deleted: Mapping[str, tuple[int, str]]) -> None:
-    """No link in the copy may lead into the checkout, which can then be deleted."""
+    """Replace a link by a copy of its source.
+
+    Links inside the copy are changed not to lead into the checkout, so that the user can delete it.
+    """
     checkout = home.checkout
 
     def new_text(link: str) -> str | None:
@@ -11695,7 +11810,7 @@ def replace_by_copy(home: Home, path: str, source: str, deleted: Mapping[str, tu
     for end, (mode, blob) in deleted.items():  # as from deleted_files
         if not os.path.lexists(fresh + end):
             write_blob(fresh + end, mode, blob)
-    for each in (fresh, *files_below(fresh)):  # a pull may have opened the source
+    for each in (fresh, *files_below(fresh)):  # a pull may have made the source readable to others
         if home.is_private(path + each[len(fresh) :]):
             make_private(each)
     if os.path.isdir(fresh) and os.path.lexists(path):  # it cannot be renamed over a link
@@ -11734,12 +11849,12 @@ class Planner:
         self.steps: list[Step] = []
         self.advice: list[str] = []  # for standard error
         self.disk = Disk()
-        self.new_entries: list[Entry] = []  # to be noted before the steps are taken
-        self.found: list[str] = []  # the links that stay, as they were there first
+        self.new_entries: list[Entry] = []  # written to the state file before the steps run
+        self.found: list[str] = []  # the links that stay, because they existed before Plink ran
         self.finished: set[str] = set()  # the paths whose entries are no longer needed
         self.returned: set[Entry] = set()  # the `cleared` and `waiting` entries that are no longer needed
         self.emptied: set[str] = set()  # the directories that lose something
-        self.removed: set[str] = set()  # the directories that go; a backup may then take their names
+        self.removed: set[str] = set()  # the directories to remove; a backup may then get that name
         self.ejected: set[str] = set()  # the links that become plain files
         self.contents: set[str] | None = None  # see is_elsewhere
 
@@ -11754,28 +11869,27 @@ class Planner:
         return self.home.is_selected(path)
 
     def may_remove_keys(self, path: str) -> bool:
-        """Whether the authorized_keys at this path may go, though the next login needs it."""
+        """Whether this authorized_keys file may be removed, although the next login needs it."""
         return False
 
     def plan_own(self, path: str, entries: list[Entry]) -> None:
-        """For a name at which Plink's own link or copy is, or nothing."""
+        """Plan for a path that has Plink's own link or copy, or that is now free."""
         self.take_back(path, entries[0].backup)
 
     def plan_changed(self, path: str) -> None:
-        """For a name at which something else is now."""
+        """Plan for a path where something else has replaced Plink's link or copy."""
         self.leave(path, "it has changed since it was linked")
-        if path in self.state_file.tidied and os.path.isdir(
-            self.disk.now(path)
-        ):  # whose copies have just gone
+        # A directory may remain here after its copied files were removed.
+        if path in self.state_file.tidied and os.path.isdir(self.disk.now(path)):
             self.plan_from_git(path, backup_name(path))
 
     def plan_foreign(self, entry: Entry) -> None:
-        """For a name that another Plink file has linked."""
+        """Plan for a path that another Plink file has linked."""
 
     # Links and copies
 
     def plan_history(self) -> None:
-        """Links and directories go latest first; then the directories that this has emptied."""
+        """Plan to undo links and directories, newest first. Then remove the directories that this empties."""
         history = self.state_file.history
         for (path, is_directory), entries in reversed(list(history.items())):
             if is_directory:
@@ -11786,7 +11900,7 @@ class Planner:
             self.plan_directory(history[key][-1])
 
     def plan_link(self, path: str, entries: list[Entry]) -> None:
-        """Take back one link or copy, given its entries, unless it is another's or has changed."""
+        """Plan to undo one link or copy, unless it has changed or belongs to another Plink file."""
         if not entries:  # every attempt was refused
             self.finished.add(path)
             return
@@ -11823,14 +11937,14 @@ class Planner:
         return source if home.is_copy(top) and is_wanted else None
 
     def would_lock_out(self, path: str, backup: str) -> bool:
-        """Whether a linked .ssh has keys for logging in that would not be there afterwards."""
+        """Whether undoing a linked .ssh would lose the authorized_keys that the next login needs."""
         keys = path.endswith("/.ssh") and content_of(path + "/authorized_keys")
         is_lost = bool(keys) and keys != content_of(backup + "/authorized_keys")
         return is_lost and not self.may_remove_keys(path + "/authorized_keys")
 
     def is_ours(self, entry: Entry) -> bool:
-        """A name belongs to the Plink file that last linked it."""
-        # Whether the checkout has moved is a guess, which must cost no file.
+        """Whether the entry belongs to this Plink file, at its current path or an earlier one."""
+        # That the checkout has moved is only a guess. A wrong guess must not delete a copy.
         is_guess = entry.kind == "copy" and not is_within(entry.plink_path, self.home.checkout)
         is_guess = is_guess and not self.source_of(entry.path)
         return entry.plink_path == self.home.plink_path or (
@@ -11838,12 +11952,12 @@ class Planner:
         )
 
     def is_below_a_link(self, path: str) -> bool:
-        """Whether the path lies in the backup of a directory that is now a link."""
+        """Whether a directory above the path is now one of Plink's links. The path is then in its backup."""
         above = self.recorded.intersection(parents(path))
         return any((each, link_text(self.disk.now(each))) in self.state_file.links for each in above)
 
     def is_elsewhere(self, path: str, there: str) -> bool:
-        """Whether what is there can be made again, or the checkout or git has its content."""
+        """Whether the path is safe to delete: it can be remade, or the checkout or git has its content."""
         if there.startswith("->"):
             return True
         source, last = self.source_of(path), self.state_file.placed.get(path)
@@ -11853,7 +11967,7 @@ class Planner:
                 return True
         if self.contents is None:
             others = set(files_below(self.home.checkout)) - self.recorded
-            # git clean would take these.
+            # Git-ignored files do not count, because git clean would delete them.
             others.difference_update(ignored_by_git(others - self.state_file.generated_places()))
             self.contents = {*(fingerprint(each).partition(":")[2] for each in others), *committed_versions()}
         return not self.contents.isdisjoint([there.partition(":")[2], *blob_names(self.disk.now(path))])
@@ -11870,14 +11984,14 @@ class Planner:
         self.steps.append(Step(verb, path, partial(action, *arguments), report, "go on"))
 
     def show_as(self, verb: str, more: str = "") -> None:
-        """Give the last step its line for a terminal. That also stands for a plain removal just before it."""
+        """Set the last step's short line for a terminal. It replaces a "removed" line just before it."""
         last = self.steps[-1]
         self.steps[-1] = last._replace(brief=brief_line(verb, last.path, more))
         if self.steps[:-1] and self.steps[-2].brief == brief_line("removed", last.path):
             self.steps[-2] = self.steps[-2]._replace(brief="")
 
     def remove(self, path: str) -> None:
-        """What is at the path goes, to a backup if nothing else has its content."""
+        """Plan to remove the path. If its content exists nowhere else, it is moved to a backup instead."""
         there = fingerprint(self.disk.now(path))
         kept = "" if self.is_elsewhere(path, there) else backup_name(path)
         if kept:
@@ -11890,7 +12004,7 @@ class Planner:
             self.disk.remove(path)
 
     def vacate(self, path: str) -> None:
-        """As `remove`, where no backup comes back. The keys for logging in stay, as a plain file."""
+        """Like `remove`, for a path with no backup to restore. authorized_keys stays, as a plain file."""
         text, there = link_text(path), fingerprint(path)
         keys = None
         if path.endswith("/.ssh/authorized_keys") and not self.may_remove_keys(path):
@@ -11922,7 +12036,7 @@ class Planner:
         return path in self.state_file.tidied or self.disk.has(backup)
 
     def plan_from_git(self, path: str, place: str) -> None:
-        """Put at the place what was first at the path, and what tidy has removed."""
+        """Plan to restore from git, at `place`, the path's original content, whose backup tidy removed."""
         source = self.source_of(path) or os.path.realpath(path)
         entries = self.state_file.tidied[path]
         self.add("restore", path, f"restored {place} from git", restore_from_git, place, entries, source)
@@ -11956,7 +12070,7 @@ class Planner:
     # Directories
 
     def plan_directory(self, entry: Entry) -> None:
-        """An empty one goes if this run has emptied it, or if the file no longer needs it."""
+        """Plan to remove an empty directory, if this run empties it or the Plink file no longer needs it."""
         path = entry.path
         is_due = entry.plink_path in self.plink_paths and self.is_due(path)
         if (is_due or path in self.emptied) and path not in self.removed:
@@ -11965,7 +12079,7 @@ class Planner:
                 self.removed.add(path)
 
     def list_directories(self) -> None:
-        """Those that Plink made and needs no longer, but that stay for what others have put there."""
+        """Report each directory that Plink made and no longer needs, but that contains other files."""
         directories = {path for path, is_directory in self.state_file.history if is_directory}
         needed = {each for path in self.home.links if not self.is_due(path) for each in lineage(path)}
         for path in filter(self.is_due, sorted((directories & self.emptied) - needed - self.recorded)):
@@ -11998,13 +12112,14 @@ class Planner:
 
 
 def plan_sweep(home: Home, disk: Disk, state_file: StateFile, remaining: list[Entry]) -> list[Step]:
-    """When the state file has served, the directories that were made for it go too."""
+    """Plan to remove the empty directories that are left when the state file is deleted."""
     disk.remove(state_file.path)
     paths = sorted({*state_file.directories, *(entry.path for entry in remaining)}, reverse=True)
     return [step for path in paths for step in plan_rmdir(home, disk, path)]
 
 
 def has_served(remaining: list[Entry]) -> bool:
+    """Whether the state file can be deleted: only entries for directories and notices remain."""
     return all(entry.kind in ("dir", "told") for entry in remaining)
 
 
@@ -12021,7 +12136,7 @@ def undo_links(home: Home, planner_for: Callable[[StateFile], Planner], dry_run:
         carry_out(planner.steps + sweep, dry_run=True)
         return 0, planner
     links = () if os.path.exists(state_file.path) else home.links
-    with Lock(home.path, home.plinkfile, links) as state_file:  # which another run may have changed
+    with Lock(home.path, home.plinkfile, links) as state_file:  # another run may have changed it
         planner = planner_for(state_file)
         planner.plan()
         state_file.append(planner.new_entries)  # on a full disk, this stops the run before it begins
@@ -12053,7 +12168,7 @@ class Unlink(Planner):
 
     def __init__(self, home: Home, state_file: StateFile, force: bool) -> None:
         super().__init__(home, state_file)
-        self.force = force  # links that were there first go too
+        self.force = force  # also remove the links that existed before Plink ran
 
     def plan(self) -> None:
         self.plan_unrecorded()
@@ -12065,13 +12180,16 @@ class Unlink(Planner):
         return self.force
 
     def plan_foreign(self, entry: Entry) -> None:
-        """It is listed if the user may take it for this file's."""
+        """Report another Plink file's link, if the user could mistake it for one of this file's."""
         is_near = self.source_of(entry.path) or is_within(entry.plink_path, self.home.checkout)
         if (is_near or not os.path.exists(entry.plink_path)) and self.disk.has(entry.path):
             self.leave(entry.path, f"it belongs to {entry.plink_path}")
 
     def plan_unrecorded(self) -> None:
-        """A declared link that an intact state file does not know was there first."""
+        """Plan for the declared links that the state file does not list.
+
+        If the state file is intact, such a link existed before Plink ran. It stays, unless --force is given.
+        """
         known = [
             each
             for each in self.state_file.of_kind("link", "copy", "found")
@@ -12092,7 +12210,7 @@ class Unlink(Planner):
                 self.leave(path, "Plink did not make it; --force removes it")
 
     def plan_return_of_cleared(self) -> None:
-        """Bring back the links that prune removed, and the backups that it left, where there is room."""
+        """Plan to restore, at free paths, the links that prune removed and the backups that it left."""
         for entry in reversed(self.state_file.of_kind(*RETURNING_KINDS)):
             path, text = entry.path, entry.detail
             if entry.plink_path not in self.plink_paths or not self.is_due(path):
@@ -12120,7 +12238,7 @@ class Unlink(Planner):
 
 
 def warn_of_unshared_sources(home: Home) -> None:
-    """What was written through a link stays in the checkout, which the user may now delete."""
+    """Warn of source files that git does not have. The user may delete the checkout after unlink."""
     sources = set(map(os.path.normpath, home.selected_links().values())).difference(
         home.template_outputs, home.rule_outputs
     )
@@ -12158,7 +12276,7 @@ class Eject(Planner):
         self.returned.update(each for each in ours if self.is_due(each.path))
 
     def plan_declared(self) -> None:
-        """The links that the Plink file has, whoever made them."""
+        """Plan to eject the links that the Plink file declares, whoever made them."""
         for path in self.home.selected_links():
             if path not in self.recorded:  # else it may be another checkout's
                 self.finished.add(path)
@@ -12190,7 +12308,7 @@ def eject(home: Home, dry_run: bool) -> int:
 
 
 def blobs_below(top: str) -> dict[str, set[str]]:
-    """git's names for each file at or below the path, by the rest of its path."""
+    """The git blob ids of each file at or below `top`, keyed by the rest of its path."""
     return {path[len(top) :]: blob_names(path) for path in files_below(top) if os.access(path, os.R_OK)}
 
 
@@ -12207,7 +12325,7 @@ class OldVersions:
         self.renames = lru_cache(1)(renames)
 
     def why_not_restore(self, path: str, entries: list[Entry]) -> str:
-        """Why the first backup of a stale link or copy stays where it is, or nothing."""
+        """Why the first backup of a stale link or copy must not be restored, or "" if it may be."""
         backup, sources = entries[0].backup, self.sources_of(path, entries)
         new_name = self.new_name(path, sources)
         if new_name:
@@ -12222,7 +12340,10 @@ class OldVersions:
         return "the backup is an old version of its source"
 
     def sources_of(self, path: str, entries: list[Entry]) -> list[str]:
-        """Where its links have led. A copy's source is not noted, so that is any file with its content."""
+        """The sources that the path has had.
+
+        For a copy none is noted, so any file with its content counts.
+        """
         sources = [physical_path(link_target(path, each.detail)) for each in entries if each.kind == "link"]
         if entries[-1].kind == "copy" and os.path.isfile(path):
             names = (name for blob in blob_names(path) for name, _ in self.versions().get(blob, ()))
@@ -12233,14 +12354,14 @@ class OldVersions:
         return sources
 
     def blobs_of(self, path: str, backup: str) -> dict[str, set[str]]:
-        """As blobs_below, also for a backup that only git has now."""
+        """Like blobs_below for a backup, even one that tidy has removed."""
         if path not in self.state_file.tidied:
             return blobs_below(backup)
         fields = (each.detail.split(" ", 2) for each in self.state_file.tidied[path])
         return {end: {blob} for _, blob, end in fields if blob != "-"}
 
     def is_version_of(self, source: str, blobs: Mapping[str, set[str]]) -> bool:
-        """Whether commits have each of the files, at the source."""
+        """Whether each of the files is a committed version of the matching file in the source."""
         name = os.path.relpath(source)
         for end, names in blobs.items():
             if not any(each == name + end for blob in names for each, _ in self.versions().get(blob, ())):
@@ -12248,20 +12369,22 @@ class OldVersions:
         return bool(blobs)
 
     def new_name(self, path: str, sources: list[str]) -> str:
-        """The link that has taken over the source. A program may read either name, so only one may exist."""
+        """The link that now has the path's old source, or "".
+
+        A program may read either name, so the backup must not return at the old one.
+        """
         if any(is_within(other, path) for other in self.home.links):
-            return ""  # a directory that new links are to be in is wanted back
+            return ""  # new links will be inside this directory, so restore it
         for place in (each for source in sources for each in (source, *self.moved_to(source))):
             for other in filter(None, map(self.links.get, lineage(place))):
-                is_twin = (
-                    not os.path.islink(path) and other in self.state_file.placed
-                )  # only its content agrees
+                # For a copy, a link that is already in place may only have the same content by chance.
+                is_twin = not os.path.islink(path) and other in self.state_file.placed
                 if not is_twin and not is_within(path, other):
                     return other
         return ""
 
     def moved_to(self, source: str) -> list[str]:
-        """Where git has seen the source go, or the files in it, or its template or its ciphertext."""
+        """The paths to which git has seen the source renamed (or its files, template or ciphertext)."""
         places: list[str] = []
         for ending in "", ".in", ENCRYPTED:
             names = [] if os.path.lexists(source + ending) else [os.path.relpath(source + ending)]
@@ -12276,11 +12399,12 @@ class OldVersions:
 
 
 def way_to_drop(path: str) -> str:
+    """A hint that says how to delete a file that is no longer needed."""
     return f"if you no longer need {relative_to_checkout(path)}, run `{typed(['rm', '-rf', path])}`"
 
 
 class Prune(Planner):
-    """Plans to take back the links and copies that have no line, and files that are no longer generated."""
+    """Plans to remove the links and copies that have no line, and the files that are no longer generated."""
 
     def __init__(
         self,
@@ -12308,7 +12432,7 @@ class Prune(Planner):
         return self.home.is_selected(path) and not self.is_declared(path) and not self.home.is_forgotten(path)
 
     def plan_forgotten(self) -> None:
-        """A name in PLINK_FORGET keeps its file, and leaves the state file."""
+        """Plan to keep each name in PLINK_FORGET as a plain file, and to drop it from the state file."""
         home, placed = self.home, self.state_file.placed
         ours = (path for path, entry in placed.items() if entry.plink_path in self.plink_paths)
         for path in dict.fromkeys([*home.forgotten, *ours]) if home.forget_globs else ():
@@ -12316,7 +12440,7 @@ class Prune(Planner):
                 continue
             self.finished.add(path)
             text, source = link_text(path), home.forgotten.get(path)
-            is_copied = any(each in home.forgotten for each in parents(path))  # such a link keeps its text
+            is_copied = any(each in home.forgotten for each in parents(path))  # so it stays a link
             is_link = text and ((path, text) in self.state_file.links or (source and leads_to(path, source)))
             if text and is_link and not is_copied and home.may_change(path):
                 # Another machine may have deleted the source before this one has updated.
@@ -12324,13 +12448,13 @@ class Prune(Planner):
             self.leave_backups(path, (each.backup for each in self.state_file.history.get((path, False), ())))
 
     def may_remove_keys(self, path: str) -> bool:
-        return bool(self.home.link_over(path))  # which is linked next
+        return bool(self.home.link_over(path))  # a new link will replace it
 
     def ends_all(self) -> bool:
         return False
 
     def is_declared(self, path: str) -> bool:
-        """Whether the file has a line for the path, however that is spelt."""
+        """Whether the Plink file has a line for the path, under any spelling."""
         if self.source_of(path) or identity(path) in self.declared:
             return True
         text = link_text(path) if self.home.unplaced else None
@@ -12379,7 +12503,7 @@ class Prune(Planner):
             text = link_text(path) if self.disk.now(path) == path else None
             if not text or (path, text) in self.state_file.links or self.is_declared(path):
                 continue
-            if not fits_state_file(text):  # the state file could not bring it back
+            if not fits_state_file(text):  # unlink could not restore it from the state file
                 continue
             self.new_entries.append(self.state_file.entry("cleared", path, text, self.home.plink_path))
             report = f"removed {path}, a link to {text} that --unlink brings back"
@@ -12395,7 +12519,7 @@ class Prune(Planner):
         wanted = {*home.template_outputs, *home.rule_outputs}
         places = {each.path for each in entries if physical_path(each.path) not in wanted}
         places = {path for path in places if self.in_use.isdisjoint(lineage(physical_path(path)))}
-        if not places or home.selection or home.program.model.opaque:  # whose rules are out of sight
+        if not places or home.selection or home.program.model.opaque:  # its rules are not all known
             return
         sources = set(map(physical_path, home.links.values()))
         outputs = {each.path for each in self.state_file.of_kind("file")}
@@ -12412,20 +12536,23 @@ class Prune(Planner):
         if not self.home.digests.is_as_generated(physical_path(path)):
             self.leave(path, "it is no longer generated, but may hold an edit")
             self.advice.append(way_to_drop(path))
-        elif is_template_output:  # which its template can give again
+        elif is_template_output:  # the template can generate it again
             self.add("discard", path, f"removed {path}", remove_output, path, fingerprint(path))
         else:
             self.add("discard", path, f"kept {path} as {backup_name(path)}", retire_rule_output, path)
 
 
 def still_reached(home: Home) -> set[str]:
-    """The generated files to which a link still leads, though its line names another source."""
+    """The generated files that an existing link still leads to, although its line names another source."""
     generated = home.state_file.generated_places().difference(home.template_outputs, home.rule_outputs)
     return generated.intersection(map(os.path.realpath, home.links)) if generated else generated
 
 
 def prune(home: Home, is_update: bool, dry_run: bool, in_use: Iterable[str]) -> tuple[int, Disk]:
-    """Returns the status, and the disk as a dry run would leave it. An update does not search the home."""
+    """Run prune. Returns the status, and the disk as a dry run would leave it.
+
+    For an update, the home is not searched for other links to remove.
+    """
     change = host_change(home.program, home.state_file)
     if change:
         tell(format_message(f"nothing is pruned, since {change.message}", NOWHERE, change.hint))
@@ -12439,7 +12566,7 @@ def prune(home: Home, is_update: bool, dry_run: bool, in_use: Iterable[str]) -> 
 
 
 def stale_names(home: Home, is_update: bool) -> list[str]:
-    """The links and copies that prune, or update, would take back."""
+    """The links and copies that prune, or update, would remove."""
     if not any(map(os.path.lexists, home.state_file.placed.keys() - home.links.keys())):
         return []
     planner = Prune(home, home.state_file, is_update)
@@ -12454,9 +12581,9 @@ BACKUP_IN_CHECKOUT = Regex(r"(.*?)(?:(?<=\.d/)\.|(?<=start/)\.)?([^/]+)\.plink-b
 
 
 def in_commits(backup: str, source: str, versions: Mapping[str, set[tuple[str, int]]]) -> list[str]:
-    """How to make a backup again from commits of its source, as details for the state file.
+    """The state file details with which a backup can be recreated from commits of its source.
 
-    There are none unless git has every name in it, with its bytes and its permissions.
+    The list is empty unless git has every file of the backup, with the same bytes and permissions.
     """
     name, mode = os.path.relpath(source), os.lstat(backup).st_mode
     if stat.S_ISDIR(mode):
@@ -12468,7 +12595,7 @@ def in_commits(backup: str, source: str, versions: Mapping[str, set[tuple[str, i
             details += ("{} {} /{inner}{}".format(*each.split(" ", 2), inner=inner) for each in found)
         return details if details[1:] else []
     in_git = stat.S_IFLNK if stat.S_ISLNK(mode) else stat.S_IFREG | (0o755 if mode & 0o100 else 0o644)
-    # git keeps one bit of a mode. The others are the usual ones, or those that the source has here.
+    # git stores only the executable bit. The other bits must be the usual ones, or match the source's.
     is_usual = (
         stat.S_ISLNK(mode) or mode == in_git or (os.path.isfile(source) and mode == os.stat(source).st_mode)
     )
@@ -12477,7 +12604,7 @@ def in_commits(backup: str, source: str, versions: Mapping[str, set[tuple[str, i
 
 
 def backups_with_sources(home: Home) -> Iterator[tuple[str, str, Entry | None]]:
-    """Each backup and its source. One that unlink would restore comes with its entry."""
+    """Each backup, its source, and its entry. The entry is None unless unlink would restore the backup."""
     plink_paths = home.plink_paths(home.state_file)
     for (path, _), entries in home.state_file.history.items():
         top = home.link_over(path)
@@ -12493,7 +12620,10 @@ def backups_with_sources(home: Home) -> Iterator[tuple[str, str, Entry | None]]:
 
 
 def remove_backup(state_file: StateFile, entries: list[Entry], backup: str, files: dict[str, str]) -> None:
-    """The files are those that git was found to have, each with its fingerprint."""
+    """Append the entries to the state file, and delete the backup.
+
+    `files` gives the expected fingerprint of each file in the backup.
+    """
     if entries:
         state_file.append(entries)
     for path, expected in files.items():
@@ -12503,7 +12633,7 @@ def remove_backup(state_file: StateFile, entries: list[Entry], backup: str, file
 
 
 def plan_tidy(home: Home, tells: bool = False) -> Iterator[Step]:
-    """tidy: remove the backups that git can make again."""
+    """Plan to remove the backups that git can recreate. With `tells`, say why each other one stays."""
     versions, seen = committed_versions(), set()
     for backup, source, first in backups_with_sources(home):
         if backup in seen or not os.path.lexists(backup):
@@ -12525,13 +12655,13 @@ def tidy(home: Home, dry_run: bool) -> int:
     plan = list(plan_tidy(home, tells=True))
     if dry_run or not plan or not os.path.exists(home.state_file.path):
         return int(bool(carry_out(plan, dry_run)))
-    with Lock(home.path, home.plinkfile) as home.state_file:  # which another run may have changed
+    with Lock(home.path, home.plinkfile) as home.state_file:  # another run may have changed it
         return int(bool(carry_out(list(plan_tidy(home)))))
 
 
 # ---- programs' files -----------------------------------------------------------------
 
-# What programs keep for themselves, by its name in lower case.
+# Files that programs write for their own use. The patterns match a name in lower case.
 KEPT_BY_PROGRAMS = {
     "is a history": Regex(
         r"(?:.*[._-])?(?:history|hist|hsts|sessions)$|\.(?:lesshst|viminfo|histfile|rhistory|netrwhist)$"
@@ -12553,7 +12683,7 @@ LEFTOVER = Regex(
 
 
 def why_a_programs(path: str) -> str:
-    """Why a file or a directory seems to be one that a program keeps for itself, or nothing."""
+    """Why the path seems to be a program's own data, such as "is a cache". Else ""."""
     if os.path.isfile(path) and file_mode(path) & 0o100:  # a script, such as clip-history
         return ""
     if os.path.isdir(path) and any(os.path.isfile(f"{path}/{each}") for each in IN_A_PROFILE):
@@ -12565,7 +12695,7 @@ def why_a_programs(path: str) -> str:
 
 
 def is_leftover(path: str) -> bool:
-    """Whether it is a file that an editor has left."""
+    """Whether the path is a backup, swap or lock file that an editor has left."""
     return bool(LEFTOVER.match(os.path.basename(path))) and not os.path.isdir(path)
 
 
@@ -12577,7 +12707,7 @@ PLAIN_TEXT = "has its ciphertext beside it"
 
 
 def named_files(home: Home) -> set[str]:
-    """The files that the Plink file itself names, on any machine, by their names from the checkout."""
+    """The files that the Plink file names, for any machine. The names are relative to the checkout."""
     program = home.program
     names = {
         *program.inputs.texts,
@@ -12597,7 +12727,7 @@ def named_files(home: Home) -> set[str]:
 
 
 class NewFiles:
-    """Tells the user's new files in the checkout from those that a program seems to have written."""
+    """Separates the user's new files in the checkout from those that a program seems to have written."""
 
     def __init__(self, home: Home) -> None:
         self.home = home
@@ -12609,7 +12739,7 @@ class NewFiles:
         self.reasons: dict[str, str] = {}  # from why_a_programs, for each directory asked about
 
     def verdict(self, name: str) -> tuple[str, str]:
-        """The name or the directory that is left out, and why. The reason is empty if save takes it."""
+        """What save leaves out (the name, or a directory above it), and why. No reason means: commit it."""
         if is_repository(name) and not os.path.islink(name):
             return name, "" if f"path = {name}\n" in text_of(".gitmodules") else NESTED_REPOSITORY
         if os.path.isfile(name + ENCRYPTED):
@@ -12630,7 +12760,7 @@ class NewFiles:
         return name, ""
 
     def parts_that_count(self, name: str) -> list[str]:
-        """The name and its directories, up to one that the Plink file names."""
+        """The name and its parents, stopping before the first one that the Plink file uses."""
         parts = []
         for each in lineage(name):
             if each in self.named or each in self.above_named or each in self.pattern_tops:
@@ -12648,8 +12778,8 @@ class NewFiles:
 class Unsaved(NamedTuple):
     """What git status lists in the checkout."""
 
-    changes: dict[str, str]  # git's two letters for each name that save takes
-    left_out: dict[str, str]  # the reason for each name or directory that it leaves
+    changes: dict[str, str]  # git's two status letters for each name that save commits
+    left_out: dict[str, str]  # the reason for each file or directory that save leaves out
 
 
 def sort_unsaved(home: Home, changes: Mapping[str, str]) -> Unsaved:
@@ -12667,7 +12797,7 @@ def sort_unsaved(home: Home, changes: Mapping[str, str]) -> Unsaved:
 
 
 def show_notes(notes: Iterable[str]) -> None:
-    """On a terminal they are part of the report. Else they stay out of the pipe."""
+    """Print notes: to standard output on a terminal, and otherwise to standard error."""
     for note in notes:
         if is_terminal(sys.stdout):
             say(note)
@@ -12676,7 +12806,7 @@ def show_notes(notes: Iterable[str]) -> None:
 
 
 def notes_on_left_out(left_out: Mapping[str, str]) -> Iterator[str]:
-    """One line for each reason, and one with the ways out."""
+    """One line for each reason why files were left out, and a last line that says what to do."""
     for reason in dict.fromkeys(left_out.values()):
         names = [name for name in left_out if left_out[name] == reason]
         note = f"save leaves out {listed(names)}: {'each' if names[1:] else 'it'} {reason}"
@@ -12692,9 +12822,9 @@ def notes_on_left_out(left_out: Mapping[str, str]) -> Iterator[str]:
 
 
 CONFLICTS = "plink-conflicts"  # in .git: the copies in which the user resolves conflicts
-OPEN_CONFLICTS = "plink-open-conflicts"  # beside it: the names of those that the last pull met
+OPEN_CONFLICTS = "plink-open-conflicts"  # in .git: lists the copies whose conflicts the last pull found
 COMMAND_START = r"(?:^|[\n;&|(!{]|\b(?:then|else|do)\s)[\s@+-]*"  # in a recipe
-# `cp a $@` does, and `chmod +x $@` does not.
+# Matches a recipe that writes a file: `cp a $@` does, and `chmod +x $@` does not.
 WRITES_A_FILE = Regex(rf">|\s-[oO]\s|{COMMAND_START}(?:cp|install|ln|mv|tee|touch)\s")
 CLONES = Regex(rf"{COMMAND_START}git\s(?:[^;&|]*\s)?clone\s")
 
@@ -12710,20 +12840,23 @@ def git_status(*options: str) -> tuple[str, dict[str, str]]:
 
 
 def places_of_credentials(names: Iterable[str]) -> list[str]:
-    """As file:line. The value is never shown."""
+    """The places, as file:line, of new credentials in the files. The secret itself is never shown."""
     found = new_credentials({name: name for name in names if not os.path.islink(name)})
     return [f"{name}:{number}" for name, numbers in found.items() for number in numbers]
 
 
 def submodules_behind(changed: Iterable[str]) -> list[str]:
-    """To commit one of these would undo another machine's change."""
+    """The changed submodules that are behind their pin.
+
+    Committing one would undo another machine's change.
+    """
     repositories = list(filter(is_repository, changed))
     old = pins(".", "HEAD") if repositories else {}
     return [name for name in repositories if name in old and is_behind_pin(name, old[name])]
 
 
 def unpushed_count(branch_line: str) -> int | None:
-    """From git status's line about the branch. None if the remote does not have the branch."""
+    """The number of unpushed commits, given git status's branch line. None if the remote lacks the branch."""
     branch = branch_line[3:].partition("...")[0]
     if re.fullmatch(r"## (?:(?!\.\.\.)\S)+|.*\[gone\]", branch_line):
         return None if first_remote() else 0
@@ -12744,7 +12877,10 @@ def notes_on_conflicts() -> Iterator[str]:
 
 
 def notes_on_other_repositories(home: Home) -> Iterator[str]:
-    """save commits only the checkout. A source or an include may be in another, such as one for work."""
+    """A note for each other repository that has a source or an include, and unsaved work.
+
+    save commits only the checkout.
+    """
     includes = [os.path.abspath(path) for path in home.program.inputs.texts]
     outside = [path for path in (*home.links.values(), *includes) if not is_within(path, home.checkout)]
     for top, named in by_work_tree(outside).items():
@@ -12758,7 +12894,7 @@ def notes_on_other_repositories(home: Home) -> Iterator[str]:
 class GitState(NamedTuple):
     """What git says of the checkout, as of the last fetch."""
 
-    branch: str  # git status's line about it; empty if that fails
+    branch: str  # git status's branch line; empty if git status fails
     changes: dict[str, str]  # as in Unsaved
     left_out: dict[str, str]
     behind: list[str]  # the submodules that are at an older commit than git has for them
@@ -12778,7 +12914,7 @@ def read_git_state(home: Home) -> GitState:
 
 
 def notes_on_saving(state: GitState) -> Iterator[str]:
-    """A terminal has these in the report itself."""
+    """Notes on what to commit, push and pull. They are for a pipe: terminal_report has its own."""
     if state.unsaved:
         yield f"not committed: {listed(state.unsaved)}; run {own_command('save')}"
     if state.to_push != 0:
@@ -12818,7 +12954,7 @@ def notes_on_commits(home: Home, state: GitState) -> Iterator[str]:
 
 
 def is_kept_from_user(home: Home, path: str) -> bool:
-    """Whether a path that Plink has hidden may hold the user's work."""
+    """Whether a path that Plink has made git ignore may contain the user's own work."""
     name, generated = relative_to_checkout(path), home.rule_outputs.get(path)
     own = SETTINGS_FILE, FOUND_FILE, home.program.model.makefile
     if not os.path.lexists(path) or path in home.template_outputs or name in own or is_plinks_makefile(path):
@@ -12837,13 +12973,16 @@ def is_kept_from_user(home: Home, path: str) -> bool:
 
 
 def was_generated_private(home: Home, path: str) -> bool:
-    """Such a file may be a secret in no usual form. It may have been moved since."""
+    """Whether the file is owner-only and was generated, perhaps under another name.
+
+    It may be a secret that the search for credentials cannot recognise.
+    """
     is_moved = any(each.startswith(md5(content_of(path) or b"")) for each in home.digests.last)
     return is_owner_only(path) and (is_moved or relative_to_checkout(path) in home.digests.names)
 
 
 def may_ignore_users_files(home: Home) -> bool:
-    """A look that saves starting the linker: most ignore files have no name of Plink's but the Makefile."""
+    """Whether the ignore files may list more than Plink's own files. If not, the linker need not start."""
     lines = text_of(git_file(work_tree_of(), "info/exclude")) + "\n" + text_of(".gitignore")
     names = {name.rpartition("/")[2] for name in re.findall(r"(?m)^(/[^\r\n]*?)~?\r?$", lines)}
     own = home.program.model.makefile, SETTINGS_FILE, FOUND_FILE
@@ -12859,7 +12998,7 @@ def notes_on_ignored_files(home: Home) -> Iterator[str]:
     paths = ignored_by_git(paths) if work_tree_of() else paths
     if not paths:
         return
-    names = {source: path for path, source in home.links.items()}  # which can say what a file is, too
+    names = {source: path for path, source in home.links.items()}  # a link's name can reveal a secret too
     files = {path: [*files_below(path), names.get(path, "")] for path in paths}
     secret = credentials_among(each for path in paths for each in files[path])
     plain = [
@@ -12938,12 +13077,12 @@ class StatusRow(NamedTuple):
 
 
 def needs_placing(home: Home, path: str) -> bool:
-    """Whether linking would put something at the name, and not only build its source."""
+    """Whether linking would put something at the path, and not only generate its source."""
     return home.table(path)[path].state is not State.OK
 
 
 def status_rows(home: Home) -> Iterator[StatusRow]:
-    """A row for each link of the file, and for each that it no longer has."""
+    """A row for each declared link, and for each stale one."""
     states = {path: home.state(path) for path in home.selected_links()}
     unmet = [path for path, state in states.items() if state not in (State.OK, State.NO_SOURCE)]
     causes = refusals(
@@ -12957,7 +13096,7 @@ def status_rows(home: Home) -> Iterator[StatusRow]:
 
 
 def show_status(home: Home, as_json: bool, command: str) -> int:
-    """The command is how the user has started plink.py, for the last line that a pipe gets."""
+    """Run status. `command` is how the user started plink.py; piped output repeats it in its advice."""
     warn_of_host_change(home.program, home.state_file)
     rows = list(status_rows(home))
     unmet = [row for row in rows if row.state is not State.OK]
@@ -12976,7 +13115,7 @@ def show_status(home: Home, as_json: bool, command: str) -> int:
         write_text(sys.stdout, "[" + ",\n ".join(map(json.dumps, items)) + "]\n")
     else:
         say("\n".join([*status_lines(home, rows), state_counts(rows) + status_advice(home, unmet, command)]))
-    for row in unmet:  # for these, the last line's advice would not do
+    for row in unmet:  # the advice in the last line does not help with these rows
         if row.refusal or is_edited_rule_output(home, row) or home.placeholder_for(row.link):
             tell(f"plink.py: {home.short(row.link)}: {cause_of(home, row)}")
     for note in (*(notes_on_saving(state) if state else ()), *notes):
@@ -13026,7 +13165,7 @@ def terminal_report(home: Home, rows: list[StatusRow], state: GitState | None) -
 
 
 def is_edited_rule_output(home: Home, row: StatusRow) -> bool:
-    """Linking leaves such a file alone until make finds its rule due."""
+    """Whether the row's source is an edited rule output. Linking leaves it until its rule must run again."""
     place = physical_path(row.source)
     has_rule = row.state is State.CHANGED and place in home.rule_outputs and not home.is_outdated(place, [])
     return has_rule and home.generated_state(row.link) is State.CHANGED
@@ -13038,7 +13177,7 @@ def is_folded(home: Home, path: str) -> bool:
 
 
 def cause_of(home: Home, row: StatusRow) -> str:
-    """What is wrong with one row. If no usual command mends it, this has the remedy too."""
+    """What is wrong with one row. If no usual command fixes it, the text includes the remedy."""
     if row.refusal:
         return "link would refuse it: " + row.refusal
     if row.state is State.STALE:
@@ -13067,7 +13206,7 @@ def way_to_get_source(home: Home, row: StatusRow) -> str:
 
 
 def remedies_for(home: Home, unmet: list[StatusRow]) -> Iterator[str]:
-    """Each stands once, however many rows it is for."""
+    """The commands that fix the rows. Each is listed once, however many rows need it."""
     if any(is_folded(home, row.link) for row in unmet if row.state is not State.STALE):
         yield f"{own_command('prune', 'link')} removes the link above, and makes the links"
         return
@@ -13138,7 +13277,7 @@ def status_advice(home: Home, unmet: list[StatusRow], command: str) -> str:
 
 
 class LineScanner(Extensions):
-    """Has the parser pass over every line, as it does in a branch that is not taken. So nothing runs."""
+    """Makes the parser treat every line as skipped, as in a false branch. So nothing is run."""
 
     is_taken = False
 
@@ -13168,7 +13307,7 @@ def statements_in(data: bytes, path: str) -> dict[Place, Statement]:
 
 
 def all_plink_files(home: Home) -> list[str]:
-    """Those that this machine reads, and those in the checkout that another may include."""
+    """The Plink files that this machine reads, and all others in the checkout."""
     names = git_names("ls-files", "-zco", "--exclude-standard") or [path[2:] for path in files_below(".")]
     found = (name for name in (*home.program.inputs.texts, *names) if name.endswith(".plink"))
     return list(filter(os.path.isfile, dict.fromkeys([home.plinkfile, *found])))
@@ -13182,7 +13321,7 @@ def assigned_name(statement: Statement) -> str:
 
 
 def quote_link_side(name: str) -> str:
-    """A name as a side of a link line."""
+    """Quote and escape a name, for use as one side of a link line."""
     text = escape_dollars(name).replace("#", "\\#").replace("*", "\\*")
     if re.fullmatch(r"[\w./+@-]+", name) and classify(name + " <= x").kind == "link":
         return text
@@ -13191,7 +13330,7 @@ def quote_link_side(name: str) -> str:
 
 
 def can_be_spelt(name: str, source: str) -> bool:
-    """Whether the line for these two names would be read as just them."""
+    """Whether a link line can be written that parses back to exactly this name and source."""
     statement = classify(f"{quote_link_side(name)} <= {quote_link_side(source)}")
     if statement.kind != "link" or set("\t\n\r").intersection(name + source):
         return False
@@ -13199,7 +13338,7 @@ def can_be_spelt(name: str, source: str) -> bool:
     return list(read) == [escape_dollars(name), escape_dollars(source)]
 
 
-NOT_IN_A_GLOB = Regex(r"[\s#$\\'\"[]")  # what make or sh would not read as text there
+NOT_IN_A_GLOB = Regex(r"[\s#$\\'\"[]")  # characters that are special to make or sh in a glob
 
 
 def glob_for(name: str) -> str:
@@ -13227,7 +13366,7 @@ def append_lines(path: str, lines: list[str]) -> None:
 
 
 def replace_lines(path: str, new: Mapping[Place, str]) -> None:
-    """Put a new text, or nothing, in place of statements. The file keeps its encoding and its line ends."""
+    """Replace statements by new text, or delete them if it is empty. The encoding and line ends stay."""
     data = read_bytes(path)
     mark, codec = byte_order_mark(data)
     text = os.fsdecode(data[len(mark) :]) if codec == "utf-8" else data[len(mark) :].decode(codec)
@@ -13265,7 +13404,7 @@ def plan_lines(plinkfile: str, lines: list[str]) -> Iterator[Step]:
 
 # ---- what is worth adopting ----------------------------------------------------------
 
-# What belongs to one machine in the shared directories, besides credentials.
+# Paths in the shared directories that belong to one machine. Credentials are detected separately.
 THIS_MACHINES = Regex(
     r"~/(?:\.ssh/(?:.*/)?(?:authorized_keys|known_hosts|id_|[^/]*\.pub$)"
     r"|\.gnupg/(?![^/]*\.conf$)|\.local/state/plink$|\.config/age$)"
@@ -13273,14 +13412,17 @@ THIS_MACHINES = Regex(
 
 
 def holds_what_to_leave(directory: str) -> bool:
-    """A repository is taken whole, or not at all."""
+    """Whether the directory contains a program's own data, such as a cache.
+
+    A repository is not searched, because it is adopted whole or not at all.
+    """
     if os.path.islink(directory) or is_repository(directory):
         return False
     return any(why_a_programs(each) or holds_what_to_leave(each) for each in entries_of(directory))
 
 
 def holds_socket(directory: str) -> bool:
-    """A program that listens there would lose its socket, if the directory became a backup."""
+    """Whether the directory contains a socket. Moving it to a backup would cut off the listening program."""
     for path in paths_in(directory) if is_real_directory(directory) and not is_repository(directory) else ():
         if stat.S_ISSOCK(os.lstat(path).st_mode) or holds_socket(path):
             return True
@@ -13288,13 +13430,16 @@ def holds_socket(directory: str) -> bool:
 
 
 def entries_of(directory: str) -> list[str]:
-    """Its files and directories, but for git's, editors' and Plink's own."""
+    """The files and directories in a directory, except those of git, editors and Plink."""
     paths = (path for path in paths_in(directory) if is_file_or_directory(path) and not is_leftover(path))
     return [path for path in paths if not NEVER_MATCHED.match(os.path.basename(path))]
 
 
 def unmanaged(home: Home, directory: str, above_links: set[str]) -> Iterator[str]:
-    """unmanaged: what is worth adopting in the home, a shared directory, or one that has links in it."""
+    """The paths in a directory that are worth adopting, for the unmanaged command.
+
+    It descends only into shared directories, and into directories that have links in them.
+    """
     for path in entries_of(directory):
         name = home.short(path)
         is_parent = name in SHARED_DIRECTORIES or path in above_links
@@ -13315,14 +13460,14 @@ MAKES_EXECUTABLE = " && chmod u+x $@"  # ends that rule for a script
 
 
 class Cipher:
-    """PLINK_ENCRYPT and PLINK_DECRYPT. Either may ask for a passphrase, so no text is decrypted twice."""
+    """Runs PLINK_ENCRYPT and PLINK_DECRYPT. They may ask for a passphrase, so decrypted texts are cached."""
 
     def __init__(self, expand: Callable[[str], str]) -> None:
         self.expand = expand  # gives the value of make text
         self.texts: dict[bytes, bytes] = {}  # by their ciphertexts
 
     def through(self, macro: str, data: bytes) -> bytes:
-        """What the macro's command makes of the data."""
+        """Pipe the data through the macro's command, and return the output."""
         from subprocess import PIPE
 
         command = self.expand(f"$({macro})")
@@ -13344,7 +13489,7 @@ class Cipher:
         return self.texts[ciphertext]
 
     def encrypt(self, text: bytes) -> bytes:
-        """The ciphertext, once it is known to give the text again."""
+        """Encrypt the text, and check that the ciphertext decrypts to the same text."""
         ciphertext = self.through("PLINK_ENCRYPT", text)
         if self.decrypt(ciphertext) != text:
             raise PlinkError("PLINK_DECRYPT does not undo PLINK_ENCRYPT; nothing was encrypted")
@@ -13363,7 +13508,7 @@ class Secret(NamedTuple):
 
 
 def write_secret(home: Home, secret: Secret, original: str) -> None:
-    """Write the ciphertext, and the plain text as its rule would. The text came from the original."""
+    """Write the ciphertext, and the plain text as its rule would. `original` is the text's original file."""
     text, ciphertext, plain, cipher = secret
     if os.path.exists(original):
         make_private(os.path.realpath(original))  # it may become a backup
@@ -13375,7 +13520,7 @@ def write_secret(home: Home, secret: Secret, original: str) -> None:
     Linker().ignore([plain])
     is_spare = not os.path.lexists(plain) or content_of(plain) == text or home.digests.is_as_generated(plain)
     if not is_spare or exposures([plain]):
-        os.utime(cipher)  # so that the rule runs, for which the linker keeps a backup or refuses
+        os.utime(cipher)  # make the rule run; the linker then keeps a backup or refuses
         return
     with Lock(home.path, home.plinkfile, home.links) as state_file:
         detail = f"{md5(text)} {relative_to_checkout(plain)}"
@@ -13394,14 +13539,14 @@ def plan_secret(home: Home, secret: Secret, original: str) -> Step:
 
 
 def plan_encrypting_edit(home: Home, path: str, cipher: Cipher) -> list[Step] | None:
-    """For a link whose source is decrypted. None if both the text and the ciphertext have changed."""
+    """The steps that encrypt an edit of a decrypted source. None if the ciphertext has changed too."""
     place, plain = home.ciphertext_of(path), physical_path(home.links[path])
     text, ciphertext = read_bytes(path), read_bytes(place)
     if f"{md5(text)} {relative_to_checkout(plain)}" in home.digests.last:
         return []
     old = cipher.decrypt(ciphertext)
     if text != old:
-        # Where the state file does not say what was last decrypted, the times must do.
+        # If the state file does not say what was last decrypted, compare the files' times.
         if home.seen[plain] != md5(old) if plain in home.seen else home.is_outdated(plain, []):
             return None
         ciphertext = cipher.encrypt(text)
@@ -13418,7 +13563,10 @@ def both_have_changed(home: Home, path: str) -> PlinkError:
 
 
 def plan_reencrypting(home: Home, plain: str, cipher: Cipher) -> Step:
-    """The text comes from the ciphertext. Only for a path that the user names may it come from here."""
+    """The step that decrypts a ciphertext and encrypts it again.
+
+    If decrypting fails, this machine's plain text is used, but only for a path that the user named.
+    """
     place = home.ciphertext_of(plain)
     path = next(
         (path for path, source in home.selected_links().items() if physical_path(source) == plain), plain
@@ -13444,7 +13592,7 @@ def plan_reencrypting(home: Home, plain: str, cipher: Cipher) -> Step:
 
 
 def reencrypt(home: Home, cipher: Cipher, dry_run: bool) -> int:
-    """One file that fails stops no other."""
+    """Run reencrypt. If one file fails, the others are still done."""
     selected = set(map(physical_path, home.selected_links().values()))
     places = [place for place in home.rule_outputs if home.ciphertext_of(place)]
     places = [place for place in places if place in selected or not home.selection]
@@ -13470,8 +13618,11 @@ DIFF_COLOURS = {"+": 32, "-": 31, "@": 36}
 
 
 def show_diff(home: Home, cipher: Cipher | None) -> int:
-    """Each name and generated file that is not ok, but for missing links. With a cipher, private ones too."""
-    sources: dict[str, str] = {}  # of the files in the home that differ
+    """Show a diff for each path and generated file that is not ok, except missing links.
+
+    The content of private files is shown only if a cipher is given.
+    """
+    sources: dict[str, str] = {}  # for each file in the home that differs, its source
     # For each generated file: is its link private?
     generated = {} if home.selection else dict.fromkeys(home.template_outputs, False)
     for path, source in home.selected_links().items():
@@ -13489,7 +13640,7 @@ def show_diff(home: Home, cipher: Cipher | None) -> int:
     lines: list[str] = []
     for path, source in sources.items():
         is_secret = not secrets.isdisjoint([source, physical_path(source), path]) or home.is_private(path)
-        # What only its owner can read, in place of an open source, is private too.
+        # An owner-only file counts as private, even if its source is not owner-only.
         is_secret = is_secret or (is_owner_only(path) and not is_owner_only(source))
         lines += difference_lines(home, source, path, is_secret and not cipher)
     for place in filter(os.path.exists, generated):
@@ -13581,23 +13732,23 @@ class Adoption:
     def __init__(self, home: Home, cipher: Cipher, encrypts: bool) -> None:
         self.home = home
         self.cipher = cipher
-        self.encrypts = encrypts  # what is new
-        self.above_keys: set[str] = set()  # the directories that hold a credential which is left
-        self.swept: set[str] = set()  # the directories from which only what is worth it is taken
+        self.encrypts = encrypts  # whether to encrypt the newly adopted files
+        self.above_keys: set[str] = set()  # the directories above a credential that is not adopted
+        self.swept: set[str] = set()  # the directories whose caches, keys and the like are skipped
         self.encryptions: list[Step] = []
-        self.encrypted: dict[str, str] = {}  # for each new one, the source that a rule is to make
+        self.encrypted: dict[str, str] = {}  # for each newly encrypted path, the source to generate
         self.taken: dict[str, str] = {}  # the source that each path is copied to
         self.links: dict[str, str] = {}  # the links to make afterwards
-        self.lines: list[str] = []  # to add
-        self.new_lines: dict[Place, str] = {}  # in place of old ones
-        self.notes: list[str] = []  # of what is not taken
+        self.lines: list[str] = []  # the lines to add to the Plink file
+        self.new_lines: dict[Place, str] = {}  # replacements for existing lines
+        self.notes: list[str] = []  # messages about what is not adopted
         self.conflicts: list[str] = []  # the copies that were changed on both sides
-        self.tops: dict[str, str] = {}  # for a file taken by itself, the directory named
+        self.tops: dict[str, str] = {}  # for a file adopted one by one, the directory it came from
         self.sources = {*home.links.values(), *home.forgotten.values()}
         self.above_links = {each: path for path in home.links for each in parents(path)}
         self.patterns = [each for each in reversed(home.program.patterns) if not each.line.branch]
-        self.files: dict[str, str] = {}  # as `taken`, with all that is in its directories
-        self.credentials: set[str] = set()  # those of the files that seem to hold one
+        self.files: dict[str, str] = {}  # like `taken`, plus everything inside its directories
+        self.credentials: set[str] = set()  # the `files` that seem to contain a credential
 
     def choose(self, paths: list[str]) -> None:
         """Decide what becomes of each path that the user named."""
@@ -13612,7 +13763,7 @@ class Adoption:
         return PlinkError(f"cannot adopt {self.home.short(path)}: {cause}", hint=hint)
 
     def add(self, path: str) -> None:
-        """Take a path that the user named, or refuse it."""
+        """Plan to adopt a path that the user named, or refuse it."""
         home = self.home
         if not is_within(path, home.path) and is_within(physical_path(path), home.real):
             path = home.path + physical_path(path)[len(home.real) :]
@@ -13664,7 +13815,10 @@ class Adoption:
             self.add_unlinked(path)
 
     def take_out_of_forget(self, path: str) -> None:
-        """Drop the word that forget wrote for this name. A wider glob is the user's to change."""
+        """Remove from PLINK_FORGET the word that forget wrote for this path.
+
+        Refuse if a wider glob matches.
+        """
         home = self.home
         word = glob_for(home.short(path).lstrip("~"))
         for assignment in home.program.model.assignments.get("PLINK_FORGET", ()):
@@ -13681,7 +13835,10 @@ class Adoption:
             self.above_links.update(dict.fromkeys(parents(each), each))
 
     def add_declared(self, path: str, top: str) -> bool:
-        """See to a path at or in a link of the file's, unless it is simply in that link's way."""
+        """Handle a path at or inside the declared link `top`.
+
+        Returns False if the path only blocks that link, and so must be adopted as a new file.
+        """
         home, source = self.home, self.home.links[top]
         is_copied = any(map(home.state_file.has_copy_at, [top, *home.placed_below().get(top, ())]))
         is_copy = (home.is_copy(top) or is_copied) and not os.path.islink(top) and home.has_source(source)
@@ -13709,7 +13866,7 @@ class Adoption:
         return False
 
     def is_users(self, place: str) -> bool:
-        """A file that git tracks is the user's, whatever rule names it."""
+        """Whether a generated file is really the user's: git tracks it, and no template generates it."""
         return place not in self.home.template_outputs and is_tracked(place)
 
     def generated_refusal(self, path: str, place: str) -> PlinkError:
@@ -13719,7 +13876,7 @@ class Adoption:
         return self.refusal(path, "its source is generated", f"edit {inputs}{more}")
 
     def add_copy(self, path: str, source: str, facts: Facts | None, top: str) -> None:
-        """Take a file of a copy that was edited or added, but never undo a pull."""
+        """Adopt an edited or added file of a copy. If its source has changed too, note a conflict instead."""
         state = facts.state if facts else State.BLOCKED
         if state not in (State.CHANGED, State.BLOCKED) or TEMPORARY_OR_BACKUP.search(path[len(top) :]):
             return
@@ -13763,7 +13920,7 @@ class Adoption:
         self.plan_copy(path, source)
 
     def add_encrypted(self, path: str) -> None:
-        """Its source has a rule, and so needs a name that make can read."""
+        """Plan to adopt a path encrypted. Its source gets a rule, so it needs a name that make can read."""
         home = self.home
         if home.short(path)[1:] in self.cipher.expand("$(PLINK_DECRYPT)"):
             raise self.refusal(path, "PLINK_DECRYPT names it", "carry the key to each machine yourself")
@@ -13782,7 +13939,7 @@ class Adoption:
             )
             raise self.refusal(path, f"git tracks {plain}", hint)
         text = read_bytes(path)
-        # A run that was cut short may have written it.
+        # An interrupted run may already have written the ciphertext.
         is_written = os.path.isfile(cipher) and self.cipher.decrypt(read_bytes(cipher)) == text
         if (os.path.lexists(cipher) and not is_written) or not PLAIN.match(plain):
             raise self.refusal(path, f"{cipher} is taken, or is no name for a rule", "rename it")
@@ -13812,7 +13969,7 @@ class Adoption:
         )
 
     def leave_this_machines(self, paths: list[str]) -> list[str]:
-        """Note that those of the paths which belong to this machine stay, and return them."""
+        """Return the paths that belong to this machine only, and add a note that each one stays."""
         home = self.home
         keys = credentials_among(path for path in paths if is_within(path, home.path + "/.ssh"))
         found = [
@@ -13825,7 +13982,7 @@ class Adoption:
         return found
 
     def add_contents(self, directory: str) -> None:
-        """Take what is in a directory that cannot itself be a link."""
+        """Adopt the entries of a directory one by one, because the directory cannot be a link itself."""
         home = self.home
         paths, top = entries_of(directory), self.tops.get(directory, directory)
         staying = self.leave_this_machines(paths)
@@ -13844,7 +14001,10 @@ class Adoption:
                 self.add(path)
 
     def reasons_to_leave(self, paths: list[str]) -> dict[str, str]:
-        """In a shared directory. A line for what git does not get would fail on every other machine."""
+        """For paths in a shared directory, why each should not be adopted.
+
+        A link line for something that git does not carry would fail on every other machine.
+        """
         reasons = {path: why_a_programs(path) for path in paths}
         rest = [path for path in paths if not reasons[path] and not is_within(self.home.checkout, path)]
         keys = credentials_among(
@@ -13869,7 +14029,7 @@ class Adoption:
         return None
 
     def add_line(self, path: str, spell: Callable[[str], str] = str) -> str:
-        """Choose a source for the path, at its name less the leading dot."""
+        """Add a link line for the path, and return its source: the path's name without the leading dot."""
         home = self.home
         name = os.path.relpath(path, home.path)
         inner = spell(name[1:] if name[0] == "." and name[1] not in "./" else name)
@@ -13883,6 +14043,7 @@ class Adoption:
         return source
 
     def is_taken(self, source: str, path: str) -> bool:
+        """Whether the source's name is already in use for something other than this path."""
         own = self.home.program.model.makefile, self.home.plinkfile, "GNUmakefile", "makefile"
         if relative_to_checkout(source) in own or self.sources.intersection(lineage(source)):
             return True
@@ -13891,7 +14052,7 @@ class Adoption:
         return os.path.lexists(source) and not is_same_content(source, path)
 
     def all_files(self) -> Iterator[tuple[str, str]]:
-        """Each file and directory that is taken, with the place of its copy."""
+        """Each adopted file and directory, with the path of its copy in the checkout."""
         for path, source in self.taken.items():
             if path in self.tops and os.path.islink(path):
                 continue
@@ -13905,17 +14066,20 @@ class Adoption:
                     directories.remove(".git")
 
     def is_secret(self, path: str) -> bool:
-        """Whether it holds a credential, or others cannot read it where it is now."""
+        """Whether the path contains a credential, or other users cannot read it where it is now."""
         return path in self.credentials or is_owner_only(path) or any(owner_only_parents(self.home, path))
 
     def stays(self, path: str) -> bool:
-        """Whether what is taken will be a current copy of its source."""
+        """Whether the adopted path will already be an up-to-date copy of its source."""
         becomes_private = not is_owner_only(path) and (self.is_secret(path) or self.home.is_private(path))
         is_followed = os.path.islink(path) and path not in self.tops
         return self.home.is_copy(path) and not becomes_private and not is_followed
 
     def keep_secrets_from_git(self, dry_run: bool) -> None:
-        """Before anything is copied. The pattern for backups covers what is half copied too."""
+        """Have git ignore the copies with credentials, before anything is copied. Refuse if it cannot.
+
+        The ignore pattern for backups also covers half-copied files.
+        """
         copies = {self.files[path]: path for path in sorted(self.credentials)}
         directories = sorted({os.path.dirname(source) + "/" for source in self.taken.values()})
         exposed = {copy: why for copy, why in exposures(copies).items() if why[0] == TRACKED}
@@ -13928,7 +14092,7 @@ class Adoption:
             raise self.refusal(copies[copy], f"{start}, {cause}", f"{way}, {hint}")
 
     def plan(self) -> Iterator[Step]:
-        secrets: dict[str, list[str]] = {}  # the copies to make private, for each path that is taken
+        secrets: dict[str, list[str]] = {}  # for each adopted path, the parts of its copy to make owner-only
         for path in filter(self.is_secret, self.files):
             top = next(each for each in lineage(path) if each in self.taken)
             secrets.setdefault(top, []).append(path[len(top) :])
@@ -13955,7 +14119,7 @@ class Adoption:
         return {path: brief_line("adopted", path.ljust(width), " -> " + sources[path]) for path in sources}
 
     def copies_to_note(self) -> list[str]:
-        """The files that are now Plink's: those that were, and those added to a directory that it made."""
+        """The adopted files to note as Plink's copies: existing copies, and new files in a copied tree."""
         state_file = self.home.state_file
         paths = (path for path in self.taken if os.path.isfile(path) or os.path.islink(path))
         return [
@@ -13966,7 +14130,7 @@ class Adoption:
         ]
 
     def entries(self, state_file: StateFile) -> Iterator[Entry]:
-        """What the state file is to know, once the files are in the checkout."""
+        """The entries to add to the state file, after the files are copied into the checkout."""
         plink_path = self.home.plink_path
         for path in self.copies_to_note():
             yield state_file.placement(
@@ -13975,13 +14139,13 @@ class Adoption:
         for path in filter(fits_state_file, self.links.keys() & {*self.taken, *self.encrypted}):
             yield state_file.entry("adopted", path, os.path.basename(backup_name(path)), plink_path)
         for copy in filter(fits_state_file, self.files.values()):
-            if is_owner_only(copy) and os.path.isfile(copy):  # which save would else take for a program's
+            if is_owner_only(copy) and os.path.isfile(copy):  # or save would leave it out
                 yield state_file.entry("taken", copy, "", plink_path)
 
     def warn_of_what_git_loses(self) -> None:
         """Say what the next machine would not get, and what to do about it."""
         home = self.home
-        secret = self.credentials | directories_above(self.credentials)  # which git add -f must not take
+        secret = self.credentials | directories_above(self.credentials)  # never suggest git add -f for these
         public = (path for path in self.taken if path not in secret and not home.is_private(path))
         warn_if_ignored(*(self.taken[path] for path in public))
         private: dict[str, str] = {}  # the names that need a glob, by their paths
@@ -14015,16 +14179,16 @@ def warn_if_git_drops(path: str, shown: str, copy: str, is_credential: bool) -> 
 
 
 def copy_in(home: Home, path: str, source: str, top: str | None, secrets: list[str]) -> None:
-    """Make the source a copy of the path. What was the source is kept.
+    """Copy the path to the source. An existing source is kept as a backup.
 
-    With a top, the path is one file of that directory, and stays a link if it is one.
-    The secrets are the ends of the names in it that become private.
+    With `top`, the path is one file of that directory, and stays a link if it is one. `secrets` lists what to
+    make owner-only, as suffixes of the source's path.
     """
     make_parents(path, source)
     original = physical_path(path) if top else os.path.realpath(path)
 
     def new_text(link: str) -> str:
-        """A link within the tree keeps its text, and any other its target."""
+        """A link within the tree keeps its text. Any other link is rewritten to keep its target."""
         text = os.readlink(link)
         target = link_target(link, text)
         if text[0] == "/" or top in home.links or is_within(target, os.path.realpath(top or path)):
@@ -14065,7 +14229,7 @@ def adopt(adoption: Adoption, dry_run: bool) -> None:
 
 
 def link_adopted(home: Home, adoption: Adoption, disk: Disk | None) -> int:
-    """With a disk it is a dry run, in which the new sources are not there yet."""
+    """Link the adopted paths. With a `disk` it is a dry run, in which the new sources do not exist yet."""
     copies = [path for path in adoption.taken if disk and adoption.stays(path)]
     planned = [*adoption.taken.values(), *adoption.encrypted.values()] if disk else []
     return run_linker(
@@ -14112,7 +14276,7 @@ def managed_names(home: Home, paths: Iterable[str]) -> list[str]:
 
 
 def forget(home: Home, names: list[str], dry_run: bool) -> int:
-    """The line comes first: with it, a run that is cut short is finished by the next prune."""
+    """Run forget. The line is added first, so that the next prune can finish an interrupted run."""
     new = [name for name in names if not home.is_forgotten(name)]
     lines = [f"PLINK_FORGET += {glob_for(home.short(name).lstrip('~'))}" for name in new]
     carry_out(plan_lines(home.plinkfile, lines), dry_run)
@@ -14140,20 +14304,20 @@ def with_star(side: str, value: str) -> str:
 
 
 class Removal:
-    """Finds the lines and the sources that go with some names, in every branch of every Plink file."""
+    """Finds the lines and the sources to remove with some names, in every branch of every Plink file."""
 
     def __init__(self, home: Home, names: list[str]) -> None:
         self.home = home
         self.names = names
         self.links = {**home.links, **home.forgotten}
         self.link_lines: list[tuple[Place, str, str]] = []  # from link_lines_anywhere
-        self.lines: dict[Place, str] = {}  # those that go, for plan_replacing_lines
-        self.sources: list[str] = []  # the files and directories that go
+        self.lines: dict[Place, str] = {}  # the lines to delete, for plan_replacing_lines
+        self.sources: list[str] = []  # the files and directories to delete
         self.generated: set[str] = set()  # the places that nothing generates afterwards
         self.notes: list[str] = []  # why a source stays
 
     def choose(self) -> None:
-        """Raises if a name would still be linked afterwards."""
+        """Choose the lines and the sources to remove. Raises if a name would still be linked afterwards."""
         self.link_lines = list(link_lines_anywhere(self.home))
         sources = [source for name in self.names for source in self.choose_lines(name)]
         for source in dict.fromkeys(sources):
@@ -14166,7 +14330,7 @@ class Removal:
         return PlinkError(f"cannot remove {self.home.short(name)}: {cause}; nothing was changed", where, hint)
 
     def choose_lines(self, name: str) -> Iterator[str]:
-        """Take each plain line for the name. Yields their sources, as they are written."""
+        """Mark each plain line for the name for deletion. Yields their sources, as they are written."""
         home = self.home
         if name in self.links and home.lines[name].kind == "match":
             yield escape_dollars(self.links[name])
@@ -14197,12 +14361,12 @@ class Removal:
         return os.path.normpath(os.path.join(self.home.path, name))
 
     def place_of(self, source: str) -> str:
-        """Of a source as it is written. A template's call stands for its output."""
+        """The path of a source, given as it is written in a line. A template call gives its output's path."""
         name = "".join(each[:-3] for each in TEMPLATE_CALL.findall(source)) or source
         return os.path.normpath(os.path.join(self.home.prefix, name.replace("$$", "$")))
 
     def choose_source(self, source: str) -> None:
-        """Take the source, or its template, or its ciphertext and the rule that adopt wrote."""
+        """Mark for deletion the source, or its template, or its ciphertext and the rule that adopt wrote."""
         place = self.place_of(source)
         plain = relative_to_checkout(place)
         rules: dict[Place, str] = {}
@@ -14246,10 +14410,10 @@ class Removal:
         return f"{where.path}:{where.line} names it" if where else ""
 
     def lines_naming(self, place: str) -> Iterator[Place]:
-        """A link line is read as one. In any other line, the name as a word is enough."""
+        """The lines that refer to the place. Link lines are parsed; other lines are searched for its name."""
         places = (where for where, _, _ in self.link_lines)
         link_lines = {(each.path, each.line + n) for each in places for n in range(each.text.count("\n") + 1)}
-        patterns_here = {each.line.where[:2] for each in self.home.program.patterns}  # whose links are known
+        patterns_here = {each.line.where[:2] for each in self.home.program.patterns}  # their links are known
         for where, path, source in self.link_lines:
             if "*" not in source and self.is_on(place, source):
                 yield where
@@ -14269,7 +14433,7 @@ class Removal:
                     yield Place(file, number, line)
 
     def is_on(self, place: str, source: str) -> bool:
-        """Whether a plain line's source may be the place, lie in it, or hold it. A macro may be anything."""
+        """Whether a plain line's source may be at, inside or above the place. A macro matches anything."""
         other = self.place_of(source)
         if "$" not in other:
             return is_within(other, place) or is_within(place, other)
@@ -14277,7 +14441,7 @@ class Removal:
         return bool(parts[-1] and re.fullmatch(".*".join(map(re.escape, parts)), place))
 
     def refuse_if_matched(self, name: str) -> None:
-        """Without its plain line, or with a source that stays, a pattern may link the name."""
+        """Refuse if a pattern would still link the name, because the matching source stays."""
         for where, path, source in self.link_lines:
             star = star_value(path, name)
             place = self.place_of(with_star(source, star))
@@ -14287,7 +14451,7 @@ class Removal:
 
 
 class Remove(Prune):
-    """Plans to take back some links and copies. It restores no backup."""
+    """Plans to remove some links and copies. It restores no backup."""
 
     def __init__(self, home: Home, state_file: StateFile, removal: Removal) -> None:
         super().__init__(home, state_file, is_update=False)
@@ -14321,12 +14485,12 @@ class Remove(Prune):
             super().plan_changed(path)
 
     def is_elsewhere(self, path: str, there: str) -> bool:
-        """The source goes too, so an edited copy needs a backup."""
+        """Whether the path is safe to delete. An edited copy is not, because its source is deleted too."""
         return there.startswith("->") or bool(self.state_file.placed_by(path, there))
 
 
 def plan_deleting(home: Home, sources: Iterable[str]) -> Iterator[Step]:
-    """What git does not have becomes a backup."""
+    """Plan to delete the sources. A source that git does not have is moved to a backup instead."""
     versions = committed_versions()
     for source in sources:
         if in_commits(source, source, versions):
@@ -14342,7 +14506,7 @@ def plan_deleting(home: Home, sources: Iterable[str]) -> Iterator[Step]:
 
 
 def remove(home: Home, names: list[str], dry_run: bool) -> int:
-    """The lines go last, so that a run which is cut short can be run again."""
+    """Run remove. The lines are deleted last, so that an interrupted run can be repeated."""
     removal = Removal(home, names)
     removal.choose()
     if undo_links(home, partial(Remove, home, removal=removal), dry_run)[0]:
@@ -14373,14 +14537,14 @@ NOT_COPIED = {
 
 
 def split_prefixes(name: str) -> tuple[str, str]:
-    """What another tool has put before a file's name, and the name that it stands for."""
+    """Split another tool's file name: private_dot_ssh gives ("private_", ".ssh")."""
     prefixes, dot, rest = TOOLS_NAME.findall(name)[0]
     return prefixes, ("." if dot else "") + rest
 
 
 # ---- importing: conditions -----------------------------------------------------------
 
-# A condition of Plink's is a list of alternatives. Each is a list of comparisons that must all hold.
+# A Condition is a list of alternatives (OR). Each alternative is a list of comparisons (AND).
 if TYPE_CHECKING:
     Condition = List[List[Comparison]]
 
@@ -14390,7 +14554,7 @@ MAX_ALTERNATIVES = 32
 
 
 class NotConvertible(PlinkError):
-    """Part of a chezmoi source that Plink has no words for."""
+    """A part of a chezmoi source that Plink cannot express."""
 
 
 def opposite(comparison: Comparison) -> Comparison:
@@ -14398,7 +14562,7 @@ def opposite(comparison: Comparison) -> Comparison:
 
 
 def simplified(comparisons: list[Comparison]) -> Condition:
-    """Where X == a must hold, any other comparison of X with a text is known."""
+    """Simplify an AND of comparisons. Given X == a, X != b is dropped, and X == b gives NEVER."""
     known = {each.left: each.right for each in comparisons if each.operator == "==" and "$" not in each.right}
     kept = []
     for each in dict.fromkeys(comparisons):
@@ -14411,7 +14575,10 @@ def simplified(comparisons: list[Comparison]) -> Condition:
 
 
 def either(*conditions: Condition) -> Condition:
-    """An alternative that only adds to another is dropped."""
+    """The OR of the conditions. Redundant alternatives are dropped: `a
+
+    a && b` gives `a`.
+    """
     kept: Condition = []
     for new in (comparisons for condition in conditions for comparisons in condition):
         if len(new) == 1 and [opposite(new[0])] in kept:
@@ -14424,6 +14591,7 @@ def either(*conditions: Condition) -> Condition:
 
 
 def both(*conditions: Condition) -> Condition:
+    """The AND of the conditions."""
     product = ALWAYS
     for condition in conditions:
         product = either(*(simplified(one + other) for one in product for other in condition))
@@ -14505,7 +14673,7 @@ def values_in_data_file(path: str) -> dict[str, Any]:
 
 
 def values_from_chezmoi() -> dict[str, Any]:
-    """This machine's data, if chezmoi is there to say."""
+    """This machine's values from `chezmoi data`. Empty if chezmoi is not installed."""
     import json
 
     if not is_program("chezmoi"):
@@ -14530,7 +14698,7 @@ def macro_for_key(key: str) -> str:
 
 
 def data_text(value: object) -> str:
-    """As chezmoi prints it."""
+    """A value as chezmoi prints it."""
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
@@ -14538,7 +14706,7 @@ class ChezmoiData(NamedTuple):
     """Values by their keys, such as git.name."""
 
     shared: dict[str, Any]  # from .chezmoidata
-    here: dict[str, Any]  # with this machine's own over those
+    here: dict[str, Any]  # the shared values, overridden by this machine's own
 
     def definition(self, key: str) -> str:
         """The line of the Plink file that gives the key's macro its value."""
@@ -14574,8 +14742,8 @@ def is_plain_value(value: object) -> bool:
 GO_ACTION = Regex(r"\{\{(-\s+)?(/\*.*?\*/|.*?)(\s+-)?\}\}")
 GO_TOKEN = Regex(r""""[^"\\]*"|`[^`]*`|[()|]|[^\s()|]+""")
 GO_KEY = Regex(r"\$?\.([A-Za-z_]\w*(?:\.\w+)*)$")
-KEY_MARK = "\0"  # around a key in converted text, until the template's marks are chosen
-# Text in which Plink would take an @ for the start of a key or of a condition.
+KEY_MARK = "\0"  # surrounds a key in converted text, until marks_for chooses the real marks
+# Text in which Plink would mistake an @ for the start of a key or of a condition.
 LIKE_A_KEY = Regex(r"@[\w $(){}\[\]-]*[@\0]|@[ \t]*!")
 
 
@@ -14592,14 +14760,14 @@ class GoTemplate:
     def __init__(self, path: str, data: ChezmoiData) -> None:
         self.path = path
         self.data = data
-        self.keys: dict[str, None] = {}  # those that need a macro, in order
+        self.keys: dict[str, None] = {}  # the keys that need a macro, in order
         self.line = 1
-        self.unknown_tests: list[int] | None = None  # if it is a list, such a test only has its line noted
+        self.unknown_tests: list[int] | None = None  # if a list, it gets the lines of unconvertible tests
 
     def read(self, text: str) -> list[Any]:
         if KEY_MARK in text or "chezmoi:template:" in text:
             raise NotConvertible("it is binary, or has options for chezmoi")
-        bodies: list[list[Any]] = [[]]  # those that are open
+        bodies: list[list[Any]] = [[]]  # the bodies that have not ended yet, innermost last
         position, trims = 0, False
         for action in GO_ACTION.finditer(text):
             plain = text[position : action.start()].lstrip(" \t\r\n" if trims else "")
@@ -14656,7 +14824,7 @@ class GoTemplate:
             return [[Comparison(f"?{self.path}:{self.line}", "==", "true")]]
 
     def condition(self, call: Any) -> Condition:
-        """A call is a token, or a list of a function and its arguments."""
+        """Convert a call to a Condition. A call is a token, or a list of a function and its arguments."""
         if isinstance(call, str):
             return self.truth(call)
         if len(call) == 1:
@@ -14674,7 +14842,10 @@ class GoTemplate:
         raise self.unsupported(flatten(call))
 
     def truth(self, token: str) -> Condition:
-        """To Go, false, 0 and an empty text are false. This machine's value says which kind the key has."""
+        """The condition that a token is true in Go, where false, 0 and "" are false.
+
+        The key's type is taken from its value on this machine.
+        """
         if token in ("true", "false"):
             return ALWAYS if token == "true" else NEVER
         if not GO_KEY.match(token):
@@ -14693,7 +14864,7 @@ class GoTemplate:
         if key in UNAME_WORDS and right[0] in '"`':
             spellings = UNAME_WORDS[key].get(right[1:-1], [])
             return [[Comparison(CHEZMOI_FACTS[key][0], "==", each)] for each in spellings]
-        if right == "false":  # which a missing answer is too
+        if right == "false":  # a missing answer counts as false too
             return [[Comparison(self.operand(left), "!=", "true")]]
         return [[Comparison(self.operand(left), "==", self.operand(right))]]
 
@@ -14742,7 +14913,10 @@ def starts_with_line_end(body: list[Any]) -> bool:
 
 
 def with_line_ends_last(body: list[Any]) -> list[Any]:
-    """After {{- if }} and {{- end }}, each line has its line end before it. This moves them behind."""
+    """Move newlines from the start of each branch's lines to their end.
+
+    `{{- if }}` and `{{- end }}` leave each line with its newline in front.
+    """
     rest: list[Any] = []
     for part in reversed(joined_texts(body)):
         parts = [part]
@@ -14758,7 +14932,7 @@ def with_line_ends_last(body: list[Any]) -> list[Any]:
 
 
 def ends_line(body: list[Any], is_ended: bool = True) -> bool:
-    """Whether no line is open after the body, in any branch. `is_ended` says that of its start."""
+    """Whether every branch of the body ends at a line end. `is_ended`: whether the body starts at one."""
     for part in filter(None, body):
         if isinstance(part, str):
             is_ended = part.endswith("\n")
@@ -14768,7 +14942,10 @@ def ends_line(body: list[Any], is_ended: bool = True) -> bool:
 
 
 def in_whole_lines(body: list[Any], depth: int = 0) -> list[Any]:
-    """Lines and Branches. Text that shares a line with a condition moves into each of its branches."""
+    """Split the body into whole lines and Branches.
+
+    Text that shares a line with a condition moves into each of its branches.
+    """
     if depth > 10:
         raise NotConvertible("too many conditions share one line")
     lines: list[Any] = []
@@ -14794,7 +14971,7 @@ def in_whole_lines(body: list[Any], depth: int = 0) -> list[Any]:
 
 
 def without_common_lines(branches: Branches) -> list[Any]:
-    """The lines with which all bodies start or end stand once, outside."""
+    """Move the lines that all bodies start or end with out of the branches."""
     bodies, before, after = branches.bodies, [], []
     while all(bodies) and all(each[0] == bodies[0][0] for each in bodies) and ends_line(bodies[0][:1]):
         before.append(bodies[0][0])
@@ -14817,7 +14994,7 @@ def lines_with_conditions(lines: list[Any], outer: Condition = ALWAYS) -> Iterat
 
 
 def when_not_blank(lines: list[Any]) -> Condition:
-    """chezmoi writes no file for an output that is only white space."""
+    """The condition under which the output is not blank. chezmoi writes no file for a blank one."""
     if any(isinstance(line, str) and "".join(line.split(KEY_MARK)[::2]).strip() for line in lines):
         return ALWAYS
     conditions: list[Condition] = []
@@ -14851,7 +15028,10 @@ def template_text(lines: list[Any], start: str, end: str) -> str:
 
 
 def marks_for(lines: list[Any]) -> tuple[str, str]:
-    """The text of a chezmoi template never holds {{."""
+    """The marks for the new template: @, or {{ and }} if an @ in the text could be read as a key.
+
+    {{ is safe, because the plain text of a chezmoi template never contains it.
+    """
     text = "".join(re.sub("\0.*?\0", "\0", each) for each in all_texts(lines))
     return ("{{", "}}") if LIKE_A_KEY.search(text) else ("@", "@")
 
@@ -14876,7 +15056,7 @@ GLOB_PARTS = {
     "{": "(?:",
     "}": ")",
 }
-# For each kind of source that import leaves, the README's recipe.
+# For each kind of source that import cannot convert, the title of the README's recipe.
 RECIPES = {
     "a script": "A script that runs when its file changes",
     "a script that changes a file": "One key of a JSON file that a program owns",
@@ -14908,7 +15088,7 @@ def target_name(parts: Iterable[str]) -> str:
 
 
 def chezmoi_glob(glob: str) -> str:
-    """As a regular expression."""
+    """A chezmoi glob as a regular expression."""
     tokens = re.findall(r"\*\*/|/\*\*$|\*\*|\[[^]]+\]|\\?.", glob)
     special = (
         {**GLOB_PARTS, ",": "|"}
@@ -14930,16 +15110,16 @@ class ChezmoiImport:
         self.home = home
         self.root = root
         self.data = data
-        self.new_compile = new_compile  # given settings; for trying what is converted
+        self.new_compile = new_compile  # starts a compile with given settings, to test a conversion
         self.ignores: list[tuple[str, bool, Condition]] = []  # a regular expression, and whether it has a !
-        self.ignore_keys: dict[str, None] = {}  # the keys that those conditions use
-        self.keys: dict[str, None] = {}  # those that the new lines and templates use
+        self.ignore_keys: dict[str, None] = {}  # the keys that the conditions in `ignores` use
+        self.keys: dict[str, None] = {}  # the keys that the new lines and templates use
         self.lines: list[tuple[str, Condition]] = []
-        self.steps: list[Step] = []  # that write the templates
+        self.steps: list[Step] = []  # the steps that write the templates
         self.converted: dict[str, str] = {}  # for each path that has a new template, chezmoi's source
-        self.elsewhere: dict[str, str] = {}  # the same for plain files that only other machines get
+        self.elsewhere: dict[str, str] = {}  # for each plain file that only other machines get, its source
         self.handled: list[str] = []  # the sources that are no plain copies in this home
-        self.left: dict[str, str] = {}  # those of them that the user must port, each with the kind and more
+        self.left: dict[str, str] = {}  # the sources to port by hand, each with its explanation
         self.unknown_conditions: dict[str, set[str]] = {}  # by file and line: the names that each covers
         self.notes: list[str] = []
 
@@ -15000,7 +15180,7 @@ class ChezmoiImport:
                 self.ignores.append((regex, glob.startswith("!"), condition))
 
     def condition_for(self, path: str) -> Condition:
-        """When chezmoi does not ignore the path. If that is not known, it counts as always."""
+        """The condition under which chezmoi does not ignore the path. ALWAYS if that cannot be converted."""
         ignored: list[Condition] = []
         for name in lineage(os.path.relpath(path, self.home.path)):
             matches = [each for each in self.ignores if re.fullmatch(each[0], name)]
@@ -15029,6 +15209,7 @@ class ChezmoiImport:
         return macros
 
     def holds_here(self, condition: Condition, keys: Iterable[str] = ()) -> bool:
+        """Whether the condition is true on this machine."""
         return condition == ALWAYS or is_met(self.trial(keys), condition_text(condition), NOWHERE)
 
     # The kinds of sources
@@ -15063,7 +15244,7 @@ class ChezmoiImport:
             )
             return
         self.handled.append(source)
-        if not is_within(os.path.realpath(target), self.home.checkout):  # else the search has found it
+        if not is_within(os.path.realpath(target), self.home.checkout):  # else Search has found this link
             side = quote_link_side(target)
             side = side.replace(self.home.path, "~", 1) if text[0] != "/" else side
             self.lines.append((f"{quote_link_side(name)} <= {side}", condition))
@@ -15124,7 +15305,7 @@ class ChezmoiImport:
                 raise NotConvertible(f"the name {name} is taken")
 
     def refuse_credentials(self, content: bytes, keys: Iterable[str]) -> None:
-        """A setting is no place for one, since it can go into the Makefile."""
+        """Refuse a template that seems to use a credential. As a setting, it could reach the Makefile."""
         import tempfile
 
         values = {key: self.data.here.get(key, "") for key in keys}
@@ -15136,7 +15317,7 @@ class ChezmoiImport:
             raise NotConvertible("it seems to use a credential")
 
     def compare(self, output: TemplateOutput, path: str, keys: Iterable[str]) -> None:
-        """Only what gives the very bytes that chezmoi has put in this home is written."""
+        """Refuse the new template unless it gives exactly the bytes that chezmoi put in this home."""
         if not os.path.isfile(path) or not os.access(path, os.R_OK):
             raise NotConvertible(f"{self.home.short(path)} is not there to compare it with")
         if render_template(self.trial(keys), output).content != content_of(path):
@@ -15171,7 +15352,7 @@ class ChezmoiImport:
         warn_if_ignored(*(step.path for step in self.steps))
 
     def plan_ignoring_own_files(self) -> Iterator[Step]:
-        """Else chezmoi would put them into the home, on each machine that still runs it."""
+        """Plan to add Plink's own files to .chezmoiignore, or chezmoi would copy them into the home."""
         makefile = self.home.program.model.makefile
         names = [
             script_in_checkout() or "plink.py",
@@ -15191,7 +15372,7 @@ def write_template(path: str, content: bytes, mode: int) -> None:
 
 
 def lines_by_condition(lines: list[tuple[str, Condition]]) -> Iterator[str]:
-    """Those for every machine first, and then an !if for each condition."""
+    """The unconditional lines first, and then an !if block for each condition."""
     yield from (line for line, condition in lines if condition == ALWAYS)
     groups: dict[str, list[str]] = {}
     for line, condition in lines:
@@ -15205,7 +15386,7 @@ def lines_by_condition(lines: list[tuple[str, Condition]]) -> Iterator[str]:
 
 
 def unfolded(home: Home, links: Mapping[str, str]) -> Iterator[tuple[str, str]]:
-    """The links and their targets. A directory that many programs share gives what is in it."""
+    """The links and their targets. A link to a shared directory, such as ~/.config, gives its entries."""
     for path, target in links.items():
         if home.short(path) in SHARED_DIRECTORIES and os.path.isdir(path) and path not in home.links:
             inner = (each for each in entries_of(path) if not THIS_MACHINES.match(home.short(each)))
@@ -15215,7 +15396,7 @@ def unfolded(home: Home, links: Mapping[str, str]) -> Iterator[tuple[str, str]]:
 
 
 def spellings_at_home(directory: str, names: list[str]) -> Iterator[str]:
-    """The paths below the directory that have these names, once dots and prefixes are set aside."""
+    """The existing paths below the directory that match the names, ignoring dots and tools' prefixes."""
     if not names:
         yield directory
         return
@@ -15230,13 +15411,13 @@ class Copies:
 
     def __init__(self, home: Home) -> None:
         self.home = home
-        self.sources: dict[str, str] = {}  # for each copy, from the checkout
+        self.sources: dict[str, str] = {}  # for each copy, its source relative to the checkout
         self.left: dict[str, str] = {}  # the sources that have no copy, each with the cause
         places = [home.path, home.path + "/bin", *(home.path + each[1:] for each in SHARED_DIRECTORIES)]
         self.places = list(filter(os.path.isdir, places))
 
     def find(self, linked: Iterable[str]) -> None:
-        """Look at each file in the checkout that is not one of these sources."""
+        """Look for a copy of each file in the checkout, except the `linked` sources."""
         program = self.home.program
         used = {*map(relative_to_checkout, linked), *program.inputs.texts, program.model.makefile}
         names = git_names("ls-files", "-zco", "--exclude-standard") or [path[2:] for path in files_below(".")]
@@ -15252,17 +15433,17 @@ class Copies:
                 self.left[name] = f"~/{name} has the same name; if that is your file, {way}"
 
     def is_at_home_too(self, name: str) -> bool:
-        """As it is where the home was the repository's work tree."""
+        """Whether the home has an unlinked file of the same name, as when it was the git work tree."""
         path = f"{self.home.path}/{name}"
         return os.path.lexists(path) and self.home.may_change(path) and not self.home.link_over(path)
 
     def namesakes(self, source: str) -> list[str]:
-        """The files that plainly have its name. Its first directories may be only the checkout's."""
+        """The files in the home whose names match the source's. Its leading directories may be dropped."""
         names = source.split("/")
         for start in range(len(names)):
             found = (path for place in self.places for path in spellings_at_home(place, names[start:]))
             files = [path for path in found if os.path.isfile(path) and self.home.may_change(path)]
-            if files or re.match(r"\.|(\w+_)?dot[-_]", names[start]):  # which is surely a part of the name
+            if files or re.match(r"\.|(\w+_)?dot[-_]", names[start]):  # a dot name is never dropped
                 return files
         return []
 
@@ -15282,14 +15463,17 @@ class Copies:
             self.left[source] = f"it differs from {self.home.short(paths[0])}" if paths else ""
 
     def private_names(self, templates: Mapping[str, str]) -> Iterator[str]:
-        """git keeps no modes, so those that a prefix or a copy has closed need a glob."""
+        """The names that need a PLINK_PRIVATE glob, because git keeps no modes.
+
+        They have chezmoi's private_ prefix, or are owner-only in the home.
+        """
         for path, source in {**self.sources, **templates}.items():
             name = self.home.short(path)
             pairs = zip(lineage(name), reversed(source.split("/")))
             owner_only = [each for each, part in pairs if "private_" in split_prefixes(part)[0]]
             above = map(self.home.short, owner_only_parents(self.home, path))
             owner_only += (each for each in above if each not in (*owner_only, *SHARED_DIRECTORIES))
-            # Of a directory that many programs share, only this file is Plink's to close.
+            # In a directory that many programs share, make only this file owner-only.
             tops = [name, *(each for each in owner_only if each not in ("~", *SHARED_DIRECTORIES))]
             if (
                 owner_only or (is_owner_only(path) and not is_owner_only(source))
@@ -15309,7 +15493,10 @@ class Copies:
                 )
 
     def tell_what_is_left(self) -> None:
-        """In a checkout that no tool has copied from, any file may be a namesake by chance."""
+        """List the sources to port by hand.
+
+        If no tool seems to have copied from the checkout, list only the names that the home has too.
+        """
         is_copied = self.sources or any(split_prefixes(name)[0] or "dot_" in name for name in self.left)
         for source, cause in self.left.items():
             if is_copied or self.is_at_home_too(source):
@@ -15317,7 +15504,7 @@ class Copies:
 
 
 def refuse_bare_repository(home: Home) -> None:
-    """Its clone must push to where this one does, and not to this one."""
+    """Refuse to import in a bare repository. The hint makes a clone that pushes to the same remote."""
     if not all(map(os.path.exists, ("HEAD", "objects", "refs"))):
         return
     clone, url = home.path + "/.dotfiles", git_setting(f"remote.{first_remote()}.url")
@@ -15343,7 +15530,7 @@ class NewLines:
     def __init__(self, home: Home) -> None:
         self.home = home
         self.above_declared = directories_above(home.links)
-        self.sides: dict[str, tuple[str, str]] = {}  # of the line for each path
+        self.sides: dict[str, tuple[str, str]] = {}  # for each path, the name and the source in its line
         self.found: list[str] = []  # the paths that are right already
         self.status = 0
 
@@ -15383,14 +15570,14 @@ def plan_chezmoi(chezmoi: ChezmoiImport, links: Mapping[str, str]) -> tuple[list
 
 
 def plan_new_settings(settings: Mapping[str, str]) -> Iterator[Step]:
-    """A value that the user has set already stays."""
+    """Plan to save the settings, except those that the user has already set."""
     new = {name: value for name, value in settings.items() if name not in read_settings()}
     if new:
         yield Step("write", SETTINGS_FILE, partial(save_settings, new), f"kept as settings: {', '.join(new)}")
 
 
 def import_links(home: Home, chezmoi: ChezmoiImport | None, dry_run: bool) -> int:
-    """Write a line for each link into the checkout, and each copy from it, that has none."""
+    """Run import: add a line for each link into the checkout, and each copy from it, that has none."""
     search, copies, new = Search(home), Copies(home), NewLines(home)
     search.run()
     search.tell_where_it_did_not_look()
@@ -15428,7 +15615,7 @@ REMOTE_URL = Regex(r"(?:[\w+]+://(?:[^/]*@)?([^/]*?)(?::\d*)?(?=/)|(?:[^/:]*@)?(
 
 
 def full_url(url: str) -> str:
-    """A path from the root, or GitHub's URL for user/repo where there is no such path."""
+    """The URL to clone. A local path becomes absolute; otherwise user/repo becomes a GitHub URL."""
     path = os.path.expanduser(url)
     if os.path.exists(path) or os.path.exists(path + ".git"):
         return os.path.abspath(path)
@@ -15436,7 +15623,7 @@ def full_url(url: str) -> str:
 
 
 def repository_name(url: str, directory: str) -> str:
-    """What is the same in every spelling of a URL: the host and the path."""
+    """A URL as host:path, which is the same for every spelling of the URL."""
     host, path = "", url
     match = REMOTE_URL.match(url)
     if match:
@@ -15469,12 +15656,15 @@ def git_aloud(directory: str, *arguments: str) -> bool:
 
 
 def as_committed(directory: str) -> list[str]:
-    """git's options against CRLF line ends, which no shell can read, if it is set to write them."""
+    """The git options that turn off core.autocrlf, if it is on. No shell can read CRLF line ends."""
     return ["-c", "core.autocrlf=false"] if writes_crlf(directory) else []
 
 
 def clone_into(url: str, directory: str) -> None:
-    """In its final place, since the user's settings may depend on that. git clears up after a failure."""
+    """Clone straight into the directory, because the user's git settings may depend on the path.
+
+    git removes a failed clone itself.
+    """
     above = first_existing(os.path.dirname(directory), os.path.isdir)
     if not git_aloud(above, "clone", "-q", *as_committed(above), "--", url, directory):
         for each in parents(directory):
@@ -15484,7 +15674,10 @@ def clone_into(url: str, directory: str) -> None:
 
 
 def check_out_dotfiles(directory: str) -> None:
-    """The remote's default branch may not be the one with the dotfiles, or may not exist."""
+    """If HEAD has no Plink file, switch to the branch that has one, or tell the user how to.
+
+    The remote's default branch may be another one, or may not exist.
+    """
 
     def has_plink_file(commit: str) -> bool:
         return ".plink\0" in (git(directory, "ls-tree", "-rz", "--name-only", commit) or "")
@@ -15504,7 +15697,10 @@ def check_out_dotfiles(directory: str) -> None:
 
 
 def may_move(submodule: str, head: str, old: str | None, new: str) -> bool:
-    """Whether it is behind its new pin, or at its old one by no commit of the user's."""
+    """Whether update may move a submodule to its new pin.
+
+    It may if the submodule is behind that pin, or is at the old pin and the user did not commit that here.
+    """
     is_users = (git(submodule, "log", "-g", "-1", "--format=%gs") or "").startswith("commit")
     if head == old and not is_users:
         return True
@@ -15514,16 +15710,16 @@ def may_move(submodule: str, head: str, old: str | None, new: str) -> bool:
 
 
 def fetch_submodules(url: str, directory: str, before: str = "") -> bool:
-    """Fetch those that are empty. After a pull from the commit `before`, move the others too.
+    """Fetch the empty submodules. After a pull from the commit `before`, move the others too.
 
-    A failure stops no other. Returns whether there was none.
+    If one fails, the others are still done. Returns whether all succeeded.
     """
     if not os.path.exists(directory + "/.gitmodules"):
         return True
     is_whole = True
     options = ["-C", directory, *git_options(without_hooks(directory))]
     options += as_committed(os.path.dirname(directory))
-    if url.startswith(("/", "file://")):  # the user's own, so its submodules may be too
+    if url.startswith(("/", "file://")):  # a local repository may have local submodules
         options += "-c", "protocol.file.allow=always"
     if before and git(directory, "diff-tree", before, "HEAD", "--", ".gitmodules"):
         git(directory, "submodule", "sync")
@@ -15550,7 +15746,7 @@ def fetch_submodules(url: str, directory: str, before: str = "") -> bool:
 
 
 def plan_clone(url: str, directory: str) -> Iterator[Step]:
-    """A clone of that repository that is already there is reused."""
+    """The steps that clone the repository. An existing clone of it is reused."""
     url, directory = full_url(url), os.path.realpath(directory)
     if not is_program("git"):
         raise PlinkError("clone needs git, which is not on PATH")
@@ -15566,17 +15762,17 @@ def plan_clone(url: str, directory: str) -> Iterator[Step]:
 
 # ---- git in a worktree ---------------------------------------------------------------
 
-# Whatever the user's settings say, nothing else runs, is stashed or is moved.
+# These override the user's settings, so that a pull runs, stashes and moves nothing extra.
 PULL_SETTINGS = """merge.autoStash=false rebase.autoStash=false rebase.updateRefs=false rerere.enabled=false
     merge.conflictStyle=diff3 core.logAllRefUpdates=true gc.auto=0""".split()
-# Settings that describe one worktree, or only lead to other settings.
+# Settings that carry_over skips: they describe one worktree, or only include other settings.
 NOT_CARRIED = Regex(r"core\.(?:worktree|bare|sparse)|include")
 NOTHING_CHANGED = "; nothing was changed"
 HELD_LOCK = "PLINK_GIT_LOCK"  # in the environment, so that a plink.py in a hook does not wait for its caller
 
 
 class GitFailed(PlinkError):
-    """The hint is git's own message."""
+    """A git command has failed. The hint is git's own message."""
 
 
 def not_pulled(cause: str, remedy: str) -> PlinkError:
@@ -15588,7 +15784,7 @@ class GitLock:
 
     def __init__(self, top: str, dry_run: bool) -> None:
         self.top = top
-        self.dry_run = dry_run  # which takes no lock
+        self.dry_run = dry_run  # a dry run takes no lock
         self.descriptor: int | None = None
 
     def __enter__(self) -> None:
@@ -15626,7 +15822,10 @@ class Worktree:
         return f"{self.top}/{name}"
 
     def git(self, command: str, *arguments: str) -> str:
-        """What git prints. It keeps the terminal, on which ssh-keygen may ask for a passphrase."""
+        """Run git, and return its output.
+
+        It keeps the terminal, where ssh-keygen may ask for a passphrase.
+        """
         line = [*git_options(self.settings), command, *arguments]
         done = ask_git(self.top, line, self.variables, text=None if os.isatty(0) else "")
         if done.returncode:
@@ -15639,7 +15838,7 @@ class Worktree:
         return [row.replace("\n", "=", 1) for row in self.names("config", "--list")]
 
     def carry_over(self, configuration: list[str]) -> None:
-        """Give git those of the checkout's settings that an includeIf keeps from it here."""
+        """Give git the checkout's settings that are missing here because an includeIf does not match."""
         missing = {row.partition("=")[0] for row in set(configuration).difference(self.configuration())}
         rows = [
             row for row in configuration if row.partition("=")[0] in missing and not NOT_CARRIED.match(row)
@@ -15678,7 +15877,10 @@ def subject_of(line: str) -> str | None:
 
 
 def merged_lines(conflict: Match[str]) -> str:
-    """What two machines have added and deleted in one place, unless both have changed one link."""
+    """Merge the lines that two machines added and deleted in one conflict.
+
+    The conflict stays if both changed the same link, or if it has a line that Plink cannot merge.
+    """
     ours, old, theirs = (each.splitlines(keepends=True) for each in conflict.groups())
     changed = [set(side).symmetric_difference(old) for side in (ours, theirs)]
     subjects = [set(map(subject_of, lines)) for lines in (changed[0] - changed[1], changed[1] - changed[0])]
@@ -15705,9 +15907,10 @@ def merged_texts(texts: Sequence[bytes], directory: str) -> str | None:
 
 
 class Scratch(Worktree):
-    """A worktree in which a conflict harms nothing. It settles each, or gives the user a copy to edit.
+    """A temporary worktree, where conflicts do no harm.
 
-    A copy is named for the versions that collide, so the next update finds it when it meets them again.
+    It resolves each conflict itself, or gives the user a copy to edit. The copy's name comes from the
+    conflicting versions, so the next update finds it again.
     """
 
     def __init__(
@@ -15719,25 +15922,28 @@ class Scratch(Worktree):
         dry_run: bool,
     ) -> None:
         super().__init__(top, settings)
-        self.cipher_for = cipher_for  # given what is pulled; it raises if nothing may be merged
-        self.copies = copies  # their directory
+        self.cipher_for = cipher_for  # takes the upstream; raises if no ciphertext may be merged
+        self.copies = copies  # the directory of the user's copies
         self.dry_run = dry_run
         self.upstream = ""  # what is pulled, once that is known
         self.met: list[str] = []  # the copies of the conflicts that this pull has met
-        self.used: dict[str, str] = {}  # those that the user has resolved, with their fingerprints
-        self.plain_copies: set[str] = set()  # those that have the text of an encrypted file
+        self.used: dict[str, str] = {}  # the copies that the user has resolved, with fingerprints
+        self.plain_copies: set[str] = set()  # the copies that contain decrypted text
         self.unmerged: dict[str, str] = {}  # the encrypted files that cannot be merged, each with the cause
 
     def is_merging(self) -> bool:
         return os.path.exists(git_file(self.top, "MERGE_HEAD"))
 
     def resolve_conflicts(self) -> dict[str, str]:
-        """For each name that collides: nothing if that is settled and staged, else the copy to edit."""
+        """Resolve what can be resolved.
+
+        For each conflicting name: "" if it is staged, or the copy to edit.
+        """
         versions: dict[str, list[str]] = {}
         for blob, name in re.findall(r" (\w+) \d\t([^\0]+)", git(self.top, "ls-files", "-uz") or ""):
             versions.setdefault(name, []).append(blob)
         if not all(os.path.isfile(self.path(name)) for name in versions):
-            return {}  # such as a submodule's pin, of which git's own message tells
+            return {}  # for example a submodule's pin; git's own message explains it
         return {name: self.resolve_file(name, blobs) for name, blobs in versions.items()}
 
     def resolve_file(self, name: str, blobs: list[str]) -> str:
@@ -15759,7 +15965,7 @@ class Scratch(Worktree):
         return self.stage(name, text_of(copy)) if self.is_resolved(copy) else copy
 
     def merge_encrypted(self, name: str) -> str:
-        """Only the ciphertext of the merge reaches git."""
+        """Merge an encrypted file by its plain texts. Only the new ciphertext reaches git."""
         ours, old, theirs = (encode(self.content(f":{stage}:{name}")) for stage in (2, 1, 3))
         if not ours or not theirs:
             raise PlinkError("one side has deleted it")
@@ -15777,7 +15983,7 @@ class Scratch(Worktree):
         return self.stage(name, os.fsdecode(cipher.encrypt(encode(text))))
 
     def offer_remotes(self, name: str, blobs: list[str]) -> str:
-        """The user takes the remote's ciphertext by touching a copy of it. Any other content is refused."""
+        """Offer the remote's ciphertext as a copy. The user accepts it with touch; an edit is refused."""
         text = self.content(f"{self.upstream}:{name}")
         copy = self.copy_for(name, blobs, text)
         return self.stage(name, text or None) if text_of(copy) == text and self.is_resolved(copy) else copy
@@ -15790,11 +15996,11 @@ class Scratch(Worktree):
         if not self.dry_run and not os.path.lexists(copy):
             make_parents(self.top, copy)
             replace_file(copy, encode(text), 0o600)
-            os.utime(copy, (0, 0))  # until the user saves it
+            os.utime(copy, (0, 0))  # time 0 means that the user has not saved it yet
         return copy
 
     def is_resolved(self, copy: str) -> bool:
-        """Whether the user has saved it without markers. Then it goes after the pull."""
+        """Whether the user has saved the copy without markers. If so, it is removed after the pull."""
         if os.path.isfile(copy) and os.path.getmtime(copy) and not CONFLICT_MARKER.search(text_of(copy)):
             self.used[copy] = fingerprint(copy)
         return copy in self.used
@@ -15803,7 +16009,7 @@ class Scratch(Worktree):
         return git(self.top, "cat-file", "blob", blob) or ""
 
     def stage(self, name: str, text: str | None) -> str:
-        """With no text, the file goes."""
+        """Write and stage a file, or its deletion if the text is None. Returns "": no copy to edit."""
         if text is None:
             discard_scratch(self.path(name))
         else:
@@ -15812,7 +16018,7 @@ class Scratch(Worktree):
         return ""
 
     def clear_up(self, is_pulled: bool) -> None:
-        """Remove the copies that have served or no longer count, unless that would lose the user's work."""
+        """Remove the copies that are no longer needed, unless they contain unused work of the user's."""
         still_open = [] if is_pulled else self.met
         for copy in set(files_below(self.copies)).difference(still_open):
             if fingerprint(copy) == self.used.get(copy) or not os.path.getmtime(copy):
@@ -15828,7 +16034,7 @@ class Scratch(Worktree):
 
 
 def current_branch(top: str) -> str:
-    """Nothing if the checkout is on none. Refuses while git is in the middle of something."""
+    """The current branch, or "" for a detached HEAD. Raises during an unfinished merge or rebase."""
     unfinished = ("MERGE_HEAD", "CHERRY_PICK_HEAD", "REVERT_HEAD", "rebase-merge", "rebase-apply")
     if any(os.path.exists(git_file(top, each)) for each in unfinished) or git(top, "ls-files", "-u"):
         remedy = f"end it as {git_command('-C', top, 'status')} tells you, and try again"
@@ -15837,7 +16043,7 @@ def current_branch(top: str) -> str:
 
 
 def remote_branches(remote: str) -> list[str]:
-    """Its default branch comes first."""
+    """The names of the remote's branches, with its default branch first."""
     said = git(".", "ls-remote", "--symref", remote, "HEAD", "refs/heads/*") or ""
     names = re.findall(r"refs/heads/(\S+)", said)
     return [name for name in names if f"\trefs/heads/{name}\n" in said]
@@ -15865,7 +16071,7 @@ def follows_nothing(top: str, branch: str) -> PlinkError:
 
 
 def fetch_upstream(checkout: Worktree, branch: str) -> str:
-    """Fetch what the branch follows, and return its name."""
+    """Fetch the branch's upstream, and return its ref or commit."""
     theirs = branch_setting(branch, "merge")
     remote = branch_setting(branch, "remote")
     if not remote or not theirs:
@@ -15884,10 +16090,10 @@ def fetch_upstream(checkout: Worktree, branch: str) -> str:
 
 
 class Move:
-    """Takes the checkout to a new commit, with the user's edits, or else leaves it as it was.
+    """Moves the checkout to a new commit, keeping the user's edits. On failure, it changes nothing.
 
-    git switch does the work. A file with an edit is replaced before that, in one rename, and git is told
-    that it is up to date. So it is never missing, which matters if it is git's own configuration.
+    git switch does the work. Before that, each edited file is replaced in one rename, and git is told that it
+    is up to date. So the file is never missing, which matters if it is git's own configuration.
     """
 
     def __init__(self, checkout: Worktree, scratch: Worktree, branch: str) -> None:
@@ -15896,15 +16102,15 @@ class Move:
         self.branch = branch
         self.old = self.new = ""  # the two commits
         self.changes: dict[str, str] = {}  # git's letter for each name that the pull touches
-        self.edited: dict[str, str] = {}  # the names that git does not have as they are, with fingerprints
+        self.edited: dict[str, str] = {}  # the edited or untracked names, with fingerprints
         self.merged: set[str] = set()  # the names that have the user's edits afterwards
         self.kept: list[str] = []  # the user's ignored files in the way, which become backups
-        self.replaced_texts: list[str] = []  # the files of which a private backup is made first
-        self.spares: dict[str, tuple[str, str]] = {}  # for each old file: a second name, and its fingerprint
-        self.aside: dict[str, str] = {}  # where each file is that had to make way
+        self.replaced_texts: list[str] = []  # the files that get an owner-only backup first
+        self.spares: dict[str, tuple[str, str]] = {}  # for each old file: a spare and its fingerprint
+        self.aside: dict[str, str] = {}  # where each file that was in the way has been moved
 
     def place_aside(self, name: str) -> str:
-        """At the top, since the pull may remove the file's directory."""
+        """The backup path for a file in the way. It is at the top, as the pull may remove its directory."""
         return backup_name(self.checkout.path(name.strip("/").replace("/", "_")))
 
     def step(self) -> Step:
@@ -15938,7 +16144,7 @@ class Move:
                 self.switch_or_go_back()
             finally:
                 discard_scratch(directory)
-            for path in filter(os.path.isfile, owner_only):  # git has written them anew, for all to read
+            for path in filter(os.path.isfile, owner_only):  # git rewrote them as readable to all
                 make_private(path)
             for name, place in self.aside.items():
                 if name in self.kept:
@@ -15947,7 +16153,7 @@ class Move:
                     remove_if_unchanged(place, self.edited[name])
 
     def keep_spares(self, directory: str) -> None:
-        """git replaces a file with a new one. A hard link keeps the old, which can go back on a full disk."""
+        """Keep a hard link to each file that git will replace. It can be put back even on a full disk."""
         discard_scratch(directory)
         os.mkdir(directory, 0o700)
         names = {*self.edited, *(name for name, letter in self.changes.items() if letter != "A")}
@@ -16024,7 +16230,7 @@ class Move:
             discard_scratch(fresh)
 
     def go_back(self) -> list[str]:
-        """After a failure. Returns the names that are not as they were."""
+        """Undo a failed switch. Returns the names that could not be restored."""
         checkout, names = self.checkout, sorted({*self.changes, *self.merged}, reverse=True)
         damaged = []
         for name in names:  # first, to make room on the disk
@@ -16047,7 +16253,7 @@ class Move:
         return damaged
 
     def is_from_the_pull(self, name: str) -> bool:
-        """Whether the file is the new version, or the start of it. Anything else, a program has written."""
+        """Whether the file is the pulled version, or the start of it. If not, another program wrote it."""
         path, new = self.checkout.path(name), self.scratch.path(name)
         if os.path.islink(path):
             return link_text(path) == link_text(new)
@@ -16068,7 +16274,7 @@ class Move:
             os.rename(old, path)
 
     def warn_of_stranded_files(self) -> None:
-        """A directory that the pull has renamed or removed stays, if git does not track all in it."""
+        """Warn of each directory that the pull renamed or removed, but that stays for its untracked files."""
         top, path = self.checkout.top, self.checkout.path
         gone = {each for name, letter in self.changes.items() if letter == "D" for each in lineage(name)}
         directories = (name for name in gone if is_real_directory(path(name)))
@@ -16094,7 +16300,10 @@ def copy_if_there(path: str, copy: str) -> None:
 
 
 def refuse_new_recipients(model: Model, command: str, upstream: str) -> None:
-    """A pull that changes PLINK_ENCRYPT may drop a key, which today's command would still encrypt for."""
+    """Raise if the pull changes PLINK_ENCRYPT, or a file that it names.
+
+    The pull may remove a key, and the current command would still encrypt for that key.
+    """
     macros = macros_used(model, "$(PLINK_ENCRYPT)")
     text = os.path.expandvars(" ".join([command, *macros.values()]))
     named = {os.path.realpath(os.path.expanduser(each)) for each in re.findall(r"[^\s=<>'\"();]+", text)}
@@ -16114,7 +16323,7 @@ def refuse_new_recipients(model: Model, command: str, upstream: str) -> None:
 
 
 def start_pull(top: str, directory: str, cipher_for: Callable[[str], Cipher], dry_run: bool) -> Pull:
-    """The directory is an empty one, for the scratch worktree."""
+    """Prepare a Pull. `directory` is an empty directory for the scratch worktree."""
     if not os.geteuid():  # under sudo, git runs as the checkout's owner
         os.chown(directory, os.stat(top).st_uid, -1)
     settings = [*without_hooks(top), *PULL_SETTINGS]
@@ -16128,7 +16337,7 @@ def start_pull(top: str, directory: str, cipher_for: Callable[[str], Cipher], dr
 
 
 class Pull(Worktree):
-    """Lets git pull in a scratch worktree. The links are live, so the checkout sees all of it or none."""
+    """Pulls in a scratch worktree first. The links are in use, so the checkout gets all changes or none."""
 
     def __init__(self, top: str, scratch: Scratch, branch: str, dry_run: bool) -> None:
         super().__init__(top, scratch.settings)
@@ -16142,7 +16351,7 @@ class Pull(Worktree):
         return os.path.join(self.top, (git(self.top, "rev-parse", "--git-common-dir") or "").rstrip("\n"))
 
     def copy_repository(self, copy: str) -> None:
-        """So that a dry run leaves git's own files as they are too. The copy borrows the objects."""
+        """Switch to a copy of .git, so that a dry run does not change the real one. Objects are shared."""
         common, configuration = self.common_directory(), self.configuration()
         for directory in copy, copy + "/objects", copy + "/objects/info":
             os.mkdir(directory)
@@ -16162,7 +16371,7 @@ class Pull(Worktree):
                 carry_out([move.step()], self.dry_run)
             is_pulled = True
         finally:
-            if not self.dry_run:  # which keeps the worktree for the preview
+            if not self.dry_run:  # a dry run keeps the worktree for the preview
                 self.clear_up(is_pulled)
         if not self.dry_run:
             move.warn_of_stranded_files()
@@ -16175,7 +16384,7 @@ class Pull(Worktree):
                 self.scratch.clear_up(is_pulled)
 
     def plan(self, may_follow: bool) -> None:
-        """Find in the scratch worktree what the checkout is to hold, or refuse."""
+        """Work out in the scratch worktree what the checkout will contain, or refuse."""
         move = self.move
         move.old = move.new = self.git("rev-parse", "HEAD")
         upstream = self.scratch.upstream = fetch_upstream(self, self.branch)
@@ -16195,7 +16404,10 @@ class Pull(Worktree):
         ]
 
     def last_dropped(self, upstream: str, may_follow: bool) -> str:
-        """The latest commit here that the remote once had and has dropped. It must not go back there."""
+        """The newest local commit that the remote once had and has dropped, or "".
+
+        Such a commit must not be pushed again. Raises if there is one, unless `may_follow`.
+        """
         try:
             fork = self.git("merge-base", "--fork-point", upstream, "HEAD")
         except PlinkError:
@@ -16224,7 +16436,10 @@ class Pull(Worktree):
         scratch.git("reset", "-q", "--hard")
 
     def merge_commits(self, upstream: str, fork: str) -> str:
-        """Returns the new commit. With a fork, only the commits after it are kept."""
+        """Merge or rebase in the scratch worktree, and return the new commit.
+
+        With a `fork`, only the local commits after it are kept.
+        """
         scratch = self.scratch
         # The worktree is on no branch, so it is given this one's settings.
         rebase = branch_setting(self.branch, "rebase") or git_setting("pull.rebase") or "false"
@@ -16251,13 +16466,16 @@ class Pull(Worktree):
         return commit
 
     def texts_to_keep(self) -> list[str]:
-        """Where the remote's ciphertext wins: this machine's plain text, or else its ciphertext."""
+        """The files to back up where the remote's ciphertext wins: the plain text, or else our ciphertext."""
         paths = map(self.path, self.scratch.unmerged)
         both = ((path[: -len(ENCRYPTED)], path) for path in paths)
         return [each for pair in both for each in list(filter(os.path.isfile, pair))[:1]]
 
     def saved_commits(self) -> set[str]:
-        """Those that save made. The user did not choose to have them before the pull."""
+        """The commits that save made.
+
+        The user did not choose to commit before pulling, so they may be rebased.
+        """
         return set(words(self.git("log", "-g", "--format=%H", f"--grep-reflog=^{SAVE_ACTION}")))
 
     def diverged(self, setting: str) -> PlinkError:
@@ -16269,7 +16487,7 @@ class Pull(Worktree):
         return not_pulled(cause, remedy)
 
     def refuse_typed_credentials(self, upstream: str) -> None:
-        """A resolved conflict becomes part of a commit, in which save would not look."""
+        """Refuse a credential in a resolved conflict. It would enter a commit that save never checks."""
         copies = self.scratch.used.keys() - self.scratch.plain_copies
         found = new_credentials({copy: copy for copy in copies}, ["HEAD", upstream])
         for copy, numbers in found.items():
@@ -16279,7 +16497,7 @@ class Pull(Worktree):
             raise not_pulled(f"there seems to be a credential at {copy}:{numbers[0]}", remedy)
 
     def combine(self, command: list[str], whose: str) -> None:
-        """Run a command that merges, and see it through its conflicts."""
+        """Run a git command that merges, resolving its conflicts until it finishes. Raises if one remains."""
         while True:
             try:
                 self.scratch.git(*command)
@@ -16311,7 +16529,10 @@ class Pull(Worktree):
         return not_pulled(f"commits here collide with the remote in {', '.join(copies)}", remedy)
 
     def edits_collide(self, names: list[str], other_way: str = "") -> PlinkError:
-        """What git does not track may be a secret, and so must not go into its stash."""
+        """The error for edits that conflict with the pull, with the commands that set them aside.
+
+        An untracked file may be a secret, so it is moved and not stashed.
+        """
         indexed, committed = self.names("ls-files"), self.names("ls-tree", "-r", "--name-only", "HEAD")
         commands = []
         for name in names:
@@ -16328,11 +16549,14 @@ class Pull(Worktree):
         return {name: fingerprint(self.path(name)) for name in sorted(names)}
 
     def is_same(self, name: str) -> bool:
-        """Whether the checkout has there what the pull brings."""
+        """Whether the checkout's file already equals the pulled one."""
         return is_same_content(self.path(name), self.scratch.path(name))
 
     def untracked_in_the_way(self) -> tuple[list[str], list[str]]:
-        """All of them, and those that git ignores. Any other collides, unless it is what the pull brings."""
+        """The untracked files in the pull's way, and the git-ignored ones among them.
+
+        Raises for a file that is not ignored, unless it equals the pulled one.
+        """
         new = {name for name, letter in self.move.changes.items() if letter != "D"}
         above = {name for name in directories_above(new) if not is_real_directory(self.path(name))}
         batches = in_rows([name for name in new | above if os.path.lexists(self.path(name))])
@@ -16348,7 +16572,10 @@ class Pull(Worktree):
         return found, ignored
 
     def merge_edits(self) -> None:
-        """Only those to the files that the pull touches. Any other may be a secret, and stays out of git."""
+        """Merge the user's uncommitted edits with the pulled commit, in the scratch worktree.
+
+        Only files that the pull touches are included. Any other edit may be a secret, and stays out of git.
+        """
         move = self.move
         unsettled = self.differing("--cached", move.new) & move.changes.keys()
         staged, unstaged = self.differing("--cached") & unsettled, self.differing() & unsettled
@@ -16371,7 +16598,10 @@ class Pull(Worktree):
         move.merged = scratch.differing("--cached")
 
     def preview(self) -> str:
-        """The worktree, as the checkout would read after the pull. The rest of that is linked into it."""
+        """Make the scratch worktree look like the checkout after the pull, and return that directory.
+
+        The checkout's untracked and edited files are linked into it.
+        """
         names = self.names("ls-files", "--recurse-submodules") + self.names("ls-files", "-o", "--directory")
         edited = self.differing("HEAD")
         for name in {name.rstrip("/") for name in names}.difference(self.move.changes):
@@ -16425,7 +16655,10 @@ def refuse_wrong_repository() -> None:
 
 
 def confirm_removals(home: Home) -> None:
-    """A mistake in a line, such as = for <=, would remove its link on every machine. So ask a person."""
+    """On a terminal, ask before saving a change that removes links whose sources still exist.
+
+    A mistake in a line, such as = for <=, would remove its link on every machine.
+    """
     if not (os.isatty(0) and is_terminal(sys.stdout) and first_remote()):
         return
     paths = [path for path in stale_names(home, is_update=True) if not home.is_forgotten(path)]
@@ -16443,11 +16676,14 @@ def confirm_removals(home: Home) -> None:
 
 
 def refuse_what_is_not_ready(home: Home, names: Iterable[str]) -> None:
-    """What would make the commit, or the update after it, differ from what the user means to save."""
+    """Refuse to save if a submodule is behind its pin, or if a file blocks a link.
+
+    The commit, or the update after it, would then not do what the user means.
+    """
     for name in submodules_behind(names):
         hint = f"run {own_command('update')}; to keep it there on purpose, commit it with git"
         raise not_saved(f"the submodule {name} is behind the commit that git has", hint)
-    for path, source in home.links.items() if first_remote() else ():  # with none, no update follows
+    for path, source in home.links.items() if first_remote() else ():  # without a remote, no update follows
         is_linkable = os.path.exists(source) and not home.is_copy(path) and path not in home.faults
         if is_linkable and home.state(path) is State.BLOCKED and not refusals(home, [path]):
             hint = f"run {own_command('adopt', path)} to keep that version, or link to drop it"
@@ -16468,7 +16704,7 @@ def needed_by_lines(home: Home) -> Iterator[tuple[str, str, Place]]:
 
 
 def refuse_lost_sources(home: Home, changes: Mapping[str, str]) -> None:
-    """The deletion would reach every machine, and the link would fail there."""
+    """Refuse to commit the deletion of a source that a line needs. Its link would fail on every machine."""
     deleted = {name for name, letters in changes.items() if "D" in letters and not os.path.lexists(name)}
     if not deleted:
         return
@@ -16482,7 +16718,7 @@ def refuse_lost_sources(home: Home, changes: Mapping[str, str]) -> None:
 
 
 def refuse_conflict_markers(changes: Mapping[str, str]) -> None:
-    """Markers that the last commit has too, as in a file about git, do not count."""
+    """Refuse to commit new conflict markers. Those in the last commit, as in a file about git, are fine."""
     deleted = [name for name, letters in changes.items() if "D" in letters]
     for name in changes:
         text = "" if os.path.islink(name) else text_of(name)
@@ -16499,7 +16735,7 @@ def refuse_conflict_markers(changes: Mapping[str, str]) -> None:
 
 
 def refuse_secrets(names: list[str], exposed: Iterable[str]) -> None:
-    """`exposed` has the generated files that git could take."""
+    """Refuse to commit private files and credentials. `exposed`: generated files that git does not ignore."""
     for name in filter(is_owner_only, sorted(set(names).intersection(exposed))):
         hint = f"{own_command('status')} says how to keep it from git"
         cause = "holds a setting of this machine" if is_plinks_makefile(name) else "is generated and private"
@@ -16513,7 +16749,7 @@ def refuse_secrets(names: list[str], exposed: Iterable[str]) -> None:
 
 
 def ignore_before_saving(home: Home, dry_run: bool) -> Iterable[str]:
-    """All that linking would hide. Returns the generated files that git could take even so."""
+    """Have git ignore all that linking would. Returns the generated files that git could still commit."""
     exposed = keep_from_git(home.program, home.program.model.makefile, dry_run)
     if work_tree_of():
         Linker(dry_run).ignore_credentials(
@@ -16523,11 +16759,14 @@ def ignore_before_saving(home: Home, dry_run: bool) -> Iterable[str]:
 
 
 def find_unsaved(home: Home, scratch: str, dry_run: bool) -> Unsaved:
-    """A dry run has told git to ignore nothing, and may have no repository."""
+    """What save would commit and leave out.
+
+    A dry run has written no ignore lines and may have no repository, so both are simulated here.
+    """
     if work_tree_of():
         branch, changes = git_status()
         if not branch:
-            git_or_stop("status")  # which says why
+            git_or_stop("status")  # this shows git's error
     else:
         git(scratch, "init", "-q")
         options = f"--git-dir={scratch}/.git", "--work-tree=."
@@ -16539,11 +16778,11 @@ def find_unsaved(home: Home, scratch: str, dry_run: bool) -> Unsaved:
 
 
 def commit_checkout(changes: Mapping[str, str], message: str, scratch: str) -> None:
-    """What is staged elsewhere in the repository stays staged, and is left out of the commit."""
+    """Commit the changes. Files staged outside the checkout stay staged, and are not committed."""
     new = [name for name in changes if changes[name] == "??"]
     if any(letters[1] not in " ?" for letters in changes.values()):
         git_or_stop("add", "-u", ".")
-    if new:  # by name, so that a file which a program has written since is not among them
+    if new:  # by name, so that a file written since the checks is not added
         git_or_stop("update-index", "--add", "--remove", "-z", "--stdin", input=encode("\0".join(new)))
     variables = {"GIT_REFLOG_ACTION": SAVE_ACTION}
     if not is_repository("."):
@@ -16583,7 +16822,7 @@ def save_changes(home: Home, message: str, dry_run: bool) -> None:
 
 
 def push(branch: str, is_first: bool) -> None:
-    """The branch's own settings decide where to, if it has any."""
+    """Push the branch, if there is anything to push. Its own settings, if any, decide where to."""
     remote, theirs = remote_for_pushing(branch), branch_setting(branch, "merge")
     is_fork = theirs and remote != branch_setting(branch, "remote")
     pushed = f"refs/remotes/{remote}/{branch}" if is_fork else "@{upstream}"
@@ -16603,7 +16842,7 @@ def push(branch: str, is_first: bool) -> None:
 
 
 def sources_of_paths(home: Home, paths: Iterable[str]) -> list[str]:
-    """For paths in the home: their sources, templates and ciphertexts, by their names from the checkout."""
+    """The sources, templates and ciphertexts for paths in the home, relative to the checkout."""
     places = []
     for path in map(partial(spelt_in_home, home), paths):
         for name, source in home.links.items():
@@ -16683,7 +16922,7 @@ def selected_names(home: Home, paths: list[str], names: Iterable[str]) -> list[s
 
 
 def show_unsaved(home: Home, paths: list[str], cipher: Cipher | None) -> int:
-    """What save would commit."""
+    """Show the diff of what save would commit."""
     import tempfile
 
     refuse_wrong_repository()
@@ -16695,7 +16934,7 @@ def show_unsaved(home: Home, paths: list[str], cipher: Cipher | None) -> int:
 
 
 def show_incoming(home: Home, paths: list[str], cipher: Cipher | None, dry_run: bool) -> int:
-    """What update would bring. A dry run goes by the last fetch."""
+    """Show the diff of what update would pull. A dry run does not fetch, and uses the last fetch."""
     top = work_tree_of()
     if not top:
         raise PlinkError(f"diff --incoming needs git, and a clone at {os.getcwd()}")
@@ -16710,7 +16949,7 @@ def show_incoming(home: Home, paths: list[str], cipher: Cipher | None, dry_run: 
 
 
 def file_to_edit(home: Home, path: str) -> str:
-    """For a name in the home: the file that the user writes, and that it is made from."""
+    """The file to edit for a path in the home: its source, or what that is generated from."""
     top = home.link_over(path)
     if not top:
         raise PlinkError(f"{home.short(path)} is not a link, but holds some", hint="name one of them")
@@ -16733,7 +16972,7 @@ def file_to_edit(home: Home, path: str) -> str:
 
 
 def run_editor(path: str) -> None:
-    """The editor's name may have arguments after it."""
+    """Open the file in $VISUAL, $EDITOR or vi. The variable may include arguments."""
     editor = os.environ.get("VISUAL") or os.environ.get("EDITOR") or "vi"
     script = f'trap : INT QUIT; {editor} "$1"'
     with lending_the_terminal():
@@ -16750,12 +16989,13 @@ def run_editor(path: str) -> None:
 
 
 def find_home(macros: Macros, goals: Sequence[str] = ()) -> Home:
+    """Finish the compile, and return its Home. It does not search for a directory."""
     program = finish(macros, goals)
     return read_home(program, values_now(macros, program, ask_make))
 
 
 def make_from_memory(macros: Macros, goals: Sequence[str]) -> None:
-    """Run make on the file as it stands."""
+    """Run make on the program as it has been read so far, with a temporary makefile."""
     program = finish(macros, goals)
     if macros.compilation.mode.templates is Fill.WRITE:
         program, plan = plan_template_outputs(program)
@@ -16770,7 +17010,10 @@ def build_while_reading(macros: Macros, targets: list[str]) -> None:
 
 
 def paths_in_state_file(macros: Macros, paths: list[str], only_stale: bool) -> list[str]:
-    """Those of the paths that are as Plink made them; if asked, only those that the file makes no longer."""
+    """The paths that are still exactly as Plink made them.
+
+    With `only_stale`, only the paths that the Plink file no longer makes.
+    """
     state_file = read_state_file(home_directory())
     entries = state_file.of_kind("link", "made", "file")
     if only_stale:
@@ -16800,7 +17043,7 @@ NOT_IN_A_TARGET = set("#:;=%*?[|\\\t\n")
 def start_compile(
     makefile: str, mode: Mode, arguments: Mapping[str, str], settings: dict[str, str]
 ) -> Macros:
-    """An empty compile, as the evaluator that leads to all its parts."""
+    """Start an empty compile. Returns its evaluator, through which all its other parts are reached."""
     if NOT_IN_A_TARGET.intersection(makefile):
         raise PlinkError(f"the output's name, {makefile!r}, holds a character that is special to make")
     arguments = {name: make_value(value) for name, value in arguments.items()}
@@ -16808,7 +17051,7 @@ def start_compile(
 
 
 def read_top_text(macros: Macros, text: str | bytes, name: str, line: int = 1) -> None:
-    """Read text that nothing includes, and then remove what $[mktemp] named."""
+    """Read top-level Plink text (not an include). Then remove the files that $[mktemp] named."""
     compilation = macros.compilation
     compilation.texts.append((text, name, line))
     try:
@@ -16821,7 +17064,7 @@ def read_top_text(macros: Macros, text: str | bytes, name: str, line: int = 1) -
 
 
 def name_of_open_file(stream: IO[Any]) -> str | None:
-    """The file in the working directory that an open file is, if it is one."""
+    """The name of an open file, if that is known or the file is in the working directory. Else None."""
     try:
         found = os.fstat(stream.fileno())
         if not stat.S_ISREG(found.st_mode):
@@ -16837,7 +17080,7 @@ def name_of_open_file(stream: IO[Any]) -> str | None:
 
 
 def read_input(macros: Macros, infile: Any) -> None:
-    """Read a path or an open file. A plain file is one to regenerate from."""
+    """Read a path or an open file. If it is a regular file, the Makefile will regenerate from it."""
     model = macros.model
     if is_path(infile):
         path = relative_to_checkout(os.fspath(infile))
@@ -16860,7 +17103,7 @@ def read_input(macros: Macros, infile: Any) -> None:
 def plan_stream(
     program: Program, stream: IO[Any], is_file: bool, has_templates: bool = True
 ) -> tuple[Program, list[Step]]:
-    """As plan_makefile, for an open file."""
+    """Like plan_makefile, but the Makefile is written to an open file."""
     makefile = program.model.makefile
     plan: list[Step] = []
     if is_file:
@@ -16872,7 +17115,7 @@ def plan_stream(
 
 
 def write_or_raise(program: Program, plan: list[Step]) -> None:
-    """For the library, in which a template output that cannot be written is an error."""
+    """Run the plan silently, for the library. Raises if a template output cannot be written."""
     for output in program.template_outputs:
         if output.error:
             raise output.error
@@ -16910,7 +17153,7 @@ class Plinkfile(PythonNames):
         read_input(self.macros, os.fspath(path))
 
     def parse_string(self, text: str | bytes, name: str = "<string>", line: int = 1) -> None:
-        """Read Plink text, which messages place in the file `name` from `line` on."""
+        """Read Plink text. Messages report it as the file `name`, starting at `line`."""
         read_top_text(self.macros, text, name, line)
 
     def include(self, path: Any, *more: Any, optional: bool = False) -> None:
@@ -16926,7 +17169,7 @@ class Plinkfile(PythonNames):
         return self._links[1]
 
     def render(self) -> str:
-        """The Makefile's text. After `parse` it regenerates; else it suits a pipe."""
+        """The Makefile's text. After `parse` it regenerates itself; otherwise it can be piped to make."""
         return render(finish(self.macros), Form.FILE if self.model.path else Form.PIPE)
 
     def make(self, *goals: str) -> int:
@@ -16983,13 +17226,13 @@ class Options:
 
     def __init__(self) -> None:
         self.flags: set[str] = set()
-        self.jobs: set[str] = set()  # the commands among them, each with -- before it
-        self.is_for_home = False  # whether one of those looks for the checkout, and reads the home
+        self.jobs: set[str] = set()  # the commands among the flags, such as --link
+        self.is_for_home = False  # whether a command looks for the checkout and reads the home
         self.values: dict[str, str] = {}  # of -o, -C, -m and --clone
         self.arguments: dict[str, str] = {}  # NAME=value
         self.settings: dict[str, str | None] = {}  # None for --unset
         self.files: list[str] = []
-        self.paths: list[str] = []  # in the home, once they are told from the files
+        self.paths: list[str] = []  # the operands that are paths in the home; see sort_operands
         self.rest: list[str] = []  # the new paths, or the words for another program
 
     @property
@@ -17002,7 +17245,7 @@ class Options:
         return bool(self.jobs & {"--adopt", "--import", "--unmanaged"})
 
     def command(self) -> str:
-        """This command less its job, as the last line of status has it in a pipe."""
+        """The command line without its command word, for the advice in status's piped output."""
         is_named = os.path.basename(sys.argv[0]) == os.path.basename(SCRIPT)
         parts = (
             ["plink.py"] if is_on_path(own_script()) else ["python3", sys.argv[0] if is_named else "plink.py"]
@@ -17037,7 +17280,7 @@ def default_file(may_start: bool) -> str:
 
 
 def checkout_in_clone() -> str:
-    """The top, or else the only directory in it that has a Plink file."""
+    """The checkout in a new clone: its top, or else the only subdirectory that has a Plink file."""
     from glob import glob
 
     found = {os.path.dirname(path) for start in ("*", ".*", "*/*") for path in glob(start + "/*.plink")}
@@ -17045,7 +17288,7 @@ def checkout_in_clone() -> str:
 
 
 def has_input(stdin: Any, if_empty_pipe: bool = False) -> bool:
-    """Whether it is a file, or a pipe with data."""
+    """Whether standard input is a file, or a pipe with data."""
     try:
         mode = os.fstat(stdin.fileno()).st_mode
     except (OSError, ValueError, AttributeError):
@@ -17065,7 +17308,7 @@ def choose_input(options: Options) -> Any:
     if options.files:
         return options.files[0]
     is_for_checkout = options.is_for_home or options.settings or "--clone" in options.values
-    # Fed from curl, the script itself is what was piped in.
+    # In `curl ... | python3 -`, standard input is this script, and not a Plink file.
     if (
         not is_for_checkout
         and os.path.isfile(SCRIPT)
@@ -17101,13 +17344,13 @@ class Run:
         self.makefile = None if is_device else relative_to_checkout(output)
         if self.output == "-":
             self.makefile = name_of_open_file(sys.stdout)
-        self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))  # under make
+        self.is_remaking = bool(os.environ.pop("PLINK_REMAKING", ""))  # whether the Makefile started this run
         self.goals = os.environ.get("PLINK_GOALS", "").split()
-        self.macros: Macros  # of the last reading
+        self.macros: Macros  # from the last call of `read`
         self.cipher = Cipher(lambda text: as_make_sees(self.macros.aside(), text))
 
     def read(self, mode: Mode) -> Macros:
-        """Keep any new settings, and read the Plink file with them."""
+        """Save any new settings, and read the Plink file with them."""
         changes = self.options.settings
         arguments = self.arguments()
         settings = read_settings()
@@ -17134,7 +17377,7 @@ class Run:
         return home
 
     def read_whole_links(self, mode: Mode) -> Home:
-        """For a command that cannot do just a part of a linked directory."""
+        """Like read_home, but refuse a path that is only a part of a linked directory."""
         home = self.read_home(mode)
         for path in self.options.paths:
             top = home.link_over(path) or path
@@ -17144,18 +17387,21 @@ class Run:
         return home
 
     def limited(self, mode: Mode, arguments: dict[str, str]) -> Mode:
-        """The mode, less what the command line rules out."""
+        """The mode, restricted by the command line: by its paths, its output and -n."""
         if mode.templates is Fill.WRITE:
-            if self.options.paths:  # a secret waits until a link needs it
+            if self.options.paths:  # ask for a secret only if a link needs it
                 mode = LOOKING
             elif self.output == "-" and (is_terminal(sys.stdout) or arguments.keys() & FACTS):
-                mode = Mode(
-                    Fill.ALL
-                )  # a look at another machine's Makefile leaves this one's template outputs alone
+                # Viewing a Makefile, perhaps another machine's, must not rewrite the template outputs.
+                mode = Mode(Fill.ALL)
         return mode.as_dry_run() if self.dry_run else mode
 
     def arguments(self) -> dict[str, str]:
-        """NAME=value. The home's commands see what make would; others forget."""
+        """The NAME=value arguments for this compile.
+
+        Commands for the home also get those that the Makefile remembers, as make would. Other commands drop
+        them.
+        """
         options = self.options
         if not is_path(self.input):
             return options.arguments
@@ -17186,7 +17432,7 @@ class Run:
 
 
 def report_differences(program: Program) -> list[str]:
-    """Name the files that a compile would change."""
+    """Report and return the files that a compile would change."""
     stale = [
         each.path for each in program.template_outputs if each.content is not None and not is_written(each)
     ]
@@ -17198,7 +17444,7 @@ def report_differences(program: Program) -> list[str]:
 
 
 def report_failures(program: Program, is_remaking: bool) -> int:
-    """Name the templates that were not filled. Under make, only their links fail."""
+    """Report the templates that failed, and return the exit status. Under make, only their links fail."""
     status = 0
     for output in program.template_outputs:
         outcome = f"{relative_to_checkout(output.path)} is left as it was"
@@ -17211,7 +17457,7 @@ def report_failures(program: Program, is_remaking: bool) -> int:
 
 
 def exit_status(done: CompletedProcess[bytes]) -> int:
-    """As sh gives it, also after a signal."""
+    """A program's exit status as sh reports it: 128 + N after signal N."""
     return done.returncode if done.returncode >= 0 else 128 - done.returncode
 
 
@@ -17283,7 +17529,7 @@ def run_unmanaged(run: Run) -> int:
 
 
 def run_settings(run: Run) -> int:
-    """set, with no value."""
+    """List the settings. This is `plink.py set` with no arguments."""
     lines = [f"{name}={value}" for name, value in read_settings().items()]
     say("\n".join(lines), "\n".join(lines) or "there are no settings")
     return 0
@@ -17295,7 +17541,7 @@ def run_settings(run: Run) -> int:
 def write_for_linking(run: Run, home: Home, links: Iterable[str]) -> list[str]:
     """Write the template outputs and the Makefile. Returns the files that are new, or would be.
 
-    A hand-written makefile is no obstacle, and a secret that no link needs is not asked for.
+    A hand-written makefile is left alone, without an error. Only secrets that the links need are asked for.
     """
     waiting = {
         place for place, each in home.template_outputs.items() if each.content is None and not each.error
@@ -17323,13 +17569,20 @@ def write_for_linking(run: Run, home: Home, links: Iterable[str]) -> list[str]:
 
 
 def link(run: Run, home: Home, disk: Disk, pulled: Iterable[str] = ()) -> int:
-    """A dry run is given the disk as earlier steps would leave it, and what a pull would have brought."""
+    """Write the generated files, and make the links.
+
+    For a dry run, `disk` is the result of the earlier steps, and `pulled` lists what a pull would bring.
+    """
     new_files = write_for_linking(run, home, home.selected_links())
     return link_home(home, disk if run.dry_run else None, [*pulled, *new_files])
 
 
 def prune_and_link(run: Run, home: Home, is_update: bool, pulled: Iterable[str] = ()) -> int:
-    """A generated file goes only once its link leads elsewhere, which a dry run takes for granted."""
+    """Prune, and then link.
+
+    A generated file is removed only after its link leads elsewhere, so a second prune may follow. A dry run
+    assumes that the linking succeeds.
+    """
     in_use = set() if run.dry_run else still_reached(home)
     status, disk = prune(home, is_update, run.dry_run, in_use)
     status |= link(run, home, disk, pulled)
@@ -17368,7 +17621,7 @@ def run_prune(run: Run) -> int:
 
 
 def run_together(run: Run) -> int:
-    """Two or three of prune, adopt and link, in that order."""
+    """Run two or three of prune, adopt and link, in that order."""
     jobs, home = run.options.jobs, run.read_home()
     if "--adopt" not in jobs:
         return prune_and_link(run, home, is_update=False)
@@ -17397,7 +17650,7 @@ def run_edit(run: Run) -> int:
 
 
 def edit_encrypted(run: Run, home: Home, path: str) -> int:
-    """The editor gets the latest plain text, and what it saves is encrypted."""
+    """Open the latest plain text in the editor, and encrypt what the user saves."""
     status = adopt_and_link(run, home, [path], Disk())[0] if os.path.exists(path) else link(run, home, Disk())
     if status:
         return status
@@ -17408,7 +17661,7 @@ def edit_encrypted(run: Run, home: Home, path: str) -> int:
     if content_of(home.ciphertext_of(path)) != old_ciphertext and not home.digests.is_as_generated(
         os.path.realpath(path)
     ):
-        raise both_have_changed(home, path)  # an update has come meanwhile
+        raise both_have_changed(home, path)  # an update ran while the editor was open
     return adopt_and_link(run, home, [path], Disk())[0]
 
 
@@ -17464,7 +17717,7 @@ def run_tidy(run: Run) -> int:
 
 
 def link_after_pull(run: Run, home: Home, pulled: Iterable[str] = ()) -> int:
-    """Edits of copies and of generated files stay, and are named."""
+    """Prune and link after a pull. Edits of copies and generated files are kept, and reported."""
     os.environ[KEEP_EDITS] = "1"
     try:
         status = prune_and_link(run, home, True, pulled)
@@ -17476,10 +17729,10 @@ def link_after_pull(run: Run, home: Home, pulled: Iterable[str] = ()) -> int:
 
 
 def preview_update(run: Run, pull: Pull) -> int:
-    """A dry run in the checkout, of the Plink file as the pull would leave it."""
+    """Do a dry run of prune and link, with the Plink file as the pull would leave it."""
     checkout = os.getcwd()
     os.chdir(pull.preview())
-    run.input = choose_input(run.options)  # which the pull may have renamed
+    run.input = choose_input(run.options)  # the pull may have renamed the Plink file
     program = run.read_program()
     values = values_now(run.macros, program, ask_make)
     os.chdir(checkout)
@@ -17489,7 +17742,10 @@ def preview_update(run: Run, pull: Pull) -> int:
 
 
 def cipher_for_merging(run: Run, upstream: str) -> Cipher:
-    """The Plink file is read only now, and asks nothing, since the pull holds a lock."""
+    """The Cipher for merging encrypted files in a pull.
+
+    The Plink file is read only when this is needed. It may not prompt, because the pull holds a lock.
+    """
     model = run.read(SILENT).model
     refuse_new_recipients(model, run.cipher.expand("$(PLINK_ENCRYPT)"), upstream)
     return run.cipher
@@ -17510,7 +17766,7 @@ def run_update(run: Run) -> int:
     """Pull and fetch the submodules. Then prune and link, with the plink.py that was pulled."""
     import tempfile
 
-    if os.environ.pop("PLINK_PULLED", ""):  # by the plink.py that has handed over to this one
+    if os.environ.pop("PLINK_PULLED", ""):  # set by hand_over: the pull is already done
         TERMINAL.has_said = True
         return link_after_pull(run, run.read_home())
     top = work_tree_of()
@@ -17577,12 +17833,12 @@ class Verb(NamedTuple):
 
     usage: str  # its word, and its operands
     takes: Takes
-    run: Callable[[Run], int] | None  # None for one that is seen to before the Plink file is chosen
-    summary: str  # without one, it is not for users
+    run: Callable[[Run], int] | None  # None if it is handled before the Plink file is chosen
+    summary: str  # empty for an internal command
     more: str = ""
     example: str = ""
     is_for_home: bool = True  # it looks for the checkout, and reads the home
-    options: Sequence[str] = ()  # those that go only with it
+    options: Sequence[str] = ()  # the options that only this command accepts
 
 
 # fmt: off
@@ -17733,7 +17989,7 @@ ALL_VERBS = [
         "Have your shell read it when it starts.",
         "completion bash", is_for_home=False,
     ),
-    Verb("settings", Takes.FILE, run_settings, ""),  # which is what `set` alone comes to
+    Verb("settings", Takes.FILE, run_settings, ""),  # `set` with no arguments runs this
     Verb(
         "recipe KEY TARGET ...", Takes.REST, run_python_recipe,
         "",
@@ -17819,7 +18075,7 @@ complete -c plink.py -a '{options}' \\
 
 
 def help_text(word: str) -> str:
-    """For one command, or for all."""
+    """The help for one command, or the overview if the word is not a command."""
     if word in SHOWN_VERBS:
         verb = VERBS[word]
         summary = verb.summary[0].upper() + verb.summary[1:]
@@ -17832,7 +18088,7 @@ def help_text(word: str) -> str:
 
 
 def function_help(name: str) -> str:
-    """From the function's own parameters and docstring."""
+    """The help for a $[function], from its parameters and the first line of its docstring."""
     function = BUILTINS[name.replace("-", "_")]
     code = function.run.__code__
     parameters = ",".join(code.co_varnames[int(function.takes_macros) : code.co_argcount])
@@ -17841,7 +18097,7 @@ def function_help(name: str) -> str:
 
 
 def completion_text(shell: str) -> str:
-    """For a shell, its script. That asks for `names`: the managed names, from the state file alone."""
+    """A shell's completion script. For "names", which the scripts call: the paths in the state file."""
     if shell == "names":
         state_file = read_state_file(home_directory())
         paths = (path for path, entry in state_file.placed.items() if entry.kind != "removed")
@@ -17849,7 +18105,7 @@ def completion_text(shell: str) -> str:
     described = [f"{word}:{verb.summary}" for word, verb in SHOWN_VERBS.items()]
     return COMPLETIONS[shell].format(
         words=" ".join(WORDS),
-        verbs=" ".join(word for word in SHOWN_VERBS if word != "prune"),  # which link may follow
+        verbs=" ".join(word for word in SHOWN_VERBS if word != "prune"),  # link may follow prune
         described=typed([*described, "help:say more about a command", "version:print the version"]),
         options=" ".join(sorted({*OPTIONS, "-n"} - {"--recipe", "--settings"})),
     )
@@ -17889,7 +18145,7 @@ def refuse_other_tools_word(word: str) -> None:
 
 
 def refuse_misspelt_command(word: str) -> None:
-    """A file that is not there may have been meant as a command."""
+    """Raise if the word is not a file, and looks like a misspelt command."""
     if not word.isalpha() or os.path.lexists(word):
         return
     meant = most_like(word, WORDS, likeness=0.7)
@@ -17960,7 +18216,7 @@ class OptionReader:
             self.read_operand(word)
 
     def asks_for_help(self) -> bool:
-        """Whether that is all that the last word is for: help WORD, or WORD --help."""
+        """Whether the user only wants help on the last word read: `help WORD` or `WORD --help`."""
         return self.waiting == ["--help"] or "--help" in self.options.flags
 
     def read_operand(self, word: str) -> None:
@@ -18015,7 +18271,7 @@ def check_options(options: Options) -> None:
 
 # ---- finding the checkout ------------------------------------------------------------
 
-# What a directory may hold, and still be plainly meant as a new checkout.
+# A directory that contains only these names counts as empty, and may become a new checkout.
 FRESH = Regex(r"(?:\.git\w*|\.DS_Store|__pycache__|README.*|LICENSE.*|.*\.plink-tmp\w*)$")
 
 
@@ -18045,7 +18301,7 @@ def is_plink_file(operand: str) -> bool:
 
 
 def sort_operands(options: Options) -> None:
-    """Part the paths in the home from the Plink file, before the directory changes."""
+    """Separate the paths in the home from the Plink file. Call this before changing to the checkout."""
     if takes(options, Takes.PATHS):
         operands = [os.path.expanduser(each) for each in options.files]
         options.files = [each for each in operands if is_plink_file(each)]
@@ -18064,16 +18320,17 @@ def sort_operands(options: Options) -> None:
 
 
 def may_start_checkout(directory: str) -> bool:
-    """Whether it is empty, or holds plink.py. The home never becomes one."""
+    """Whether the directory may become a checkout: it is empty or has plink.py, and is not the home."""
     names = os.listdir(directory)
     is_plain = "plink.py" in names or all(map(FRESH.match, names))
     return is_plain and not holds_home(directory)
 
 
 def is_own_checkout(directory: str, may_start: bool) -> bool:
-    """A Plink file is a program, so one that another user left above is not taken.
+    """Whether the directory is a checkout that Plink may use without being told to.
 
-    One that is in the home or above it may be anything, unless the state file knows it.
+    The user must own it, because a Plink file is a program. The home, or a directory above it, counts only if
+    the state file names it, or if no checkout is known or being started.
     """
     is_own = os.access(directory, os.R_OK) and os.stat(directory).st_uid == os.getuid()
     if not is_own or not plink_files_in(directory):
@@ -18085,13 +18342,13 @@ def is_own_checkout(directory: str, may_start: bool) -> bool:
 
 
 def known_plink_files() -> list[str]:
-    """Those from which Plink has linked into this home, and that are still there."""
+    """The Plink files that the state file names, and that still exist."""
     entries = read_state_file(home_directory()).entries
     return sorted(filter(os.path.isfile, {each.plink_path for each in entries}))
 
 
 def start_for_checkout(checkout: str) -> list[str]:
-    """As way_to_start, with -C if plink.py would not find this checkout from where the user stands."""
+    """Like way_to_start, plus -C if plink.py would not find this checkout from the user's directory."""
     here, beside = TERMINAL.directory, os.path.dirname(os.path.realpath(own_script()))
     if not same_file(here, checkout):
         nearest = [each for each in lineage(here) if os.path.isdir(each) and is_own_checkout(each, False)]
@@ -18123,7 +18380,7 @@ def checkout_elsewhere(may_start: bool) -> tuple[str, list[str]]:
 
 
 def find_checkout(options: Options) -> None:
-    """Where there is no Plink file, go to the checkout, or stay to start one."""
+    """Change to the checkout if this directory has no Plink file, unless a new checkout starts here."""
     here = os.getcwd()
     may_start = options.may_start_checkout
     is_home = holds_home(here)
@@ -18136,7 +18393,7 @@ def find_checkout(options: Options) -> None:
     is_plainly_meant = not found and ("--import" in options.jobs or may_start_checkout(here))
     if may_start and not is_home and (is_plainly_meant or was_named):
         return
-    if not found and was_named:  # a mistake there must not reach another checkout
+    if not found and was_named:  # a mistyped -C must not select another checkout
         raise UsageError(f"there is no *.plink in {here}; choose the checkout with -C DIR")
     if not found:
         found, options.files = checkout_elsewhere(may_start)
@@ -18231,7 +18488,7 @@ def dispatch(options: Options) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """The command line, less the program's name. Returns the exit status."""
+    """Run a command line, given without the program's name. Returns the exit status."""
     start = None
     try:
         options = OptionReader(sys.argv[1:] if argv is None else argv).read()
