@@ -203,9 +203,9 @@ def strip_folds(text: str) -> str:
     return text[len(plain) - len(plain.lstrip()) : len(plain.rstrip())]
 
 
-# A name that was found on the disk is never syntax. While it travels through macros,
-# each character that could be is shielded: moved to code points that no input decodes
-# to. A setting's value is protected in the same way, but its spaces still part words.
+# A file name from the disk must never be read as syntax. So while it passes through macros, its special
+# characters are escaped: moved to code points that no input decodes to. A setting's value is escaped in the
+# same way, except that its spaces still separate words.
 NAME_ESCAPES = {c: 0xD800 + c for c in (*range(33), *b"!\"#$%&'()*:;<=>?[\\]`{|}\x7f\xa0")}
 SETTING_ESCAPES = {c: 0xD900 + c for c in NAME_ESCAPES if c > 32}
 UNESCAPES = {base + c: c for base in (0xD800, 0xD900) for c in range(256)}
@@ -270,7 +270,7 @@ class PlinkError(Exception):
 
 
 def format_message(message: str, where: Place, hint: str = "") -> str:
-    """Where and what, then the line, then the way out."""
+    """Format an error: the place and the message, then the source line, then the hint."""
     place = f"{where.path}:{where.line}" if where.line else where.path or "plink.py"
     line = clip(where.text.strip().partition("\n")[0], 160)
     rows = [f"{place}: {clip(message, 2000)}", line and "    " + line, hint]
@@ -352,7 +352,7 @@ def reference_end(text: str, start: int) -> int:
 
 
 def split_references(text: str) -> list[str]:
-    """Make text as literal, reference, literal, ..., literal. $$ becomes a $."""
+    """Split make text into literal, reference, literal, ..., literal. In a literal, $$ becomes $."""
     parts: list[str] = []
     copied = position = 0
     while True:
@@ -370,12 +370,12 @@ def references_in(text: str) -> list[str]:
 
 
 def escape_dollars(text: str) -> str:
-    """Plain text as make text."""
+    """Turn plain text into make text, by doubling each $."""
     return text.replace("$", "$$")
 
 
 def mask_references(text: str) -> str:
-    """The text at the same length, with a $ for each character of a reference."""
+    """The text with every character of each reference replaced by $. Its length stays the same."""
     parts = split_references(text)
     parts[::2] = map(escape_dollars, parts[::2])
     parts[1::2] = ["$" * len(reference) for reference in parts[1::2]]
@@ -413,7 +413,7 @@ if TYPE_CHECKING:
         Literal["comment", "other"],
     ]
 
-# A statement that its first word gives away. Before an operator, it is only a name.
+# A statement that is recognised by its first word. Before an operator (`include = x`), that word is a name.
 KEYWORD = Regex(
     r"\s*(?:(?P<conditional>ifeq|ifneq|ifdef|ifndef|else|endif)"
     r"|(?P<include>include|-include|sinclude)"
@@ -492,11 +492,11 @@ def classify(line: str) -> Statement:
 
 
 def classify_by_operator(line: str, masked: str) -> Statement:
-    """The first operator decides what a line is, unless a bang comes before it or after a colon."""
+    """Classify a line by its first operator. A ! before that operator, or after a colon, wins."""
     match = OPERATOR.search(masked)
     kind: StatementKind = match.lastgroup if match else "other"
     start, end = match.span() if match else (len(masked), 0)
-    if "!" in masked and kind != "link":  # a bang may do without its spaces
+    if "!" in masked and kind != "link":  # a ! needs no spaces around it
         match = TIGHT_BANG.search(masked)
         if not match and kind == "other":
             match = ANY_BANG.search(masked)
@@ -546,7 +546,7 @@ def rewrite_block(statement: Statement, head: RuleHead, recipe: list[str]) -> li
     """targets !!, lines, !!  becomes a rule with those lines as its recipe."""
     comment = statement.text[len(statement.masked) :]
     lines = [head.line(comment), *recipe]
-    if is_continued(lines[-1]):  # else the backslash would draw in the next rule
+    if is_continued(lines[-1]):  # else the backslash would join the next rule to it
         lines.append("")
     return lines
 
@@ -582,7 +582,7 @@ def rule_head(statement: Statement, makefile: str) -> RuleHead:
 
 
 def bracket_span(masked: str) -> tuple[int, int] | None:
-    """Where [ a b ] is in the head of a rule. A glob such as *.[ch] is not it."""
+    """The span of [ a b ] in the head of a rule, or None. A glob such as *.[ch] does not count."""
     match = SPACED_BRACKET.search(masked)
     start = match.start() if match else masked.find("[")
     if start < 0 or ":" in masked[:start]:
@@ -598,7 +598,7 @@ def bracket_span(masked: str) -> tuple[int, int] | None:
 
 
 def unquote(text: str) -> str:
-    """A side of a link line or of a test as make text, less its quotes and escapes."""
+    """A side of a link line or of a test as make text, without its quotes and escapes."""
     text = trim(unfold(text))
     if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'":
         text = text[1:-1]
@@ -683,18 +683,18 @@ def decode(data: bytes | str, path: str) -> str:
 def encode(text: str) -> bytes:
     try:
         return os.fsencode(text)
-    except UnicodeEncodeError:  # text from Python code, in a locale too small for it
+    except UnicodeEncodeError:  # text from Python code that the locale cannot encode
         return text.encode("utf-8", "surrogateescape")
 
 
 def split_lines(text: str) -> list[str]:
-    """Only LF ends a line: str.splitlines would take other characters for ends too."""
+    """Split text at LF only. str.splitlines would also split at other characters."""
     lines = text.split("\n")
     return lines if lines[-1] else lines[:-1]
 
 
 def first_place(texts: Mapping[str, bytes | str], regex: str) -> Place:
-    """The first line of the texts, which are by path, that holds a match."""
+    """The place of the first line that matches the regex. `texts` maps each path to its text."""
     for path, data in texts.items():
         for number, line in enumerate(split_lines(decode(data, path)), 1):
             if re.search(regex, line):
@@ -724,7 +724,7 @@ class Lines:
         self.waiting = split_lines(text)[::-1] if text.strip() else []
 
     def continued(self, line: str) -> str:
-        """The line, with those that its backslashes draw in."""
+        """The line, joined with its continuation lines."""
         parts = [line]
         if is_continued(line):
             for _, line in self.rows:
@@ -755,7 +755,7 @@ class Lines:
         raise PlinkError("this define is never closed", hint="end it with endef")
 
     def python(self) -> tuple[list[str], bool]:
-        """The lines up to a } outside all strings and brackets, and whether it came."""
+        """The lines of a Python block, and whether its closing } was found outside strings and brackets."""
         lines: list[str] = []
         depth, quote = 0, ""
         for _, line in self.rows:
@@ -777,11 +777,11 @@ def scan_python(line: str, depth: int, quote: str) -> tuple[int, str]:
 
 # ---- model ---------------------------------------------------------------------------
 
-END = sys.maxsize  # the moment after the last statement
+END = sys.maxsize  # the moment after the last statement; see Model
 
 
 class Branch:
-    """One branch of a make conditional. Whether it is taken is found only if needed."""
+    """One branch of a make conditional. Whether it is taken is worked out only when needed."""
 
     def __init__(
         self, test: str, at: int, where: Place, outer: Branch | None, previous: Branch | None = None
@@ -789,7 +789,7 @@ class Branch:
         self.test = test
         self.at = at
         self.where = where
-        self.outer = outer  # the branch that this conditional stands in
+        self.outer = outer  # the branch that contains this conditional
         self.previous = previous  # the branch before this else
         self.marker = ""  # a macro that is 1 where make takes the branch
 
@@ -798,7 +798,7 @@ class Branch:
         return f"$({self.marker})"
 
     def chain(self) -> Iterator[Branch]:
-        """This branch, and each that it stands in."""
+        """This branch, and each branch that contains it."""
         branch: Branch | None = self
         while branch:
             yield branch
@@ -823,7 +823,7 @@ class Assignment:
         self.branch = branch
         self.value: str | None = text if operator == "text" else None  # once known
         self.where = where
-        self.inputs: Sequence[Any] = ()  # what went into its text and its value
+        self.inputs: Sequence[Any] = ()  # the Inputs that its text and its value depend on
 
     def __lt__(self, moment: int) -> bool:
         """Whether it was made before the moment. bisect takes no key before Python 3.10."""
@@ -836,7 +836,7 @@ class Assignment:
 
 
 class OpaqueStatement(NamedTuple):
-    """An include or an eval, with which make may set macros and rules unseen."""
+    """An include or an eval, with which make may set macros and rules that Plink cannot see."""
 
     kind: Literal["include", "eval"]
     text: str
@@ -885,10 +885,10 @@ class Link:
 
 
 class Model:
-    """What the statements so far come to.
+    """The result of the statements that have been read so far.
 
-    A clock ticks at each assignment and conditional. Whatever is expanded later carries
-    the moment `at` which it stood, and so sees the macros as they were there.
+    A clock ticks at each assignment and conditional. Text that is expanded later keeps its moment, `at`, and
+    so sees the macros as they were on its line.
     """
 
     def __init__(self, makefile: str) -> None:
@@ -906,7 +906,7 @@ class Model:
         self.target_macros: list[tuple[str, str, Place]] = []  # targets, and the name
         self.is_doubtful = False  # whether make may be unable to read the body
         self.clock = 0
-        # Where reading has got to. An included file goes on from there.
+        # The parser's current state. An included file continues from it.
         self.where = NOWHERE
         self.branch: Branch | None = None
         self.open_rule: Rule | None = None  # the rule that a recipe line would join
@@ -959,7 +959,7 @@ class Model:
             self.body.append(f"{branch.marker} = 1")
 
     def enter_branch(self, keyword: str, test: str) -> None:
-        """Follow GNU or BSD make into the next branch of a conditional, or out of it."""
+        """Track a GNU or BSD conditional: enter its first or next branch, or leave it."""
         self.clock += 1
         current = self.branch
         if keyword.startswith(("if", "for")):
@@ -984,7 +984,7 @@ def unsafe_name(name: str) -> str:
 
 
 def require_make_safe(text: str) -> str:
-    """Text for make, which must hold no found name that would be taken for syntax."""
+    """Return the text. Raises if it has a file name with a character that make would read as syntax."""
     if not text.isascii() and ESCAPED_IN_NAME.search(text):
         name = next(word for word in words(text) if ESCAPED_IN_NAME.search(word))
         hint = "rename it, filter it out, or use it only in a link line"
@@ -993,12 +993,12 @@ def require_make_safe(text: str) -> str:
 
 
 def escape_hashes(text: str) -> str:
-    """Text in which no # starts a comment of make's."""
+    """Escape each #, so that make does not read it as the start of a comment."""
     return re.sub(r"(\\*)#", r"\1\1\\#", text) if "#" in text else text
 
 
 def macro_line(name: str, value: str) -> str:
-    """An assignment from which make gets the very value."""
+    """An assignment line from which make reads exactly this value."""
     if "\n" in value:
         message = f"the value of {name} holds a newline, which a macro of make's cannot"
         raise PlinkError(message)
@@ -1059,7 +1059,7 @@ def mistake_in_prerequisites(text: str) -> str:
 
 
 def mistake_in_assignment(name: str, rest: str) -> str:
-    """The rest of the line starts with the operator."""
+    """A warning if the assignment was meant as a condition or a link. `rest` starts at the operator."""
     if rest.startswith("==") and words(name)[:1] in (["if"], ["elif"]):
         return f"a condition starts with !{words(name)[0]}"
     if rest.startswith(("=> ", "=< ")) and not (name.isupper() and name.isidentifier()):
@@ -1080,11 +1080,11 @@ class Extensions:
     is_taken = True  # False in a branch of !if that is not taken
 
     def warn(self, message: str) -> None:
-        """Tell of a mistake in the current line, unless the message is empty."""
+        """Warn of a mistake in the current line, unless the message is empty."""
         raise NotImplementedError
 
     def peek(self, text: str) -> str | None:
-        """What the file alone says that make text expands to, if it says."""
+        """Expand make text from the Plink file alone. None if that is not enough to know its value."""
         raise NotImplementedError
 
     def expand_calls(self, line: str, is_recipe: bool) -> str:
@@ -1092,7 +1092,7 @@ class Extensions:
         raise NotImplementedError
 
     def line_inputs(self) -> Sequence[Any]:
-        """What went into the current line from outside the file."""
+        """The inputs from outside the file that the current line has used."""
         raise NotImplementedError
 
     def choose(self, statement: Statement) -> None:
@@ -1100,11 +1100,11 @@ class Extensions:
         raise NotImplementedError
 
     def note_skipped(self, statement: Statement) -> None:
-        """Learn of a line in a branch that is not taken."""
+        """Note a line in a branch that is not taken."""
         raise NotImplementedError
 
     def note_assignment(self, name: str) -> None:
-        """Learn that the current line assigns the macro."""
+        """Note that the current line assigns the macro."""
         raise NotImplementedError
 
     def include(self, names: str, is_optional: bool) -> None:
@@ -1121,7 +1121,7 @@ class Extensions:
 
 
 class Parser:
-    """Reads one text into the model. What is make's is copied to the body as it is."""
+    """Reads one text into the model. Plain make lines are copied to the body unchanged."""
 
     def __init__(self, model: Model, lines: Lines, extensions: Extensions) -> None:
         self.model = model
@@ -1168,13 +1168,13 @@ class Parser:
             if self.lines.is_spliced and statement.kind not in ("link", "include"):
                 require_make_safe(line)
             if line[0] == "\t" and statement.kind in ("bang", "brackets", "other"):
-                self.on_comment(statement)  # a recipe whose rule is out of sight
+                self.on_comment(statement)  # a recipe line whose rule Plink cannot see
                 self.model.is_doubtful |= not self.model.opaque
             else:
                 HANDLERS[statement.kind](self, statement)
 
     def skip(self, statement: Statement) -> None:
-        """Pass over a block in a branch that is not taken: it may hold anything."""
+        """Skip a statement in a branch that is not taken, together with its block, if it opens one."""
         kind, line = statement.kind, statement.text
         self.extensions.note_skipped(statement)
         if kind == "bang" and statement.operator == "!!" and line[0] != "\t":
@@ -1183,7 +1183,7 @@ class Parser:
             list(self.lines.definition())
 
     def recipe_line(self, number: int, line: str) -> str:
-        """A line of a recipe or a define, in which only a whole line is a comment."""
+        """Expand $[...] in a line of a recipe or a define. There, only a whole line can be a comment."""
         if "$[" not in line and not self.lines.is_spliced:
             return line
         outer = self.model.where
@@ -1195,7 +1195,7 @@ class Parser:
         return line
 
     def open_rule(self, head: RuleHead, command: str) -> Rule:
-        """The command is the rest of the line, from the operator that starts it."""
+        """Start a rule. `command` is the rest of its first line, from the operator on."""
         rule = self.model.open_rule = self.model.new_rule(head)
         if command:
             rule.recipe.append(command)
@@ -1279,7 +1279,7 @@ class Parser:
         self.model.body.append(statement.text)
 
     def on_modifier(self, statement: Statement) -> None:
-        """export, override and the like: what follows says what the line is."""
+        """Handle export, override and the like. The rest of the line decides the kind of statement."""
         self.model.has_export |= statement.operator == "export"
         blanks = " " * statement.end
         inner = classify(blanks + statement.text[statement.end :])
@@ -1291,7 +1291,7 @@ class Parser:
 
     def on_assignment(self, statement: Statement) -> None:
         _, line, masked, start, end = statement
-        indent = len(masked) - len(masked.lstrip())  # which covers any modifiers
+        indent = len(masked) - len(masked.lstrip())  # this includes any modifiers
         name = trim(unfold(line[indent:start]))
         if not line.isascii():  # no-break spaces around the operator become plain ones
             has_gap = line.startswith(NBSP, end) and masked[end:].strip()
@@ -1326,7 +1326,7 @@ class Parser:
         assignment = model.add_assignment(name, ":=" if operator == ":::=" else operator, text)
         assignment.inputs = self.extensions.line_inputs()
         self.extensions.note_assignment(name)
-        if name in model.overrides:  # which must win for make too
+        if name in model.overrides:  # the override must win in make too
             modifier = "override " if "override" in modifiers else ""
             model.body.append(modifier + macro_line(name, model.overrides[name]))
         if name == ".RECIPEPREFIX":
@@ -1353,7 +1353,7 @@ class Parser:
         model.body.append(statement.text)
 
     def on_include(self, statement: Statement) -> None:
-        """Files whose names end in .plink are read now. Any others are make's."""
+        """Read the included files whose names end in .plink now. Leave any others to make."""
         model, keyword = self.model, statement.operator
         model.open_rule = None
         ours: list[str] = []
@@ -1421,7 +1421,7 @@ def is_terminal(stream: IO[Any] | None) -> bool:
 
 
 def with_tilde(text: str) -> str:
-    """For a terminal: ~ in place of the home, where sh would read it as that."""
+    """Replace the home's path by ~, wherever sh would expand that ~. It is used for terminals."""
     home = os.environ.get("HOME", "").rstrip("/")
     return re.sub(rf"(?<![^\s`(]){re.escape(home)}(?=/)", "~", text) if home.startswith("/") else text
 
@@ -1431,14 +1431,14 @@ def warn(message: str, where: Place = NOWHERE, hint: str = "") -> None:
 
 
 class Notices:
-    """Hints about a state that lasts. A run that links gives each once, and status gives them all."""
+    """Hints about a lasting problem. A link run shows each only once, and status always shows them."""
 
     def __init__(self) -> None:
-        self.shown: set[str] | None = None  # the digests of those that earlier runs gave, if that counts
+        self.shown: set[str] | None = None  # digests of the notices already shown; None shows all
         self.new: list[str] = []
 
     def tell(self, text: str, about: str = "") -> None:
-        """The same text is news again if what it is about has changed."""
+        """Show a notice, unless it was shown before. It is shown again if `about` has changed."""
         digest = md5(encode(text + about))
         if self.shown is None or digest not in self.shown:
             tell(text)
@@ -1461,7 +1461,7 @@ def read_bytes(path: str) -> bytes:
 
 
 def content_of(path: str) -> bytes | None:
-    """What a regular file holds."""
+    """The content of a regular file, or None if the path is not one."""
     if not os.path.isfile(path):
         return None
     with open(path, "rb") as file:
@@ -1477,7 +1477,7 @@ def file_mode(path: str) -> int:
 
 
 def is_owner_only(path: str) -> bool:
-    """Whether something is there that only its owner can read."""
+    """Whether the path exists, and only its owner can read it."""
     return os.path.exists(path) and not file_mode(path) & 0o044
 
 
@@ -1512,7 +1512,7 @@ def same_file(one: str, other: str) -> bool:
 
 
 def parents(path: str) -> Iterator[str]:
-    """Each directory above the path, nearest first, short of the root."""
+    """Each directory above the path, nearest first, without the root."""
     while "/" in path[1:]:
         path = path.rpartition("/")[0]
         yield path
@@ -1540,7 +1540,7 @@ def physical_path(path: str) -> str:
 
 
 def relative_to_checkout(path: str) -> str:
-    """A name in the working directory as a relative one, however it was given."""
+    """The path relative to the checkout (the working directory), if it is inside it."""
     if ".." in path:
         return path
     if path[:1] not in "/":
@@ -1561,7 +1561,7 @@ def is_program(name: str) -> bool:
 def run_program(
     command: Sequence[str], input: bytes | None = None, **options: Any
 ) -> CompletedProcess[bytes]:
-    """Like subprocess.run, which on Ctrl-C would kill git before it has removed its lock files."""
+    """Like subprocess.run, but Ctrl-C terminates the program and waits, so git can remove its lock files."""
     from subprocess import PIPE, CompletedProcess, Popen
 
     if input is not None:
@@ -1605,11 +1605,11 @@ def ask_on_terminal(prompt: str) -> str | None:
 
 FACTS = ("os", "arch", "host", "user", "distro")
 PATH_KINDS = ("file", "path", "directory")
-# What these give may be a secret, and only running them again tells if it has changed.
+# Inputs of these kinds may give a secret. Only running them again shows whether they have changed.
 CODE_KINDS = ("command", "python")
 
 
-SIMPLE_GLOB = Regex(r"(?:[ -.0-Z_-~]|\[[a-z0-9-]+\])+\Z")  # the same to sh and to fnmatch
+SIMPLE_GLOB = Regex(r"(?:[ -.0-Z_-~]|\[[a-z0-9-]+\])+\Z")  # means the same to sh and to fnmatch
 
 
 def sh_matcher(globs: Iterable[str]) -> Callable[[str], object]:
@@ -1642,14 +1642,14 @@ class Input(NamedTuple):
 
     @property
     def may_give_secret(self) -> bool:
-        """Whether it could give a secret that a run which only looks must not ask for."""
+        """Whether the input may give a secret. A read-only command, such as status, must not use it."""
         if self.kind == "variable":
             return self.value is not None and self.name != "HOME"
         return self.kind in CODE_KINDS
 
     @property
     def is_secret(self) -> bool:
-        """Whether what is made from it is private."""
+        """Whether a file that is generated from this input must be private."""
         return self.may_give_secret or (self.kind == "file" and bool(self.value))
 
     @property
@@ -1663,17 +1663,17 @@ class Input(NamedTuple):
 
 
 class SecretNeeded(PlinkError):
-    """An expansion would have used a secret, in a run that only looks."""
+    """An expansion needs a secret, in a read-only command that must not ask for one."""
 
 
 class Inputs:
-    """The one record of what a compile used, in order and as often as it was used."""
+    """The log of what a compile used, in order and with repeats."""
 
     def __init__(self) -> None:
         self.log: list[Input] = []
-        self.texts: dict[str, bytes] = {}  # of the files that were read whole
+        self.texts: dict[str, bytes] = {}  # the contents of the Plink files and templates
         self.found: list[str] = []  # the paths that globs and patterns gave
-        self.others: dict[str, bytes] = {}  # of makefiles and C that were searched
+        self.others: dict[str, bytes] = {}  # the contents of the makefiles and C files that were searched
         self.refuses_secrets = False
 
     def add(self, *used: Input) -> None:
@@ -1726,7 +1726,7 @@ class Inputs:
     def entries(
         self, directory: str, wanted: str, skipped: Sequence[str], outputs: Iterable[str] = ()
     ) -> dict[str, bool]:
-        """What a directory holds, with the results to come: is each a real directory?
+        """List a directory and its planned template outputs, as {name: whether it is a real directory}.
 
         The Makefile depends only on the names that match `wanted` and none of `skipped`.
         """
@@ -1760,7 +1760,7 @@ def is_glob(pattern: str) -> bool:
 
 
 def glob_to_regex(pattern: str, for_paths: bool) -> str:
-    """In paths, * and ? stop at a slash. In words they do not, and % is like *."""
+    """Turn a glob into a regex. In paths, * and ? stop at a slash. In words they do not, and % is like *."""
     wildcards = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
     if not for_paths:
         wildcards.update({"*": ".*", "?": ".", "%": ".*"})
@@ -1787,13 +1787,13 @@ def glob_matcher(patterns: Iterable[str], for_paths: bool = True) -> Callable[[s
 
 
 def subdirectories(inputs: Inputs, directory: str) -> list[str]:
-    """Those that are neither hidden nor links, each with a final slash."""
+    """The subdirectories, each with a final slash. Symlinks and names with a leading dot are skipped."""
     entries = inputs.entries(directory, "*", [".*"])
     return [f"{directory}{name}/" for name in entries if entries[name] and name[0] != "."]
 
 
 def matches_in(inputs: Inputs, directories: list[str], glob: str, slash: str) -> list[str]:
-    """The paths whose last name matches. With a slash to add, only directories do."""
+    """The entries of the directories that match the glob. If `slash` is "/", only directories match."""
     matches = glob_matcher([glob])
     sees_hidden = glob[0] == "."
     return [
@@ -1814,7 +1814,7 @@ def find_paths(inputs: Inputs, pattern: str, is_deep: bool) -> list[str]:
     for number, part in enumerate(parts, 1):
         slash = "/" if number < len(parts) else ""
         if part == "**" and is_deep:
-            for path in found:  # which grows as it is read
+            for path in found:  # the loop appends to this list
                 found += subdirectories(inputs, path)
         elif is_glob(part):
             found = matches_in(inputs, found, part, slash)
@@ -1827,12 +1827,12 @@ def find_paths(inputs: Inputs, pattern: str, is_deep: bool) -> list[str]:
 
 
 def shield_words(paths: Iterable[str]) -> str:
-    """Names that were found, as one word each."""
+    """Join file names with spaces. Each is escaped, so that it stays one word and is never syntax."""
     return " ".join(map(escape_name, filter(None, paths)))
 
 
 def split_paths(text: str) -> list[str]:
-    """The words of the text, as plain names again."""
+    """The words of the text, unescaped."""
     return [unescape(word) for word in words(text)]
 
 
@@ -1840,7 +1840,7 @@ def split_paths(text: str) -> list[str]:
 
 
 def as_text(value: Any) -> str:
-    """What Python gave, as words."""
+    """Turn a Python value into make words. None and False give "", and True gives "1"."""
     if isinstance(value, (list, tuple, range)) or hasattr(value, "__next__"):
         return " ".join(map(as_text, value))
     if isinstance(value, bytes):
@@ -1859,7 +1859,7 @@ def flatten(value: Any) -> list[Any]:
 
 
 def names_from_python(value: object) -> list[Any]:
-    """One string is words; each item of a list is one name."""
+    """A list of names from a Python value. A string is split into words; each item of a list is one name."""
     if isinstance(value, str):
         matches = WORD.finditer(mask_references(value))
         return [value[match.start() : match.end()] for match in matches]
@@ -1883,7 +1883,7 @@ class Deferred:
 
 
 def run_python(function: Callable[..., Any], *arguments: object) -> Any:
-    """Run the user's Python. It prints to standard error, and cannot move us away."""
+    """Run the user's Python. Its output goes to standard error, and any chdir is undone afterwards."""
     stdout, directory = sys.stdout, os.getcwd()
     write_text(stdout, "")
     saved = os.dup(1)
@@ -1917,7 +1917,7 @@ def run_traced(function: Callable[..., Any], *arguments: object, is_recipe: bool
 
 
 def users_frames(error: BaseException) -> tuple[list[str], Place]:
-    """The traceback less this module's frames, and its last line in a Plink file."""
+    """The traceback without this module's frames, and its last place in a Plink file."""
     import traceback
 
     frames, where = [], NOWHERE
@@ -1939,7 +1939,7 @@ def users_frames(error: BaseException) -> tuple[list[str], Place]:
 CAPTURE = Regex(r"\$(?:\$|([0-9*<^@]|TARGET\b|DEP[0-9]+)|\((?!TARGET\))([\w<^*@]+)\)|\{([\w<^*@]+)\})")
 NOT_A_FILE = Regex(r"[%$]|^\.[A-Z_]+$|^$")
 USUALLY_PHONY = ("all", "clean", "distclean", "install", "test")
-KNOWN_HOME = "/HOME"  # what the file alone says that $(HOME) is
+KNOWN_HOME = "/HOME"  # stands in for $(HOME) when only the Plink file is consulted
 
 
 def split_targets(text: str) -> list[str]:
@@ -1950,10 +1950,10 @@ def split_targets(text: str) -> list[str]:
 
 
 class RuleIndex:
-    """The one index of rules: by each target, as far as the file alone says it.
+    """The rules, indexed by each target whose name the Plink file alone determines.
 
-    Of a target that an unknown macro names, only the end is known. It is listed under %
-    and that end, as a pattern is.
+    If a target's name has an unknown macro, only its end is known. It is listed like a pattern: $(X).o
+    becomes %.o.
     """
 
     def __init__(self, home: str = KNOWN_HOME) -> None:
@@ -1963,7 +1963,7 @@ class RuleIndex:
         self.count = 0
 
     def update(self, rules: list[Rule], peek: Callable[[str, int], str | None]) -> None:
-        """Take in the rules that are new. Only a file that asks pays for this."""
+        """Add the rules that are new since the last call. The index is built only when it is needed."""
         new, self.count = rules[self.count :], len(rules)
         for rule in new:
             targets = rule.head.targets
@@ -2016,10 +2016,10 @@ class RecipeKey(str):
 
 
 class GeneralRule:
-    """A rule for one name, % pattern or regular expression, in a form that can be run.
+    """A rule for one name, % pattern or regular expression, in a form that Plink can match itself.
 
-    Python's rules are these, and make's pattern rules are put into this form to find
-    out what they can build.
+    Rules from Python have this form. make's pattern rules are converted to it, to find out what they can
+    build.
     """
 
     def __init__(self, target: Any, where: Place, is_makes: bool = False) -> None:
@@ -2029,7 +2029,7 @@ class GeneralRule:
         self.position = 0  # in the body
         self.tab = "\t"
         self.prerequisites: list[Any] = []  # names and callables
-        self.computed: dict[tuple[int, str], list[Any]] = {}  # what those gave
+        self.computed: dict[tuple[int, str], list[Any]] = {}  # cached results of the callables
         self.steps: list[Any] = []  # commands, argument lists and RecipeKeys
         self.phony: bool | None = None
         self.has_target_macro = False  # so that ${TARGET} is make's
@@ -2126,7 +2126,7 @@ class PatternSearch:
         return name in self.generated or bool(self.resolve(name))
 
     def require(self, name: str, chain: list[str]) -> ExplicitRule | None:
-        """As resolve, or else the nearest miss, so that make can name what it lacks."""
+        """Like resolve, but fall back to a pattern that lacks a prerequisite, so make can report it."""
         rule = self.resolve(name)
         if rule or os.path.exists(name):
             return rule
@@ -2184,8 +2184,8 @@ class TemplateOutput(NamedTuple):
     content: bytes | None = None  # None if the template was not filled
     mode: int = 0  # the template's
     is_private: bool = False
-    inputs: Sequence[Input] = ()  # what went into it, but for files
-    secrets: Mapping[str, bool] = {}  # the keys from outside the file: did each have a value?
+    inputs: Sequence[Input] = ()  # the inputs that it used, except files
+    secrets: Mapping[str, bool] = {}  # for each key from outside the file: did it have a value?
     error: PlinkError | None = None
 
 
@@ -2198,18 +2198,18 @@ class PythonState:
         self.functions: dict[str, Callable[..., object]] = {}
         self.rules: dict[Any, GeneralRule] = {}  # by target; a pattern's, by prerequisites too
         self.recipes: dict[str, Callable[[str, list[str], list[str]], object]] = {}
-        self.namesakes: dict[str, int] = {}  # how many recipes share a key's start
+        self.namesakes: dict[str, int] = {}  # how many recipes have each key prefix
         self.blocks: dict[int, tuple[str, Rule]] = {}  # by position: key and rule
         self.deferred: dict[int, tuple[str, Assignment]] = {}  # by position
         self.is_running = False
 
 
 class Outside(NamedTuple):
-    """All that a compile needs from the parts below. Any stands for Macros."""
+    """The functions that a compile needs from parts 4 and 5. In their types, Any stands for Macros."""
 
     build: Callable[[Any, list[str]], None]  # run make on the rules so far, for these targets
     keep_setting: Callable[[str, str], None]
-    # Those of the paths that are as Plink made them; if asked, only those that it makes no longer.
+    # Returns the paths that are as Plink made them. With True, only the paths that it no longer makes.
     generated: Callable[[Any, list[str], bool], list[str]]
 
 
@@ -2236,7 +2236,7 @@ class Compilation:
         self.template_outputs: dict[str, TemplateOutput] = {}
         self.skipped: list[tuple[Statement, Place]] = []  # lines not taken, each with its !if
         self.unsteady_choices: set[Place] = set()  # each !if whose outcome can differ between runs
-        self.unsteady_macros: set[str] = set()  # those that are assigned under one
+        self.unsteady_macros: set[str] = set()  # the macros assigned under such an !if
         self.called: set[str] = set()  # Plink's own functions that ran as $(name ...)
         self.phony: list[str] = []  # what $[phony] named
         self.secondary: list[str] = []  # what $[temporary] named
@@ -2247,7 +2247,7 @@ class Compilation:
         self.warnings: set[tuple[str, Place]] = set()
 
     def warn(self, message: str, where: Place | None = None) -> None:
-        """Warn once, by default of the line that is being read. An empty message is none."""
+        """Warn once. The default place is the line being read. An empty message is ignored."""
         entry = (message, where or self.model.where)
         if message and not self.mode.is_quiet and entry not in self.warnings:
             self.warnings.add(entry)
@@ -2270,7 +2270,7 @@ MAKES_OWN = Regex(
     r"|AR|AS|CC|CPP|CXX|FC|LD|LEX|RM|YACC)$"
 )
 PLACES = ("HOME", "PWD", "CURDIR")
-# Where these are not set, nobody expects the environment to set them.
+# Plink's own macros. If the file does not set one, `peek` assumes that the environment does not either.
 PLINK_MACROS = ("LINKS", "PLINK_IGNORE", "PLINK_PRIVATE", "PLINK_COPY", "PLINK_FORGET", "PLINK_AFTER")
 AUTOMATIC_USE = Regex(r"\$[({]?[@<^*?+]")
 TAKE_NAMES_APART = """abspath absolute_filename absolute_filename_nolink basename dir dir_noslash filesubst
@@ -2284,7 +2284,7 @@ GNU_NAMES = """abspath addprefix addsuffix and basename call dir error eval file
 
 
 class View(Enum):
-    """Whose eyes expand a text."""
+    """How a text is expanded: which macros, functions and inputs are available."""
 
     COMPILE = "$[...]: the machine's facts and every builtin are there"
     MAKE = "a link line or a rule's head: only what make itself would see"
@@ -2296,7 +2296,7 @@ PLAIN_CALL = 0
 LAZY = 1  # it expands its own arguments
 SPACES = 2  # it keeps the spaces around its commas, as all GNU functions do
 IMPURE = 4  # it looks or acts outside the file
-GNU = 8  # it is what the name means inside $(...), where GNU make and makepp differ
+GNU = 8  # this version is used inside $(...), where GNU make and makepp differ
 
 
 class OnlyMakeKnows(PlinkError):
@@ -2335,7 +2335,7 @@ def builtin(traits: int = PLAIN_CALL, *names: str) -> Callable[[Function], Funct
 
 
 def split_arguments(text: str, opener: str, most: int) -> list[str]:
-    """Split at the commas outside references and brackets, into at most so many."""
+    """Split at the commas outside references and brackets, into at most `most` arguments."""
     found: list[str] = []
     start = position = 0
     while len(found) + 1 < most:
@@ -2387,7 +2387,7 @@ def check_size(size: int) -> None:
 
 
 def may_assign(text: str, name: str) -> bool:
-    """Whether make text that only make reads could set the macro."""
+    """Whether make text that Plink does not evaluate could set the macro."""
     masked = REFERENCE.sub("\0", text.replace("$(eval", " "))
     for assigned, defined in ASSIGNED.findall(masked):
         parts = (assigned or defined).split("\0")
@@ -2398,7 +2398,7 @@ def may_assign(text: str, name: str) -> bool:
 
 
 def machine_fact(name: str) -> str:
-    """What this machine says of itself."""
+    """The value of one of FACTS on this machine."""
     if name == "user":
         import pwd
 
@@ -2415,7 +2415,7 @@ def machine_fact(name: str) -> str:
 
 
 def makes_default(name: str, is_posix: bool) -> str | None:
-    """What make itself has for a macro such as CC."""
+    """make's built-in value for a macro such as CC."""
     text = (".POSIX:\n" if is_posix else "") + f"plink-value:\n\t=$({name})=\n"
     environment = {k: v for k, v in os.environ.items() if k != "MAKEFLAGS"}
     done = run_program(
@@ -2426,7 +2426,7 @@ def makes_default(name: str, is_posix: bool) -> str | None:
 
 
 def make_value(text: str) -> str:
-    """An argument or Python's value as make text: $(X), ${X} and $$ stay make's."""
+    """Turn an argument or a Python value into make text. $(X), ${X} and $$ stay; any other $ is escaped."""
     return re.sub(r"\$(?:\$|(?![({]))", "$$", text) if "$" in text else text
 
 
@@ -2441,20 +2441,20 @@ class Macros:
         self.view = View.COMPILE
         self.at = END
         self.locals: dict[str, str] = {}  # of foreach and call
-        self.is_filling = False  # a template, in which a command that fails is an error
+        self.is_filling = False  # whether a template is being filled: a failed command is then an error
         self.needs_exports = False  # whether $(shell ...) must see what make would export
         self.memo: dict[tuple[str, int], str] = {}
         self.active: list[Assignment] = []
         self.depth = self.steps = self.impure_calls = 0
-        # Answers that hold for the whole compile.
-        self.harmless: set[tuple[int, str]] = set()  # opaque statements, for a name
+        # Caches that stay valid for the whole compile.
+        self.harmless: set[tuple[int, str]] = set()  # (moment, macro): that opaque statement cannot set it
         self.rule_names: dict[tuple[str, int], list[str]] = {}
-        self.ahead: Macros | None = None  # of the same file, read to its end
-        self.sees_ahead = False  # whether the current call asks about all its rules
+        self.ahead: Macros | None = None  # a second compile of the same file; see read_ahead
+        self.sees_ahead = False  # whether the current call also sees the later rules
         self.rule_branches: dict[Branch | None, bool] = {}
 
     def aside(self) -> Macros:
-        """An evaluator for questions whose answers do not go into the Makefile."""
+        """A second evaluator, whose inputs do not become dependencies of the Makefile."""
         aside = Macros(self.compilation)
         aside.inputs.texts = self.inputs.texts
         aside.needs_exports = True
@@ -2467,7 +2467,7 @@ class Macros:
         return self.within(view, at, self.locals, lambda: self.expand(text))
 
     def peek(self, text: str, at: int = END) -> str | None:
-        """What the file alone says that text is, if it says."""
+        """Expand text from the Plink file alone. None if that is not enough to know its value."""
         try:
             return self.evaluate(text, View.PEEK, at)
         except (PlinkError, RecursionError):
@@ -2645,7 +2645,7 @@ class Macros:
         return value
 
     def assigned_value(self, name: str, assignment: Assignment, is_simple: bool) -> str:
-        """What one assignment gives: now, or once and as things stood on its line."""
+        """The value of one assignment. A lazy one is expanded now; any other once, as of its own line."""
         self.use(*assignment.inputs)
         may_remember = self.view is not View.PEEK
         if assignment.value is not None and (may_remember or assignment.operator == "text"):
@@ -2673,7 +2673,7 @@ class Macros:
             self.use(Input("python"))
             return self.expand(make_value(as_text(run_python(assignment.text))))
         if f"({name})" in assignment.text and self.view is not View.PEEK:
-            # X := $(X) more, many times over: from the first on, so that nothing nests.
+            # For many lines of X := $(X) more, expand the earliest first, to avoid deep recursion.
             for earlier in self.run_of_appends(name, assignment.at):
                 self.assigned_value(name, earlier, True)
         names = {} if self.locals else self.locals
@@ -2764,7 +2764,7 @@ class Macros:
             self.use(Input("variable" if name == "HOME" else "fact", name, value))
         return origin, value and escape_name(value)
 
-    # What make alone reads
+    # Includes and evals, which only make reads
 
     def refuse_to_guess(self, name: str, since: int) -> None:
         """Raise if an include or an eval of make's may have set the macro."""
@@ -2786,7 +2786,7 @@ class Macros:
         """Whether the eval, or any macro that it may name, could assign the macro."""
         texts = [statement.text]
         seen: set[str] = set()
-        for text in texts:  # which grows as it is read
+        for text in texts:  # the loop appends to this list
             for word in set(re.findall(r"[\w.-]+", text)) - seen:
                 seen.add(word)
                 assignments = self.model.assignments.get(word, ())
@@ -2872,7 +2872,7 @@ class Macros:
 
 
 def names_in(macros: Macros, text: str, at: int) -> list[str]:
-    """The targets or prerequisites that text in a rule's head comes to."""
+    """The targets or prerequisites that text in a rule's head expands to."""
     if (text, at) not in macros.rule_names:
         value = macros.evaluate(unfold(text).replace("\\ ", escape_name(" ")), View.MAKE, at)
         names = (name for name in split_paths(value) if name != "|")
@@ -2922,7 +2922,7 @@ def pattern_search(macros: Macros) -> PatternSearch:
 
 
 def as_pattern(macros: Macros, target: str, rule: Rule, has_suffixes: bool) -> GeneralRule | None:
-    """A pattern rule or a suffix rule of make's, in the form that can be run."""
+    """Convert one of make's pattern rules or suffix rules to a GeneralRule. None for any other rule."""
     prerequisites = rule.head.prerequisites
     suffixes = has_suffixes and re.fullmatch(r"(\.\w+)(\.\w+)", target)
     if rule.recipe and "%" in target:
@@ -2958,7 +2958,7 @@ def is_true(text: str) -> bool:
 
 @builtin(LAZY, "and")
 def and_(macros: Macros, *conditions: str) -> str:
-    """The last condition, unless one is empty."""
+    """The last condition, or empty text if any condition is empty."""
     value = ""
     for condition in conditions:
         value = macros.expand(condition.strip(BLANK))
@@ -2975,19 +2975,19 @@ def or_(macros: Macros, *conditions: str) -> str:
 
 @builtin(LAZY | SPACES, "if")
 def if_(macros: Macros, condition: str, then: str, otherwise: str = "") -> str:
-    """One text or the other, by whether the condition is blank."""
+    """`then` if the condition is not blank, else `otherwise`."""
     return macros.expand(then if macros.expand(condition).strip(BLANK) else otherwise)
 
 
 @builtin(LAZY | GNU, "if")
 def gnu_if(macros: Macros, condition: str, then: str, otherwise: str = "") -> str:
-    """A condition that expands to white space is true."""
+    """GNU make's if: a condition that expands to white space is true."""
     return macros.expand(then if macros.expand(condition.strip(BLANK)) else otherwise)
 
 
 @builtin(LAZY | SPACES)
 def iftrue(macros: Macros, condition: str, then: str, otherwise: str = "") -> str:
-    """The same as if, but 0 is false too."""
+    """`then` if the condition is neither blank nor 0, else `otherwise`."""
     return macros.expand(then if is_true(macros.expand(condition)) else otherwise)
 
 
@@ -3011,7 +3011,7 @@ def call(macros: Macros, name: str, *arguments: str) -> str:
 
 @builtin(GNU, "call")
 def gnu_call(macros: Macros, name: str, *arguments: str) -> str:
-    """The name may be a function's, or nothing's."""
+    """GNU make's call: the name may also be a built-in function, or undefined."""
     name = name.strip(BLANK)
     if name in GNU_NAMES:
         return macros.call(name, ",".join(map(escape_dollars, arguments)), "(")
@@ -3048,19 +3048,19 @@ def quote_globs(patterns: str) -> str:
 
 @builtin(GNU, "filter")
 def gnu_filter(patterns: str, text: str) -> str:
-    """There are no globs."""
+    """GNU make's filter: only % is special, and globs are plain text."""
     return filter_(quote_globs(patterns), text)
 
 
 @builtin(GNU, "filter_out")
 def gnu_filter_out(patterns: str, text: str) -> str:
-    """There are no globs."""
+    """GNU make's filter-out: only % is special, and globs are plain text."""
     return filter_out(quote_globs(patterns), text)
 
 
 @builtin(SPACES)
 def findstring(part: str, text: str) -> str:
-    """The part, if the text holds it."""
+    """The part if the text contains it, else empty text."""
     return part if unescape(part) in unescape(text) else ""
 
 
@@ -3100,7 +3100,7 @@ def patsubst(pattern: str, replacement: str, text: str) -> str:
 
 @builtin(GNU, "patsubst")
 def gnu_patsubst(pattern: str, replacement: str, text: str) -> str:
-    """A pattern with no % leaves the spacing as it is."""
+    """GNU make's patsubst: a pattern with no % leaves the spacing as it is."""
     if "%" in pattern:
         return replace_words(pattern, replacement, text)
     check_size(text.count(pattern) * len(replacement))
@@ -3121,7 +3121,7 @@ def strip(text: str) -> str:
 
 @builtin(SPACES)
 def subst(old: str, new: str, text: str) -> str:
-    """Replace text wherever it stands."""
+    """Replace each occurrence of old in the text by new."""
     if not old:
         return text
     for spelling in dict.fromkeys([old, old.translate(NAME_ESCAPES), escape_setting(old)]):
@@ -3132,7 +3132,7 @@ def subst(old: str, new: str, text: str) -> str:
 
 @builtin(GNU, "subst")
 def gnu_subst(old: str, new: str, text: str) -> str:
-    """Empty text is found once, at the end."""
+    """GNU make's subst: an empty `old` matches once, at the end."""
     return subst(old, new, text) if old else text + new
 
 
@@ -3155,13 +3155,13 @@ def wordlist(first: str, second: str, text: str | None = None) -> str:
 
 @builtin(GNU, "word")
 def gnu_word(index: str, text: str) -> str:
-    """An index is positive."""
+    """GNU make's word: the index must be positive."""
     return gnu_wordlist(index, index, text)
 
 
 @builtin(GNU, "wordlist")
 def gnu_wordlist(first: str, last: str, text: str) -> str:
-    """The spacing between the words stays."""
+    """GNU make's wordlist: the spacing between the words stays."""
     spans = [match.span() for match in WORD.finditer(text)][
         parse_integer(first, 1) - 1 : parse_integer(last, 0)
     ]
@@ -3201,7 +3201,7 @@ def origin(macros: Macros, name: str) -> str:
 
 @builtin(GNU)
 def flavor(macros: Macros, name: str) -> str:
-    """Whether a macro is expanded at each use, or was once."""
+    """Whether a macro is recursive (expanded at each use), simple (expanded once) or undefined."""
     parts = macros.definition(name)[1]
     return "undefined" if not parts else "simple" if ":=" in parts[0].operator else "recursive"
 
@@ -3217,7 +3217,7 @@ def gnu_value(macros: Macros, name: str) -> str:
 
 @builtin(IMPURE)
 def info(macros: Macros, text: str) -> str:
-    """Say the text."""
+    """Print the text to standard error."""
     if not macros.compilation.mode.is_quiet:
         tell(unescape(text))
     return ""
@@ -3225,20 +3225,20 @@ def info(macros: Macros, text: str) -> str:
 
 @builtin(IMPURE, "print")
 def print_(macros: Macros, text: str) -> str:
-    """Say the text, and give it."""
+    """Print the text to standard error, and also return it."""
     return info(macros, text) + text
 
 
 @builtin(IMPURE)
 def warning(macros: Macros, text: str) -> str:
-    """Say the text, with the file and line."""
+    """Print the text as a warning, with the file and line."""
     macros.compilation.warn(text)
     return ""
 
 
 @builtin()
 def error(text: str) -> str:
-    """Stop, with the text as the cause."""
+    """Stop with the text as the error message."""
     raise PlinkError(text)
 
 
@@ -3251,19 +3251,19 @@ def absolute_names(macros: Macros, names: str) -> Iterator[str]:
 
 @builtin(IMPURE, "abspath", "absolute_filename")
 def abspath(macros: Macros, names: str) -> str:
-    """The names from the root, without . or .. in them."""
+    """The names as absolute paths, without . or .. in them."""
     return join_words(os.path.normpath("/" + path.lstrip("/")) for path in absolute_names(macros, names))
 
 
 @builtin(IMPURE, "realpath", "absolute_filename_nolink")
 def realpath(macros: Macros, names: str) -> str:
-    """The names from the root, with links followed."""
+    """The names as absolute paths, with symlinks followed."""
     return shield_words(os.path.realpath(unescape(path)) for path in absolute_names(macros, names))
 
 
 @builtin(IMPURE | GNU, "realpath")
 def gnu_realpath(macros: Macros, names: str) -> str:
-    """A name that is not there is dropped."""
+    """GNU make's realpath: a name that does not exist is dropped."""
     there = (p for p in split_paths(names) if p == macros.model.makefile or macros.inputs.exists(p))
     return realpath(macros, shield_words(there))
 
@@ -3305,7 +3305,7 @@ def notdir(names: str) -> str:
 
 @builtin(IMPURE)
 def filesubst(pattern: str, replacement: str, names: str) -> str:
-    """The same as patsubst, however the directory before the % is spelt."""
+    """Like patsubst, but the directory before the % matches any path to the same directory."""
     cut = pattern.partition("%")[0].rfind("/") + 1
     directory = os.path.realpath(unescape(pattern[:cut]))
 
@@ -3321,7 +3321,7 @@ def filesubst(pattern: str, replacement: str, names: str) -> str:
 
 @builtin(IMPURE)
 def relative_filename(names: str, slash: str = "") -> str:
-    """The names from here; with a true second argument, each holds a slash."""
+    """The names relative to the checkout. If slash is true, a name with no slash gets ./ in front."""
     found = words(relative_to(names))
     if is_true(slash):
         found = [name if "/" in name else "./" + name for name in found]
@@ -3330,7 +3330,7 @@ def relative_filename(names: str, slash: str = "") -> str:
 
 @builtin(IMPURE)
 def relative_to(names: str, directory: str = ".") -> str:
-    """The names from a directory; from the root, if the way leads through it or the homes."""
+    """The names relative to a directory; absolute if they share only / or the home's parent with it."""
     start = os.path.abspath(unescape(directory.strip(BLANK)) or ".")
     barriers = {"/", os.path.dirname(os.environ.get("HOME", "").rstrip("/"))} - {start}
     return shield_words(
@@ -3341,7 +3341,7 @@ def relative_to(names: str, directory: str = ".") -> str:
 
 @builtin(IMPURE | GNU, "wildcard")
 def gnu_wildcard(macros: Macros, patterns: str) -> str:
-    """Only what is on the disk, and no **."""
+    """GNU make's wildcard: it finds only existing files, and has no **."""
     return shield_words(p for each in words(patterns) for p in macros.glob(each, is_deep=False))
 
 
@@ -3377,7 +3377,7 @@ def find_program(macros: Macros, names: str) -> str:
 
 @builtin(IMPURE)
 def find_first_upwards(macros: Macros, names: str) -> str:
-    """The first of the files in this directory or the nearest above, on this file system."""
+    """The first of the files found in this directory or the nearest one above, on this file system."""
     here = os.getcwd()
     macros.use(Input("fact", "CURDIR", here))
     for directory in (*lineage(here), "/"):
@@ -3404,7 +3404,7 @@ def first_available(macros: Macros, names: str) -> str:
 
 @builtin(IMPURE)
 def mktemp(macros: Macros, prefix: str) -> str:
-    """A new name, in which random letters replace the last Xs; for /, the last name again."""
+    """A new file name, with random letters in place of the final Xs. A prefix of / repeats the last name."""
     macros.use(Input("command", "mktemp"))
     given, prefix = macros.compilation.temporaries, unescape(prefix.strip(BLANK)) or "tmp."
     if prefix == "/":
@@ -3424,11 +3424,11 @@ def mktemp(macros: Macros, prefix: str) -> str:
 
 # A piece of a command: between single quotes, between double quotes, or outside both.
 SH_PIECE = Regex(r"""'[^']*'?|"(?:[^"\\]+|\\.?)*"?|(?:[^'"\\]+|\\.?)+""")
-MARKED = Regex("[\ud800-\ud9ff]")  # shielded or protected
+MARKED = Regex("[\ud800-\ud9ff]")  # an escaped character of a name or a setting
 
 
 def quote_marked(command: str, escape: Callable[[str], str] = str) -> str:
-    """Make each shielded or protected character text to sh, within any quotes."""
+    """Unescape each escaped character, and quote it so that sh reads it literally, even within quotes."""
 
     def replace(piece: str, match: Match[str]) -> str:
         quote = piece[0] if piece[0] in "'\"" else ""
@@ -3514,7 +3514,7 @@ def buildable(macros: Macros, glob: str) -> list[str]:
 
 
 def with_later_rules(macros: Macros) -> list[Macros]:
-    """In a recipe or among prerequisites, the rules further down count too."""
+    """The evaluators whose rules count. In a recipe or among prerequisites, later rules count too."""
     return [macros, macros.ahead] if macros.sees_ahead and macros.ahead else [macros]
 
 
@@ -3545,7 +3545,7 @@ def targets_from_sources(macros: Macros, pattern: GeneralRule, wanted: str, gene
 
 
 def find_for_each(names: str, find: Callable[[str], Iterable[str]]) -> str:
-    """What is found for each word, in order and once each."""
+    """Call `find` for each word, and join the results. Each word's results are sorted and escaped."""
     return shield_words(path for name in words(names) for path in sorted(set(find(name))))
 
 
@@ -3581,14 +3581,17 @@ def only_phony_targets(macros: Macros, names: str) -> str:
 
 @builtin(IMPURE)
 def phony(macros: Macros, names: str) -> str:
-    """The names, which are now phony."""
+    """Mark the names as phony targets, and return them."""
     macros.compilation.phony += words(require_make_safe(names))
     return names
 
 
 @builtin(IMPURE)
 def temporary(macros: Macros, names: str) -> str:
-    """The names, whose absence is no reason for GNU make to rebuild."""
+    """Mark the names as .SECONDARY, and return them.
+
+    GNU make does not rebuild just because one is missing.
+    """
     macros.compilation.secondary += words(require_make_safe(names))
     return names
 
@@ -3612,7 +3615,7 @@ def source_of(macros: Macros, target: str) -> str | None:
 def headers_of(inputs: Inputs, source: str, directories: list[str]) -> list[str]:
     """The headers that the source includes and that can be found, at any depth."""
     files, names = [source], []
-    for path in files:  # which grows as it is read
+    for path in files:  # the loop appends to this list
         inputs.watch(path)
         for name in C_INCLUDE.findall(os.fsdecode(read_bytes(path))):
             places = (os.path.join(each, name) for each in (os.path.dirname(path), *directories))
@@ -3625,7 +3628,7 @@ def headers_of(inputs: Inputs, source: str, directories: list[str]) -> list[str]
 
 @builtin(IMPURE)
 def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
-    """The seeds, and each candidate x.o whose header x.h a source of the result includes."""
+    """The seed objects, plus each candidate x.o whose header x.h is included by a chosen object's source."""
 
     def objects(pattern: str) -> list[str]:
         stem, ending = split_suffix(pattern)
@@ -3638,7 +3641,7 @@ def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
     flags = words(macros.peek("$(CFLAGS)") or "") + words(macros.peek("$(CPPFLAGS)") or "")
     directories = [flag[2:] for flag in flags if flag.startswith("-I")]
     directories += dict.fromkeys(["", *map(os.path.dirname, offered)])
-    for target in found:  # which grows as it is read
+    for target in found:  # the loop appends to this list
         source = source_of(macros, target)
         for header in headers_of(macros.inputs, source, directories) if source else ():
             stem = split_suffix(os.path.basename(header))[0]
@@ -3695,13 +3698,13 @@ def script_in_checkout() -> str | None:
 
 
 def links_prefix(value: str) -> str:
-    """LINKS as the linker takes it: with one final slash, and no blanks after it."""
+    """LINKS in the form that the linker uses: with one final slash, and no trailing blanks."""
     value = value.rstrip(" ")
     return value and os.path.expanduser(value).rstrip("/") + "/"
 
 
 def plain_side(side: str) -> str:
-    """A side of a link as plain make text, with nothing shielded or protected."""
+    """A side of a link as plain make text, with its escaped characters restored."""
     if side.isascii():
         return side
     return unescape(side.replace(escape_name("$"), "$$").replace(escape_setting("$"), "$$"))
@@ -3712,7 +3715,10 @@ def both_sides(link: Link) -> str:
 
 
 def leading_macros(model: Model, text: str, depth: int = 0) -> list[tuple[str, str]]:
-    """Each run of macros that would make text absolute by being empty, and the rest."""
+    """The leading macros that make the text absolute if they are empty, each with the text after them.
+
+    For $(DIR)/x, it gives [("$(DIR)", "/x")].
+    """
     if not text.startswith("$") or depth > 8:
         return []
     parts = split_references(text)
@@ -3745,7 +3751,7 @@ def as_make_sees(macros: Macros, text: str, at: int = END) -> str:
 
 
 def path_start(macros: Macros, text: str) -> str:
-    """The start of a pattern's source, which no empty macro may move to the root."""
+    """Expand the start of a pattern's source. Raises if it is absolute only because a macro is empty."""
     value = as_make_sees(macros, text)
     fault = empty_macro_fault(macros.model, text, value, partial(as_make_sees, macros))
     if fault:
@@ -3756,8 +3762,8 @@ def path_start(macros: Macros, text: str) -> str:
 class Pattern:
     """A link line with a star on each side.
 
-    Its source is a directory, a stem, the star and a tail. Paths that are called
-    `below` start in that directory.
+    Its source is a directory, a stem, the star and a tail. A parameter named `below` is a path relative to
+    that directory.
     """
 
     def __init__(self, macros: Macros, line: Link) -> None:
@@ -3794,7 +3800,7 @@ class Pattern:
             self.template_outputs.setdefault(directory, []).append(output)
 
     def spellings(self, below: str) -> tuple[str, ...]:
-        """A path from the pattern's directory, from the checkout, and from LINKS."""
+        """The path in three forms: relative to the pattern's directory, to the checkout, and to LINKS."""
         return below, self.in_checkout + below, (self.directory + below)[len(self.links) :]
 
     def glob_against(self, below: str) -> str:
@@ -3812,7 +3818,7 @@ class Pattern:
         return bool((name == path and NEVER_MATCHED_AT_TOP.match(name)) or self.glob_against(below))
 
     def skipped_in(self, below: str) -> list[str]:
-        """Globs for the names in a directory whose coming and going changes nothing."""
+        """Globs for a directory's names that are never matched. The Makefile does not depend on those."""
         path = self.in_checkout + below
         globs = NEVER_MATCHED_GLOBS + (NEVER_MATCHED_AT_TOP_GLOBS if not path else [])
         spellings = [each.rstrip("/") for each in self.spellings(below)]
@@ -3826,7 +3832,7 @@ class Pattern:
         return globs
 
     def entries(self, below: str) -> Iterator[tuple[str, bool]]:
-        """Each path that a directory offers, and whether it is a real directory."""
+        """Each path in a directory that is not skipped, and whether it is a real directory."""
         directory = self.directory + below
         outputs = self.template_outputs.get(os.path.realpath(directory), ())
         for name, is_directory in self.inputs.entries(
@@ -3837,7 +3843,7 @@ class Pattern:
 
     def files_at_any_depth(self) -> Iterator[str]:
         directories = [""]
-        for below in directories:  # which grows as it is read
+        for below in directories:  # the loop appends to this list
             for path, is_directory in self.entries(below):
                 if not is_directory:
                     yield path
@@ -3869,12 +3875,12 @@ class Links(NamedTuple):
     """The link lines, resolved."""
 
     kept: list[Link]  # in order
-    found: list[Link]  # with the matches and the lines that lose to another
+    found: list[Link]  # all links, including those that a later one replaces
     patterns: list[Pattern]
 
 
 def resolve_links(macros: Macros) -> Links:
-    """Match the patterns, and drop the links that lose."""
+    """Expand the patterns, and drop the links that another link covers or replaces."""
     found: list[Link] = []
     patterns: list[Pattern] = []
     for assignment in macros.model.assignments.get("LINKS", ()) if macros.model.link_lines else ():
@@ -3901,7 +3907,7 @@ def is_utf8(text: str) -> bool:
 
 
 def plain_link(link: Link) -> Link:
-    """A link line that is no pattern, checked."""
+    """Check a link line that is not a pattern, and unescape its sides."""
     link.name, link.source = plain_side(link.name), plain_side(link.source)
     both = both_sides(link)
     if len(both) > 2 * MAX_NAME or len(link.name) > MAX_NAME:
@@ -3935,12 +3941,12 @@ def by_key(links: Iterable[Link]) -> dict[str, list[Link]]:
 
 
 def one_for_each_directory(links: list[Link]) -> Iterable[Link]:
-    """Links that share a directory and a branch lie below the same names."""
+    """One link for each directory and branch. That is enough for checks that look only at parents."""
     return {(link.key.rpartition("/")[0], link.branch): link for link in links}.values()
 
 
 def share_a_branch(one: Link, other: Link) -> bool:
-    """Whether one link's branch holds the other's."""
+    """Whether the links are in the same branch, or one's branch contains the other's."""
     a, b = one.branch, other.branch
     return not a or not b or a in b.chain() or b in a.chain()
 
@@ -3996,7 +4002,7 @@ def check_nesting(links: list[Link]) -> None:
 
 # ---- private links -------------------------------------------------------------------
 
-# The linker has the same list, and takes the permissions away.
+# The names that are always private. The linker has the same list, and makes their sources owner-only.
 PRIVATE_GLOBS = ".netrc .ssh .gnupg .pgpass .git-credentials .vault-token "
 PRIVATE_NAME = Regex("|".join(map(re.escape, PRIVATE_GLOBS.split())))
 
@@ -4026,7 +4032,7 @@ def value_if_known(macros: Macros, text: str) -> str:
 
 
 def with_privacy(macros: Macros, links: list[Link]) -> list[TemplateOutput]:
-    """The results. One that a private link leads to is private, whatever it holds."""
+    """The template outputs, with each one that a private link leads to marked as private."""
     outputs = macros.compilation.template_outputs.values()
     if not outputs:
         return []
@@ -4048,7 +4054,7 @@ def with_privacy(macros: Macros, links: list[Link]) -> list[TemplateOutput]:
 
 # ---- mistakes ------------------------------------------------------------------------
 
-# Warnings, for what was surely not meant as it will be read. A reader can skip them.
+# Warnings for text that surely does not mean what its author intended. A reader can skip this section.
 
 # How uname spells the systems that people name.
 SYSTEMS = {"linux": "Linux", "freebsd": "FreeBSD", "openbsd": "OpenBSD", "netbsd": "NetBSD"}
@@ -4065,7 +4071,7 @@ CALL_FOR_MAKE = Regex(r"(?<!\$)\$[({]([a-z_-]+) ")
 
 
 def mistake_in_test(macros: Macros, left: str, operator: str, right: str) -> str:
-    """What is wrong with a test that was surely not meant as it will be read."""
+    """A warning for a test that surely does not mean what its author intended, or ""."""
     operands = [trim(left), trim(right)]
     for operand in operands:
         unquoted = re.sub(QUOTED, "x", mask_references(operand))
@@ -4093,7 +4099,7 @@ def mistake_in_test(macros: Macros, left: str, operator: str, right: str) -> str
 
 
 def mistake_in_key(macros: Macros, match: Match[str], start: str, end: str) -> str:
-    """For what looks like a template's key or condition, and is left as it is."""
+    """A warning for text that looks like a template's key or condition, but is left unchanged."""
     key, text = match.group("key"), match.group()
     name = key or match.group("misspelt")
     meant = name and next(filter(macros.is_named, (name, name.upper())), None)
@@ -4110,13 +4116,13 @@ def mistake_in_key(macros: Macros, match: Match[str], start: str, end: str) -> s
 
 
 def mistake_in_target(target: Any) -> str:
-    """Of a rule from Python."""
+    """A warning for a Python rule's regular expression that matches only a suffix, or ""."""
     ending = re.fullmatch(r"\\(\.\w+)\$?", str(getattr(target, "pattern", "")))
     return f'a regular expression must match the whole name; write "%{ending.group(1)}"' if ending else ""
 
 
 def mistakes_in_link_lines(lines: list[Link]) -> Mistakes:
-    last: dict[str, Place] = {}  # of the certain line for each name
+    last: dict[str, Place] = {}  # for each name, its last unconditional line
     for line in lines:
         both = both_sides(line)
         for side in filter(OTHER_HOME.match, (line.name, line.source)) if "~" in both else ():
@@ -4124,7 +4130,7 @@ def mistakes_in_link_lines(lines: list[Link]) -> Mistakes:
                 f"{side.partition('/')[0]} is only text here; write ~ for your home, or a whole path",
                 line.where,
             )
-        # What is marked in the line was found on the disk, and not typed.
+        # Escaped characters came from names on the disk, so they say nothing of this file's encoding.
         if not (both.isascii() or is_utf8(MARKED.sub("", line.where.text)) or is_utf8(unescape(both))):
             yield "this name is not UTF-8, and will look garbled; save the file as UTF-8", line.where
         if line.kind == "line" and not line.branch:
@@ -4171,7 +4177,7 @@ def mistakes_for_a_mac(model: Model, links: list[Link]) -> Mistakes:
 
 
 def mistakes_in_macros(macros: Macros, links: list[Link]) -> Mistakes:
-    """In the assignments to the macros that Plink itself reads."""
+    """Warnings for the assignments to the macros that Plink itself reads."""
     model = macros.model
     for assignment in model.assignments.get("PLINK_OUTPUT", [])[-1:]:
         output = (macros.peek("$(PLINK_OUTPUT)") or model.makefile).strip()
@@ -4191,7 +4197,7 @@ def mistakes_in_macros(macros: Macros, links: list[Link]) -> Mistakes:
 
 
 def mistake_in_value(name: str, text: str, links: list[Link]) -> str:
-    """A glob may match nothing on this machine. These match nothing on any."""
+    """A warning for a value of one of Plink's macros that cannot work on any machine, or ""."""
     if name == "LINKS" and re.fullmatch(QUOTED, text.strip()):
         return "to make, these quotes are part of the value"
     globs = set(
@@ -4206,9 +4212,9 @@ def mistake_in_value(name: str, text: str, links: list[Link]) -> str:
 
 
 def mistakes_left_to_make(model: Model) -> Mistakes:
-    """$(os) in an ifeq or a link line is expanded by make, which has no such macro."""
+    """Warn of $(os) and the like in an ifeq or a link line. make expands those, and has no such macro."""
     lines = [(both_sides(line), line.where) for line in model.link_lines]
-    for text, where in model.tests + lines if not model.opaque else ():  # which may set it
+    for text, where in model.tests + lines if not model.opaque else ():  # an include or an eval may set it
         for name in FACT_FOR_MAKE.findall(text):
             # In a plain makefile, $(arch) may well come from make's command line.
             names_a_system = name == "os" and SYSTEMS.keys() & re.findall(r"\w+", text.lower())
@@ -4218,7 +4224,10 @@ def mistakes_left_to_make(model: Model) -> Mistakes:
 
 
 def mistakes_in_calls(macros: Macros) -> Mistakes:
-    """To make, $(dir_noslash a/b) is an empty macro. A file with no links may be for another make."""
+    """Warn of a Plink function that is called as $(name ...), which make reads as an empty macro.
+
+    A file with no links is not checked: it may be meant for another make.
+    """
     model, compilation = macros.model, macros.compilation
     sides = (side for line in model.link_lines for side in (line.name, line.source))
     lines = (line for line in (*model.body, *sides) if "$" in line and line.lstrip()[0] != "#")
@@ -4230,7 +4239,7 @@ def mistakes_in_calls(macros: Macros) -> Mistakes:
 
 
 def warn_of_mistakes(macros: Macros, links: Links) -> None:
-    """Those that show only once the whole file is read."""
+    """Warn of the mistakes that show only after the whole file is read."""
     model = macros.model
     for mistake in (
         *mistakes_in_link_lines(model.link_lines),
@@ -4275,7 +4284,10 @@ def split_test(text: str) -> list[str]:
 
 
 def parse_test(text: str) -> list[list[Comparison]]:
-    """The alternatives that || parts, each with the comparisons that && parts."""
+    """Parse a test into its
+
+    alternatives, each a list of its && comparisons.
+    """
     first, *rest = split_test(text)
     alternatives = [[Comparison(first)]]
     for operator, operand in zip(rest[::2], rest[1::2]):
@@ -4322,7 +4334,7 @@ def macros_used(model: Model, text: str) -> dict[str, str]:
     """The macros that make text names, and those that they name, each with all its assignments."""
     used: dict[str, str] = {}
     names = MACRO_USE.findall(text)
-    for name in names:  # which grows as it is read
+    for name in names:  # the loop appends to this list
         if name not in used:
             used[name] = " ".join(each.make_text for each in model.assignments.get(name, ()))
             names += MACRO_USE.findall(used[name])
@@ -4330,7 +4342,7 @@ def macros_used(model: Model, text: str) -> dict[str, str]:
 
 
 def is_unsteady(macros: Macros, test: str, mark: int) -> bool:
-    """Whether a test that was made after the mark can come out otherwise in the next run."""
+    """Whether a test may have another outcome in the next run. Its inputs were logged after `mark`."""
     names = macros_used(macros.model, test.replace("[", "("))
     has_unsteady_macro = not macros.compilation.unsteady_macros.isdisjoint(names)
     return has_unsteady_macro or any(each.is_unsteady for each in macros.inputs.since(mark))
@@ -4396,13 +4408,13 @@ class Template:
         self.path = path
         self.text = text
         self.start, self.end = marks
-        self.secrets: dict[str, bool] = {}  # as in Result
+        self.secrets: dict[str, bool] = {}  # as in TemplateOutput
         self.line, self.counted = 1, 0  # a line's number, and a position in it
         start, end = map(re.escape, marks)
         blank = f"[ \t{NBSP}]*"
         key = rf"(?P<key>[A-Za-z_][A-Za-z0-9_-]*?)(?={end})"
         stray_condition = r"! ?(?:if|elif|else|endif|fi)\b"
-        # @ A @, @$(A)@ and the like. It only looks ahead, so that it hides no real key.
+        # Matches @ A @, @$(A)@ and the like. It is only a lookahead, so it never consumes a real key.
         misspelt_key = rf"(?= ?(?:\$[(\[{{])?(?P<misspelt>\w+)[)\]}}]? ?{end})"
         self.key = re.compile(rf"{start}(?:{key}|{stray_condition}|{misspelt_key})")
         self.directive = re.compile(
@@ -4451,7 +4463,7 @@ class Template:
 
     def replace_keys(self, position: int, stop: int) -> Iterator[str]:
         for match in self.key.finditer(self.text, position, stop):
-            if match.start() < position:  # its first mark ended the last key
+            if match.start() < position:  # this mark is the end of the previous key
                 continue
             key = match.group("key")
             value = key and self.value(key, match.start())
@@ -4477,7 +4489,7 @@ def render_template(macros: Macros, output: TemplateOutput) -> TemplateOutput:
 
 
 def fill_output(macros: Macros, output: TemplateOutput, may_use_secrets: bool = True) -> TemplateOutput:
-    """Fill a template. A failure is kept with the template output, since it costs only that."""
+    """Fill a template. An error is stored in the output and not raised, unless the mode is strict."""
     inputs, path = macros.inputs, output.path + ".in"
     mark = inputs.mark()
     macros.is_filling, inputs.refuses_secrets = True, not may_use_secrets
@@ -4547,7 +4559,7 @@ def shellparse(text: str) -> list[str]:
 
 
 def determine(name: str, *commands: Any, default: Any = None) -> Deferred:
-    """The variable, else the first command on PATH, else the default or the last."""
+    """Choose a command: the environment variable, else the first on PATH, else the default or the last."""
     import shlex
 
     def as_line(command: Any) -> str:
@@ -4647,7 +4659,7 @@ def compile_python(compilation: Compilation, lines: list[str], first: int, mode:
 
 
 def register_recipe(python: PythonState, label: str, recipe: Callable[..., object]) -> RecipeKey:
-    """The key by which the Makefile calls a recipe. Edits elsewhere leave it be."""
+    """Register a Python recipe, and return the Makefile's key for it. Edits elsewhere keep the key stable."""
     import zlib
 
     start = f"{zlib.crc32(encode(label)):08x}"
@@ -4680,7 +4692,7 @@ class PythonNames:
         return Place(path, line, self.python.sources.get(path, {}).get(line, ""))
 
     def link(self, name: str | os.PathLike[str], source: str | os.PathLike[str]) -> None:
-        """Add a link. Both names are literal, but for a leading ~/."""
+        """Add a link. Both names are literal, except for a leading ~/."""
 
         def side(path: str | os.PathLike[str]) -> str:
             return escape_dollars(os.fspath(path)).replace("*", escape_name("*"))
@@ -4817,7 +4829,7 @@ class PythonNames:
 
 # ---- reading -------------------------------------------------------------------------
 
-# A call whose template output depends on the rule that it stands in.
+# A call whose value depends on the rule that contains it.
 RULE_CALL = Regex(r"\$@|\$[(\[]+(?:mktemp|only[-_](?:targets|nontargets|phony[-_]targets))\b")
 # What stands before a colon, a bracket or a bang that is not part of an assignment.
 LEADING_TARGETS = Regex(r"([^=]*?)(?::(?![:=]*=)|\s\[|\s!(?!=))")
@@ -4838,7 +4850,7 @@ def starts_comment(before: str, line: str) -> bool:
 
 
 class TextReader(Extensions):
-    """Plugs this part into the parser, for one text."""
+    """The Extensions that the parser uses for one text."""
 
     def __init__(self, macros: Macros, lines: Lines) -> None:
         self.macros = macros
@@ -4883,7 +4895,7 @@ class TextReader(Extensions):
                     value = value.replace("\n", "\n" + self.model.tab)
                 elif "#" in value and not (hash_is_text or starts_recipe(parts[0])):
                     rest = line[:start] + line[end:].partition("#")[0]
-                    if rest.strip():  # within a line, a template output starts no comment
+                    if rest.strip():  # a # in the call's value must not start a comment
                         value = re.sub(r"(?<!\\)#", r"\\#", value)
                 parts.append(value)
                 copied = end
@@ -5013,12 +5025,12 @@ def read_text(macros: Macros, data: bytes | str, path: str, first: int = 1) -> N
     reader.choices.require_closed("!endif")
 
 
-# For reading a file to its end before one of its own lines is answered.
+# The mode of read_ahead, which reads a file to its end so that a call can see the later lines.
 REHEARSAL = Mode(Fill.NONE, may_change=False, may_ask=False, is_quiet=True)
 
 
 def read_ahead(macros: Macros) -> Macros | None:
-    """A second compile of the same texts, to their end. Within that one, there is none."""
+    """A second compile of the same texts, to their end. None when called from that second compile."""
     now = macros.compilation
     if now.mode is not REHEARSAL and not macros.ahead:
         settings = dict(now.settings)
@@ -5052,7 +5064,7 @@ def include_file(macros: Macros, path: str, optional: bool = False) -> None:
         chain = " -> ".join([*compilation.open_files, path])
         raise PlinkError(f"the includes go in a circle: {chain}")
     read_text(macros, macros.inputs.read(path), path)
-    if model.body and is_continued(model.body[-1]):  # it must not draw in our next line
+    if model.body and is_continued(model.body[-1]):  # a final backslash must not join our next line
         model.body.append("")
 
 
@@ -5125,7 +5137,7 @@ def evaluate_python(macros: Macros, code: str, scopes: Iterable[dict[str, str]])
 
 
 def escape_for_python(code: str) -> str:
-    """Found names keep out of the syntax: each odd character becomes a string escape."""
+    """Turn the escaped characters of file names into hex escapes, so Python never reads them as syntax."""
     return MARKED.sub(lambda match: f"\\x{ord(unescape(match.group())):02x}", code)
 
 
@@ -5137,13 +5149,13 @@ def python(macros: Macros, code: str) -> str:
 
 @builtin(IMPURE)
 def makepython(macros: Macros, code: str) -> str:
-    """The same as python, with the macros in the expression expanded first."""
+    """The value of a Python expression, with the macros in it expanded first."""
     return python(macros, escape_for_python(code))
 
 
 @builtin(LAZY | IMPURE, "map")
 def map_(macros: Macros, items: str, code: str) -> str:
-    """The expression's value for each word, which is _. None drops the word."""
+    """The value of a Python expression for each word, which it sees as _. None drops the word."""
     each = words(macros.expand(items))
     texts = evaluate_python(macros, code, ({"_": unescape(item)} for item in each))
     return join_words(
@@ -5153,7 +5165,7 @@ def map_(macros: Macros, items: str, code: str) -> str:
 
 @builtin(LAZY | IMPURE)
 def makemap(macros: Macros, items: str, code: str) -> str:
-    """The same as map, with the macros in the expression expanded first."""
+    """The value of a Python expression for each word, as in map, with its macros expanded first."""
     return map_(macros, items, escape_for_python(macros.expand(code)))
 
 
@@ -5205,7 +5217,7 @@ def only_generated(macros: Macros, names: str) -> str:
 
 @builtin(IMPURE)
 def only_stale(macros: Macros, names: str) -> str:
-    """Those of them that this file made and, read to its end, makes no longer."""
+    """The unchanged links and generated files that this Plink file once made, and no longer makes."""
     whole = read_ahead(macros)
     return generated_among(macros, names, whole, is_stale=True) if whole else ""
 
@@ -5230,11 +5242,11 @@ class RuleOutput(NamedTuple):
 
     certainty: Certainty
     prerequisites: list[str]
-    is_source: bool  # of a link; any other is a stamp, a download or a step on the way
+    is_source: bool  # whether a link leads to it, unlike a stamp or an intermediate file
 
 
 def prerequisites_of(index: RuleIndex, name: str, expand: Callable[[str, int], str | None]) -> list[str]:
-    """Those that count for a target's age."""
+    """The prerequisites that can make a target outdated. Order-only ones are left out."""
     found: list[str] = []
     for rule in index.rules_for(name):
         text = expand(unfold(rule.head.prerequisites), rule.at) or ""
@@ -5247,7 +5259,7 @@ def prerequisites_of(index: RuleIndex, name: str, expand: Callable[[str, int], s
 
 def reached_from(index: RuleIndex, targets: list[str], expand: Callable[[str, int], str | None]) -> list[str]:
     """The targets, and their prerequisites at any depth."""
-    for target in targets:  # which grows as it is read
+    for target in targets:  # the loop appends to this list
         targets += sorted(set(prerequisites_of(index, target, expand)).difference(targets))
     return targets
 
@@ -5316,7 +5328,7 @@ class RuleOutputFinder:
             rules = filter(None, map(self.by_pattern, self.prerequisites(target)))
             names += (rule.target for rule in rules if self.names_target(rule.general.steps))
         generated: dict[str, RuleOutput] = {}
-        for name in names:  # which grows as it is read
+        for name in names:  # the loop appends to this list
             if name in generated or name in self.phony or NOT_A_FILE.search(name):
                 continue
             rule, prerequisites = self.by_pattern(name), self.prerequisites(name)
@@ -5354,7 +5366,7 @@ class Program(NamedTuple):
     model: Model
     body: list[str]
     links: list[Link]
-    sources: dict[str, str]  # as far as the file alone says, each with its link's name
+    sources: dict[str, str]  # the sources that the file alone determines, each with its link's name
     patterns: list[Pattern]
     skipped: list[tuple[Statement, Place]]  # as in Compilation
     unsteady_choices: set[Place]
@@ -5362,8 +5374,8 @@ class Program(NamedTuple):
     rule_outputs: dict[str, RuleOutput]  # as far as the file alone says
     unknown_outputs: list[str]
     after: dict[str, list[str]]  # the targets of PLINK_AFTER, each with its prerequisites at any depth
-    references: dict[str, Place]  # those whose values the linker needs
-    known: dict[str, str]  # what the file alone says of those, and of the links' sides
+    references: dict[str, Place]  # the macro references whose values the linker needs
+    known: dict[str, str]  # the values of those and of the links' sides, from the file alone
     rules: RuleIndex  # Python's rules too
     python: PythonState
     python_rules: list[ExplicitRule]
@@ -5430,7 +5442,7 @@ def finish(macros: Macros, goals: Sequence[str] = ()) -> Program:
 
 
 def with_advice(output: TemplateOutput, index: RuleIndex) -> TemplateOutput:
-    """A template is read while compiling, before make could build it."""
+    """Add a hint to the error for a missing template that a rule makes. It is read before make runs."""
     name = output.path + ".in"
     if output.error and not os.path.exists(name) and index.has_recipe(name):
         output.error.hint = (
@@ -5453,7 +5465,7 @@ def targets_after_links(macros: Macros, index: RuleIndex) -> dict[str, list[str]
 
 
 def warn_of_early_rules(macros: Macros, index: RuleIndex, links: list[Link]) -> None:
-    """What symlink needs is built before the links, so it cannot use one."""
+    """Warn if a prerequisite of symlink needs a link. It is built before the links exist."""
     if not index.rules_for("symlink"):
         return
     names = {os.path.join(KNOWN_HOME, link.key) for link in links}
@@ -5495,7 +5507,7 @@ def linking_texts(links: list[Link]) -> list[str]:
 
 
 def refuse_macros_of_one_target(macros: Macros, links: list[Link], index: RuleIndex) -> None:
-    """In `job: LINKS = x`, where job leads to symlink, the linker could not see the value."""
+    """Refuse `job: LINKS = x` if job leads to symlink, because the linker could not see that value."""
     model = macros.model
     if not links or not model.target_macros:
         return
@@ -5534,7 +5546,7 @@ def needed_python_rules(macros: Macros, links: list[Link], goals: Sequence[str])
     needed += (each.source if each.source[0] in "/$" else "$(LINKS)" + each.source for each in links)
     named = {rule.target: rule.prerequisites for rule in found}
     search, seen = PatternSearch(patterns, targets_with_recipes, may_call=True), set(targets_with_recipes)
-    for text in needed:  # which grows as it is read
+    for text in needed:  # the loop appends to this list
         for name in split_paths(macros.evaluate(text, View.MAKE)) if "$" in text else [text]:
             rule = None if name in seen else search.require(name, [])
             seen.add(name)
@@ -5607,11 +5619,11 @@ class Values(NamedTuple):
     unsteady_branches: set[Place]  # make's conditionals whose outcome can differ between runs
     rule_outputs: dict[str, RuleOutput]
     needed: list[str]  # the targets of PLINK_AFTER, and those that the file's rules for symlink lead to
-    unsure: set[str]  # the generated files of which only make can tell whether they are outdated
+    unsure: set[str]  # the generated files for which only make can tell whether they are outdated
 
 
 def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], dict[str, str]]) -> Values:
-    """Plink's own answers where it is sure, else make's."""
+    """Work out the Values for this machine. make is asked only if Plink cannot expand every reference."""
     macros = macros.aside()
     branches = {line.branch.reference: line.branch for line in macros.model.link_lines if line.branch}
     values, unset = {}, set()
@@ -5638,7 +5650,7 @@ def values_now(macros: Macros, program: Program, ask_make: Callable[[Program], d
 
 
 def with_values(text: str, values: dict[str, str]) -> str:
-    """A side of a link, with a value in for each reference."""
+    """A side of a link, with each reference replaced by its value."""
     if "$" not in text:
         return text
     parts = split_references(text)
@@ -5655,7 +5667,7 @@ def rule_outputs_now(
     def expand(text: str, at: int) -> str | None:
         try:
             return macros.evaluate(text, View.MAKE, at)
-        except PlinkError:  # which make will tell of, if it needs that rule
+        except PlinkError:  # make will report the error, if it needs that rule
             unexpanded.add(text)
             return None
 
@@ -10282,7 +10294,7 @@ class StateFile:
         elif kind == "tidied":
             self.tidied.setdefault(path, []).append(entry)
         elif kind in (*PLACED_KINDS, *BACKUP_KINDS, "dir"):
-            self.history[key] = self.history.pop(key, [])  # which moves it to the end
+            self.history[key] = self.history.pop(key, [])  # move the key to the end
             self.history[key].append(entry)
         if kind in PLACED_KINDS:
             self.placed[path] = entry
@@ -11563,7 +11575,7 @@ def select_paths(home: Home, paths: list[str]) -> None:
 def outputs_needed(home: Home, paths: Iterable[str]) -> set[str]:
     """The template outputs that the links lead to, or that their generated sources are made from."""
     places = [place for path in paths for place in home.generated_at(path)]
-    for place in places:  # which grows as it is read
+    for place in places:  # the loop appends to this list
         if place in home.rule_outputs:
             places += set(map(physical_path, home.rule_outputs[place].prerequisites)).difference(places)
     return home.template_outputs.keys() & places
@@ -11675,7 +11687,7 @@ class Search:
         """Returns the links."""
         directories = [self.home.path]
         shows_progress = is_terminal(sys.stderr)
-        for count, directory in enumerate(directories):  # which grows as it is read
+        for count, directory in enumerate(directories):  # the loop appends to this list
             directories += self.read(directory)
             if shows_progress and count and not count % 200:
                 write_text(sys.stderr, f"\rlooking for links: {count:,} directories read")
