@@ -1826,7 +1826,7 @@ def find_paths(inputs: Inputs, pattern: str, is_deep: bool) -> list[str]:
     return found
 
 
-def shield_words(paths: Iterable[str]) -> str:
+def escape_words(paths: Iterable[str]) -> str:
     """Join file names with spaces. Each is escaped, so that it stays one word and is never syntax."""
     return " ".join(map(escape_name, filter(None, paths)))
 
@@ -2152,10 +2152,10 @@ def endless_chain(names: str, rule: GeneralRule) -> PlinkError:
 class Fill(Enum):
     """What a compile does with templates."""
 
-    WRITE = "fill them, and write the results"
+    WRITE = "fill them, and write the outputs"
     ALL = "only fill them"
     PUBLIC = "fill those that need no secret"
-    NONE = "only note where their results go"
+    NONE = "only note where their outputs go"
 
 
 class Mode(NamedTuple):
@@ -3258,14 +3258,14 @@ def abspath(macros: Macros, names: str) -> str:
 @builtin(IMPURE, "realpath", "absolute_filename_nolink")
 def realpath(macros: Macros, names: str) -> str:
     """The names as absolute paths, with symlinks followed."""
-    return shield_words(os.path.realpath(unescape(path)) for path in absolute_names(macros, names))
+    return escape_words(os.path.realpath(unescape(path)) for path in absolute_names(macros, names))
 
 
 @builtin(IMPURE | GNU, "realpath")
 def gnu_realpath(macros: Macros, names: str) -> str:
     """GNU make's realpath: a name that does not exist is dropped."""
     there = (p for p in split_paths(names) if p == macros.model.makefile or macros.inputs.exists(p))
-    return realpath(macros, shield_words(there))
+    return realpath(macros, escape_words(there))
 
 
 def split_suffix(name: str) -> tuple[str, str]:
@@ -3333,7 +3333,7 @@ def relative_to(names: str, directory: str = ".") -> str:
     """The names relative to a directory; absolute if they share only / or the home's parent with it."""
     start = os.path.abspath(unescape(directory.strip(BLANK)) or ".")
     barriers = {"/", os.path.dirname(os.environ.get("HOME", "").rstrip("/"))} - {start}
-    return shield_words(
+    return escape_words(
         path if os.path.commonpath([path, start]) in barriers else os.path.relpath(path, start)
         for path in map(os.path.abspath, split_paths(names))
     )
@@ -3342,7 +3342,7 @@ def relative_to(names: str, directory: str = ".") -> str:
 @builtin(IMPURE | GNU, "wildcard")
 def gnu_wildcard(macros: Macros, patterns: str) -> str:
     """GNU make's wildcard: it finds only existing files, and has no **."""
-    return shield_words(p for each in words(patterns) for p in macros.glob(each, is_deep=False))
+    return escape_words(p for each in words(patterns) for p in macros.glob(each, is_deep=False))
 
 
 @builtin(IMPURE)
@@ -3546,7 +3546,7 @@ def targets_from_sources(macros: Macros, pattern: GeneralRule, wanted: str, gene
 
 def find_for_each(names: str, find: Callable[[str], Iterable[str]]) -> str:
     """Call `find` for each word, and join the results. Each word's results are sorted and escaped."""
-    return shield_words(path for name in words(names) for path in sorted(set(find(name))))
+    return escape_words(path for name in words(names) for path in sorted(set(find(name))))
 
 
 @builtin(IMPURE)
@@ -3650,7 +3650,7 @@ def infer_objects(macros: Macros, seeds: str, candidates: str) -> str:
                 macros.compilation.warn(f"{header} could belong to any of {' '.join(sorted(fitting))}")
             elif fitting.difference(found):
                 found += fitting
-    return shield_words(found)
+    return escape_words(found)
 
 
 @builtin(IMPURE)
@@ -5203,10 +5203,10 @@ def ask(macros: Macros, name: str, question: str = "", default: str | None = Non
     return macros.value(name) or ""
 
 
-def generated_among(macros: Macros, names: str, placed_by: Macros, is_stale: bool) -> str:
+def generated_among(macros: Macros, names: str, whole_file: Macros, is_stale: bool) -> str:
     macros.use(Input("command", "record"))
     ask_state_file = macros.compilation.outside.generated
-    return find_for_each(names, lambda name: ask_state_file(placed_by, macros.paths_named(name), is_stale))
+    return find_for_each(names, lambda name: ask_state_file(whole_file, macros.paths_named(name), is_stale))
 
 
 @builtin(IMPURE)
@@ -9385,7 +9385,7 @@ def home_directory(home: str | None = None) -> str:
     return os.path.normpath("/" + home.lstrip("/"))
 
 
-def holds_home(directory: str) -> bool:
+def contains_home(directory: str) -> bool:
     """Whether the directory is the home, or contains it."""
     return is_within(os.path.realpath(home_directory()), directory)
 
@@ -12130,7 +12130,7 @@ def plan_sweep(home: Home, disk: Disk, state_file: StateFile, remaining: list[En
     return [step for path in paths for step in plan_rmdir(home, disk, path)]
 
 
-def has_served(remaining: list[Entry]) -> bool:
+def has_nothing_to_undo(remaining: list[Entry]) -> bool:
     """Whether the state file can be deleted: only entries for directories and notices remain."""
     return all(entry.kind in ("dir", "told") for entry in remaining)
 
@@ -12141,7 +12141,7 @@ def undo_links(home: Home, planner_for: Callable[[StateFile], Planner], dry_run:
     planner = planner_for(state_file)
     planner.plan()
     remaining = planner.remaining(set())
-    ends_state_file = os.path.exists(state_file.path) and has_served(remaining)
+    ends_state_file = os.path.exists(state_file.path) and has_nothing_to_undo(remaining)
     changes_state_file = ends_state_file or remaining != state_file.entries
     if dry_run or not (changes_state_file or any(step.action for step in planner.steps)):
         sweep = plan_sweep(home, planner.disk, state_file, remaining) if ends_state_file else []
@@ -12156,11 +12156,11 @@ def undo_links(home: Home, planner_for: Callable[[StateFile], Planner], dry_run:
         remaining = planner.remaining(failed)
         if planner.found or planner.ends_all():
             remember_found(planner.found)
-        if has_served(remaining):
+        if has_nothing_to_undo(remaining):
             discard_scratch(state_file.path)
         else:
             state_file.save(remaining)
-    if has_served(remaining):
+    if has_nothing_to_undo(remaining):
         carry_out(plan_sweep(home, Disk(), state_file, remaining))
     return int(bool(failed)), planner
 
@@ -13013,17 +13013,18 @@ def notes_on_ignored_files(home: Home) -> Iterator[str]:
     names = {source: path for path, source in home.links.items()}  # a link's name can reveal a secret too
     files = {path: [*files_below(path), names.get(path, "")] for path in paths}
     secret = credentials_among(each for path in paths for each in files[path])
+    in_use = {each for source in home.links.values() for each in lineage(source)}
     plain = [
         as_operand(os.path.relpath(path))
         for path in paths
         if secret.isdisjoint(files[path])
         and not is_repository(path)
         and not was_generated_private(home, path)
+        and (not is_owner_only(path) or names.keys() & lineage(path))  # else it may be a removed secret
     ]
     add = git_command("-C", home.checkout, "add", "-f", *plain)
     way = f"; Plink sees no credential in some, so if you see none either, run {add}"
     yield f"Plink keeps from git: {', '.join(map(os.path.relpath, paths))}{way if plain else ''}"
-    in_use = {each for source in home.links.values() for each in lineage(source)}
     yield from (way_to_drop(path) for path in paths if is_repository(path) and path not in in_use)
 
 
@@ -13228,7 +13229,7 @@ def remedies_for(home: Home, unmet: list[StatusRow]) -> Iterator[str]:
         if not (row.refusal or row.link in home.faults or is_edited_rule_output(home, row))
     ]
     if any(row.state is State.STALE for row in rows):
-        yield f"{own_command('prune')} takes back the stale links"
+        yield f"{own_command('prune')} removes the stale links"
     theirs = [row.link for row in rows if row.state in (State.BLOCKED, State.CHANGED)]
     generated = [path for path in theirs if home.generated_at(path) and not home.ciphertext_of(path)]
     plain = [path for path in theirs if path not in generated]
@@ -13394,6 +13395,23 @@ def replace_lines(path: str, new: Mapping[Place, str]) -> None:
     replace_file(os.path.realpath(path), mark + (encode(text) if codec == "utf-8" else text.encode(codec)))
 
 
+CHEZMOI_HEADING = "{{/* Plink's own files */}}"  # as an action, it keeps a -}} above from joining two lines
+
+
+def chezmoi_ignore_file() -> str:
+    return ".chezmoiignore.tmpl" if os.path.exists(".chezmoiignore.tmpl") else ".chezmoiignore"
+
+
+def plan_chezmoi_ignoring(names: Iterable[str]) -> Iterator[Step]:
+    """Add names to chezmoi's ignore file, or a machine that still runs chezmoi would get them in its home."""
+    file = chezmoi_ignore_file()
+    lines = [line.strip() for line in split_lines(text_of(file))]
+    names = [name for name in dict.fromkeys(names) if name not in lines]
+    if names:
+        action = partial(append_lines, file, names if CHEZMOI_HEADING in lines else [CHEZMOI_HEADING, *names])
+        yield Step("write", file, action, "\n".join(f"added to {file}: {name}" for name in names))
+
+
 def plan_replacing_lines(new: Mapping[Place, str]) -> Iterator[Step]:
     for path in dict.fromkeys(where.path for where in new):
         own = {where: text for where, text in new.items() if where.path == path}
@@ -13423,20 +13441,20 @@ THIS_MACHINES = Regex(
 )
 
 
-def holds_what_to_leave(directory: str) -> bool:
+def contains_programs_files(directory: str) -> bool:
     """Whether the directory contains a program's own data, such as a cache.
 
     A repository is not searched, because it is adopted whole or not at all.
     """
     if os.path.islink(directory) or is_repository(directory):
         return False
-    return any(why_a_programs(each) or holds_what_to_leave(each) for each in entries_of(directory))
+    return any(why_a_programs(each) or contains_programs_files(each) for each in entries_of(directory))
 
 
-def holds_socket(directory: str) -> bool:
+def contains_socket(directory: str) -> bool:
     """Whether the directory contains a socket. Moving it to a backup would cut off the listening program."""
     for path in paths_in(directory) if is_real_directory(directory) and not is_repository(directory) else ():
-        if stat.S_ISSOCK(os.lstat(path).st_mode) or holds_socket(path):
+        if stat.S_ISSOCK(os.lstat(path).st_mode) or contains_socket(path):
             return True
     return False
 
@@ -13537,8 +13555,8 @@ def write_secret(home: Home, secret: Secret, original: str) -> None:
     with Lock(home.path, home.plinkfile, home.links) as state_file:
         detail = f"{md5(text)} {relative_to_checkout(plain)}"
         state_file.append([state_file.entry("made", plain, detail, home.plink_path)])
-    is_program = os.path.exists(original) and file_mode(original) & 0o100
-    replace_file(plain, text, 0o700 if is_program else 0o600)
+    is_executable = os.path.exists(original) and file_mode(original) & 0o100
+    replace_file(plain, text, 0o700 if is_executable else 0o600)
 
 
 def plan_secret(home: Home, secret: Secret, original: str) -> Step:
@@ -13908,12 +13926,14 @@ class Adoption:
         if not is_file_or_directory(path) or not fits_state_file(path):
             raise self.refusal(path, "only files and directories with plain names can be")
         is_directory = is_real_directory(path)
-        is_shared = os.path.isdir(path) and (home.short(path) in SHARED_DIRECTORIES or self.holds_a_key(path))
+        is_shared = os.path.isdir(path) and (
+            home.short(path) in SHARED_DIRECTORIES or self.contains_a_key(path)
+        )
         is_parent = path in self.above_links or (is_directory and self.is_under_stars(path))
-        if home.short(path) in SHARED_DIRECTORIES or holds_socket(path):
+        if home.short(path) in SHARED_DIRECTORIES or contains_socket(path):
             self.swept.add(path)
         is_swept = self.tops.get(path, path) in self.swept
-        is_mixed = is_swept and (holds_what_to_leave(path) or path in self.above_keys)
+        is_mixed = is_swept and (contains_programs_files(path) or path in self.above_keys)
         is_parent = is_parent or self.encrypts or is_mixed or path in self.swept
         if path not in home.links and (is_shared or (is_directory and is_parent)):
             self.add_contents(path)
@@ -13975,7 +13995,7 @@ class Adoption:
         if not os.path.isdir(parent):
             raise self.refusal(path, f"{relative_to_checkout(parent)} is not a directory")
 
-    def holds_a_key(self, directory: str) -> bool:
+    def contains_a_key(self, directory: str) -> bool:
         return is_within(directory, self.home.path + "/.ssh") and bool(
             credentials_among(files_below(directory))
         )
@@ -14117,8 +14137,16 @@ class Adoption:
             action = partial(copy_in, self.home, path, source, self.tops.get(path), secrets.get(path, []))
             yield Step("copy", path, action, report, brief="")
         lines = [*plan_replacing_lines(self.new_lines), *plan_lines(self.home.plinkfile, self.lines)]
+        if CHEZMOI_HEADING in text_of(chezmoi_ignore_file()):
+            lines += plan_chezmoi_ignoring(self.new_at_top())
         yield from (step._replace(brief="") for step in (*self.encryptions, *lines))
         yield from (Step("adopt", path, None, brief=line) for path, line in self.brief_lines().items())
+
+    def new_at_top(self) -> list[str]:
+        """The names at the top of the checkout that this run adds."""
+        ciphertexts = [source + ENCRYPTED for source in self.encrypted.values()]
+        sources = map(relative_to_checkout, [*self.taken.values(), *self.encrypted.values(), *ciphertexts])
+        return [top for top in (name.partition("/")[0] for name in sources) if not os.path.lexists(top)]
 
     def brief_lines(self) -> dict[str, str]:
         """For a terminal: one line for each name."""
@@ -14336,6 +14364,11 @@ class Removal:
             self.choose_source(source)
         for name in self.names:
             self.refuse_if_matched(name)
+        for path, source in self.links.items():
+            if path not in self.names and set(self.names).intersection(lineage(source)):
+                self.notes.append(
+                    f"{self.home.short(path)} leads to {self.home.short(source)}, and will break"
+                )
 
     def refusal(self, name: str, cause: str, where: Place) -> PlinkError:
         hint = f"change that line yourself, or run {own_command('forget', name)}, which leaves a plain file"
@@ -15159,6 +15192,8 @@ class ChezmoiImport:
                 path = f"{self.home.path}/{target_name([*directories, rest])}"
                 if path in known or encode(f" cp {source} $@") in rules:
                     self.handled.append(source)
+                    if template:
+                        self.note_if_changed(source, path)
                 elif not NEVER_MATCHED_AT_TOP.match(source):
                     self.add(source, path, encrypted or kind, bool(template))
 
@@ -15220,7 +15255,7 @@ class ChezmoiImport:
         read_text(macros, text, self.home.plinkfile)
         return macros
 
-    def holds_here(self, condition: Condition, keys: Iterable[str] = ()) -> bool:
+    def is_true_here(self, condition: Condition, keys: Iterable[str] = ()) -> bool:
         """Whether the condition is true on this machine."""
         return condition == ALWAYS or is_met(self.trial(keys), condition_text(condition), NOWHERE)
 
@@ -15242,14 +15277,14 @@ class ChezmoiImport:
                 self.add_template(source, path, condition)
             except NotConvertible as error:
                 self.leave(source, "a template", error.message)
-        elif not kind and not self.holds_here(condition):
+        elif not kind and not self.is_true_here(condition):
             self.handled.append(source)
             self.elsewhere[path] = source
 
     def add_symlink(self, source: str, path: str, condition: Condition, is_template: bool) -> None:
         text, name = text_of(source).strip(), os.path.relpath(path, self.home.path)
         target = os.path.normpath(os.path.join(os.path.dirname(path), text))
-        is_wrong_here = self.holds_here(condition) and (link_text(path) != text or not os.path.exists(path))
+        is_wrong_here = self.is_true_here(condition) and (link_text(path) != text or not os.path.exists(path))
         if is_template or is_wrong_here or not can_be_spelt(name, target):
             self.leave(
                 source, "a link from a template", "" if is_template else "this home has no such working link"
@@ -15283,14 +15318,13 @@ class ChezmoiImport:
         content = encode(template_text(lines, *marks))
         prefixes = split_prefixes(os.path.basename(source))[0]
         not_blank = ALWAYS if "empty_" in prefixes else when_not_blank(lines)
-        undotted = "/".join(part.lstrip(".") for part in name.split("/"))
-        file = TEMPLATES + "/" + re.sub(r"[^A-Za-z0-9./+-]", "_", undotted) + ".in"
+        file = template_for(name)
         self.refuse_clashes(file, content, template.keys)
         self.refuse_credentials(content, template.keys)
         if not can_be_spelt(name, "x") or both(condition, not_blank) == NEVER:
             raise NotConvertible("it never gives a file, or no link line can spell its name")
-        if self.holds_here(condition) and (
-            os.path.lexists(path) or self.holds_here(not_blank, template.keys)
+        if self.is_true_here(condition) and (
+            os.path.lexists(path) or self.is_true_here(not_blank, template.keys)
         ):
             self.compare(TemplateOutput(file[:-3], marks, END, {}, NOWHERE, content), path, template.keys)
         else:
@@ -15304,6 +15338,22 @@ class ChezmoiImport:
         self.keys.update(template.keys)
         self.converted[path] = source
         self.handled.append(source)
+
+    def note_if_changed(self, source: str, path: str) -> None:
+        """A machine that still runs chezmoi may have changed a converted template, or its data."""
+        template, file = GoTemplate(source, self.data), template_for(os.path.relpath(path, self.home.path))
+        if not os.path.isfile(file):
+            return
+        try:
+            lines = in_whole_lines(with_line_ends_last(template.read(text_of(source))))
+            is_same = encode(template_text(lines, *marks_for(lines))) == content_of(file)
+        except NotConvertible:
+            is_same = False
+        if not is_same:
+            self.notes.append(f"{source} and {file} now differ; Plink reads only the second")
+        for key in template.keys.keys() & self.data.shared.keys():
+            if self.data.definition(key) not in text_of(self.home.plinkfile):
+                self.notes.append(f"{key} has another value in .chezmoidata than in {self.home.plinkfile}")
 
     def refuse_clashes(self, file: str, content: bytes, keys: Iterable[str]) -> None:
         if content_of(file) not in (None, content) or any(step.path == file for step in self.steps):
@@ -15359,7 +15409,7 @@ class ChezmoiImport:
         for place, names in self.unknown_conditions.items():
             covered = listed(sorted(names))
             tell(f"plink.py: the condition at {place} is not converted; see the lines for {covered}")
-        for note in self.notes:
+        for note in dict.fromkeys(self.notes):
             tell("plink.py: " + note)
         warn_if_ignored(*(step.path for step in self.steps))
 
@@ -15371,11 +15421,13 @@ class ChezmoiImport:
             self.home.plinkfile,
             *([makefile] if is_replaceable(makefile) else []),
         ]
-        file = ".chezmoiignore.tmpl" if os.path.exists(".chezmoiignore.tmpl") else ".chezmoiignore"
-        names = [name for name in names if self.root == "." and name not in text_of(file).split()]
-        if names:  # the comment keeps a -}} above from joining two lines
-            action = partial(append_lines, file, ["{{/* Plink's own files */}}", *names])
-            yield Step("write", file, action, "\n".join(f"added to {file}: {name}" for name in names))
+        yield from plan_chezmoi_ignoring(names if self.root == "." else [])
+
+
+def template_for(name: str) -> str:
+    """Where the converted template for a name in the home goes."""
+    undotted = "/".join(part.lstrip(".") for part in name.split("/"))
+    return TEMPLATES + "/" + re.sub(r"[^A-Za-z0-9./+-]", "_", undotted) + ".in"
 
 
 def write_template(path: str, content: bytes, mode: int) -> None:
@@ -16187,14 +16239,14 @@ class Move:
             cause = (
                 error.message.replace(NOTHING_CHANGED, "") if isinstance(error, PlinkError) else str(error)
             )
-            detail = error.hint if isinstance(error, PlinkError) else "update again when that is mended"
+            detail = error.hint if isinstance(error, PlinkError) else "update again when that is fixed"
             if not damaged:
                 raise not_pulled(cause, detail) from None
             start = ["git", "-C", self.checkout.top]
             commands = [[*start, "reset", "-q", self.old]]
             unedited = [name for name in damaged if name in self.changes and name not in self.edited]
             commands += [[*start, "checkout", "--", *unedited]] if unedited else []
-            hint = f"{detail}\nto mend that, run `{' && '.join(map(typed, commands))}`, and update again"
+            hint = f"{detail}\nto repair that, run `{' && '.join(map(typed, commands))}`, and update again"
             raise PlinkError(f"{cause}, and has left these changed: {listed(damaged)}", hint=hint) from None
 
     def switch(self) -> None:
@@ -16655,7 +16707,7 @@ def refuse_wrong_repository() -> None:
     top = work_tree_of()
     if not is_program("git"):
         raise PlinkError("save needs git, which is not on PATH")
-    if not is_in_git() and (top or holds_home(os.getcwd())):
+    if not is_in_git() and (top or contains_home(os.getcwd())):
         cause = (
             f"the repository {top} tracks nothing of the checkout" if top else "the checkout holds the home"
         )
@@ -16696,7 +16748,12 @@ def refuse_what_is_not_ready(home: Home, names: Iterable[str]) -> None:
         hint = f"run {own_command('update')}; to keep it there on purpose, commit it with git"
         raise not_saved(f"the submodule {name} is behind the commit that git has", hint)
     for path, source in home.links.items() if first_remote() else ():  # without a remote, no update follows
-        is_linkable = os.path.exists(source) and not home.is_copy(path) and path not in home.faults
+        is_linkable = (
+            os.path.exists(source)
+            and os.path.exists(path)
+            and not home.is_copy(path)
+            and path not in home.faults
+        )
         if is_linkable and home.state(path) is State.BLOCKED and not refusals(home, [path]):
             hint = f"run {own_command('adopt', path)} to keep that version, or link to drop it"
             raise not_saved(f"something else is in place of the link {home.short(path)}", hint)
@@ -16896,8 +16953,8 @@ class GitDiff:
         private = set(for_git_crypt(names))
         for name in names:
             in_home = (paths[top] + name[len(top) :] for top in lineage(name) if top in paths)
-            is_closed = is_owner_only(name) and not is_owner_only(home.plinkfile)
-            if is_closed or tops.intersection(lineage(name)) or any(map(home.is_private, in_home)):
+            is_unreadable = is_owner_only(name) and not is_owner_only(home.plinkfile)
+            if is_unreadable or tops.intersection(lineage(name)) or any(map(home.is_private, in_home)):
                 private.add(name)
         with tempfile.TemporaryDirectory(prefix="plink") as scratch:
             copies = {f"{scratch}/{n}.{os.path.basename(name)}": name for n, name in enumerate(names)}
@@ -17000,7 +17057,7 @@ def run_editor(path: str) -> None:
 # ---- what a compile needs from outside -----------------------------------------------
 
 
-def find_home(macros: Macros, goals: Sequence[str] = ()) -> Home:
+def evaluate_home(macros: Macros, goals: Sequence[str] = ()) -> Home:
     """Finish the compile, and return its Home. It does not search for a directory."""
     program = finish(macros, goals)
     return read_home(program, values_now(macros, program, ask_make))
@@ -17029,7 +17086,7 @@ def paths_in_state_file(macros: Macros, paths: list[str], only_stale: bool) -> l
     state_file = read_state_file(home_directory())
     entries = state_file.of_kind("link", "made", "file")
     if only_stale:
-        home = find_home(macros)
+        home = evaluate_home(macros)
         wanted, plink_paths = (
             {*home.links, *home.template_outputs, *home.rule_outputs},
             home.plink_paths(state_file),
@@ -17384,7 +17441,7 @@ class Run:
         return finish(self.read(mode), self.goals)
 
     def read_home(self, mode: Mode = WRITING) -> Home:
-        home = find_home(self.read(mode), self.goals)
+        home = evaluate_home(self.read(mode), self.goals)
         select_paths(home, self.options.paths)
         return home
 
@@ -17445,14 +17502,14 @@ class Run:
 
 def report_differences(program: Program) -> list[str]:
     """Report and return the files that a compile would change."""
-    stale = [
+    outdated = [
         each.path for each in program.template_outputs if each.content is not None and not is_written(each)
     ]
     if content_of(program.model.makefile) != encode(render(program, Form.FILE)):
-        stale.append(program.model.makefile)
-    for path in stale:
+        outdated.append(program.model.makefile)
+    for path in outdated:
         tell(f"plink.py: {path} differs from what would be written")
-    return stale
+    return outdated
 
 
 def report_failures(program: Program, is_remaking: bool) -> int:
@@ -17530,7 +17587,7 @@ def run_diff(run: Run) -> int:
 
 
 def run_unmanaged(run: Run) -> int:
-    home = find_home(run.read(UNFILLED))
+    home = evaluate_home(run.read(UNFILLED))
     above_links = directories_above([*home.links, home.checkout])
     for path in run.options.paths or [home.path]:
         if not os.path.isdir(path):
@@ -17610,7 +17667,7 @@ def adopt_and_link(run: Run, home: Home, paths: list[str], disk: Disk) -> tuple[
     status = int(bool(adoption.conflicts))
     if adoption.links:
         if not run.dry_run:  # the Plink file has new lines
-            home = find_home(run.read(LOOKING), run.goals)
+            home = evaluate_home(run.read(LOOKING), run.goals)
         write_for_linking(run, home, adoption.links.keys() & home.links.keys())
         status |= link_adopted(home, adoption, disk if run.dry_run else None)
     return status, adoption
@@ -18335,7 +18392,7 @@ def may_start_checkout(directory: str) -> bool:
     """Whether the directory may become a checkout: it is empty or has plink.py, and is not the home."""
     names = os.listdir(directory)
     is_plain = "plink.py" in names or all(map(FRESH.match, names))
-    return is_plain and not holds_home(directory)
+    return is_plain and not contains_home(directory)
 
 
 def is_own_checkout(directory: str, may_start: bool) -> bool:
@@ -18347,7 +18404,7 @@ def is_own_checkout(directory: str, may_start: bool) -> bool:
     is_own = os.access(directory, os.R_OK) and os.stat(directory).st_uid == os.getuid()
     if not is_own or not plink_files_in(directory):
         return False
-    if not holds_home(directory):
+    if not contains_home(directory):
         return True
     known = {os.path.dirname(each.plink_path) for each in read_state_file(home_directory()).entries}
     return directory in known or not (known or may_start)
@@ -18395,7 +18452,7 @@ def find_checkout(options: Options) -> None:
     """Change to the checkout if this directory has no Plink file, unless a new checkout starts here."""
     here = os.getcwd()
     may_start = options.may_start_checkout
-    is_home = holds_home(here)
+    is_home = contains_home(here)
     if may_start and is_home and not all(map(os.path.exists, options.files)):
         raise UsageError("the home cannot become a checkout; choose a directory with -C DIR")
     if options.files or plink_files_in(".") or "--clone" in options.values:

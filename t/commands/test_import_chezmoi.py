@@ -136,6 +136,15 @@ class FromChezmoi(Case):
             self.assertIn(fragment, said)
         self.assertEqual((said.count("by hand"), self.checkout.has(".templates")), (6, False))
 
+    def test_while_another_machine_is_still_on_chezmoi(self):
+        self.take_over({"dot_gitconfig.tmpl": GITCONFIG})
+        self.home.add(".inputrc", ".config/app/rc")
+        self.plink("adopt", "~/.inputrc", "~/.config/app")
+        self.assertEqual(self.command("chezmoi", "managed").stdout, ".gitconfig\n")
+        self.assertNotIn("differ", self.plink("import").stderr)
+        self.sh("echo new >>dot_gitconfig.tmpl && echo 'editor: ed' >.chezmoidata.yaml")
+        self.assertRegex(self.plink("import").stderr, "(?s)now differ.*editor has another value")
+
     def test_a_missing_answer_fails_nothing(self):
         self.take_over({"dot_gitconfig.tmpl": GITCONFIG})
         os.unlink(".plink-settings")

@@ -97,6 +97,14 @@ class Remove(TwoMachines):
         self.assertEqual(self.home.read(".rc.plink-bak"), "an edit")
         self.plink("save")
 
+    def test_an_edited_secret_is_not_offered_to_git_afterwards(self):
+        self.compile(CIPHER + ".rc <= rc", "prune")
+        self.home.write(".s", "secret")
+        self.plink("adopt", "--encrypt", "~/.s")
+        self.home.write(".s", "edited")
+        self.remove("~/.s")
+        self.assertIn("Plink keeps from git: s\n", self.plink("status").stderr)
+
     def test_a_patterns_line_stays(self):
         self.checkout.add("home/a", "home/b")
         self.compile(".* <= home/*", "link")
