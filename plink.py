@@ -10,7 +10,7 @@
 # So the next lines are also sh, and start Python on bytecode that keep_bytecode has left in .git.
 # To Python itself, they are only a string.
 """:"
-exec python3 -c '
+exec python3 -S -c '
 import marshal, os, sys, zlib
 del sys.argv[0]
 script = os.path.realpath(sys.argv[0])
@@ -5089,8 +5089,11 @@ def python_namespace(macros: Macros) -> dict[str, Any]:
     python = macros.compilation.python
     if python.namespace:
         return python.namespace
+    import site
     from pathlib import Path
 
+    if sys.flags.no_site:  # the first lines of this file skip it for speed, but the user's Python may need it
+        site.main()
     names = PythonNames(macros)
 
     def parse(text: str) -> None:

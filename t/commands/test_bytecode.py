@@ -57,3 +57,9 @@ class Bytecode(Case):
             self.command("./plink.py", "--nothing", status=2)
         self.declare("X = $[shell kill -TERM $$PPID]")
         self.assertEqual(subprocess.run(["./plink.py"], check=False).returncode, -15)
+
+    def test_the_users_python_finds_installed_packages(self):
+        directory = self.sh("python3 -m site --user-site", status=None).stdout.strip()
+        self.home.write(directory + "/mine.py", "VALUE = 42")
+        text = "{\nimport mine\nvar('X', mine.VALUE)\n}\n"
+        self.assertIn("X = 42", self.command("./plink.py", "-", input=text).stdout)
