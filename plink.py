@@ -7795,6 +7795,7 @@ is_as_generated() {
 }
 
 # Whether the current file must be built. Sets is_older if it exists but a prerequisite is newer.
+# Home.is_outdated in plink.py decides the same for status.
 is_outdated() {
   is_older=""
   [ -e "$target" ] && ! has_option B || return 0
@@ -8724,7 +8725,7 @@ def file_checks(
 
 
 def input_checks(program: Program, destination: Destination) -> tuple[list[str], list[str]]:
-    """Lines that read the environment before sh sets anything, and a row for each input."""
+    """Lines that read the environment before sh sets anything, and a check for each input."""
     if is_volatile(program):
         return [], ["false"]
     used, secrets = program.inputs.since(0), secret_outputs(program)
@@ -10718,7 +10719,7 @@ def output_entries(program: Program, state_file: StateFile) -> Iterator[Entry]:
 
 
 def note_outputs(program: Program, state_file: StateFile) -> None:
-    """Add the missing output_entries to the state file. A failure is only a warning."""
+    """Note the host's name and each template output's digest in the state file. A failure only warns."""
     last = {(each.kind, each.path): each.line for each in state_file.entries}
     known = {*last.values(), *(each.line for each in state_file.of_kind("file"))}
     new = [each for each in output_entries(program, state_file) if each.line not in known]
@@ -11080,7 +11081,7 @@ def is_plinks_makefile(path: str) -> bool:
 
 
 def is_replaceable(path: str) -> bool:
-    """Whether the file is absent, empty, or generated."""
+    """Whether the file is absent, empty, or a Makefile that Plink wrote."""
     data = content_of(path)
     if data is None:
         return not os.path.exists(path)
@@ -11205,7 +11206,8 @@ class Home:
         self.forgotten: dict[str, str] = {}  # the sources of names in PLINK_FORGET, which get no link
         self.lines: dict[str, Link] = {}
         self.faults: dict[str, str] = {}  # for each link whose line is invalid, the cause
-        self.unplaced: set[tuple[str, str]] = set()  # base name and source; see add
+        # The base name and source of each link whose name uses an unset variable. prune leaves those.
+        self.with_unset_variable: set[tuple[str, str]] = set()
         self.selection: list[str] = []  # the paths that the command is about, if not all
         self.checkout_identity = identity(self.checkout)
         self.below: dict[str, list[str]] | None = None  # see placed_below
@@ -11226,7 +11228,7 @@ class Home:
         self.lines[path] = link
         if "$" in link.name and self.values.unset.intersection(references_in(link.name)):
             # It may have been linked elsewhere, in a shell that has the variable.
-            self.unplaced.add((os.path.basename(path), physical_path(self.links[path])))
+            self.with_unset_variable.add((os.path.basename(path), physical_path(self.links[path])))
         for text in link.name, link.source, "$(LINKS)":
             fault = empty_macro_fault(self.program.model, text, self.value(text), self.value)
             if fault or not source:
@@ -11394,7 +11396,10 @@ class Home:
         return [name for name in names if name not in (self.program.model.makefile, "plink.py")]
 
     def is_outdated(self, place: str, chain: list[str]) -> bool:
-        """Whether make would build the file again, by the times of its prerequisites. No recipe runs."""
+        """Whether make would build the file again, by the times of its prerequisites. No recipe runs.
+
+        The linker's is_outdated decides the same for a run of make, and a test holds them together.
+        """
         if place in self.template_outputs:
             return self.generated_facts(place).state is not State.OK
         if place not in self.rule_outputs or place in chain:
@@ -11866,7 +11871,7 @@ class Planner:
         self.disk = Disk()
         self.new_entries: list[Entry] = []  # written to the state file before the steps run
         self.found: list[str] = []  # the links that stay, because they existed before Plink ran
-        self.finished: set[str] = set()  # the paths whose entries are no longer needed
+        self.done_with: set[str] = set()  # the paths whose entries are no longer needed
         self.returned: set[Entry] = set()  # the `cleared` and `waiting` entries that are no longer needed
         self.emptied: set[str] = set()  # the directories that lose something
         self.removed: set[str] = set()  # the directories to remove; a backup may then get that name
@@ -11887,7 +11892,7 @@ class Planner:
         """Whether this authorized_keys file may be removed, although the next login needs it."""
         return False
 
-    def plan_own(self, path: str, entries: list[Entry]) -> None:
+    def plan_our_link(self, path: str, entries: list[Entry]) -> None:
         """Plan for a path that has Plink's own link or copy, or that is now free."""
         self.take_back(path, entries[0].backup)
 
@@ -11917,7 +11922,7 @@ class Planner:
     def plan_link(self, path: str, entries: list[Entry]) -> None:
         """Plan to undo one link or copy, unless it has changed or belongs to another Plink file."""
         if not entries:  # every attempt was refused
-            self.finished.add(path)
+            self.done_with.add(path)
             return
         if self.is_below_a_link(path):
             return
@@ -11930,13 +11935,13 @@ class Planner:
         if placed_by and self.would_lock_out(path, entries[0].backup):
             self.leave(path, "the next login needs its authorized_keys; run eject to keep it as a directory")
             return
-        self.finished.add(path)
+        self.done_with.add(path)
         if not self.home.may_change(place):
             return
         self.steps += plan_leftovers(self.disk, path)
         may_be_unnoted = self.state_file.is_torn or entries[-1].backup
         if placed_by or not is_there or (may_be_unnoted and self.reaches_source(path)):
-            self.plan_own(path, entries)
+            self.plan_our_link(path, entries)
         elif entries[-1].kind != "removed" or os.path.isdir(place):
             self.plan_changed(path)
         waiting = entries[0].backup if any(each.path == path for each in self.new_entries) else ""
@@ -12117,7 +12122,7 @@ class Planner:
             if entry.kind in NOTE_KINDS and self.ends_all():
                 return entry.plink_path not in self.plink_paths
             is_waiting = entry.kind == "tidied" and entry.path in waiting
-            return is_waiting or entry.path not in self.finished or entry.path in failed
+            return is_waiting or entry.path not in self.done_with or entry.path in failed
 
         return list(filter(is_needed, self.state_file.entries + self.new_entries))
 
@@ -12212,7 +12217,7 @@ class Unlink(Planner):
         ]
         is_intact = known and not self.state_file.is_torn
         noted = {each.path for each in known if each.kind == "found"}
-        self.finished.update(filter(self.is_due, noted - self.recorded))
+        self.done_with.update(filter(self.is_due, noted - self.recorded))
         found, recorded = noted | read_found(), set(map(identity, self.recorded))
         for path in self.home.selected_links():
             if identity(path) in recorded or not self.reaches_source(path):
@@ -12245,9 +12250,9 @@ class Unlink(Planner):
             self.returned.add(entry)
 
     def plan_waiting(self, path: str, backup: str, is_free: bool) -> None:
-        if is_free and not (path in self.finished and path in self.state_file.tidied):
+        if is_free and not (path in self.done_with and path in self.state_file.tidied):
             self.take_back(path, backup)
-            self.finished.add(path)
+            self.done_with.add(path)
         else:
             self.leave_backups(path, [backup])
 
@@ -12294,7 +12299,7 @@ class Eject(Planner):
         """Plan to eject the links that the Plink file declares, whoever made them."""
         for path in self.home.selected_links():
             if path not in self.recorded:  # else it may be another checkout's
-                self.finished.add(path)
+                self.done_with.add(path)
             for each in reversed(lineage(path)):  # Stow folds directories
                 is_ours = self.reaches_source(each) or is_inside(os.path.realpath(each), self.home.checkout)
                 if os.path.islink(each) and is_ours and self.home.may_change(each):
@@ -12302,7 +12307,7 @@ class Eject(Planner):
                     break
 
     def plan_recorded(self, path: str, entries: list[Entry]) -> None:
-        self.finished.add(path)
+        self.done_with.add(path)
         source = self.home.links.get(path, "")
         is_copied = self.home.link_over(os.path.dirname(path))  # a link in a copied directory keeps its text
         if (path, link_text(path)) in self.state_file.links and self.home.may_change(path) and not is_copied:
@@ -12453,11 +12458,11 @@ class Prune(Planner):
         for path in dict.fromkeys([*home.forgotten, *ours]) if home.forget_globs else ():
             if not home.is_forgotten(path) or not home.is_selected(path) or self.is_declared(path):
                 continue
-            self.finished.add(path)
+            self.done_with.add(path)
             text, source = link_text(path), home.forgotten.get(path)
-            is_copied = any(each in home.forgotten for each in parents(path))  # so it stays a link
+            is_in_a_copy = any(each in home.forgotten for each in parents(path))  # where a link stays one
             is_link = text and ((path, text) in self.state_file.links or (source and leads_to(path, source)))
-            if text and is_link and not is_copied and home.may_change(path):
+            if text and is_link and not is_in_a_copy and home.may_change(path):
                 # Another machine may have deleted the source before this one has updated.
                 self.plan_plain_file(path, os.path.realpath(path), deleted_files(os.path.realpath(path)))
             self.leave_backups(path, (each.backup for each in self.state_file.history.get((path, False), ())))
@@ -12472,11 +12477,11 @@ class Prune(Planner):
         """Whether the Plink file has a line for the path, under any spelling."""
         if self.source_of(path) or identity(path) in self.declared:
             return True
-        text = link_text(path) if self.home.unplaced else None
+        text = link_text(path) if self.home.with_unset_variable else None
         if not text:
             return False
         target = physical_path(link_target(path, text))
-        return (os.path.basename(path), target) in self.home.unplaced
+        return (os.path.basename(path), target) in self.home.with_unset_variable
 
     def plan_link(self, path: str, entries: list[Entry]) -> None:
         is_ours = entries and entries[-1].plink_path in self.plink_paths and os.path.lexists(path)
@@ -12492,7 +12497,8 @@ class Prune(Planner):
     def why_not_restore(self, path: str, entries: list[Entry]) -> str:
         return self.old_versions.why_not_restore(path, entries)
 
-    def plan_own(self, path: str, entries: list[Entry]) -> None:
+    def plan_our_link(self, path: str, entries: list[Entry]) -> None:
+        """Remove the link or the copy. Restore its backup, or else say why that waits for unlink."""
         backup = entries[0].backup
         reason = self.has_backup(path, backup) and self.why_not_restore(path, entries)
         if not reason:
@@ -12541,13 +12547,13 @@ class Prune(Planner):
         unshared = ignored_by_git(places) if work_tree_of() else places
         for path in sorted(places):
             place = physical_path(path)
-            self.finished.add(path)
+            self.done_with.add(path)
             if path not in unshared or sources.intersection(lineage(place)) or not self.disk.has(path):
                 continue  # it has become a plain source
             self.plan_generated_file(path, path in outputs)
 
     def plan_generated_file(self, path: str, is_template_output: bool) -> None:
-        self.finished.add(path)
+        self.done_with.add(path)
         if not self.home.digests.is_as_generated(physical_path(path)):
             self.leave(path, "it is no longer generated, but may hold an edit")
             self.advice.append(way_to_drop(path))
@@ -12697,7 +12703,7 @@ LEFTOVER = Regex(
 )
 
 
-def why_a_programs(path: str) -> str:
+def why_program_data(path: str) -> str:
     """Why the path seems to be a program's own data, such as "is a cache". Else ""."""
     if os.path.isfile(path) and file_mode(path) & 0o100:  # a script, such as clip-history
         return ""
@@ -12742,7 +12748,10 @@ def named_files(home: Home) -> set[str]:
 
 
 class NewFiles:
-    """Separates the user's new files in the checkout from those that a program seems to have written."""
+    """Separates the user's new files in the checkout from those that a program seems to have written.
+
+    Credentials and generated files never get here: ignore_before_saving has git ignore them.
+    """
 
     def __init__(self, home: Home) -> None:
         self.home = home
@@ -12751,7 +12760,7 @@ class NewFiles:
         self.links = {relative_to_checkout(source): path for path, source in home.links.items()}
         self.pattern_tops = {each.in_checkout.rstrip("/") for each in home.program.patterns}
         self.adopted = {relative_to_checkout(each.path) for each in home.state_file.of_kind("taken")}
-        self.reasons: dict[str, str] = {}  # from why_a_programs, for each directory asked about
+        self.reasons: dict[str, str] = {}  # from why_program_data, for each directory asked about
 
     def verdict(self, name: str) -> tuple[str, str]:
         """What save leaves out (the name, or a directory above it), and why. No reason means: commit it."""
@@ -12763,7 +12772,7 @@ class NewFiles:
             return name, ""
         for each in reversed(self.parts_that_count(name)):
             if each not in self.reasons:
-                self.reasons[each] = why_a_programs(each)
+                self.reasons[each] = why_program_data(each)
             if self.reasons[each]:
                 return each, self.reasons[each]
         if is_leftover(name):
@@ -12968,7 +12977,7 @@ def notes_on_commits(home: Home, state: GitState) -> Iterator[str]:
             yield f"{name} is an empty directory; {way}"
 
 
-def is_kept_from_user(home: Home, path: str) -> bool:
+def may_hold_users_work(home: Home, path: str) -> bool:
     """Whether a path that Plink has made git ignore may contain the user's own work."""
     name, generated = relative_to_checkout(path), home.rule_outputs.get(path)
     own = SETTINGS_FILE, FOUND_FILE, home.program.model.makefile
@@ -12992,11 +13001,12 @@ def was_generated_private(home: Home, path: str) -> bool:
 
     It may be a secret that the search for credentials cannot recognise.
     """
-    is_moved = any(each.startswith(md5(content_of(path) or b"")) for each in home.digests.last)
+    digest = md5(content_of(path) or b"")
+    is_moved = any(each.startswith(digest + " ") for each in home.digests.last)  # each is "MD5 name"
     return is_owner_only(path) and (is_moved or relative_to_checkout(path) in home.digests.names)
 
 
-def may_ignore_users_files(home: Home) -> bool:
+def might_ignore_users_files(home: Home) -> bool:
     """Whether the ignore files may list more than Plink's own files. If not, the linker need not start."""
     lines = text_of(git_file(work_tree_of(), "info/exclude")) + "\n" + text_of(".gitignore")
     names = {name.rpartition("/")[2] for name in re.findall(r"(?m)^(/[^\r\n]*?)~?\r?$", lines)}
@@ -13006,10 +13016,11 @@ def may_ignore_users_files(home: Home) -> bool:
 
 
 def notes_on_ignored_files(home: Home) -> Iterator[str]:
-    if not may_ignore_users_files(home):
+    """Name the user's files that git ignores because of Plink, and say how to add or drop them."""
+    if not might_ignore_users_files(home):
         return
     ignored = (path for path in Linker().ignored_paths() if is_within(path, home.checkout))
-    paths = sorted({path for path in ignored if is_kept_from_user(home, path)})
+    paths = sorted({path for path in ignored if may_hold_users_work(home, path)})
     paths = ignored_by_git(paths) if work_tree_of() else paths
     if not paths:
         return
@@ -13017,7 +13028,7 @@ def notes_on_ignored_files(home: Home) -> Iterator[str]:
     files = {path: [*files_below(path), names.get(path, "")] for path in paths}
     secret = credentials_among(each for path in paths for each in files[path])
     in_use = {each for source in home.links.values() for each in lineage(source)}
-    plain = [
+    safe_to_add = [
         as_operand(os.path.relpath(path))
         for path in paths
         if secret.isdisjoint(files[path])
@@ -13025,9 +13036,9 @@ def notes_on_ignored_files(home: Home) -> Iterator[str]:
         and not was_generated_private(home, path)
         and (not is_owner_only(path) or names.keys() & lineage(path))  # else it may be a removed secret
     ]
-    add = git_command("-C", home.checkout, "add", "-f", *plain)
+    add = git_command("-C", home.checkout, "add", "-f", *safe_to_add)
     way = f"; Plink sees no credential in some, so if you see none either, run {add}"
-    yield f"Plink keeps from git: {', '.join(map(os.path.relpath, paths))}{way if plain else ''}"
+    yield f"Plink keeps from git: {', '.join(map(os.path.relpath, paths))}{way if safe_to_add else ''}"
     yield from (way_to_drop(path) for path in paths if is_repository(path) and path not in in_use)
 
 
@@ -13451,7 +13462,7 @@ def contains_programs_files(directory: str) -> bool:
     """
     if os.path.islink(directory) or is_repository(directory):
         return False
-    return any(why_a_programs(each) or contains_programs_files(each) for each in entries_of(directory))
+    return any(why_program_data(each) or contains_programs_files(each) for each in entries_of(directory))
 
 
 def contains_socket(directory: str) -> bool:
@@ -13476,9 +13487,9 @@ def unmanaged(home: Home, directory: str, above_links: set[str]) -> Iterator[str
     for path in entries_of(directory):
         name = home.short(path)
         is_parent = name in SHARED_DIRECTORIES or path in above_links
-        is_left = THIS_MACHINES.match(name) or GUARDED_ON_A_MAC.match(name) or why_a_programs(path)
+        is_excluded = THIS_MACHINES.match(name) or GUARDED_ON_A_MAC.match(name) or why_program_data(path)
         is_ours = path in home.links or is_inside(os.path.realpath(path), home.checkout)
-        if is_left or is_ours or home.is_forgotten(path) or name in ("~/.local/state", "~/.plink-state"):
+        if is_excluded or is_ours or home.is_forgotten(path) or name in ("~/.local/state", "~/.plink-state"):
             continue
         if is_parent and os.path.isdir(path):
             yield from unmanaged(home, path, above_links)
@@ -14040,7 +14051,7 @@ class Adoption:
 
         A link line for something that git does not carry would fail on every other machine.
         """
-        reasons = {path: why_a_programs(path) for path in paths}
+        reasons = {path: why_program_data(path) for path in paths}
         rest = [path for path in paths if not reasons[path] and not is_within(self.home.checkout, path)]
         keys = credentials_among(
             each for path in rest for each in files_below(path) if not os.path.islink(each)
@@ -14508,7 +14519,7 @@ class Remove(Prune):
     def plan(self) -> None:
         for path in self.removal.names:
             if path not in self.recorded and self.reaches_source(path):  # such as another tool's link
-                self.finished.add(path)
+                self.done_with.add(path)
                 self.vacate(path)
         self.plan_history()
         for place in filter(os.path.isfile, sorted(self.removal.generated)):
@@ -14528,7 +14539,7 @@ class Remove(Prune):
 
     def plan_changed(self, path: str) -> None:
         if self.state_file.has_copy_at(path) and os.path.isfile(path):
-            self.plan_own(path, self.state_file.history[path, False])
+            self.plan_our_link(path, self.state_file.history[path, False])
         else:
             super().plan_changed(path)
 
@@ -16157,7 +16168,7 @@ def fetch_upstream(checkout: Worktree, branch: str) -> str:
 
 
 class Move:
-    """Moves the checkout to a new commit, keeping the user's edits. On failure, it changes nothing.
+    """Moves the checkout to a new commit, keeping the user's edits. On failure, it puts the old files back.
 
     git switch does the work. Before that, each edited file is replaced in one rename, and git is told that it
     is up to date. So the file is never missing, which matters if it is git's own configuration.
@@ -17173,14 +17184,17 @@ def read_input(macros: Macros, infile: Any) -> None:
 
 
 def plan_stream(
-    program: Program, stream: IO[Any], is_file: bool, has_templates: bool = True
+    program: Program, stream: IO[Any], is_file: bool, writes_outputs: bool = True
 ) -> tuple[Program, list[Step]]:
-    """Like plan_makefile, but the Makefile is written to an open file."""
+    """Plan to write the template outputs, and then the Makefile to an open file.
+
+    In the program that is returned, an output that must not be written has an error.
+    """
     makefile = program.model.makefile
     plan: list[Step] = []
     if is_file:
         refuse_to_write_over_input(program)
-    if has_templates:
+    if writes_outputs:
         program, plan = plan_template_outputs(program, makefile if is_file else "")
     text = render(program, Form.FILE if is_file else Form.PIPE)
     return program, [*plan, Step("write", makefile, partial(write_text, stream, text))]
@@ -17493,8 +17507,8 @@ class Run:
         if not self.is_stream:
             return plan_makefile(program, "--force" in self.options.flags, self.is_remaking)
         if self.output == "-":
-            has_templates = self.macros.compilation.mode.templates is not Fill.ALL
-            return plan_stream(program, sys.stdout, bool(self.makefile), has_templates)
+            writes_outputs = self.macros.compilation.mode.templates is not Fill.ALL
+            return plan_stream(program, sys.stdout, bool(self.makefile), writes_outputs)
         device = open(self.output, "wb")  # noqa: SIM115 (the last step closes it)
         program, plan = plan_stream(program, device, is_file=False)
         return program, [*plan, Step("write", self.output, device.close)]
