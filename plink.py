@@ -6987,14 +6987,6 @@ unlock() {
 
 # ---- linker: links and copies --------------------------------------------------------
 
-# Many programs keep files in these directories, so none of them should become a single link.
-SHARED_DIRECTORIES = (
-    """~/.config ~/.ssh ~/.gnupg ~/.cache ~/.local ~/.local/bin ~/.local/lib ~/.local/state
-    ~/.local/share ~/.local/share/applications ~/.local/share/fonts ~/.local/share/icons ~/Library
-    ~/Library/Preferences ~/Library/LaunchAgents ~/Library/Fonts ~/Library/Caches ~/Library/Containers
-    """.split()
-    + ["~/Library/Application Support"]
-)
 DECIDING_SH = r"""
 # Deciding whether to refuse a link.
 #   is_taken          not empty if something exists at the link's path
@@ -7028,7 +7020,7 @@ refuse_or_mend() {
     refuse "it is, or holds, $vital"
   elif [ -n "$fault" ]; then
     refuse "$fault"
-  elif [ -f "$source" ] && names_a_directory; then
+  elif names_a_directory "${planned_name:-$link}/" && [ -f "$source" ]; then
     refuse "it names a directory, and its source is a file; add the file's name to the left of <="
   elif [ -n "$is_taken" ] && would_lose_keys; then
     refuse "it has a key that its source lacks, which the next login may need; add that key to $source"
@@ -7129,12 +7121,6 @@ survey() {
   way=$way${1#"$name"/}
 }
 
-# Whether the link's name was written with a final slash, or is one that many programs share.
-names_a_directory() {
-  case ${planned_name:-$link} in SHARED_DIRECTORIES) return 0 ;; esac
-  has_slash "${planned_name:-$link}/"
-}
-
 # Whether the link would replace an authorized_keys that is not Plink's, and has a key that the source lacks.
 would_lose_keys() {
   case ${planned_name:-$link} in */.ssh/authorized_keys | */.ssh/authorized_keys2) ;; *) return 1 ;; esac
@@ -7173,7 +7159,7 @@ is_vital() {
   vital=$source
   [ ! -h "$link" ] && [ -h "$source" ] && [ "$link" -ef "$source" ]
 }
-""".replace("SHARED_DIRECTORIES", " | ".join(f'"$HOME{each[1:]}"' for each in SHARED_DIRECTORIES))
+"""
 REPLACING_SH = r"""
 # Replacing what is in a link's place, and keeping it as a backup.
 #   ours                the fingerprint of what is there, if it is as Plink left it
@@ -8296,6 +8282,14 @@ def spell_settings(lines: str) -> str:
 
 # ---- link table ----------------------------------------------------------------------
 
+# Many programs keep files in these directories, so none of them should become a single link.
+SHARED_DIRECTORIES = (
+    """~/.config ~/.ssh ~/.gnupg ~/.cache ~/.local ~/.local/bin ~/.local/lib ~/.local/state
+    ~/.local/share ~/.local/share/applications ~/.local/share/fonts ~/.local/share/icons ~/Library
+    ~/Library/Preferences ~/Library/LaunchAgents ~/Library/Fonts ~/Library/Caches ~/Library/Containers
+    """.split()
+    + ["~/Library/Application Support"]
+)
 RUNS_GPG = Regex(r"(?<![\w.-])gpg2?\s")
 SH_NAME = Regex(r"[A-Za-z_]\w*\Z")
 # The sh variable for each stand-in directory, whose real path is not known until make runs.
@@ -8506,12 +8500,19 @@ class LinkTable:
         rows = [" ".join(["build_after_links", *map(name_word, names)]) for names in targets]
         return rows and [*rows, "end_building"]
 
-    def slash_rows(self) -> Iterator[str]:
-        """For has_slash: the names that end in a slash, or would if their last macro is empty."""
+    def directory_tests(self) -> Iterator[str]:
+        """For the linker's names_a_directory, which gets a link's path and a slash. Most files need none.
+
+        No file may be put at a name that is written with a final slash, or at a shared directory.
+        """
         for link in self.program.links:
-            if link.has_slash or link.name.endswith((")", "}")):
+            if link.has_slash or link.name.endswith((")", "}")):  # the last macro may be empty
                 name = self.word(link.name) + ("/" if link.has_slash else "")
                 yield f'case $1 in {name} | "$HOME"/{name}) return 0 ;; esac'
+        shared = tuple(each.rpartition("/")[2] for each in SHARED_DIRECTORIES)
+        if any(link.name.endswith((*shared, ")", "}")) for link in self.program.links):
+            patterns = " | ".join(f'"$HOME{each[1:]}/"' for each in SHARED_DIRECTORIES)
+            yield f"case $1 in {patterns}) return 0 ;; esac"
 
     def has_generated_files(self, rows: Iterable[LinkRow] = ()) -> bool:
         has_rules = self.rule_outputs or self.program.unknown_outputs or self.program.after
@@ -8540,7 +8541,7 @@ class LinkTable:
             *sh_function("generated_table", generated_rows),
             *sh_function("stamp_table", stamps),
             *(sh_function("after_table", self.after_rows() if is_whole else []) if generates else ()),
-            *sh_function("has_slash", [*self.slash_rows(), "false"]),
+            *sh_function("names_a_directory", [*self.directory_tests(), "false"]),
             "rule_for() {",
             *(f"  {line}" for line in ("case $1 in", *cases, "*) return 1 ;;", "esac")),
             "}",
@@ -13640,8 +13641,6 @@ def reencrypt(home: Home, cipher: Cipher, dry_run: bool) -> int:
     selected = set(map(physical_path, home.selected_links().values()))
     places = [place for place in home.rule_outputs if home.ciphertext_of(place)]
     places = [place for place in places if place in selected or not home.selection]
-    if not places:
-        raise PlinkError("there is no encrypted file to encrypt again", hint="adopt --encrypt makes one")
     status = 0
     for place in places:
         try:
@@ -13653,6 +13652,8 @@ def reencrypt(home: Home, cipher: Cipher, dry_run: bool) -> int:
     names = [] if home.selection else map(relative_to_checkout, files_below("."))
     for name in (name for name in names if name.endswith(ENCRYPTED) and name not in handled):
         tell(f"plink.py: skipped {name}: no rule decrypts it on this machine; run reencrypt where one does")
+    if not places:
+        raise PlinkError("there is no encrypted file to encrypt again", hint="adopt --encrypt makes one")
     return status
 
 

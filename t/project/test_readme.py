@@ -347,6 +347,10 @@ class Examples(Case):
         self.assertTrue(said.startswith("made ['tea-3.txt']\nTEA\nttt"), said)
         self.assertEqual(self.home.links(), [".themes/dark.toml", ".themes/light.toml"])
 
+    def test_it_has_each_recipe_that_import_names(self):
+        for name in plink.RECIPES.values():
+            self.assertRegex(README, rf"(?m)^(## |\*\*){name}")
+
     def test_the_table_has_every_function(self):
         table = README[README.index("| function |") : README.index("## Python")]
         cells = [row.split(" | ")[0] for row in table.splitlines()]

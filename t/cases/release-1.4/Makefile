@@ -72,7 +72,7 @@ plink-force:
 #| nl='
 #| '
 #|
-#| # LETTERS: whether make has one of these options.
+#| # LETTERS: whether make was given one of these single-letter options.
 #| has_option() {
 #|   IFS=" "
 #|   for plink_option in -${MAKEFLAGS#-}; do
@@ -85,7 +85,7 @@ plink-force:
 #|   return 1
 #| }
 #|
-#| # In a subshell: prints a line that starts with the MD5 of each file, or of standard input.
+#| # Prints one line for each file, or for standard input, that starts with its MD5. Call it in a subshell.
 #| plink_md5() {
 #|   PATH=$PATH:/usr/bin:/bin:/sbin
 #|   command -v md5sum >/dev/null && LC_ALL=C exec md5sum "$@"
@@ -103,7 +103,7 @@ plink-force:
 #|
 #| plink_source=dotfiles.plink plink_stamp=Makefile
 #|
-#| # Reading the second part of this sh, once there is work.
+#| # Loads the second part of this sh. It is needed only when there is work to do.
 #| plink_load() {
 #|   eval "$(PATH=$PATH:/usr/bin:/bin LC_ALL=C exec sed -n '/^plink-force:/,$s/^#: //p' "$plink_file")"
 #| }
@@ -126,7 +126,7 @@ plink-force:
 #|   build_after_links done d/rc
 #|   end_building
 #| }
-#| has_slash() {
+#| names_a_directory() {
 #|   false
 #| }
 #| rule_for() {
@@ -137,7 +137,7 @@ plink-force:
 #| }
 #| plink_macros='m_HOME m_LINKS m_PLINK_PRIVATE m_PLINK_COPY m_PLINK_FORGET'
 #|
-#| # The recipe of symlink. Given a name, it is the recipe of that one link.
+#| # The recipe of symlink. Given a name, it makes only that link.
 #| plink_link() {
 #|   [ -z "$PLINK_BUSY" ] || exit 0 # a source's own rule needs symlink
 #|   has_option Nqt && exit
@@ -146,10 +146,10 @@ plink-force:
 #|   make_links "$1"
 #| }
 #|
-#| # plink.py sets PLINK_HAS_SAID if it has printed a line before.
+#| # plink.py sets PLINK_HAS_SAID if it has already printed something.
 #| say_up_to_date() { [ ! -t 1 ] || [ -n "$PLINK_HAS_SAID" ] || echo "up to date"; }
 #|
-#| # Whether no other run has come since one of this Makefile gave the state file its time.
+#| # Whether the last link run used this Makefile. Each run copies the Makefile's time to the state file.
 #| is_last_run() {
 #|   [ -f "$state_file" ] && [ -f "$plink_stamp" ] || return
 #|   [ ! "$state_file" -nt "$plink_stamp" ] && [ ! "$state_file" -ot "$plink_stamp" ]
@@ -162,7 +162,7 @@ plink-force:
 #| }
 #|
 #| # Checking whether this Makefile is outdated.
-#| # GNU make starts again after the Makefile is remade, and once is enough.
+#| # GNU make restarts after the Makefile is remade. The check is skipped then, because once is enough.
 #| plink_check() {
 #|   plink_is_remade=""
 #|   [ -z "$plink_restarts$PLINK_AGAIN" ] && ! has_option Nnqt || return 0
@@ -181,7 +181,7 @@ plink-force:
 #|   }
 #| }
 #|
-#| # The recipe of symlink, if the Makefile's own rule has left the check to it.
+#| # The recipe of symlink when it is the only goal. It checks the Makefile first, and then links.
 #| plink_refresh_and_link() {
 #|   plink_check
 #|   [ -n "$plink_is_remade" ] || plink_link ""
@@ -189,7 +189,7 @@ plink-force:
 #| }
 #|
 #|
-#| # MD5S PATH...
+#| # MD5S PATH...: whether the files have these MD5 sums.
 #| has_bytes() {
 #|   plink_sums=$1
 #|   shift
@@ -333,7 +333,7 @@ plink-force:
 #:   link_all
 #: }
 #: finish() {
-#:   [ "$?" = 0 ] || wait # for any ln; a run that ends well can leave touch at work meanwhile
+#:   [ "$?" = 0 ] || wait # wait for any ln; after success, touch may still run during the cleanup
 #:   trap "" HUP INT TERM
 #:   [ -z "$plink_generates" ] || put_back
 #:   IFS=$nl
@@ -500,7 +500,7 @@ plink-force:
 #:   exit 1
 #: )
 #:
-#: # Private sources. git keeps no modes, so they lose their permissions on every run.
+#: # Private sources. git keeps no modes, so every run makes them owner-only again.
 #: unset private
 #: read_globs() {
 #:   anchor "$m_PLINK_COPY" && copy_globs=$anchored
@@ -568,7 +568,7 @@ plink-force:
 #: make_private() {
 #:   IFS=$nl
 #:   if has_git; then
-#:     for file in $private; do # git's list for the checkout has nothing from a submodule
+#:     for file in $private; do # the search of the checkout does not enter submodules
 #:       [ -d "$file" ] && find_work_tree "$file" && ! is_within "$checkout" "$top" || continue
 #:       ignore_credentials_in "$top" || fail
 #:     done
@@ -835,7 +835,7 @@ plink-force:
 #:   [ -z "$holders" ] || ignore_as_credentials $holders
 #: }
 #: ignore_credentials_in() (
-#:   in_checkout "$1" && cd "$1" || exit 0 # in a checkout that holds the home, nearly all would be new
+#:   in_checkout "$1" && cd "$1" || exit 0 # if the checkout contains the home, there would be too many files
 #:   find_work_tree "$1" && find_git_file plink-looked && looked=$git_file
 #:   [ -s "$looked" ] || [ -n "$(git_in . ls-files -o --exclude-standard)" ] || exit 0
 #:   unread=$({
@@ -892,7 +892,7 @@ plink-force:
 #:   if is_in "$others" "$link" && is_our_link "$link"; then
 #:     begin
 #:     note link "$link" "${ours#->}"
-#:   elif [ -n "$finding" ] && ! is_there "$link.plink-bak"; then # else Plink made it, and lost the note
+#:   elif [ -n "$finding" ] && ! is_there "$link.plink-bak"; then # a backup means that Plink made it
 #:     begin
 #:     [ -z "$finding" ] || note found "$link" ""
 #:   fi
@@ -955,7 +955,7 @@ plink-force:
 #:       die "$state_file is from a later plink.py; regenerate the Makefile with that one"
 #:       ;;
 #:     esac
-#:     line_start=$nl # the last line may be torn
+#:     line_start=$nl # the last line may be incomplete
 #:   elif ! printf 'plink-record\t1\t.\n' >>"$state_file"; then
 #:     [ -s "$state_file" ] || remove_if_unchanged "$state_file" "$(fingerprint "$state_file")"
 #:     die "cannot write $state_file"
@@ -1023,7 +1023,7 @@ plink-force:
 #:     refuse "it is, or holds, $vital"
 #:   elif [ -n "$fault" ]; then
 #:     refuse "$fault"
-#:   elif [ -f "$source" ] && names_a_directory; then
+#:   elif names_a_directory "${planned_name:-$link}/" && [ -f "$source" ]; then
 #:     refuse "it names a directory, and its source is a file; add the file's name to the left of <="
 #:   elif [ -n "$is_taken" ] && would_lose_keys; then
 #:     refuse "it has a key that its source lacks, which the next login may need; add that key to $source"
@@ -1060,7 +1060,7 @@ plink-force:
 #:   for file; do
 #:     [ -f "$file" ] || continue
 #:     said=""
-#:     read -r said 2>/dev/null <"$file" # shells differ in what they make of a NUL
+#:     read -r said 2>/dev/null <"$file" # shells differ in how they read a NUL
 #:     case $said in "" | GITCRYPT* | ?GITCRYPT* | version*) ;; *) continue ;; esac
 #:     case $(head -c 24 "$file" 2>/dev/null | LC_ALL=C tr '\0' @) in
 #:     @GITCRYPT@*) refuse "$file is still encrypted; run git-crypt unlock" || return ;;
@@ -1109,10 +1109,6 @@ plink-force:
 #:     name=${name%/*}
 #:   done
 #:   way=$way${1#"$name"/}
-#: }
-#: names_a_directory() {
-#:   case ${planned_name:-$link} in "$HOME/.config" | "$HOME/.ssh" | "$HOME/.gnupg" | "$HOME/.cache" | "$HOME/.local" | "$HOME/.local/bin" | "$HOME/.local/lib" | "$HOME/.local/state" | "$HOME/.local/share" | "$HOME/.local/share/applications" | "$HOME/.local/share/fonts" | "$HOME/.local/share/icons" | "$HOME/Library" | "$HOME/Library/Preferences" | "$HOME/Library/LaunchAgents" | "$HOME/Library/Fonts" | "$HOME/Library/Caches" | "$HOME/Library/Containers" | "$HOME/Library/Application Support") return 0 ;; esac
-#:   has_slash "${planned_name:-$link}/"
 #: }
 #: would_lose_keys() {
 #:   case ${planned_name:-$link} in */.ssh/authorized_keys | */.ssh/authorized_keys2) ;; *) return 1 ;; esac
@@ -1212,7 +1208,7 @@ plink-force:
 #: }
 #: replace() {
 #:   is_dry && return
-#:   if [ -n "$backup" ] && [ "$1" != "${1#->}" ]; then # a link is whole at once, which saves a process
+#:   if [ -n "$backup" ] && [ "$1" != "${1#->}" ]; then # ln is atomic, so no mv is needed
 #:     clear_way && { ln -sn -- "${1#->}" "$link" || refuse "ln failed"; } && return
 #:   else
 #:     rename_into_place "$1" && return
@@ -1297,7 +1293,7 @@ plink-force:
 #:   elif [ -f "$2" ] || [ -d "$2" ]; then
 #:     wanted=taken there=""
 #:     refuse "its source cannot be read"
-#:   elif [ -z "$4" ] && has_source; then # such as one that a dry run has planned
+#:   elif [ -z "$4" ] && has_source; then # for example, a source that a dry run has planned
 #:     wanted=other
 #:     look_at "$1"
 #:   else
@@ -1722,6 +1718,10 @@ plink-force:
 #:   select_row "$1" || return
 #:   ! may_run_make || make_goals "$2" || refuse "a prerequisite cannot be made"
 #: }
+#: explain_failure() {
+#:   [ -n "$GPG_TTY" ] || [ -z "$uses_gpg" ] || tell "gpg may need this to ask you: export GPG_TTY=\$(tty)"
+#:   tell "${rule_place:+$rule_place: }the rule for $1 has failed"
+#: }
 #: may_run_make() { ! is_dry && [ -n "$plink_file" ]; }
 #: make_goals() {
 #:   flush
@@ -1729,7 +1729,7 @@ plink-force:
 #: }
 #: start_building() {
 #:   list_generated_files
-#:   is_dry && [ -z "$plink_stamp" ] || ignore_generated_files # else plink.py has just said what it would hide
+#:   is_dry && [ -z "$plink_stamp" ] || ignore_generated_files # else plink.py has just listed these
 #:   ! may_run_make || save_edits
 #: }
 #: end_building() {
@@ -1821,7 +1821,7 @@ plink-force:
 #: build() {
 #:   is_in "$broken" "$1" && return 1
 #:   ! is_in "$tried" "$1" && rule_for "$1" || return 0
-#:   case $1 in *[\"\#\$%\&\'\(\)*:\;\<=\>?[\\\`\|]*) return 0 ;; esac # make could not be given it
+#:   case $1 in *[\"\#\$%\&\'\(\)*:\;\<=\>?[\\\`\|]*) return 0 ;; esac # make cannot take this name as a goal
 #:   select_generated "$1"
 #:   if [ "$rule" = unseen ] && { [ -z "$2" ] || { is_there "$target" && ! is_recorded; }; }; then
 #:     [ -z "$2" ] || [ "$1" != "${1#* }" ] || unsure="$unsure $1"
@@ -1884,8 +1884,7 @@ plink-force:
 #:   [ -z "$is_older" ] || [ -z "$building" ] || [ -h "$target" ] || touch -t 197001020000 "$target"
 #:   flush
 #:   if ! (ready_to_build && make_goals "$goal"); then
-#:     [ -n "$GPG_TTY" ] || [ -z "$uses_gpg" ] || tell "gpg may need this to ask you: export GPG_TTY=\$(tty)"
-#:     tell "${rule_place:+$rule_place: }the rule for $1 has failed"
+#:     explain_failure "$1"
 #:     put_back
 #:     return 1
 #:   fi
@@ -1898,7 +1897,7 @@ plink-force:
 #:   [ ! "$target" -ot "$saved" ] || touch -r "$saved" "$target"
 #:   if is_alike "$saved" "$target"; then
 #:     discard_scratch "$saved"
-#:     [ -n "$1" ] && ! is_outdated || return 0 # else the rule has made just what was there
+#:     [ -n "$1" ] && ! is_outdated || return 0 # go on if the rule rebuilt the same content
 #:   else
 #:     [ -z "$is_linked" ] || keep_replaced_edit
 #:     discard_scratch "$saved"
