@@ -11698,9 +11698,9 @@ class Search:
         shows_progress = is_terminal(sys.stderr)
         for count, directory in enumerate(directories):  # the loop appends to this list
             directories += self.read(directory)
-            if shows_progress and count and not count % 200:
+            if shows_progress and not count % 200:
                 write_text(sys.stderr, f"\rlooking for links: {count:,} directories read")
-        if shows_progress and len(directories) > 200:
+        if shows_progress:
             write_text(sys.stderr, "\r\033[K")
         return self.links
 

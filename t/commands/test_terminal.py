@@ -32,8 +32,8 @@ class Quiet(TwoMachines):
                 *("saved    ~/.config/nvim/init.lua", "pulled   ~/.rc", "pushed to origin"),
             ],
         )
-        for command, line in ("update", "up to date"), ("link", "up to date"), ("prune", "nothing to do"):
-            self.assertEqual(self.shown(command), [line])
+        self.assertEqual(self.shown("update") + self.shown("link"), ["up to date"] * 2)
+        self.assertEqual(self.shown("tidy", "~/.rc"), ["nothing to do"])
         self.assertEqual(self.shown("unlink", "~/.bashrc")[0], "restored ~/.bashrc")
 
     def test_status_is_one_report(self):
