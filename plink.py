@@ -14006,6 +14006,12 @@ class Adoption:
 
     def plan_copy(self, path: str, source: str) -> None:
         self.taken[path] = source
+        is_keys = path.endswith("/.ssh/authorized_keys") and path not in self.home.state_file.placed
+        if is_keys and set(re.findall(r"AAAA\S+", text_of(source))).difference(words(text_of(path))):
+            hint = f"add this machine's keys to {source}, and link"
+            raise self.refusal(
+                path, "its source has a key that it lacks, which another machine may need", hint
+            )
         parent = first_existing(os.path.dirname(source))
         if not os.path.isdir(parent):
             raise self.refusal(path, f"{relative_to_checkout(parent)} is not a directory")
@@ -14695,7 +14701,9 @@ UNAME_WORDS = {
 DATA_LINE = Regex(
     r"""( *)["']?([\w.-]+)["']? *[:=](?: +|$|(?=["'\w]))("[^"\\]*"|'[^']*'|[^#]*?),? *(?: #.*)?$"""
 )
-SECRET_KEY = Regex(r"(?i).*(?:pass(?:word|wd|phrase)|token|secret|(?:api|access|private)[_.]?key)s?$")
+SECRET_KEY = Regex(
+    r"(?i).*(?:pass(?:word|wd|phrase)|(?<![a-z])(?:pass|pw)|token|secret|(?:api|access|private)[_.]?key)s?$"
+)
 
 
 def flat_data(data: Mapping[str, Any], start: str = "") -> dict[str, Any]:
@@ -14725,7 +14733,7 @@ def values_in_data_file(path: str) -> dict[str, Any]:
             indent, value = 0 if path.endswith(".toml") else len(match.group(1)), match.group(3)
             above = {**{depth: key for depth, key in above.items() if depth < indent}, indent: match.group(2)}
             key = table + ".".join(above.values())
-            if re.fullmatch(r"true|false|0|-?[1-9]\d*", value):
+            if re.fullmatch(r"true|false|-?(?:0|[1-9]\d*)(?:\.\d*[1-9])?", value):
                 values[key] = json.loads(value)
             elif re.fullmatch(QUOTED + r"|[A-Za-z/][^\\]*", value):
                 values[key] = value[1:-1] if value[0] in "\"'" else value
@@ -14794,7 +14802,7 @@ class ChezmoiData(NamedTuple):
 
 
 def is_plain_value(value: object) -> bool:
-    return isinstance(value, (str, int)) and not set("\r\n").intersection(str(value))
+    return isinstance(value, (str, int, float)) and not set("\r\n").intersection(str(value))
 
 
 # ---- importing: chezmoi's templates --------------------------------------------------
@@ -14821,6 +14829,7 @@ class GoTemplate:
         self.path = path
         self.data = data
         self.keys: dict[str, None] = {}  # the keys that need a macro, in order
+        self.text = ""
         self.line = 1
         self.unknown_tests: list[int] | None = None  # if a list, it gets the lines of unconvertible tests
 
@@ -14828,7 +14837,7 @@ class GoTemplate:
         if KEY_MARK in text or "chezmoi:template:" in text:
             raise NotConvertible("it is binary, or has options for chezmoi")
         bodies: list[list[Any]] = [[]]  # the bodies that have not ended yet, innermost last
-        position, trims = 0, False
+        self.text, position, trims = text, 0, False
         for action in GO_ACTION.finditer(text):
             plain = text[position : action.start()].lstrip(" \t\r\n" if trims else "")
             bodies[-1].append(plain.rstrip(" \t\r\n") if action.group(1) else plain)
@@ -14904,19 +14913,22 @@ class GoTemplate:
     def truth(self, token: str) -> Condition:
         """The condition that a token is true in Go, where false, 0 and "" are false.
 
-        The key's type is taken from its value on this machine.
+        A key that is printed too may be a text on one machine, and false on another.
         """
         if token in ("true", "false"):
             return ALWAYS if token == "true" else NEVER
         if not GO_KEY.match(token):
             raise self.unsupported([token])
-        kind = type(self.data.here.get(token.lstrip("$."), "" if token.startswith(".chezmoi.") else None))
-        if kind is bool:
+        key = token.lstrip("$.")
+        kind = type(self.data.here.get(key))
+        if kind is bool and not re.search(rf"\{{\{{-?\s*\$?\.{key}\b", self.text):
             return self.equality(token, "true")
-        false_values = {str: ['""'], int: ['""', "0"]}.get(kind, ['""', "false"])
+        false_values = ['""'] if key in CHEZMOI_FACTS else ['""', "0" if kind is int else "false"]
         return [[Comparison(self.operand(token), "!=", each) for each in false_values]]
 
     def equality(self, left: Any, right: Any) -> Condition:
+        if right == '""' and left[:1] == ["lookPath"]:
+            return negation(self.condition(left))
         if not isinstance(left, str) or not isinstance(right, str):
             raise self.unsupported(flatten([left, right]))
         left, right = (left, right) if GO_KEY.match(left) else (right, left)
@@ -15070,6 +15082,32 @@ def when_not_blank(lines: list[Any]) -> Condition:
     return either(*conditions)
 
 
+def without_open_lines(lines: list[Any]) -> list[Any]:
+    """The same, less the last line of each branch if that has no line end."""
+    kept = []
+    for line in lines:
+        if not isinstance(line, str):
+            kept += without_common_lines(line._replace(bodies=list(map(without_open_lines, line.bodies))))
+        elif line.endswith("\n"):
+            kept.append(line)
+    return kept
+
+
+def last_line_as_macro(lines: list[Any], name: str) -> tuple[list[Any], list[str]]:
+    """An !endif needs a line end before it. So a last line without one is chosen in the Plink file.
+
+    Returns the lines, ending in a key of that name if they need one; and the lines that define it.
+    """
+    if ends_line([line for line in lines if not isinstance(line, str)]):
+        return lines, []
+    definition = [f"{name} ="]
+    for text, condition in lines_with_conditions(lines):
+        if not text.endswith("\n") and condition != NEVER:
+            value = re.sub("\0(.*?)\0", r"$[\1]", escape_dollars(text))
+            definition += f"!if {condition_text(condition)}", macro_line(name, value), "!endif"
+    return [*without_open_lines(lines), KEY_MARK + name + KEY_MARK], definition
+
+
 def template_text(lines: list[Any], start: str, end: str) -> str:
     """A Plink template, with those marks around its keys and conditions."""
     texts = []
@@ -15077,8 +15115,6 @@ def template_text(lines: list[Any], start: str, end: str) -> str:
         if isinstance(line, str):
             texts.append(re.sub("\0(.*?)\0", lambda key: start + key.group(1) + end, line))
             continue
-        if not ends_line([line]):
-            raise NotConvertible("its last line depends on a condition, and has no line end")
         keywords = ["!if ", *["!elif "] * len(line.conditions[2:])]
         heads = [word + condition_text(each) for word, each in zip(keywords, line.conditions)]
         for head, body in zip([*heads, "!else"] if line.bodies[-1] else heads, line.bodies):
@@ -15136,10 +15172,15 @@ def chezmoi_root() -> str:
 
 
 def read_chezmoi_data(root: str) -> ChezmoiData:
-    shared = {}
-    for path in sorted(path for path in files_below(root) if "/.chezmoidata" in path):
-        shared.update(values_in_data_file(path))
-    return ChezmoiData(shared, {**shared, **values_from_chezmoi()})
+    """A data file that git ignores is this machine's own."""
+    paths = sorted(path for path in files_below(root) if "/.chezmoidata" in path)
+    ignored = ignored_by_git(paths)
+    shared, here = {}, {}
+    for path in paths:
+        values = values_in_data_file(path)
+        here.update(values)
+        shared.update({} if path in ignored else values)
+    return ChezmoiData(shared, {**here, **values_from_chezmoi()})
 
 
 def target_name(parts: Iterable[str]) -> str:
@@ -15180,6 +15221,7 @@ class ChezmoiImport:
         self.elsewhere: dict[str, str] = {}  # for each plain file that only other machines get, its source
         self.handled: list[str] = []  # the sources that are no plain copies in this home
         self.left: dict[str, str] = {}  # the sources to port by hand, each with its explanation
+        self.last_lines: list[str] = []  # from last_line_as_macro
         self.unknown_conditions: dict[str, set[str]] = {}  # by file and line: the names that each covers
         self.notes: list[str] = []
 
@@ -15207,6 +15249,8 @@ class ChezmoiImport:
                 path = f"{self.home.path}/{target_name([*directories, rest])}"
                 if path in known or encode(f" cp {source} $@") in rules:
                     self.handled.append(source)
+                    if not os.path.lexists(path):
+                        self.condition_for(path)  # which notes a condition that was not converted
                     if template:
                         self.note_if_changed(source, path)
                 elif not NEVER_MATCHED_AT_TOP.match(source):
@@ -15263,9 +15307,9 @@ class ChezmoiImport:
     def definitions(self, keys: Iterable[str]) -> list[str]:
         return list(dict.fromkeys(map(self.data.definition, keys)))
 
-    def trial(self, keys: Iterable[str]) -> Macros:
-        """A compile that has the macros for these keys, with this machine's values."""
-        text = "\n".join(self.definitions([*self.ignore_keys, *keys]))
+    def trial(self, keys: Iterable[str], more: Iterable[str] = ()) -> Macros:
+        """A compile that has the macros for these keys, with this machine's values, and more lines."""
+        text = "\n".join([*self.definitions([*self.ignore_keys, *keys]), *more])
         macros = self.new_compile({**self.data.settings(text), **self.home.program.settings})
         read_text(macros, text, self.home.plinkfile)
         return macros
@@ -15328,20 +15372,23 @@ class ChezmoiImport:
 
     def add_template(self, source: str, path: str, condition: Condition) -> None:
         template, name = GoTemplate(source, self.data), os.path.relpath(path, self.home.path)
+        if ignored_by_git([source]):
+            raise NotConvertible("git ignores it, so it is this machine's own")
+        file, prefixes = template_for(name), split_prefixes(os.path.basename(source))[0]
         lines = in_whole_lines(with_line_ends_last(template.read(text_of(source))))
+        not_blank = ALWAYS if "empty_" in prefixes else when_not_blank(lines)
+        lines, last_line = last_line_as_macro(lines, last_line_name(file))
         marks = marks_for(lines)
         content = encode(template_text(lines, *marks))
-        prefixes = split_prefixes(os.path.basename(source))[0]
-        not_blank = ALWAYS if "empty_" in prefixes else when_not_blank(lines)
-        file = template_for(name)
         self.refuse_clashes(file, content, template.keys)
-        self.refuse_credentials(content, template.keys)
+        self.refuse_credentials(content + encode("\n".join(last_line)), template.keys)
         if not can_be_spelt(name, "x") or both(condition, not_blank) == NEVER:
             raise NotConvertible("it never gives a file, or no link line can spell its name")
         if self.is_true_here(condition) and (
             os.path.lexists(path) or self.is_true_here(not_blank, template.keys)
         ):
-            self.compare(TemplateOutput(file[:-3], marks, END, {}, NOWHERE, content), path, template.keys)
+            output = TemplateOutput(file[:-3], marks, END, {}, NOWHERE, content)
+            self.compare(output, path, template.keys, last_line)
         else:
             self.notes.append(f"{source} is for other machines only, so it is converted but not compared")
         arguments = [os.path.relpath(file, self.home.prefix), *(marks if marks[0] != "@" else ())]
@@ -15351,6 +15398,7 @@ class ChezmoiImport:
         action = partial(write_template, file, content, 0o755 if "executable_" in prefixes else 0o644)
         self.steps.append(Step("write", file, action, f"converted {source} to {file}"))
         self.keys.update(template.keys)
+        self.last_lines += last_line
         self.converted[path] = source
         self.handled.append(source)
 
@@ -15361,11 +15409,17 @@ class ChezmoiImport:
             return
         try:
             lines = in_whole_lines(with_line_ends_last(template.read(text_of(source))))
-            is_same = encode(template_text(lines, *marks_for(lines))) == content_of(file)
-        except NotConvertible:
-            is_same = False
-        if not is_same:
-            self.notes.append(f"{source} and {file} now differ; Plink reads only the second")
+            lines, last_line = last_line_as_macro(lines, last_line_name(file))
+            # A test may be spelt in another way here, where a key has a value of another kind.
+            texts = (template_text(lines, *marks_for(lines)), text_of(file))
+            new, old = (re.sub(r"(?m)^(?:@|\{\{)!(?:el)?if .*?$", "", text) for text in texts)
+            if new != old:
+                raise NotConvertible(f"the two now differ, and Plink reads only {file}")
+            if os.path.isfile(path) and not os.path.islink(path) and path in self.home.links:
+                output = TemplateOutput(file[:-3], marks_for(lines), END, {}, NOWHERE, read_bytes(file))
+                self.compare(output, path, template.keys, last_line)
+        except NotConvertible as error:
+            self.notes.append(f"before you link, compare {source} with {file}: {error.message}")
         for key in template.keys.keys() & self.data.shared.keys():
             if self.data.definition(key) not in text_of(self.home.plinkfile):
                 self.notes.append(f"{key} has another value in .chezmoidata than in {self.home.plinkfile}")
@@ -15393,18 +15447,19 @@ class ChezmoiImport:
         if has_one or any(SECRET_KEY.match(key) and isinstance(values[key], str) for key in values):
             raise NotConvertible("it seems to use a credential")
 
-    def compare(self, output: TemplateOutput, path: str, keys: Iterable[str]) -> None:
+    def compare(self, output: TemplateOutput, path: str, keys: Iterable[str], last_line: list[str]) -> None:
         """Refuse the new template unless it gives exactly the bytes that chezmoi put in this home."""
         if not os.path.isfile(path) or not os.access(path, os.R_OK):
             raise NotConvertible(f"{self.home.short(path)} is not there to compare it with")
-        if render_template(self.trial(keys), output).content != content_of(path):
+        if render_template(self.trial(keys, last_line), output).content != content_of(path):
             known = {*self.data.here, *CHEZMOI_FACTS}
             missing = [
                 key
                 for key in keys
                 if key not in known and macro_for_key(key) not in self.home.program.settings
             ]
-            cause = f", and chezmoi data gives no {listed(missing)}" if missing else ""
+            asked = "chezmoi data gives no" if is_program("chezmoi") else "chezmoi is not on PATH to give"
+            cause = f", and {asked} {listed(missing)}" if missing else ""
             raise NotConvertible(f"its output differs from {self.home.short(path)}{cause}")
 
     # The result
@@ -15416,7 +15471,8 @@ class ChezmoiImport:
             key for key in self.ignore_keys if f"$({self.data.definition(key).partition(' ')[0]})" in tests
         ]
         lines = self.definitions([*self.keys, *keys])
-        return [line for line in lines if line.partition(" ")[0] not in self.home.program.model.assignments]
+        assigned = self.home.program.model.assignments
+        return [*(line for line in lines if line.partition(" ")[0] not in assigned), *self.last_lines]
 
     def tell_what_is_left(self) -> None:
         for source, cause in self.left.items():
@@ -15443,6 +15499,11 @@ def template_for(name: str) -> str:
     """Where the converted template for a name in the home goes."""
     undotted = "/".join(part.lstrip(".") for part in name.split("/"))
     return TEMPLATES + "/" + re.sub(r"[^A-Za-z0-9./+-]", "_", undotted) + ".in"
+
+
+def last_line_name(template: str) -> str:
+    """.templates/vimrc.in gives vimrc_last_line."""
+    return "_".join(re.findall(r"[A-Za-z0-9]+", template)[1:-1]).lstrip("0123456789") + "_last_line"
 
 
 def write_template(path: str, content: bytes, mode: int) -> None:
@@ -16043,6 +16104,9 @@ class Scratch(Worktree):
         copy = self.copy_for(name, blobs, text)
         return self.stage(name, text_of(copy)) if self.is_resolved(copy) else copy
 
+    def is_deleted_on_one_side(self, name: str) -> bool:
+        return any(git(self.top, "cat-file", "-e", f":{stage}:{name}") is None for stage in (2, 3))
+
     def merge_encrypted(self, name: str) -> str:
         """Merge an encrypted file by its plain texts. Only the new ciphertext reaches git."""
         ours, old, theirs = (encode(self.content(f":{stage}:{name}")) for stage in (2, 1, 3))
@@ -16597,6 +16661,10 @@ class Pull(Worktree):
         causes = {copies[name]: cause for name, cause in self.scratch.unmerged.items() if name in copies}
         secrets = list(causes)
         remedy = f"resolve the conflict in {' and '.join(copies.values())}, leave no marker, and update again"
+        for name in filter(self.scratch.is_deleted_on_one_side, copies):
+            remedy += (
+                f"; one side has deleted {name}, so save its copy, and delete or link that source afterwards"
+            )
         if secrets:
             remedy = f"an encrypted file cannot be merged, since {causes[secrets[0]]}; to take the remote's"
             remedy += (
@@ -16794,6 +16862,12 @@ def refuse_lost_sources(home: Home, changes: Mapping[str, str]) -> None:
         return
     remaining = {*git_names("ls-files", "-z"), *(name for name in changes if changes[name] == "??")} - deleted
     lost = {*deleted, *directories_above(deleted)} - remaining - directories_above(remaining)
+    for path, source in home.links.items():
+        old_source = relative_to_checkout(link_target(path, link_text(path) or "."))
+        name = relative_to_checkout(source)
+        if old_source in lost and name != old_source and not home.has_source(source):  # a typo in a rename
+            cause = f"{old_source} is gone, and the new source of {home.short(path)}, {name}, is not there"
+            raise not_saved(cause, "correct or delete the line", home.lines[path].where)
     for link, name, where in needed_by_lines(home):
         if name in lost:
             command = git_command("-C", home.checkout, "checkout", "HEAD", "--", name)
@@ -17625,6 +17699,12 @@ def run_settings(run: Run) -> int:
 # ---- commands that link --------------------------------------------------------------
 
 
+def refuse_stray_lines(home: Home) -> None:
+    """A line that make cannot read may be a link line with a typo, so its link must not be pruned."""
+    if home.program.model.is_doubtful and is_program(make_command()[0]):
+        refuse_unreadable(home.program)
+
+
 def write_for_linking(run: Run, home: Home, links: Iterable[str]) -> list[str]:
     """Write the template outputs and the Makefile. Returns the files that are new, or would be.
 
@@ -17670,6 +17750,8 @@ def prune_and_link(run: Run, home: Home, is_update: bool, pulled: Iterable[str] 
     A generated file is removed only after its link leads elsewhere, so a second prune may follow. A dry run
     assumes that the linking succeeds.
     """
+    if is_update:
+        refuse_stray_lines(home)
     in_use = set() if run.dry_run else still_reached(home)
     status, disk = prune(home, is_update, run.dry_run, in_use)
     status |= link(run, home, disk, pulled)
@@ -17880,6 +17962,7 @@ def run_save(run: Run) -> int:
     """Commit, update and push."""
     home = run.read_home(LOOKING)
     refuse_wrong_repository()
+    refuse_stray_lines(home)
     if not run.dry_run:
         confirm_removals(home)
     save_changes(home, run.options.values.get("-m", ""), run.dry_run)

@@ -5,7 +5,7 @@ import os
 import random
 import shutil
 
-from helper import Case, needs
+from helper import Case, optional
 
 ROUNDS = int(os.environ.get("PLINK_TEST_ROUNDS", "25"))
 MACHINES = [
@@ -29,7 +29,7 @@ GITCONFIG = """\
 """
 
 
-@needs("chezmoi")
+@optional("chezmoi")
 class FromChezmoi(Case):
     def setUp(self):
         super().setUp()
@@ -145,6 +145,23 @@ class FromChezmoi(Case):
         self.sh("echo new >>dot_gitconfig.tmpl && echo 'editor: ed' >.chezmoidata.yaml")
         self.assertRegex(self.plink("import").stderr, "(?s)now differ.*editor has another value")
 
+    def test_a_key_that_is_false_here_and_a_text_elsewhere(self):
+        self.take_over({"dot_k.tmpl": "x\n{{ if .work }}key = {{ .work }}{{ end }}"})
+        self.assert_same_on_other_machines(CONFIG.replace("false", '"A1"'))
+
+    def test_a_second_machine_learns_that_its_output_differs(self):
+        self.take_over({"dot_q.tmpl": "{{ .email | quote }}\n"})
+        self.git("clone", "-q", ".", self.scratch / "other/.local/share/chezmoi")
+        self.move_in("other", "other/.local/share/chezmoi")
+        self.home.write(".config/chezmoi/chezmoi.toml", "[data]\nemail = 'a\"b'\n")
+        self.command("chezmoi", "apply")
+        self.assertIn("its output differs from ~/.q", self.plink("import").stderr)
+
+    def test_what_git_ignores_is_not_copied_into_the_repository(self):
+        sources = {".gitignore": ".chezmoidata.toml\ndot_own.tmpl\n", ".chezmoidata.toml": 'wifi = "HERE"\n'}
+        self.take_over({**sources, "dot_wifi.tmpl": "{{ .wifi }}\n", "dot_own.tmpl": "HERE\n"})
+        self.assertEqual((self.states(), "HERE" in self.git("log", "-p")), ({".wifi": "ok"}, False))
+
     def test_a_missing_answer_fails_nothing(self):
         self.take_over({"dot_gitconfig.tmpl": GITCONFIG})
         os.unlink(".plink-settings")
@@ -167,6 +184,6 @@ class FromChezmoi(Case):
                 parts.insert(chance.randint(0, 3), branches + action("end"))
             return "".join(parts)
 
-        said = self.take_over({f"dot_t{number}.tmpl": body(0) + "end\n" for number in range(ROUNDS)})
-        self.assertNotIn("by hand", said)
+        said = self.take_over({f"dot_t{number}.tmpl": body(0) for number in range(ROUNDS)})
+        self.assertEqual(said.count("by hand"), said.count("it never gives a file"), said)
         self.assert_same_on_other_machines(CONFIG.replace("false", "true"))

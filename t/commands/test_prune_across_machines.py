@@ -178,6 +178,7 @@ class Refusals(Case):
         self.checkout.write("ssh/authorized_keys", KEYS[0])
         self.home.write(".ssh/authorized_keys", "# ours\n" + KEYS[1])
         self.refused(".ssh/authorized_keys <= keys", "has a key that its source lacks")
+        self.assertIn("another machine", self.plink("adopt", "~/.ssh/authorized_keys", status=1).stderr)
         self.refused(".ssh <= ssh", "link the files instead")
         self.checkout.write("keys", KEYS[0] + KEYS[1].replace("desk", "renamed"))
         self.install(".ssh/authorized_keys <= keys")

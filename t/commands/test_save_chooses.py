@@ -133,6 +133,17 @@ class Stops(WithADirectory):
             os.unlink(name)
             self.follow(self.refused("is gone: " + name))
 
+    def test_a_rename_with_a_typo_in_the_line(self):
+        self.git("mv", "rc", "new")
+        self.declare(".rc <= nwe")
+        self.refused("dotfiles.plink:1", "nwe, is not there")
+
+    def test_a_line_that_make_cannot_read_removes_no_link(self):
+        self.declare(".old < old\n.rc <= rc")
+        for command in "save", "update":
+            self.assertIn("make cannot read this", self.plink(command, status=1).stderr)
+        self.assertEqual((self.home.has(".old"), self.staged()), (True, ["dotfiles.plink"]))
+
     def test_a_source_may_become_a_template(self):
         self.git("mv", "rc", "rc.in")
         self.declare(".rc <= $[template rc.in]")

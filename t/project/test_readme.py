@@ -138,12 +138,6 @@ class Examples(Case):
         )
         self.plink("link")
 
-    @needs("chezmoi")
-    def test_chezmoi_fills_a_hard_template(self):
-        self.checkout.write("dot_tmux.conf.tmpl", "{{ range list 1 2 }}{{ . }}{{ end }}")
-        self.compile(example("execute-template"), "link")
-        self.assertEqual(self.home.read(".tmux.conf"), "12")
-
     def test_a_work_repository(self):
         self.checkout.add("gitconfig")
         personal, work = example("work.plink").splitlines()
@@ -369,3 +363,8 @@ class FromChezmoi(Case):
         self.assertEqual(
             (self.home.links(), self.home.read(".rc"), self.home.backups()), ([".rc"], ".rc", [])
         )
+
+    def test_chezmoi_fills_a_hard_template(self):
+        self.checkout.write("dot_tmux.conf.tmpl", "{{ range list 1 2 }}{{ . }}{{ end }}")
+        self.compile(example("execute-template"), "link")
+        self.assertEqual(self.home.read(".tmux.conf"), "12")
