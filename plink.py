@@ -16345,12 +16345,23 @@ class Move:
             for batch in in_rows(list(names)):
                 self.checkout.git("reset", "-q", commit, "--", *batch)
         self.checkout.git("switch", "-q", "--no-overwrite-ignore", "-C", self.branch, self.new)
+        self.refuse_if_cut_short()
         for name in self.merged - in_place:
             self.write_merged(name)
         for name in self.changes:  # a program may have had the old file open
             if path(name) in self.spares:
                 spare, expected = self.spares[path(name)]
                 self.refuse_if_written(name, spare, self.edited.get(name, expected))
+
+    def refuse_if_cut_short(self) -> None:
+        """git switch can succeed though it could not write a file, as on a full disk."""
+        for name in sorted(
+            self.checkout.differing().intersection(self.changes) - {*self.edited, *self.merged}
+        ):
+            path, new = self.checkout.path(name), self.scratch.path(name)
+            is_partial = self.is_from_the_pull(name) and content_of(path) != content_of(new)
+            if is_partial or not os.path.lexists(path):
+                raise not_pulled(f"git could not write {name}", "make room on the disk, and update again")
 
     def refuse_if_written(self, name: str, path: str, expected: str) -> None:
         if fingerprint(path) != expected:

@@ -75,6 +75,13 @@ class CutShort(TwoMachines):
         self.assertEqual((self.git("rev-parse", "HEAD"), self.staged()), (self.head, ["rc"]))
         self.assert_finishes()
 
+    def test_git_cannot_write_a_file_whole(self):
+        self.publish("seq 50000 >old")
+        done = self.update_with("switch", before="trap '' XFSZ; ulimit -f 20", status=1)
+        self.assertIn("nothing was changed", done.stderr)
+        self.assertEqual((self.home.read(".old"), self.git("rev-parse", "HEAD")), ("old", self.head))
+        self.assert_finishes()
+
     def test_what_cannot_be_taken_back_is_named(self):
         done = self.update_with("switch", after="printf th >old; rm -r .git/plink-spares; s=1", status=1)
         self.assertRegex(done.stderr, "left these changed: .*old")
