@@ -12706,7 +12706,8 @@ LEFTOVER = Regex(
 
 def why_program_data(path: str) -> str:
     """Why the path seems to be a program's own data, such as "is a cache". Else ""."""
-    if os.path.isfile(path) and file_mode(path) & 0o100:  # a script, such as clip-history
+    mode = file_mode(path) if os.path.isfile(path) else 0
+    if mode & 0o100 and mode != 0o777:  # a script, such as clip-history; a disk without modes shows 777
         return ""
     if os.path.isdir(path) and any(os.path.isfile(f"{path}/{each}") for each in IN_A_PROFILE):
         return "holds a browser's data"

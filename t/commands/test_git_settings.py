@@ -77,6 +77,14 @@ class Settings(TwoMachines):
         self.follow(said)
         self.plink("save")
 
+    def test_rerere_does_not_replay_what_plink_has_merged(self):
+        self.sh("git config rerere.enabled true && git config rerere.autoUpdate true")
+        self.publish("echo theirs >rc && echo '.a <= rc' >>dotfiles.plink")
+        self.sh("echo ours >rc && echo '.b <= rc' >>dotfiles.plink")
+        self.resolve(self.plink("save", status=1).stderr, "both\n")
+        self.plink("save")
+        self.assertEqual((self.home.read(".a"), self.home.read(".b")), ("both\n", "both\n"))
+
     def test_a_submodule_that_has_moved_is_saved(self):
         self.git("-c", "protocol.file.allow=always", "submodule", "add", "-q", self.scratch / "bare", "sub")
         self.commit()

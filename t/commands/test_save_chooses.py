@@ -55,6 +55,7 @@ class LeftOut(WithADirectory):
 
     def test_what_only_looks_like_a_programs(self):
         self.home.write(".app/clip-history", mode=0o755)
+        self.home.write(".app/fish_history", mode=0o777)  # as on a disk that keeps no modes
         self.home.add(".app/google-chrome.desktop", ".app/theme.bak/colours")
         self.plink("save")
         self.assertEqual(
