@@ -9783,6 +9783,16 @@ def committed_versions() -> dict[str, set[tuple[str, int]]]:
     return versions
 
 
+def files_in_checkout() -> list[str]:
+    """The names of the files that git tracks or would add. Without git, those of all the files."""
+    return git_names("ls-files", "-zco", "--exclude-standard") or [path[2:] for path in files_below(".")]
+
+
+def merge_base(upstream: str) -> str:
+    """The last commit that HEAD shares with the upstream."""
+    return (git(".", "merge-base", "HEAD", upstream) or "HEAD").strip()
+
+
 def changed_names(old: str, new: str) -> list[str]:
     """The files in which two commits differ, by their names from the checkout."""
     top = work_tree_of() or "."
@@ -9819,13 +9829,17 @@ def deleted_files(source: str) -> dict[str, tuple[int, str]]:
     return {path[len(name) :]: (int(mode, 8), blob) for mode, blob, path in rows}
 
 
-def write_blob(path: str, mode: int, blob: str) -> None:
-    text = git(".", "cat-file", "blob", blob) or ""
+def write_blob(path: str, mode: int, blob: str) -> bool:
+    """Write a file or a link from git. Returns False if git does not have the blob."""
+    text = git(".", "cat-file", "blob", blob)
+    if text is None:
+        return False
     os.makedirs(os.path.dirname(path), exist_ok=True)
     if stat.S_ISLNK(mode):
         os.symlink(text, path)
     else:
         replace_file(path, encode(text), stat.S_IMODE(mode))
+    return True
 
 
 def is_committed_line(line: str, commits: Sequence[str]) -> bool:
@@ -11567,6 +11581,13 @@ def spelt_in_home(home: Home, path: str) -> str:
     return home.path + path[len(above) :] if above else path
 
 
+def refuse_part_of_a_link(home: Home, path: str) -> None:
+    """For a command that cannot do just a part of a linked directory."""
+    top = home.link_over(path) or path
+    if top != path:
+        raise PlinkError(f"{home.short(path)} is only a part of {home.short(top)}", hint="name all of that")
+
+
 def select_paths(home: Home, paths: list[str]) -> None:
     """Limit the command to the links at, below or above the paths."""
     for path in paths:
@@ -11774,15 +11795,9 @@ def restore_from_git(path: str, entries: list[Entry], source: str) -> None:
         if stat.S_ISDIR(mode):
             os.mkdir(fresh + end, 0o700)
             os.chmod(fresh + end, stat.S_IMODE(mode))
-        else:
-            said = git(".", "cat-file", "blob", blob)
-            if said is None:
-                copy_tree(source + end, fresh + end, os.readlink)
-                warn(f"git has lost what was first at {path + end}, so that is now a copy of its source")
-            elif stat.S_ISLNK(mode):
-                os.symlink(said, fresh + end)
-            else:
-                replace_file(fresh + end, encode(said), stat.S_IMODE(mode))
+        elif not write_blob(fresh + end, mode, blob):
+            copy_tree(source + end, fresh + end, os.readlink)
+            warn(f"git has lost what was first at {path + end}, so that is now a copy of its source")
         chown_to_user(fresh + end)
     restore(fresh, path)
 
@@ -11829,8 +11844,8 @@ def replace_by_copy(home: Home, path: str, source: str, deleted: Mapping[str, tu
     discard_scratch(fresh)
     copy_tree(source, fresh, new_text)
     for end, (mode, blob) in deleted.items():  # as from deleted_files
-        if not os.path.lexists(fresh + end):
-            write_blob(fresh + end, mode, blob)
+        if not os.path.lexists(fresh + end) and not write_blob(fresh + end, mode, blob):
+            raise OSError(0, f"git has lost {source + end}")
     for each in (fresh, *files_below(fresh)):  # a pull may have made the source readable to others
         if home.is_private(path + each[len(fresh) :]):
             make_private(each)
@@ -13166,8 +13181,9 @@ def notes_on_stale_links(home: Home, unmet: list[StatusRow]) -> Iterator[str]:
     for path in (row.link for row in unmet if row.state is State.STALE):
         if path in home.selection:
             yield why_no_link(home, path) or home.short(path) + " has no line"
-        if absences.why_it_stays(path):
-            yield f"update leaves {home.short(path)}, since {absences.why_it_stays(path)}"
+        reason = absences.why_it_stays(path)
+        if reason:
+            yield f"update leaves {home.short(path)}, since {reason}"
 
 
 def terminal_report(home: Home, rows: list[StatusRow], state: GitState | None) -> Iterator[str]:
@@ -13337,7 +13353,7 @@ def statements_in(data: bytes, path: str) -> dict[Place, Statement]:
 
 def all_plink_files(home: Home) -> list[str]:
     """The Plink files that this machine reads, and all others in the checkout."""
-    names = git_names("ls-files", "-zco", "--exclude-standard") or [path[2:] for path in files_below(".")]
+    names = files_in_checkout()
     found = (name for name in (*home.program.inputs.texts, *names) if name.endswith(".plink"))
     return list(filter(os.path.isfile, dict.fromkeys([home.plinkfile, *found])))
 
@@ -14325,11 +14341,7 @@ def managed_names(home: Home, paths: Iterable[str]) -> list[str]:
     known, names = list(dict.fromkeys([*home.links, *home.forgotten, *elsewhere])), []
     for path in map(partial(spelt_in_home, home), paths):
         below = [each for each in known if is_within(each, path)]
-        top = next((each for each in parents(path) if each in home.links), "")
-        if top:
-            raise PlinkError(
-                f"{home.short(path)} is only a part of {home.short(top)}", hint="name all of that"
-            )
+        refuse_part_of_a_link(home, path)
         if not below:
             hint = why_no_link(home, path) or "status lists the links"
             raise PlinkError(f"{home.plinkfile} has no link at or below {home.short(path)}", hint=hint)
@@ -15561,7 +15573,7 @@ class Copies:
         """Look for a copy of each file in the checkout, except the `linked` sources."""
         program = self.home.program
         used = {*map(relative_to_checkout, linked), *program.inputs.texts, program.model.makefile}
-        names = git_names("ls-files", "-zco", "--exclude-standard") or [path[2:] for path in files_below(".")]
+        names = files_in_checkout()
         for name in sorted(names, key=lambda name: name.count("/")):
             parts = name.split("/")
             is_own = any(map(NEVER_MATCHED.match, parts)) or NEVER_MATCHED_AT_TOP.match(parts[0])
@@ -16462,7 +16474,7 @@ def refuse_new_recipients(model: Model, command: str, upstream: str) -> None:
     macros = macros_used(model, "$(PLINK_ENCRYPT)")
     text = os.path.expandvars(" ".join([command, *macros.values()]))
     named = {os.path.realpath(os.path.expanduser(each)) for each in re.findall(r"[^\s=<>'\"();]+", text)}
-    base = (git(".", "merge-base", "HEAD", upstream) or "HEAD").strip()
+    base = merge_base(upstream)
 
     def assignments(commit: str, name: str) -> list[str]:
         statements = statements_in(committed_content(commit, name) or b"", name).values()
@@ -17109,7 +17121,7 @@ def show_incoming(home: Home, paths: list[str], cipher: Cipher | None, dry_run: 
     if not top:
         raise PlinkError(f"diff --incoming needs git, and a clone at {os.getcwd()}")
     upstream = "@{upstream}" if dry_run else fetch_upstream(Worktree(top, []), current_branch(top))
-    base = (git(".", "merge-base", "HEAD", upstream) or "HEAD").strip()
+    base = merge_base(upstream)
     return GitDiff(home, base, upstream, cipher).show(
         selected_names(home, paths, changed_names(base, upstream))
     )
@@ -17553,10 +17565,7 @@ class Run:
         """Like read_home, but refuse a path that is only a part of a linked directory."""
         home = self.read_home(mode)
         for path in self.options.paths:
-            top = home.link_over(path) or path
-            if top != path:
-                message = f"{home.short(path)} is only a part of {home.short(top)}"
-                raise PlinkError(message, hint="name all of that")
+            refuse_part_of_a_link(home, path)
         return home
 
     def limited(self, mode: Mode, arguments: dict[str, str]) -> Mode:

@@ -73,6 +73,16 @@ class Forget(TwoMachines):
             self.assert_is_plain(name, text)
         self.assertEqual((self.home.mode(".rc"), self.home.mode(".d/e/a")), (0o755, 0o644))
 
+    def test_a_deleted_source_that_git_has_lost_gives_no_empty_file(self):
+        self.home.write(".rc", "only in this commit")
+        self.commit()
+        blob = self.git("rev-parse", "HEAD:rc").strip()
+        self.sh("git rm -q rc; printf '.old <= old\\nPLINK_FORGET += /.rc\\n' >dotfiles.plink")
+        self.commit()
+        os.unlink(f".git/objects/{blob[:2]}/{blob[2:]}")
+        self.assertIn("git has lost", self.plink("prune", status=1).stderr)
+        self.assertTrue(os.path.islink(self.home / ".rc"))
+
     def test_adopt_undoes_it_for_a_template(self):
         self.checkout.add("t.in")
         self.compile(".t <= $[template t.in]", "prune", "link")
